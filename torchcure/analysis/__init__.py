@@ -1,0 +1,1 @@
+"""Data frames in and out: validation, fitting, predictions, checks and storage."""

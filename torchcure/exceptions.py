@@ -1,0 +1,27 @@
+"""The warnings and errors that users may want to catch or filter."""
+
+import os
+import sys
+import warnings
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class ConvergenceWarning(UserWarning):
+    """The mode search or the chains may not describe the posterior."""
+
+
+class FollowUpWarning(UserWarning):
+    """Follow-up looks too short to tell cure from a late event."""
+
+
+class DataWarning(UserWarning):
+    """The data can be fitted, but something in them looks unintended or uninformative."""
+
+
+def warn(warning: Warning) -> None:
+    """Issue a warning at the user's line, however deep in the package it arose."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The mode, the reparametrization and the samplers, for any `Target`."""
