@@ -1,0 +1,196 @@
+"""The baseline hazard h0 and its integral H0."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from torchcure.model.buffers import ExactBuffers
+from torchcure.model.quadrature import Rule, gauss_rule, midpoint_rule
+from torchcure.model.spec import Spec
+from torchcure.model.splines import cubic_basis, dense_basis, window
+
+# A step of 0.3 in the allowed direction passes a monotone constraint almost unchanged.
+_MONOTONE_SHARPNESS = 10.0
+_INVERSE_GRID = 1024
+
+
+class Baseline(ExactBuffers):
+    """The knots and quadrature of log h0(t) = Σ b_k(t) φ_k on [0, horizon].
+
+    Args:
+        horizon: T, in the data's time unit.
+        spec: The model's specification.
+        like: A tensor with the buffers' device and dtype.
+        cuts: A piecewise baseline's knots, as shares of T. Equidistant by default.
+    """
+
+    knots: Tensor  # (knots,), as shares of T
+    edges: Tensor  # (P + 1,)
+    shares: Tensor  # (P, m, degree + 1)
+    node_basis: Tensor  # (G + 1, K). The extra node is T, whose hazard an open tail keeps.
+    node_log_weight: Tensor  # (G + 1,)
+
+    def __init__(
+        self, horizon: float, spec: Spec, like: Tensor, cuts: Sequence[float] | None = None
+    ) -> None:
+        super().__init__()
+        self.horizon, self.spec = horizon, spec
+        self.cuts = None if cuts is None else list(cuts)
+        self.unit = horizon if spec.time_scale == "horizon" else 1.0
+        self._knot_power = 1 if spec.spacing == "linear" else 2
+        even = np.linspace(0, 1, spec.knots) ** self._knot_power
+        knots = even if cuts is None else np.array(cuts)
+
+        rule = self._rule(knots)
+        self._panel_power = rule.power
+        nodes = torch.from_numpy(np.append(rule.nodes, 1.0))
+        basis = dense_basis(*self._basis(nodes, torch.from_numpy(knots)), spec.basis_size)
+        self._set_constants(
+            like,
+            knots=knots,
+            edges=rule.edges,
+            shares=rule.shares,
+            node_basis=basis.numpy(),
+            node_log_weight=np.log(np.append(rule.weights, 1.0) * horizon / self.unit),
+        )
+
+    def _rule(self, knots: np.ndarray) -> Rule:
+        if self.spec.baseline == "piecewise":
+            return midpoint_rule(knots, whole=False)
+        if self.spec.bins is not None:
+            return midpoint_rule(np.linspace(0, 1, self.spec.bins + 1), whole=True)
+        return gauss_rule(self.spec.knots - 1, self._knot_power)
+
+    def forward(self, phi: Tensor) -> "BaselineCurve":
+        """The curve for coefficients φ, (..., K)."""
+        # Autocast would round the product to three digits, and exp would amplify the loss.
+        with torch.autocast("cuda" if phi.is_cuda else "cpu", enabled=False):
+            log_hazard = phi @ self.node_basis.T.to(phi.dtype)
+        increments = (log_hazard + self.node_log_weight).exp()
+        return BaselineCurve(self, phi, increments, pad(increments, (1, 0)).cumsum(-1))
+
+    def complete(self, free: Tensor) -> Tensor:
+        """Append a pinned coefficient to the free ones. This is the vector that the prior sees."""
+        pinned = self.spec.tail == "pinned"
+        return pad(free, (0, 1), value=self.spec.pinned_value) if pinned else free
+
+    def constrain(self, free: Tensor) -> Tensor:
+        """The coefficients φ, (..., K), from the free ones.
+
+        For a monotone hazard each step in the wrong direction is smoothly flattened.
+        B-splines with ordered coefficients are monotone.
+        """
+        if self.spec.monotone is None:
+            return self.complete(free)
+        sign = 1 if self.spec.monotone == "increasing" else -1
+        steps = sign * softplus(sign * free.diff(), beta=_MONOTONE_SHARPNESS)
+        path = pad(steps, (1, 0)).cumsum(-1)
+        # Anchored in the middle, where the data are, flattening an end leaves the rest alone.
+        middle = free.shape[-1] // 2
+        return path + (free - path)[..., middle, None]
+
+    def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
+        """The first non-zero basis function at each time, and the values from there on."""
+        return self._basis((time / self.horizon).clamp(max=1), self.knots)
+
+    def _basis(self, s: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
+        if self.spec.baseline == "piecewise":
+            return _panel_holding(s, knots), torch.ones_like(s).unsqueeze(-1)
+        return cubic_basis(_root(s, self._knot_power), self.spec.knots)
+
+    def locate(self, time: Tensor) -> tuple[Tensor, Tensor]:
+        """The first node of each time's panel, and the share of each of the m nodes up to it."""
+        x = _root((time / self.horizon).clamp(max=1), self._panel_power)
+        panel = _panel_holding(x, self.edges)
+        left, right = _take(self.edges, panel), _take(self.edges, panel + 1)
+        position = ((x - left) / (right - left)).unsqueeze(-1)
+        *lower_terms, shares = self.shares.permute(2, 1, 0)
+        shares = _take(shares, panel).movedim(0, -1)
+        for term in reversed(lower_terms):
+            shares = shares * position + _take(term, panel).movedim(0, -1)
+        return panel * self.shares.shape[1], shares * (time > 0).unsqueeze(-1)
+
+    def overshoot(self, time: Tensor) -> Tensor:
+        """By how many horizons each time lies past T. Infinity gives 0: see `exhausted`."""
+        return (time.nan_to_num(posinf=0.0) / self.horizon - 1).clamp(min=0)
+
+    def exhausted(self, time: Tensor) -> Tensor:
+        """Whether every latent cause has fired by each time."""
+        return time > self.horizon if self.spec.tail == "zero" else time.isinf()
+
+    def extra_repr(self) -> str:
+        return f"horizon={self.horizon:g}, knots={self.spec.knots}, tail={self.spec.tail!r}"
+
+
+@dataclass(frozen=True)
+class BaselineCurve:
+    """A baseline at given coefficients. Methods return (*phi.shape[:-1], *time.shape)."""
+
+    baseline: Baseline
+    phi: Tensor  # (..., K)
+    increments: Tensor  # (..., G + 1)
+    totals: Tensor  # (..., G + 2), starting at 0
+
+    def log_hazard(self, time: Tensor) -> Tensor:
+        """log h0(min(t, T)), per unit of the given time."""
+        first, values = self.baseline.basis(time)
+        return _local_sum(self.phi, first, values) - math.log(self.baseline.unit)
+
+    def cumulative_hazard(self, time: Tensor) -> Tensor:
+        """H0(t), which is finite: a zero tail gives H0(min(t, T))."""
+        first, shares = self.baseline.locate(time)
+        # The cubic through a panel's nodes can dip below zero if the hazard leaps inside it.
+        total = _take(self.totals, first) + _local_sum(self.increments, first, shares).clamp(min=0)
+        if self.baseline.spec.tail == "zero":
+            return total
+        last = self.increments[(..., -1, *(None,) * time.ndim)]
+        return total + last * self.baseline.overshoot(time).to(total.dtype)
+
+    def time_at(self, level: Tensor) -> Tensor:
+        """The first time at which H0 reaches each level, (*phi.shape[:-1], ...)."""
+        horizon = self.baseline.horizon
+        grid, table = self._inverse_table()
+        flat = level.reshape(*self.phi.shape[:-1], -1).contiguous()
+        top = table[..., -1:]
+        inside = torch.minimum(flat, top)
+        right = torch.searchsorted(table, inside).clamp(1, len(grid) - 1)
+        low, high = table.gather(-1, right - 1), table.gather(-1, right)
+        share = (inside - low) / (high - low).clamp(min=torch.finfo(table.dtype).tiny)
+        time = torch.lerp(_take(grid, right - 1), _take(grid, right), share)
+        if self.baseline.spec.tail != "zero":
+            time = time + horizon * (flat - inside) / self.increments[..., -1:]
+        return time.reshape(level.shape)
+
+    def _inverse_table(self) -> tuple[Tensor, Tensor]:
+        like = self.increments
+        even = torch.linspace(0, 1, _INVERSE_GRID, dtype=like.dtype, device=like.device) ** 2
+        grid = torch.cat([even, self.baseline.knots[1:-1].to(like.dtype)]).sort().values
+        grid = grid * self.baseline.horizon
+        return grid, self.cumulative_hazard(grid).contiguous()
+
+
+def _take(table: Tensor, index: Tensor) -> Tensor:
+    """table[..., index], without the read-back that a zero-dimensional index would cause."""
+    return table.index_select(-1, index.reshape(-1)).reshape((*table.shape[:-1], *index.shape))
+
+
+def _local_sum(table: Tensor, first: Tensor, weights: Tensor) -> Tensor:
+    """Σ_j weights[j] · table[..., first + j]."""
+    return (_take(table, window(first, weights.shape[-1])) * weights.to(table.dtype)).sum(-1)
+
+
+def _root(s: Tensor, power: int) -> Tensor:
+    # The floor keeps the derivative finite at time 0.
+    return s if power == 1 else s.clamp(min=torch.finfo(s.dtype).tiny).sqrt()
+
+
+def _panel_holding(x: Tensor, edges: Tensor) -> Tensor:
+    """The index of the panel (lo, hi] that holds x, forgiving the rounding of a time on an edge."""
+    slack = 4 * max(torch.finfo(x.dtype).eps, min(torch.finfo(edges.dtype).eps, 2.0**-23))
+    inner = edges[1:-1].to(x.dtype) * (1 + slack)
+    return torch.searchsorted(inner, x.detach().reshape(-1).contiguous()).reshape(x.shape)

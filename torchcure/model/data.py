@@ -1,0 +1,160 @@
+"""Survival data as tensors, checked on entry."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def demand(valid: Tensor, message: str) -> None:
+    """Raise a ValueError unless all of `valid` holds, wherever values can be read."""
+    if torch.compiler.is_compiling():
+        return
+    try:
+        holds = bool(valid.all())
+    except RuntimeError:  # Under vmap, and on fake or meta tensors, there is no value to read.
+        return
+    if not holds:
+        rows = torch.atleast_1d(~valid).nonzero()[:, 0].unique()
+        raise ValueError(f"{message}; see rows {rows[:5].tolist()}.")
+
+
+def as_rows(name: str, values: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+    """One value a row: (n, 1) becomes (n,), and anything that would broadcast is refused."""
+    if not isinstance(values, Tensor):
+        raise TypeError(f"{name} must be a tensor; got {type(values).__name__}.")
+    flat = values.squeeze(-1) if values.ndim == 2 else values
+    if shape is None:
+        if flat.ndim > 1:
+            raise ValueError(f"{name} must have shape (n,) or (n, 1); got {tuple(values.shape)}.")
+        return flat
+    if flat.ndim > 1 or flat.numel() != (shape[0] if shape else 1):
+        raise ValueError(
+            f"{name} must hold one value for each of the {shape[0] if shape else 1} rows, "
+            f"as (n,) or (n, 1); got {tuple(values.shape)}."
+        )
+    return flat.reshape(shape)
+
+
+def outcome_rules(
+    time: Tensor,
+    event: Tensor,
+    entry: Tensor | None = None,
+    upper: Tensor | None = None,
+    weights: Tensor | None = None,
+    background: Tensor | None = None,
+) -> dict[str, Tensor]:
+    """What outcomes must satisfy, and the rows that do."""
+    if upper is not None and background is not None:
+        raise ValueError(
+            "background cannot be combined with interval censoring (upper): an interval needs "
+            "the expected hazard all along it, not at one time."
+        )
+    rules = {"event must be 0 (censored) or 1 (event)": (event == 0) | (event == 1)}
+    for name, values in (("time", time), ("weights", weights), ("background", background)):
+        if values is not None:
+            rules[f"{name} must be finite and not negative"] = values.isfinite() & (values >= 0)
+    if entry is not None:
+        rules["entry must lie between 0 and time"] = (entry >= 0) & (entry <= time)
+    if upper is not None:
+        rules["upper must be finite and at least time, where there is an event"] = (event == 0) | (
+            upper.isfinite() & (upper >= time)
+        )
+    return rules
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class CureData:
+    """n rows of survival data. Arrays and lists are converted to tensors on `time`'s device.
+
+    Args:
+        time: The event or censoring time, (n,).
+        event: 1 or True for an event, (n,).
+        incidence: The covariates of the cure part, (n, p), without an intercept.
+        latency: The covariates of the timing part, (n, q).
+        entry: The time from which the row is observed, for delayed entry, (n,).
+        upper: An event with upper > time fell somewhere in (time, upper], (n,).
+        weights: How many subjects each row stands for, (n,).
+        background: The expected hazard from other causes at `time`, (n,).
+    """
+
+    time: Tensor
+    event: Tensor
+    incidence: Tensor
+    latency: Tensor
+    entry: Tensor | None
+    upper: Tensor | None
+    weights: Tensor | None
+    background: Tensor | None
+
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        incidence: Any = None,
+        latency: Any = None,
+        *,
+        entry: Any = None,
+        upper: Any = None,
+        weights: Any = None,
+        background: Any = None,
+    ) -> None:
+        time = torch.atleast_1d(as_rows("time", _tensor(time)))
+        time = time if time.dtype == torch.float32 else time.double()
+        optional = {"entry": entry, "upper": upper, "weights": weights, "background": background}
+        columns = {
+            name: as_rows(name, _tensor(values), time.shape).to(time)
+            for name, values in (optional | {"event": event}).items()
+            if values is not None
+        }
+        for message, valid in outcome_rules(time, **columns).items():
+            demand(valid, message)
+        columns |= {
+            "time": time,
+            "event": columns["event"].bool(),
+            "incidence": as_covariates("incidence", incidence, time),
+            "latency": as_covariates("latency", latency, time),
+        }
+        self.__dict__.update(dict.fromkeys(optional) | columns)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice | Tensor) -> "CureData":
+        """The rows in a slice, a mask or a tensor of indices."""
+        return self._map(lambda values: values[rows])
+
+    def to(self, device: torch.device | str) -> "CureData":
+        """The same data on another device."""
+        return self._map(lambda values: values.to(device))
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "CureData":
+        changed = object.__new__(CureData)
+        for field in fields(self):
+            values = getattr(self, field.name)
+            changed.__dict__[field.name] = None if values is None else change(values)
+        return changed
+
+
+def as_covariates(name: str, values: Any, like: Tensor) -> Tensor:
+    """A finite matrix with a row for each of `like`'s. None gives no columns."""
+    if values is None:
+        return like.new_zeros((len(like), 0))
+    matrix = _tensor(values).to(like.device)
+    matrix = matrix.unsqueeze(-1) if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or len(matrix) != len(like):
+        raise ValueError(
+            f"{name} must have shape ({len(like)}, columns); got {tuple(matrix.shape)}."
+        )
+    demand(matrix.isfinite(), f"{name} must be finite")
+    return matrix if matrix.is_floating_point() else matrix.to(like.dtype)
+
+
+def _tensor(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    # Through NumPy, Python floats stay in double precision and a Series loses its index.
+    return torch.from_numpy(np.require(np.asarray(values), requirements=["C", "W"]))

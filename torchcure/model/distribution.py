@@ -1,0 +1,235 @@
+"""The distribution of an event time that may be infinite."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcure._settings import check_choice
+from torchcure.model.baseline import BaselineCurve
+from torchcure.model.data import as_rows, demand, outcome_rules
+from torchcure.model.families import FAMILIES, Family, log_any
+
+Among = Literal["population", "susceptible"]
+
+# exp of this is 0 in any dtype, and unlike −∞ it can be subtracted from itself.
+_CERTAIN_CURE = -800.0
+
+
+@dataclass(frozen=True, eq=False)
+class CureDistribution:
+    """The event times of n subjects, perhaps under a batch of parameter draws.
+
+    Methods that take `times` accept one time, a grid (m,) for all rows, or each row's own
+    times (n, m), and return (..., n) or (..., n, m). `survived` is one time or one for each row.
+    `among="susceptible"` conditions on not being cured.
+
+    Attributes:
+        log_theta: The incidence predictor, (..., n): log θ, or in the mixture model the
+            log-odds of being susceptible.
+        log_risk: The latency predictor z'γ, (..., n).
+    """
+
+    log_theta: Tensor
+    log_risk: Tensor
+    _curve: BaselineCurve
+
+    @property
+    def cure_probability(self) -> Tensor:
+        """The probability of never having the event, (..., n)."""
+        return torch.exp(-self._family.exponent(self.log_theta))
+
+    def log_prob(
+        self,
+        time: Tensor,
+        event: Tensor,
+        *,
+        entry: Tensor | None = None,
+        upper: Tensor | None = None,
+        background: Tensor | None = None,
+    ) -> Tensor:
+        """Each row's log-likelihood, event · log h_p + log S_p, as (..., n).
+
+        `entry`, `upper` and `background` are as in `CureData`. An event past the horizon of a
+        zero tail has the probability S_p(T) − e^−θ of all that is left.
+        """
+        given = {"entry": entry, "upper": upper, "background": background}
+        columns = {
+            name: self._floating(as_rows(name, values, self._rows))
+            for name, values in (given | {"time": time, "event": event}).items()
+            if values is not None or name not in given
+        }
+        rules = outcome_rules(**columns)
+        for message, valid in rules.items():
+            demand(valid, message)
+        columns["event"] = columns["event"] == 1
+        # Compiled code cannot raise on a value, so there a bad row scores NaN.
+        valid = torch.stack(list(rules.values())).all(0)
+        return torch.where(valid, self._log_prob(**columns), math.nan)
+
+    def _log_prob(
+        self,
+        time: Tensor,
+        event: Tensor,
+        entry: Tensor | None = None,
+        upper: Tensor | None = None,
+        background: Tensor | None = None,
+    ) -> Tensor:
+        family, curve, exhausted = self._family, self._curve, self._curve.baseline.exhausted
+        risk, cumulative = self._risk, curve.cumulative_hazard(time)
+        latent = risk * cumulative
+        y = self.log_theta - latent
+        late = exhausted(time)
+
+        log_hazard = family.log_slope(y) + self.log_risk + curve.log_hazard(time)
+        log_event = torch.where(late, family.log_event(y), log_hazard)
+        cured = late & ~event
+        if background is not None:
+            exposed = background > 0
+            log_background = torch.where(exposed, background, 1.0).log().to(y.dtype)
+            total = torch.where(late, log_background, torch.logaddexp(log_hazard, log_background))
+            log_event = torch.where(exposed, total, log_event)
+            cured = cured | (late & exposed)
+        if upper is not None:
+            upper = torch.where(event, upper, time)
+            gain = curve.cumulative_hazard(upper) - cumulative
+            log_gain = self.log_risk + gain.clamp(min=torch.finfo(gain.dtype).tiny).log()
+            log_share = torch.where(exhausted(upper), 0.0, log_any(log_gain))
+            log_event = torch.where(upper > time, family.log_event(y, log_share), log_event)
+
+        start = self.log_theta
+        if entry is not None:
+            before = risk * curve.cumulative_hazard(entry)
+            start = torch.where(exhausted(entry), _CERTAIN_CURE, start - before)
+            latent = latent - before
+        log_survival = family.log_survival(start, torch.where(cured, math.inf, latent))
+        return log_survival + torch.where(event, log_event, 0.0)
+
+    def cure_given(self, survived: Any) -> Tensor:
+        """The probability of being cured, given no event by `survived`, (..., n)."""
+        start, _ = self._after(survived)
+        return torch.exp(-self._family.exponent(start)).squeeze(-1)
+
+    def survival(self, times: Any, among: Among = "population", *, survived: Any = None) -> Tensor:
+        """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s."""
+        grid, squeeze = self._grid(times, among)
+        start, before = self._after(survived)
+        latent = self._latent(grid, before)
+        log_survival = self._family.log_survival(start, latent)
+        if among == "susceptible":
+            start = start.clamp(min=_CERTAIN_CURE)
+            log_event = self._family.log_event
+            log_survival = log_survival + (log_event(start - latent) - log_event(start))
+        if survived is not None:
+            log_survival = torch.where(grid > self._row_times(survived), log_survival, 0.0)
+        return log_survival.exp().squeeze(-1) if squeeze else log_survival.exp()
+
+    def log_hazard(self, times: Any, among: Among = "population") -> Tensor:
+        """log h_p(t) or log h_u(t). Past the horizon of a zero tail they are −∞ and ∞."""
+        grid, squeeze = self._grid(times, among)
+        y = self.log_theta.unsqueeze(-1) - self._latent(grid)
+        log_latent = self.log_risk.unsqueeze(-1) + self._curve.log_hazard(grid)
+        if among == "population":
+            log_hazard = log_latent + self._family.log_slope(y)
+        else:
+            log_hazard = log_latent + self._family.log_susceptible_slope(y)
+            if self._curve.baseline.spec.tail == "zero":
+                log_hazard = torch.where(self._curve.baseline.exhausted(grid), math.inf, log_hazard)
+        return log_hazard.squeeze(-1) if squeeze else log_hazard
+
+    def hazard(self, times: Any, among: Among = "population") -> Tensor:
+        """h_p(t) or h_u(t), per unit of the given time."""
+        return self.log_hazard(times, among).exp()
+
+    def quantile(self, probabilities: Any, among: Among = "population") -> Tensor:
+        """The time by which the event has each probability: infinite if cure prevents that."""
+        grid, squeeze = self._grid(probabilities, among, "probabilities")
+        demand(grid <= 1, "probabilities must lie between 0 and 1")
+        time = self._quantile(grid.to(self.log_theta.dtype), among)
+        return time.squeeze(-1) if squeeze else time
+
+    def _quantile(self, probability: Tensor, among: Among) -> Tensor:
+        eta = self.log_theta.unsqueeze(-1)
+        if among == "susceptible":
+            probability = probability * self._family.log_event(eta).exp()
+        left = self._family.exponent(eta) + torch.log1p(-probability)
+        tiny = torch.finfo(left.dtype).tiny
+        time = self._time_at(eta - self._family.inverse(left.clamp(min=tiny)))
+        time = torch.where(probability > 0, time, 0.0)
+        return time if among == "susceptible" else torch.where(left > 0, time, math.inf)
+
+    def time_to_cure(self, probability: float = 0.95) -> Tensor:
+        """The time from which an event-free subject is cured with that probability, (..., n)."""
+        target = self._family.inverse(self.log_theta.new_full((), -math.log(probability)))
+        return self._time_at((self.log_theta - target).unsqueeze(-1)).squeeze(-1)
+
+    def sample(self, generator: torch.Generator) -> Tensor:
+        """One event time for each row, infinite for the cured, (..., n)."""
+        like = self.log_theta
+        uniform = torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+        return self._quantile(uniform.unsqueeze(-1), "population").squeeze(-1).detach()
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self._curve.baseline.spec.family]
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        """(n,), or () for the single row that vmap passes."""
+        return tuple(self.log_theta.shape[self._curve.phi.ndim - 1 :])
+
+    @property
+    def _risk(self) -> Tensor:
+        # An overflow would meet H0(0) = 0 and give NaN.
+        return self.log_risk.clamp(max=0.9 * math.log(torch.finfo(self.log_risk.dtype).max)).exp()
+
+    def _floating(self, values: Any) -> Tensor:
+        """Times keep their own precision, which decides whether they lie past the horizon."""
+        if not isinstance(values, Tensor):
+            return torch.tensor(np.asarray(values, dtype=float), device=self.log_theta.device)
+        is_precise = values.dtype in (torch.float32, torch.float64)
+        return values if is_precise else values.to(self.log_theta.dtype)
+
+    def _grid(self, times: Any, among: Among, name: str = "times") -> tuple[Tensor, bool]:
+        """Times as (1 or n, m), and whether the last axis was added."""
+        check_choice("among", among, ("population", "susceptible"))
+        grid = self._floating(times)
+        demand(grid >= 0, f"{name} must not be negative or missing")
+        if grid.ndim <= 1:
+            return grid.reshape((*(1,) * len(self._rows), -1)), grid.ndim == 0
+        if grid.ndim > 2 or grid.shape[:1] != self._rows:
+            raise ValueError(
+                f"{name} must have shape (), (m,) or (n, m) for n = {math.prod(self._rows)} rows; "
+                f"got {tuple(grid.shape)}."
+            )
+        return grid, False
+
+    def _row_times(self, survived: Any) -> Tensor:
+        """One time for all rows or for each, as (1 or n, 1)."""
+        time = self._floating(survived)
+        if time.ndim > 0:
+            time = as_rows("survived", time, self._rows).unsqueeze(-1)
+        return self._grid(time, "population", "survived")[0]
+
+    def _after(self, survived: Any) -> tuple[Tensor, Tensor | None]:
+        """The predictor y of those who are event-free at `survived`, and Λ up to then."""
+        eta = self.log_theta.unsqueeze(-1)
+        if survived is None:
+            return eta, None
+        time = self._row_times(survived)
+        before = self._risk.unsqueeze(-1) * self._curve.cumulative_hazard(time)
+        exhausted = self._curve.baseline.exhausted(time)
+        return torch.where(exhausted, _CERTAIN_CURE, eta - before), before
+
+    def _latent(self, grid: Tensor, before: Tensor | None = None) -> Tensor:
+        """Λ(t), less what had accrued before."""
+        latent = self._risk.unsqueeze(-1) * self._curve.cumulative_hazard(grid)
+        if before is not None:
+            latent = (latent - before).clamp(min=0)
+        return torch.where(self._curve.baseline.exhausted(grid), math.inf, latent)
+
+    def _time_at(self, latent: Tensor) -> Tensor:
+        return self._curve.time_at(latent.clamp(min=0) / self._risk.unsqueeze(-1))

@@ -1,0 +1,121 @@
+"""The promotion time and mixture models, as two choices of one function.
+
+Let η be the incidence predictor, Λ(t) = e^(z'γ) H0(t) the latent cumulative hazard, and
+G(η) = −log P(cured). In both models a subject who is event-free at t is like a new subject with
+the predictor y = η − Λ(t), so that
+
+    log S_p(t) = G(y) − G(η)    and    h_p(t) = G'(y) Λ'(t).
+
+The promotion time model has G = exp, and the mixture model G = softplus.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+
+class Family(ABC):
+    """The function G, in the forms that stay accurate at the extremes."""
+
+    @abstractmethod
+    def exponent(self, y: Tensor) -> Tensor:
+        """G(y)."""
+
+    @abstractmethod
+    def inverse(self, exponent: Tensor) -> Tensor:
+        """The y with G(y) = exponent."""
+
+    @abstractmethod
+    def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
+        """G(y − Λ) − G(y): no event while the latent cumulative hazard grows by Λ."""
+
+    @abstractmethod
+    def log_slope(self, y: Tensor) -> Tensor:
+        """log G'(y)."""
+
+    @abstractmethod
+    def log_event(self, y: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
+        """log P(an event) while a share of the remaining latent distribution passes."""
+
+    @abstractmethod
+    def slope_(self, y: Tensor) -> Tensor:
+        """G'(y), overwriting y."""
+
+    @abstractmethod
+    def score_(self, slope: Tensor, event: Tensor) -> Tensor:
+        """d/dy of G(y) + event · log G'(y), overwriting slope = G'(y)."""
+
+    def log_susceptible_slope(self, y: Tensor) -> Tensor:
+        """log of h_u / Λ' = G'(y) / P(susceptible), which tends to 0 as y falls."""
+        y = y.clamp(min=-50)
+        return self.log_slope(y) - self.log_event(y)
+
+
+class PromotionTime(Family):
+    """Poisson(e^η) latent causes, of which the first to fire brings the event."""
+
+    def exponent(self, y: Tensor) -> Tensor:
+        return y.exp()
+
+    def inverse(self, exponent: Tensor) -> Tensor:
+        return exponent.log()
+
+    def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
+        return y.exp() * torch.expm1(-latent)
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        return y
+
+    def log_event(self, y: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
+        return log_any(y + log_share)
+
+    def slope_(self, y: Tensor) -> Tensor:
+        return exp_(y)
+
+    def score_(self, slope: Tensor, event: Tensor) -> Tensor:
+        return slope.add_(event)
+
+
+class Mixture(Family):
+    """One latent cause with probability sigmoid(η), and otherwise none."""
+
+    def exponent(self, y: Tensor) -> Tensor:
+        return -logsigmoid(-y)
+
+    def inverse(self, exponent: Tensor) -> Tensor:
+        return exponent + torch.log(-torch.expm1(-exponent))
+
+    def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
+        log_cure = logsigmoid(-y)
+        # Rounding must not leave a probability above 1, or below it before any time has passed.
+        log_survival = torch.logaddexp(log_cure, logsigmoid(y) - latent)
+        return log_survival - (log_survival * ((log_survival > 0) | (latent == 0))).detach()
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        return logsigmoid(y)
+
+    def log_event(self, y: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
+        return logsigmoid(y) + log_share
+
+    def slope_(self, y: Tensor) -> Tensor:
+        return y.sigmoid_()
+
+    def score_(self, slope: Tensor, event: Tensor) -> Tensor:
+        return slope.mul_(1 - event).add_(event)
+
+
+FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture()}
+
+
+def log_any(log_mean: Tensor) -> Tensor:
+    """log P(N > 0) = log(1 − exp(−e^log_mean)) for a Poisson count N."""
+    safe = log_mean.clamp(-40, 6)
+    return torch.log(-torch.expm1(-safe.exp())) + (log_mean - safe).clamp(max=0)
+
+
+def exp_(x: Tensor) -> Tensor:
+    """exp in place, by way of exp2, which torch computes up to three times as fast on a CPU."""
+    return x.mul_(1 / math.log(2)).exp2_()

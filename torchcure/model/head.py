@@ -1,0 +1,199 @@
+"""The cure model as the last layer of a network."""
+
+import json
+from dataclasses import asdict
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchcure._settings import check_choice, check_number
+from torchcure.model.baseline import Baseline
+from torchcure.model.buffers import ExactBuffers
+from torchcure.model.data import CureData, as_rows, demand
+from torchcure.model.distribution import CureDistribution
+from torchcure.model.priors import baseline_prior
+from torchcure.model.spec import Spec, check_spec
+from torchcure.model.start import Start, choose_start
+
+STATE_FORMAT = 1
+
+# With δ free too, the joint mode has τ = ∞ and a polynomial log hazard whatever the data say.
+_TRAINING_DELTA = 0.1
+
+
+class CureHead(ExactBuffers):
+    """Holds the baseline coefficients φ, and turns two predictors into a distribution.
+
+    Args:
+        horizon: T, the end of the spline's range, in the data's time unit.
+        spec: The specification; `Spec()` by default.
+
+    Attributes:
+        phi: The free baseline coefficients: K of them, or K − 1 with a pinned tail.
+        initial_log_theta: A starting value for the bias of the layer that gives `log_theta`.
+
+    Example:
+        >>> head = CureHead(horizon=10.0)
+        >>> head(torch.zeros(3), torch.zeros(3)).survival([1.0, 5.0]).shape
+        torch.Size([3, 2])
+    """
+
+    penalty_root: Tensor
+    level_root: Tensor
+
+    def __init__(
+        self,
+        horizon: float,
+        spec: Spec | None = None,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.spec = check_spec(spec)
+        horizon = horizon.item() if isinstance(horizon, Tensor) else horizon
+        horizon = check_number("horizon", horizon, 0)
+        if self.spec.horizon not in (None, horizon):
+            raise ValueError(f"horizon is {horizon:g}, but spec.horizon is {self.spec.horizon:g}.")
+        free = self.spec.basis_size - (self.spec.tail == "pinned")
+        self.phi = nn.Parameter(torch.zeros(free, device=device, dtype=dtype))
+        self.baseline = Baseline(horizon, self.spec, self.phi)
+        self.initial_log_theta = 0.0
+        self._set_constants(self.phi, **baseline_prior(self.spec)._asdict())
+
+    @classmethod
+    def from_outcomes(
+        cls,
+        time: Tensor,
+        event: Tensor,
+        spec: Spec | None = None,
+        *,
+        entry: Tensor | None = None,
+        upper: Tensor | None = None,
+        weights: Tensor | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> "CureHead":
+        """A head on `time`'s device, with the horizon and starting values of training outcomes."""
+        data = CureData(time, event, entry=entry, upper=upper, weights=weights)
+        start = choose_start(data, check_spec(spec))
+        head = cls(start.horizon, spec, device=data.time.device, dtype=dtype)
+        head._begin_at(start)
+        return head
+
+    def _begin_at(self, start: Start) -> None:
+        if start.cuts is not None:
+            self.baseline = Baseline(start.horizon, self.spec, self.phi, start.cuts)
+        self.initial_log_theta = start.log_theta
+        nn.init.constant_(self.phi, start.log_hazard)
+
+    @property
+    def horizon(self) -> float:
+        return self.baseline.horizon
+
+    def forward(self, log_theta: Tensor, log_risk: Tensor | None = None) -> CureDistribution:
+        """The distribution of n subjects' event times, computed in at least float32.
+
+        Args:
+            log_theta: The incidence predictor, (n,) or (n, 1). Higher means less cure.
+            log_risk: The latency predictor, likewise; 0 if left out. Higher means earlier.
+        """
+        log_theta = as_rows("log_theta", log_theta)
+        if log_risk is None:
+            log_risk = torch.zeros_like(log_theta)
+        log_risk = as_rows("log_risk", log_risk, log_theta.shape)
+        is_double = torch.float64 in (log_theta.dtype, log_risk.dtype, self.phi.dtype)
+        dtype = torch.float64 if is_double else torch.float32
+        curve = self.baseline(self.baseline.constrain(self.phi.to(dtype)))
+        return CureDistribution(log_theta.to(dtype), log_risk.to(dtype), curve)
+
+    def penalty(self, tau: Tensor | float | None = None) -> Tensor:
+        """The roughness term −log p(φ), up to a constant. It counts once for a whole data set.
+
+        At a fixed τ it is τ‖Dφ‖²/2, plus the weak prior on what D leaves free. By default τ is
+        integrated out at δ = 0.1, which gives (ν + rank)/2 · log(1 + ‖Dφ‖²/(νδ)): a weight that
+        eases by itself where the data call for a rough hazard.
+        """
+        return self._penalty(self.phi, tau)
+
+    def _penalty(self, free: Tensor, tau: Tensor | float | None) -> Tensor:
+        # Sums of products stay in full precision under autocast, where a matmul would not.
+        phi = self.baseline.complete(free).unsqueeze(-2)
+        roughness = (self.penalty_root * phi).sum(-1).square().sum(-1)
+        level = (self.level_root * phi).sum(-1).square().sum(-1)
+        if tau is None:
+            nu, rank = self.spec.nu, len(self.penalty_root)
+            return ((nu + rank) * torch.log1p(roughness / (nu * _TRAINING_DELTA)) + level) / 2
+        if not isinstance(tau, Tensor):
+            check_number("tau", tau, 0)
+        return (tau * roughness + level) / 2
+
+    def loss(
+        self,
+        distribution: CureDistribution,
+        time: Tensor,
+        event: Tensor,
+        *,
+        dataset_size: float,
+        reduction: Literal["mean", "sum", "none"] = "mean",
+        tau: Tensor | float | None = None,
+        entry: Tensor | None = None,
+        upper: Tensor | None = None,
+        weights: Tensor | None = None,
+        background: Tensor | None = None,
+    ) -> Tensor:
+        """A batch's loss. Each row costs −weight · log_prob + penalty / dataset_size.
+
+        Summed over one epoch this is the negative penalized log-likelihood, for any batch size.
+
+        Args:
+            distribution: This head's output for the batch.
+            dataset_size: The number of training rows, over all batches and ranks.
+        """
+        check_choice("reduction", reduction, ("mean", "sum", "none"))
+        check_number("dataset_size", dataset_size, 0)
+        rows = -distribution.log_prob(time, event, entry=entry, upper=upper, background=background)
+        if weights is not None:
+            weights = as_rows("weights", weights, rows.shape)
+            demand(weights.isfinite() & (weights >= 0), "weights must be finite and not negative")
+            rows = rows * weights.to(rows.dtype)
+        rows = rows + self.penalty(tau) / dataset_size
+        if reduction == "none":
+            return rows
+        return rows.mean() if reduction == "mean" else rows.sum()
+
+    def get_extra_state(self) -> Tensor:
+        """The horizon, cuts and specification, as the bytes of a JSON text.
+
+        A floating buffer would round the horizon in float32, which can put the last event past
+        it. Bytes in a tensor suit `weights_only=True`, safetensors and `value.clone()` alike.
+        """
+        state = {
+            "format": STATE_FORMAT,
+            "horizon": self.horizon,
+            "cuts": self.baseline.cuts,
+            "spec": asdict(self.spec),
+        }
+        return torch.tensor(list(json.dumps(state).encode()), dtype=torch.uint8, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = json.loads(bytes(state.to(torch.uint8).tolist()))
+        if saved["format"] > STATE_FORMAT:
+            raise ValueError(
+                f"This state_dict has format {saved['format']}, and this torchcure reads formats "
+                f"up to {STATE_FORMAT}. Upgrade torchcure."
+            )
+        spec = Spec(**saved["spec"])
+        differences = [
+            f"{name}={value!r}"
+            for name, value in asdict(spec).items()
+            if name != "horizon" and value != getattr(self.spec, name)
+        ]
+        if differences:
+            raise ValueError(
+                f"This state_dict was saved with {', '.join(differences)}. "
+                "Build the module with the same Spec before loading it."
+            )
+        self.spec = spec
+        horizon = check_number("horizon", saved["horizon"], 0)
+        self.baseline = Baseline(horizon, spec, self.phi, saved["cuts"])

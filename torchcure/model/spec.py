@@ -1,0 +1,159 @@
+"""The choices that define a model."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from torchcure._settings import check_choice, check_count, check_number
+
+MAX_KNOTS = 200
+MAX_BINS = 10_000
+
+_CHOICES = {
+    "family": ("promotion", "mixture"),
+    "tail": ("zero", "open", "pinned"),
+    "baseline": ("spline", "piecewise"),
+    "spacing": ("sqrt", "linear", "quantile"),
+    "monotone": (None, "increasing", "decreasing"),
+    "time_scale": ("horizon", "given"),
+    "standardize": (True, False),
+}
+_POSITIVE = ("nu", "a", "b", "level_sd", "incidence_sd", "latency_sd")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    """A model's specification. `Spec()` is the default and `Spec.paper()` the published one.
+
+    Attributes:
+        family: The promotion time model, or the mixture cure model.
+        tail: What happens past the horizon T. With "zero" every remaining cause fires just
+            after T. With "open" the baseline hazard keeps its value at T. "pinned" is "open"
+            with the last spline coefficient fixed at `pinned_value`.
+        horizon: T, in the data's time unit. By default the largest event time for a zero
+            tail, and otherwise the largest time.
+        baseline: Cubic P-splines for the log hazard, or a piecewise constant hazard.
+        knots: The number of knots on [0, T], ends included. Splines have knots + 2 coefficients.
+        spacing: Knots equidistant in √t or in t, or (piecewise only) at event time quantiles.
+        monotone: Constrains the baseline hazard to rise, or to fall.
+        time_scale: Whether the baseline hazard is per horizon or per unit of the given time.
+        bins: Integrate the hazard by the paper's rectangle rule with so many bins, rather than
+            by Gaussian quadrature.
+        standardize: Centre and scale the covariates inside, so that the priors on coefficients
+            are per standard deviation and the prior on the intercept is at the covariate means.
+        pinned_value: The last spline coefficient, for a pinned tail.
+        penalty_order: The order r of the differences D in the roughness penalty.
+        ridge: ε in the penalty D'D + εI. With 0, `level_sd` covers D's null space.
+        level_sd: The prior sd of the polynomial part of the log hazard, which D leaves free,
+            or of each piece's log hazard.
+        nu, a, b: τ | δ ~ Gamma(ν/2, νδ/2) and δ ~ Gamma(a, b), as shape and rate.
+        intercept_mean, intercept_sd: The intercept's normal prior. By default N(0, 10²), but
+            with an open tail sd 1 around the value that the Nelson-Aalen estimate suggests.
+        incidence_sd, latency_sd: The sds of the coefficients' normal priors.
+    """
+
+    family: Literal["promotion", "mixture"] = "promotion"
+    tail: Literal["zero", "open", "pinned"] = "zero"
+    horizon: float | None = None
+    baseline: Literal["spline", "piecewise"] = "spline"
+    knots: int = 12
+    spacing: Literal["sqrt", "linear", "quantile"] = "sqrt"
+    monotone: Literal["increasing", "decreasing"] | None = None
+    time_scale: Literal["horizon", "given"] = "horizon"
+    bins: int | None = None
+    standardize: bool = True
+    pinned_value: float = 10.0
+    penalty_order: int = 3
+    ridge: float = 0.0
+    level_sd: float = 10.0
+    nu: float = 2.0
+    a: float = 0.5
+    b: float = 0.5
+    intercept_mean: float | None = None
+    intercept_sd: float | None = None
+    incidence_sd: float = 2.5
+    latency_sd: float = 2.5
+
+    @classmethod
+    def paper(cls, horizon: float | None = None, **changes: Any) -> "Spec":
+        """The specification of Bremhorst and Lambert (2016), with any fields changed."""
+        published: dict[str, Any] = {
+            "tail": "pinned",
+            "spacing": "linear",
+            "time_scale": "given",
+            "bins": 300,
+            "standardize": False,
+            "ridge": 1e-6,
+            "a": 1e-4,
+            "b": 1e-4,
+            "intercept_mean": 0.0,
+            "intercept_sd": 100.0,
+            "incidence_sd": 100.0,
+            "latency_sd": 100.0,
+        }
+        return cls(horizon=horizon, **(published | changes))
+
+    @classmethod
+    def piecewise(cls, intervals: int, **changes: Any) -> "Spec":
+        """A piecewise exponential baseline whose intervals hold equal numbers of events."""
+        knots = check_count("intervals", intervals, 1, MAX_KNOTS - 1) + 1
+        pieces: dict[str, Any] = {"baseline": "piecewise", "spacing": "quantile"}
+        return cls(knots=knots, **(pieces | changes))
+
+    @property
+    def basis_size(self) -> int:
+        """K, the number of baseline coefficients."""
+        return self.knots + 2 if self.baseline == "spline" else self.knots - 1
+
+    def __post_init__(self) -> None:
+        for name, allowed in _CHOICES.items():
+            check_choice(name, getattr(self, name), allowed)
+        for name, value in self._checked_numbers().items():
+            object.__setattr__(self, name, value)
+        self._refuse_conflicts()
+
+    def _checked_numbers(self) -> dict[str, float]:
+        """The numeric fields as plain Python numbers, which JSON can hold."""
+        numbers: dict[str, float] = {"knots": check_count("knots", self.knots, 2, MAX_KNOTS)}
+        numbers["penalty_order"] = check_count(
+            "penalty_order", self.penalty_order, 1, min(6, self.knots + 1)
+        )
+        numbers["pinned_value"] = check_number("pinned_value", self.pinned_value)
+        numbers["ridge"] = check_number("ridge, unless 0,", self.ridge, 0) if self.ridge else 0.0
+        for name in (*_POSITIVE, "horizon", "intercept_sd"):
+            if name in _POSITIVE or getattr(self, name) is not None:
+                numbers[name] = check_number(name, getattr(self, name), 0)
+        if self.intercept_mean is not None:
+            numbers["intercept_mean"] = check_number("intercept_mean", self.intercept_mean)
+        if self.bins is not None:
+            numbers["bins"] = check_count("bins", self.bins, 10, MAX_BINS)
+        return numbers
+
+    def _refuse_conflicts(self) -> None:
+        if self.baseline == "piecewise":
+            spline_only = {
+                "tail='pinned'": self.tail == "pinned",
+                "monotone": self.monotone,
+                "bins": self.bins,
+                "ridge": self.ridge,
+            }
+            if used := [name for name, is_set in spline_only.items() if is_set]:
+                raise ValueError(
+                    f"baseline='piecewise' cannot be combined with {' or '.join(used)}: "
+                    "that needs the spline baseline."
+                )
+        elif self.spacing == "quantile":
+            raise ValueError(
+                "spacing='quantile' cannot be combined with baseline='spline': a difference "
+                "penalty needs equidistant knots. Use 'sqrt' or 'linear'."
+            )
+        if self.monotone and self.tail == "pinned":
+            raise ValueError(
+                "monotone cannot be combined with tail='pinned', which fixes the last "
+                "coefficient whatever the others are. Use tail='zero' or 'open'."
+            )
+
+
+def check_spec(spec: Spec | None) -> Spec:
+    if spec is not None and not isinstance(spec, Spec):
+        raise TypeError(f"spec must be a Spec, such as Spec() or Spec.paper(); got {spec!r}.")
+    return spec or Spec()
