@@ -1,0 +1,73 @@
+"""The Nelson-Aalen and Kaplan-Meier estimators, with delayed entry and case weights."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class RiskTable(NamedTuple):
+    """Weighted counts at the distinct event times, each shaped (times,)."""
+
+    times: Tensor
+    events: Tensor
+    at_risk: Tensor
+
+
+def risk_table(
+    time: Tensor, event: Tensor, entry: Tensor | None = None, weights: Tensor | None = None
+) -> RiskTable:
+    """Count the events and the subjects at risk at each distinct event time.
+
+    A row is at risk at t when entry < t <= time. An entry of 0 means no delay, so such a row is
+    at risk at t = 0 too. The arguments are shaped (rows,), and `event` is boolean.
+    """
+    _check_rows(time, event, entry, weights)
+    dtype = time.dtype if time.is_floating_point() else torch.get_default_dtype()
+    weights = torch.ones_like(time, dtype=dtype) if weights is None else weights.to(dtype)
+
+    counted = event & (weights > 0)
+    times, index = time[counted].unique(return_inverse=True)
+    events = weights.new_zeros(len(times)).index_add_(0, index, weights[counted])
+
+    at_risk = _weight_from(times, time, weights)
+    if entry is not None:
+        at_risk = at_risk - _weight_from(times, entry, weights * (entry > 0))
+    # Rounding in the sums must not push a hazard increment above 1.
+    return RiskTable(times.to(dtype), events, at_risk.maximum(events))
+
+
+def nelson_aalen(
+    time: Tensor, event: Tensor, entry: Tensor | None = None, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the distinct event times and H(t) = Σ_{s <= t} events(s) / at_risk(s) at them."""
+    times, events, at_risk = risk_table(time, event, entry, weights)
+    return times, (events / at_risk).cumsum(0)
+
+
+def kaplan_meier(
+    time: Tensor, event: Tensor, entry: Tensor | None = None, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the distinct event times and S(t) = Π_{s <= t} (1 − events(s) / at_risk(s))."""
+    times, events, at_risk = risk_table(time, event, entry, weights)
+    return times, (1 - events / at_risk).cumprod(0)
+
+
+def _weight_from(thresholds: Tensor, values: Tensor, weights: Tensor) -> Tensor:
+    """The total weight of the values at or above each of the increasing thresholds."""
+    reached = torch.searchsorted(thresholds, values.contiguous(), right=True)
+    totals = weights.new_zeros(len(thresholds) + 1).index_add_(0, reached, weights)
+    # Summing from the end keeps the small, late risk sets accurate.
+    return totals[1:].flip(0).cumsum(0).flip(0)
+
+
+def _check_rows(time: Tensor, event: Tensor, entry: Tensor | None, weights: Tensor | None) -> None:
+    if time.ndim != 1:
+        raise ValueError(f"time must be shaped (rows,), not {tuple(time.shape)}.")
+    if event.dtype != torch.bool:
+        raise ValueError(f"event must be a boolean tensor, not {event.dtype}.")
+    for name, column in {"event": event, "entry": entry, "weights": weights}.items():
+        if column is not None and column.shape != time.shape:
+            raise ValueError(
+                f"{name} must be shaped like time, {tuple(time.shape)}, not {tuple(column.shape)}."
+            )
