@@ -1,0 +1,68 @@
+"""What the two kernels share: the chains' state, their starts, Metropolis and Gibbs steps."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcure.inference.laplace import TauMarginal
+from torchcure.inference.randomness import gamma, normal, uniform
+from torchcure.inference.reparametrization import Reparametrization
+from torchcure.inference.target import Penalty, Target, unpenalized
+
+_OVERDISPERSION = 1.5
+_RETREATS = 6
+
+
+class State(NamedTuple):
+    w: Tensor  # (D, C, d)
+    log_tau: Tensor  # (D, C, 1)
+    delta: Tensor  # (D, C, 1)
+    log_density: Tensor  # (D, C, 1): `unpenalized` at w, which Gibbs steps leave unchanged
+    gradient: Tensor  # (D, C, d): its gradient, which only the block kernel keeps current
+
+
+class StepInfo(NamedTuple):
+    acceptance: Tensor  # (D, C, proposals): the probabilities of accepting
+    divergent: Tensor  # (D, C, 1): whether a proposal's density was lost or not a number
+
+
+def metropolis(log_ratio: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Whether each proposal is accepted, and with what probability. A NaN is rejected."""
+    probability = log_ratio.nan_to_num(-1e3, -1e3, -1e3).clamp_(max=0).exp_()
+    return uniform(probability.shape, probability, generator) < probability, probability
+
+
+def draw_tau(state: State, penalty: Penalty, generator: torch.Generator) -> State:
+    rate = penalty.tau_rate(state.w, state.delta.squeeze(-1)).unsqueeze(-1)
+    return state._replace(log_tau=gamma(penalty.tau_shape, rate, generator).log_())
+
+
+def draw_delta(state: State, penalty: Penalty, generator: torch.Generator) -> State:
+    rate = penalty.delta_rate(state.log_tau.exp())
+    return state._replace(delta=gamma(penalty.delta_shape, rate, generator))
+
+
+def overdispersed_starts(
+    target: Target, frame: Reparametrization, chains: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """w, log τ and δ from a widened Laplace approximation.
+
+    A start that lands far up one of the likelihood's exponential walls retreats towards the mode.
+    """
+    sets, _, dimension = frame.origin.shape
+    penalty = target.smoothing
+    marginal = TauMarginal.of(frame, penalty)
+    levels = uniform((sets, chains, 1), frame.b, generator)
+    shift = _OVERDISPERSION * (marginal.quantile(levels) - frame.log_tau)
+    u = _OVERDISPERSION * normal((sets, chains, dimension), frame.b, generator)
+    mode = frame.to_parameters(torch.zeros_like(frame.b), frame.log_tau)
+    lowest = unpenalized(target, mode) - (_OVERDISPERSION**2 * dimension + 50)
+    for _ in range(_RETREATS):
+        w = frame.to_parameters(u, frame.log_tau + shift)
+        is_sound = (unpenalized(target, w) > lowest).unsqueeze(-1)
+        if is_sound.all():
+            break
+        u, shift = torch.where(is_sound, u, u / 2), torch.where(is_sound, shift, shift / 2)
+    w, log_tau = torch.where(is_sound, w, mode), frame.log_tau + shift
+    return w, log_tau, gamma(penalty.delta_shape, penalty.delta_rate(log_tau.exp()), generator)

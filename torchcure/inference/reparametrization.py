@@ -1,0 +1,99 @@
+"""Coordinates in which the posterior is nearly a standard normal, whatever τ is.
+
+Let H be the likelihood's curvature at the mode, Q the fixed prior precision and P the penalty.
+One change of basis, w = origin + z V, makes H + Q and P both diagonal. Given τ, z is then about
+normal with precision q = q0 + τλ and mean b / q, so u = (z − b / q) √q is about N(0, I) at every
+τ. That removes the funnel between the spline and τ, at a cost linear in the dimension.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcure.inference.target import Penalty, Target, unpenalized_gradient
+
+_DIFFERENCE_STEP = 1e-4
+_DIRECTIONS_AT_ONCE = 32
+_LEAST_EIGENVALUE = 1e-12
+# The most log-likelihood that the quadratic may promise along a direction with little curvature.
+_MOST_GAIN = 12.0
+
+
+class Expansion(NamedTuple):
+    """The unpenalized log-posterior to second order around a point."""
+
+    point: Tensor  # (D, 1, d)
+    gradient: Tensor  # (D, 1, d)
+    curvature: Tensor  # (D, d, d): H + Q
+
+    @classmethod
+    def at(cls, target: Target, point: Tensor) -> "Expansion":
+        """Central differences of the exact gradient, with the directions batched as chains."""
+        steps = _DIFFERENCE_STEP * target.unit
+        rows = []
+        for shifts in torch.diag_embed(steps).split(_DIRECTIONS_AT_ONCE, 1):
+            gradients = unpenalized_gradient(target, point + torch.cat([-shifts, shifts], 1))
+            behind, ahead = gradients.chunk(2, 1)
+            rows.append(behind - ahead)
+        curvature = torch.cat(rows, 1) / (2 * steps.unsqueeze(-1))
+        return cls(point, unpenalized_gradient(target, point), (curvature + curvature.mT) / 2)
+
+
+class Reparametrization(NamedTuple):
+    """The rows of `basis` are directions in w, the penalized ones first."""
+
+    origin: Tensor  # (D, 1, d)
+    basis: Tensor  # (D, d, d): V
+    inverse: Tensor  # (D, d, d)
+    q0: Tensor  # (D, 1, d)
+    lam: Tensor  # (D, 1, d)
+    b: Tensor  # (D, 1, d)
+    log_tau: Tensor  # (D, 1, 1): where it was made
+
+    @classmethod
+    def of(
+        cls, expansion: Expansion, penalty: Penalty, tau: Tensor
+    ) -> tuple["Reparametrization", Tensor]:
+        """The reparametrization at τ, (D, 1, 1), and whether the Hessian was positive definite.
+
+        If it was not, its eigenvalues' magnitudes stand in. Any invertible basis leaves the
+        posterior exact, so a poor one costs only efficiency.
+        """
+        point, size = expansion.point, len(penalty.centre)
+        root = pad(penalty.root, (0, point.shape[-1] - size))
+        whiten, restore, is_definite = _whitening(expansion.curvature + tau * (root.T @ root))
+        rotation, singular, _ = torch.linalg.svd(whiten @ root.T)
+        basis, inverse = rotation.mT @ whiten, restore @ rotation
+        lam = pad(singular.square(), (0, point.shape[-1] - singular.shape[-1])).unsqueeze(1)
+
+        origin = point.clone()
+        origin[..., :size] = penalty.centre
+        slope = expansion.gradient @ basis.mT
+        least = (slope.square() / (2 * _MOST_GAIN)).clamp(_LEAST_EIGENVALUE, 1)
+        q0 = torch.maximum((1 - tau * lam).abs(), least)
+        b = slope + q0 * ((point - origin) @ inverse)
+        return cls(origin, basis, inverse, q0, lam, b, tau.log()), is_definite
+
+    def precision(self, log_tau: Tensor) -> Tensor:
+        """q, (D, C, d), for log τ shaped (D, C, 1)."""
+        return torch.addcmul(self.q0, log_tau.exp(), self.lam)
+
+    def to_parameters(self, u: Tensor, log_tau: Tensor) -> Tensor:
+        q = self.precision(log_tau)
+        return torch.baddbmm(self.origin, torch.addcmul(self.b / q, u, q.rsqrt()), self.basis)
+
+    def to_standard(self, w: Tensor, log_tau: Tensor) -> Tensor:
+        q = self.precision(log_tau)
+        return ((w - self.origin).bmm(self.inverse) - self.b / q) * q.sqrt()
+
+
+def _whitening(precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """W with W · precision · W' = I, its inverse, and whether precision is positive definite."""
+    precision = precision.nan_to_num(0.0, 0.0, 0.0)
+    # On a unit diagonal the eigenvalues do not depend on the covariates' units.
+    scale = precision.diagonal(dim1=-2, dim2=-1).abs().clamp(min=1e-300).sqrt().unsqueeze(-1)
+    values, vectors = torch.linalg.eigh(precision / scale / scale.mT)
+    roots = values.abs().clamp(min=_LEAST_EIGENVALUE).sqrt().unsqueeze(-2)
+    return (vectors / roots / scale).mT, vectors * roots * scale, values[..., 0] > 0

@@ -1,0 +1,67 @@
+"""Run a kernel: warm up, then draw with the tuning frozen."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchcure.inference.block import BlockKernel
+from torchcure.inference.chains import State, StepInfo
+from torchcure.inference.univariate import UnivariateKernel
+
+
+class Kernel(Protocol):
+    def start(self, w: Tensor, log_tau: Tensor, delta: Tensor) -> State: ...
+
+    def step(
+        self, state: State, tuning: Any, generator: torch.Generator
+    ) -> tuple[State, StepInfo]: ...
+
+    def warm_up(
+        self, state: State, iterations: int, generator: torch.Generator, tick: Callable[[], object]
+    ) -> tuple[State, Any]: ...
+
+
+KERNELS: dict[str, type[BlockKernel | UnivariateKernel]] = {
+    "block": BlockKernel,
+    "univariate": UnivariateKernel,
+}
+
+
+class Trace(NamedTuple):
+    """The kept draws, (..., chain, draw), with a last axis d for w."""
+
+    w: Tensor
+    log_tau: Tensor
+    delta: Tensor
+    acceptance: Tensor
+    divergent: Tensor
+
+
+def draw(
+    kernel: Kernel,
+    state: State,
+    tuning: Any,
+    count: int,
+    generator: torch.Generator,
+    tick: Callable[[], object],
+) -> Trace:
+    """`count` draws of every chain, or as many as were finished before a KeyboardInterrupt."""
+    sets, chains, dimension = state.w.shape
+    kept = state.w.new_empty((count, sets, chains, dimension + 4))
+    done = 0
+    try:
+        while done < count:
+            state, info = kernel.step(state, tuning, generator)
+            acceptance = info.acceptance.mean(-1, keepdim=True)
+            row = (state.w, state.log_tau, state.delta, acceptance, info.divergent)
+            torch.cat(row, -1, out=kept[done])
+            done += 1
+            tick()
+    except KeyboardInterrupt:
+        if done == 0:
+            raise
+    columns = kept[:done].permute(1, 2, 0, 3)
+    log_tau, delta, acceptance, divergent = columns[..., dimension:].unbind(-1)
+    return Trace(columns[..., :dimension], log_tau, delta, acceptance, divergent.bool())

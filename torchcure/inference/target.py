@@ -1,0 +1,76 @@
+"""All that inference knows about a model.
+
+A target is a batch of D posteriors over a vector w of one dimension d:
+
+    log p(w, τ) = log-likelihood(w) − (w − μ)'Q(w − μ) / 2 − τ · roughness(w) / 2 + terms in τ
+
+Points are float64 tensors (D, C, d): C chains for each data set.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Penalty(Protocol):
+    """roughness(w) = ‖root (w[:k] − centre)‖² + floor, and the law of its weight τ."""
+
+    @property
+    def root(self) -> Tensor: ...
+    @property
+    def centre(self) -> Tensor: ...
+    @property
+    def floor(self) -> float: ...
+    @property
+    def tau_shape(self) -> float: ...
+    @property
+    def delta_shape(self) -> float: ...
+
+    def roughness(self, w: Tensor) -> Tensor: ...
+    def tau_rate(self, w: Tensor, delta: Tensor | float) -> Tensor: ...
+    def delta_rate(self, tau: Tensor) -> Tensor: ...
+    def log_weight_density(self, log_tau: Tensor) -> Tensor: ...
+    def log_weight_slope(self, log_tau: Tensor) -> Tensor: ...
+
+
+class Target(Protocol):
+    @property
+    def smoothing(self) -> Penalty: ...
+    @property
+    def prior_mean(self) -> Tensor:
+        """μ, (D, d)."""
+
+    @property
+    def prior_precision(self) -> Tensor:
+        """Q, (d, d)."""
+
+    @property
+    def start(self) -> Tensor:
+        """Where the search for the mode begins, (D, d)."""
+
+    @property
+    def unit(self) -> Tensor:
+        """Each parameter's natural size, (D, d)."""
+
+    def log_likelihood(self, w: Tensor) -> Tensor:
+        """(D, C)."""
+
+    def gradient(self, w: Tensor) -> Tensor:
+        """The gradient of the log-likelihood, (D, C, d)."""
+
+    def to(self, dtype: torch.dtype) -> "Target":
+        """The same target, with its arithmetic on rows done in `dtype`."""
+
+
+def unpenalized(target: Target, w: Tensor) -> Tensor:
+    """The terms of the log-posterior that hold no τ, (D, C)."""
+    deviation = w - target.prior_mean.unsqueeze(1)
+    prior = torch.linalg.vecdot(deviation @ target.prior_precision, deviation)
+    return target.log_likelihood(w).sub(prior, alpha=0.5)
+
+
+def unpenalized_gradient(target: Target, w: Tensor) -> Tensor:
+    """The gradient of `unpenalized`, (D, C, d)."""
+    pull = (target.prior_mean.unsqueeze(1) - w) @ target.prior_precision
+    return pull.add_(target.gradient(w))
