@@ -1,3 +1,13 @@
 """Bayesian P-spline cure models for survival data, in PyTorch."""
 
 __version__ = "0.1.0"
+
+from torchcure import datasets, simulation
+from torchcure.estimation.posterior import Posterior
+from torchcure.estimation.tensors import Mode, find_mode, sample
+from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning
+from torchcure.model.data import CureData
+from torchcure.model.distribution import CureDistribution
+from torchcure.model.head import CureHead
+from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.spec import Spec

@@ -38,6 +38,10 @@ class BlockTuning(NamedTuple):
     step_size: Tensor  # (D, 1, 1), or (D, C, 1) while the chains settle
     steps: int
 
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields, each with a leading axis of data sets."""
+        return self._asdict() | {"steps": torch.full_like(self.step_size, self.steps)}
+
 
 class _Position(NamedTuple):
     """A point x, with the pieces that its density and its force share."""
@@ -51,11 +55,18 @@ class _Position(NamedTuple):
 
 
 class BlockKernel:
-    tuning_type = BlockTuning
-
     def __init__(self, target: Target, frame: Reparametrization) -> None:
         self.target, self.frame, self.penalty = target, frame, target.smoothing
         self._rough_target = target.to(torch.float32)
+
+    @staticmethod
+    def tuning_from(tensors: dict[str, Tensor]) -> BlockTuning:
+        *matrices, steps = (tensors[name] for name in BlockTuning._fields)
+        return BlockTuning._make([*matrices, int(steps)])
+
+    def compile(self) -> None:
+        for name in ("log_density", "gradient", "_position", "_force", "_energy"):
+            setattr(self, name, torch.compile(getattr(self, name), dynamic=False))
 
     def log_density(self, w: Tensor) -> Tensor:
         return unpenalized(self.target, w).unsqueeze(-1)

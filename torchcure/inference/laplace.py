@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from torchcure.inference.randomness import gamma, normal, uniform
-from torchcure.inference.reparametrization import Reparametrization
-from torchcure.inference.target import Penalty, Target, unpenalized_gradient
+from torchcure.inference.reparametrization import DIRECTIONS_AT_ONCE, Reparametrization
+from torchcure.inference.target import Penalty, Target
+from torchcure.inference.trace import Trace
 
 # log τ's right tail falls off only like exp(−log τ / 2).
 _BELOW, _ABOVE, _CELL = 10.0, 26.0, 0.2
+# The step, in sds, of the differences that measure skew.
+_PROBE = 0.5
 
 
 class TauMarginal(NamedTuple):
@@ -48,12 +51,35 @@ class TauMarginal(NamedTuple):
         return (self.probability * (self.grid - mean).square()).sum(1, keepdim=True).sqrt()
 
 
-def laplace_draws(
-    target: Target, frame: Reparametrization, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Independent draws of w, (D, count, d), and of log τ and δ, (D, count, 1)."""
+def skew_corrected(target: Target, frame: Reparametrization) -> tuple[Reparametrization, Tensor]:
+    """Move the approximation from the mode to the mean, and say by how many sds w moved, (D, d).
+
+    To third order the mean is one Newton step away, on the gradient averaged over the normal
+    law. Second differences along each whitened direction give that average.
+    """
+    q = frame.precision(frame.log_tau)
+    directions = frame.basis * q.rsqrt().mT
+    mode = frame.to_parameters(torch.zeros_like(q), frame.log_tau)
+    centre, bend = target.gradient(mode), torch.zeros_like(mode)
+    for shifts in (_PROBE * directions).split(DIRECTIONS_AT_ONCE, 1):
+        gradients = target.gradient(mode + torch.cat([shifts, -shifts], 1))
+        bend += (gradients - centre).sum(1, keepdim=True) / (2 * _PROBE**2)
+    step = (bend @ directions.mT).nan_to_num(0.0)
+    # The expansion holds only nearby.
+    step = step / step.abs().amax(-1, keepdim=True).clamp(min=1)
+    moved = (step @ directions).squeeze(1) / directions.norm(dim=1)
+    return frame._replace(origin=frame.origin + step @ directions), moved
+
+
+def laplace_trace(
+    penalty: Penalty, frame: Reparametrization, chains: int, draws: int, generator: torch.Generator
+) -> Trace:
+    """Independent draws, laid out as chains."""
     sets, _, dimension = frame.origin.shape
-    penalty = target.smoothing
-    log_tau = TauMarginal.of(frame, penalty).quantile(uniform((sets, count, 1), frame.b, generator))
-    w = frame.to_parameters(normal((sets, count, dimension), frame.b, generator), log_tau)
-    return w, log_tau, gamma(penalty.delta_shape, penalty.delta_rate(log_tau.exp()), generator)
+    levels = uniform((sets, chains * draws, 1), frame.b, generator)
+    log_tau = TauMarginal.of(frame, penalty).quantile(levels)
+    w = frame.to_parameters(normal((sets, chains * draws, dimension), frame.b, generator), log_tau)
+    log_tau = log_tau.reshape(sets, chains, draws)
+    delta = gamma(penalty.delta_shape, penalty.delta_rate(log_tau.exp()), generator)
+    accepted = torch.ones_like(delta)
+    return Trace(w.unflatten(1, (chains, draws)), log_tau, delta, accepted, accepted == 0)

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchcure.inference.target import Penalty, Target, unpenalized_gradient
 
 _DIFFERENCE_STEP = 1e-4
-_DIRECTIONS_AT_ONCE = 32
+DIRECTIONS_AT_ONCE = 32
 _LEAST_EIGENVALUE = 1e-12
 # The most log-likelihood that the quadratic may promise along a direction with little curvature.
 _MOST_GAIN = 12.0
@@ -33,7 +33,7 @@ class Expansion(NamedTuple):
         """Central differences of the exact gradient, with the directions batched as chains."""
         steps = _DIFFERENCE_STEP * target.unit
         rows = []
-        for shifts in torch.diag_embed(steps).split(_DIRECTIONS_AT_ONCE, 1):
+        for shifts in torch.diag_embed(steps).split(DIRECTIONS_AT_ONCE, 1):
             gradients = unpenalized_gradient(target, point + torch.cat([-shifts, shifts], 1))
             behind, ahead = gradients.chunk(2, 1)
             rows.append(behind - ahead)

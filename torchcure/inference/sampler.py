@@ -1,13 +1,14 @@
 """Run a kernel: warm up, then draw with the tuning frozen."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchcure.inference.block import BlockKernel
 from torchcure.inference.chains import State, StepInfo
+from torchcure.inference.trace import Trace
 from torchcure.inference.univariate import UnivariateKernel
 
 
@@ -27,16 +28,6 @@ KERNELS: dict[str, type[BlockKernel | UnivariateKernel]] = {
     "block": BlockKernel,
     "univariate": UnivariateKernel,
 }
-
-
-class Trace(NamedTuple):
-    """The kept draws, (..., chain, draw), with a last axis d for w."""
-
-    w: Tensor
-    log_tau: Tensor
-    delta: Tensor
-    acceptance: Tensor
-    divergent: Tensor
 
 
 def draw(

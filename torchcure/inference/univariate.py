@@ -24,14 +24,22 @@ _FIRST_SCALE = 2.4
 class UnivariateTuning(NamedTuple):
     scale: Tensor  # (D, 1, d): each direction's proposal sd, in conditional sds
 
+    def tensors(self) -> dict[str, Tensor]:
+        return self._asdict()
+
 
 class UnivariateKernel:
-    tuning_type = UnivariateTuning
-
     def __init__(self, target: Target, frame: Reparametrization) -> None:
         self.target, self.frame, self.penalty = target, frame, target.smoothing
         self.spline_size = len(self.penalty.centre)
         self.directions = _ordered(frame.basis, min(self.penalty.root.shape), self.spline_size)
+
+    @staticmethod
+    def tuning_from(tensors: dict[str, Tensor]) -> UnivariateTuning:
+        return UnivariateTuning(tensors["scale"])
+
+    def compile(self) -> None:
+        setattr(self, "log_density", torch.compile(self.log_density, dynamic=False))  # noqa: B010
 
     def log_density(self, w: Tensor) -> Tensor:
         return unpenalized(self.target, w).unsqueeze(-1)

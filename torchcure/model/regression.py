@@ -93,6 +93,12 @@ class PromotionTimeCure(nn.Module):
         """The module's own parameters as one vector w."""
         return torch.cat([self.head.phi, self.incidence, self.latency])
 
+    @torch.no_grad()
+    def assign(self, w: Tensor) -> None:
+        """Set the module's own parameters to one vector w."""
+        for parameter, values in zip(self._split(None), self._split(w), strict=True):
+            parameter.copy_(values)
+
     def forward(
         self, incidence: Tensor, latency: Tensor | None = None, w: Tensor | None = None
     ) -> CureDistribution:

@@ -1,6 +1,5 @@
 """A batch of posteriors, in the form that inference works on."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -35,7 +34,7 @@ class CureTarget:
         datasets: Sequence[CureData],
         group: dist.ProcessGroup | None = None,
     ) -> "CureTarget":
-        models = [_in_float64(model) for model in models]
+        """The models are in float64, with one specification and size."""
         for model, data in zip(models, datasets, strict=True):
             check_compatible(model, data)
         start = torch.stack([model.vector() for model in models])
@@ -81,10 +80,6 @@ def check_compatible(model: PromotionTimeCure, data: CureData) -> None:
                 f"{count} rows enter after the horizon, when a zero tail says that they are "
                 "cured, and then have an event. Use a later horizon or tail='open'."
             )
-
-
-def _in_float64(model: PromotionTimeCure) -> PromotionTimeCure:
-    return model if model.incidence.dtype == torch.float64 else copy.deepcopy(model).double()
 
 
 def _unit(model: PromotionTimeCure, data: CureData, group: dist.ProcessGroup | None) -> Tensor:

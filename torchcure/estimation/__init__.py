@@ -1,0 +1,1 @@
+"""Inference applied to the model, with tensors in and out."""

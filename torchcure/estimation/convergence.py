@@ -1,0 +1,91 @@
+"""When to doubt a posterior's draws, and what to do about it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchcure.estimation.posterior import Posterior
+from torchcure.exceptions import ConvergenceWarning
+from torchcure.model.spec import Spec
+
+# For sound chains R-hat is about 1 + chains / ESS. The usual 1.01 suits four chains, but would
+# ask 64 chains for an ESS of 6,400 in every parameter.
+MAX_RHAT = 1.05
+MIN_ESS = 400
+MAX_DIVERGENT = 0.01
+_STUCK_ACCEPTANCE = 0.05
+
+
+def convergence_warning(
+    posterior: Posterior, names: Sequence[str] | None = None
+) -> ConvergenceWarning | None:
+    """What is wrong with the draws, if anything. `names` are the coefficients'."""
+    model = posterior.model
+    if posterior._plan.method == "laplace":
+        if not posterior._doubts:
+            return None
+        return ConvergenceWarning(
+            f"The Laplace approximation is doubtful: {'; '.join(posterior._doubts)}. "
+            'Use method="mcmc".'
+        )
+    names = names or [
+        f"{part}[{index}]"
+        for part in ("incidence", "latency")
+        for index in range(len(getattr(model, part)))
+    ]
+    slow, faulty = _slow_mixing(posterior, names), _faulty_steps(posterior)
+    sentences = []
+    if posterior.partial:
+        sentences.append(
+            f"Sampling was interrupted, so this fit is partial, with {posterior.w.shape[1]:,} "
+            "draws a chain. Its extend method adds more."
+        )
+    if slow or faulty:
+        sentences.append(f"The chains may not have converged: {'; '.join(slow + faulty)}.")
+        sentences.append(_remedy(model.spec, is_faulty=bool(faulty)))
+    return ConvergenceWarning(" ".join(sentences)) if sentences else None
+
+
+def _slow_mixing(posterior: Posterior, names: Sequence[str]) -> list[str]:
+    bulk, tail, rhat = posterior._mixing
+    if rhat.isnan().any():
+        return ["they are too short, or too still, to be judged"]
+    problems = []
+    labels = [*names, *["the baseline hazard"] * (len(rhat) - len(names) - 1), "the smoothing τ"]
+    if rhat.max() > MAX_RHAT:
+        problems.append(f"R-hat is {rhat.max():.3f} for {labels[rhat.argmax()]} (limit {MAX_RHAT})")
+    ess = torch.minimum(bulk, tail)[: len(names)]
+    if ess.min() < MIN_ESS:
+        problems.append(
+            f"the effective sample size (ESS) is {ess.min():.0f} for {names[ess.argmin()]} "
+            f"({MIN_ESS} are needed)"
+        )
+    return problems
+
+
+def _faulty_steps(posterior: Posterior) -> list[str]:
+    trace, problems = posterior._trace, []
+    if (share := _share(trace.divergent)) > MAX_DIVERGENT:
+        problems.append(f"{share:.1%} of the steps diverged")
+    if stuck := int((trace.acceptance.mean(1) < _STUCK_ACCEPTANCE).sum()):
+        problems.append(f"{stuck} of the {len(trace.w)} chains are stuck")
+    return problems
+
+
+def _share(flags: Tensor) -> float:
+    return float(flags.sum()) / flags.numel()
+
+
+def _remedy(spec: Spec, *, is_faulty: bool) -> str:
+    longer = "a longer warmup" if is_faulty else "more draws (extend adds them to this fit)"
+    if spec.tail == "pinned":
+        return (
+            "If few subjects reach the end of follow-up, a pinned tail leaves a ridge that no "
+            f"chain can cover: use the default Spec(). Otherwise try {longer}."
+        )
+    return (
+        f"Try {longer}. If that does not help, the data say too little about some parameter: "
+        "use fewer covariates, above all in the latency part, merge rare levels, or narrow "
+        "incidence_sd and latency_sd in the Spec."
+    )

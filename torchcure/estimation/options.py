@@ -1,0 +1,115 @@
+"""How a posterior is to be drawn: the user's options, and the plan that fills their gaps."""
+
+import secrets
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+
+from torchcure._settings import check_choice, check_count
+from torchcure.inference.sampler import KERNELS
+from torchcure.model.spec import Spec
+
+Method = Literal["mcmc", "laplace"]
+KernelName = Literal["block", "univariate"]
+
+DTYPES = {"float64": torch.float64, "float32": torch.float32}
+MAX_DRAW_BYTES = 4 * 10**9
+MAX_CHAINS = 10_000
+
+# (rows, chains). Many chains spread the cost of dispatching an operation, until rows outweigh it.
+_CHAINS_BY_ROWS = ((1_500, 64), (6_000, 32), (50_000, 16))
+_LEAST_CHAINS = 8
+_ITERATIONS = {"block": (60, 200), "univariate": (300, 1_000)}
+_LAPLACE_DRAWS = 4_000
+
+
+class Plan(NamedTuple):
+    method: Method
+    kernel: KernelName
+    chains: int
+    warmup: int
+    draws: int
+    seed: int
+    dtype: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments that `fit`, `fit_many` and `sample` share."""
+
+    method: Method
+    kernel: KernelName
+    chains: int | None
+    warmup: int | None
+    draws: int | None
+    seed: int | None
+    dtype: torch.dtype
+    progress: bool | None
+    compile: bool
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("mcmc", "laplace"))
+        check_choice("kernel", self.kernel, KERNELS)
+        check_choice("dtype", self.dtype, DTYPES.values())
+        check_choice("progress", self.progress, (None, True, False))
+        check_choice("compile", self.compile, (True, False))
+        limits = {"chains": (1, MAX_CHAINS), "warmup": (0, None), "draws": (1, None)}
+        for name, (least, most) in limits.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_count(name, value, least, most))
+        object.__setattr__(self, "seed", choose_seed(self.seed))
+
+    def plan(self, spec: Spec, rows: int, dimension: int, *, many: bool = False) -> Plan:
+        """Choose what was left open. With `many`, data sets fill the batch in place of chains."""
+        if self.method == "laplace":
+            chains, warmup, draws = 1, 0, _LAPLACE_DRAWS // (self.chains or 1) or 1
+        else:
+            fitting = (count for most, count in _CHAINS_BY_ROWS if rows <= most and not many)
+            chains = next(fitting, _LEAST_CHAINS)
+            warmup, draws = _ITERATIONS[self.kernel]
+            # These posteriors are curved, and take longer to explore.
+            if spec.tail == "open" or spec.monotone:
+                warmup, draws = 2 * warmup, 3 * draws
+            # The scale that warm-up learns has dimension² entries.
+            warmup = max(warmup, min(8 * dimension // (self.chains or chains), 500))
+            warmup = warmup if self.warmup is None else self.warmup
+        chains, draws = self.chains or chains, self.draws or draws
+        check_memory(chains, draws, dimension)
+        dtype = str(self.dtype).removeprefix("torch.")
+        return Plan(self.method, self.kernel, chains, warmup, draws, choose_seed(self.seed), dtype)
+
+
+def check_memory(chains: int, draws: int, dimension: int) -> None:
+    if (size := 8 * chains * draws * dimension) > MAX_DRAW_BYTES:
+        raise ValueError(
+            f"{chains:,} chains × {draws:,} draws × {dimension:,} parameters would need "
+            f"{size / 1e9:,.1f} GB of memory, and the limit is {MAX_DRAW_BYTES / 1e9:g} GB. "
+            "Ask for fewer chains or draws."
+        )
+
+
+def choose_seed(seed: int | None) -> int:
+    return secrets.randbits(32) if seed is None else check_count("seed", seed, 0, 2**63 - 1)
+
+
+def make_generator(device: torch.device, *key: int) -> torch.Generator:
+    """A generator whose stream is unrelated to that of any other key."""
+    state = np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)
+    return torch.Generator(device).manual_seed(int(state[0]))
+
+
+def check_device(device: torch.device | str | None) -> torch.device:
+    try:
+        chosen = torch.device("cpu" if device is None else device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N'; got {device!r}.")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        reason = f"torch finds {torch.cuda.device_count()} CUDA devices"
+        if not torch.backends.cuda.is_built():
+            reason = "this build of torch has no CUDA support"
+        raise ValueError(f"device={str(chosen)!r} is not available: {reason}. Use device='cpu'.")
+    return chosen
