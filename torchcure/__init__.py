@@ -3,6 +3,9 @@
 __version__ = "0.1.0"
 
 from torchcure import datasets, simulation
+from torchcure.analysis.fitting import fit, fit_many
+from torchcure.analysis.follow_up import FollowUp, check_follow_up
+from torchcure.analysis.result import Fit, load
 from torchcure.estimation.posterior import Posterior
 from torchcure.estimation.tensors import Mode, find_mode, sample
 from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning
@@ -11,3 +14,26 @@ from torchcure.model.distribution import CureDistribution
 from torchcure.model.head import CureHead
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
+
+__all__ = [
+    "ConvergenceWarning",
+    "CureData",
+    "CureDistribution",
+    "CureHead",
+    "DataWarning",
+    "Fit",
+    "FollowUp",
+    "FollowUpWarning",
+    "Mode",
+    "Posterior",
+    "PromotionTimeCure",
+    "Spec",
+    "check_follow_up",
+    "datasets",
+    "find_mode",
+    "fit",
+    "fit_many",
+    "load",
+    "sample",
+    "simulation",
+]

@@ -3,14 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcure.analysis.reading.columns import as_frame
+from torchcure.analysis.reading.outcomes import OutcomeColumns
 from torchcure.exceptions import FollowUpWarning
+from torchcure.model.data import CureData
 from torchcure.model.nonparametric import risk_table
 
 # This separates the paper's simulations with long follow-up from those with short follow-up.
 _LATE_SHARE_LIMIT = 0.10
+_LATE = 0.75
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class FollowUp:
         maller_zhou_p: (1 − N / n)^n for n rows, N of them events that precede the last event by
             less than the plateau's length. A *small* value is evidence that follow-up is long
             enough. One late event can make it large, so `looks_short` does not use it.
+        is_excess: Whether there is a background hazard. `late_share` is then of the excess
+            hazard, less two standard errors, and alone decides `looks_short`.
     """
 
     late_share: float
@@ -33,11 +40,12 @@ class FollowUp:
     last_event: float
     last_time: float
     maller_zhou_p: float
+    is_excess: bool
 
     @property
     def looks_short(self) -> bool:
         """Whether `late_share` is above 0.10, or nobody was followed past the last event."""
-        return self.late_share > _LATE_SHARE_LIMIT or self.followed_past_last_event == 0
+        return bool(_evidence(self))
 
     def __str__(self) -> str:
         return (
@@ -51,29 +59,67 @@ class FollowUp:
         )
 
 
-def assess_follow_up(
-    time: Tensor, event: Tensor, entry: Tensor | None = None, weights: Tensor | None = None
+def check_follow_up(
+    data: pd.DataFrame,
+    *,
+    time: str | tuple[str, str],
+    event: str | None = None,
+    entry: str | None = None,
+    weights: str | None = None,
+    background: str | None = None,
 ) -> FollowUp:
-    """Measure the plateau of outcomes shaped (rows,). `event` is boolean, and weights are counts."""
-    times, events, at_risk = risk_table(time, event, entry, weights)
-    if len(times) == 0:
-        raise ValueError("Follow-up cannot be assessed without at least one event.")
-    weights = torch.ones_like(time) if weights is None else weights
+    """Measure whether the survival curve reaches a plateau. The arguments are those of `fit`."""
+    frame = as_frame(data)
+    columns = OutcomeColumns.named(frame, time, event, entry, weights, background)
+    rows = CureData(**columns.read(frame))
+    columns.check_fittable(rows)
+    return assess_follow_up(rows)
+
+
+def assess_follow_up(data: CureData) -> FollowUp:
+    """An event in an interval counts at the interval's middle."""
+    time, entry = data.time if data.upper is None else (data.time + data.upper) / 2, data.entry
+    weights = torch.ones_like(time) if data.weights is None else data.weights
+    times, events, at_risk = risk_table(time, data.event, entry, weights)
     last_event, last_time = float(times[-1]), float(time[weights > 0].max())
 
-    hazard = events / at_risk
+    hazard, late = events / at_risk, _LATE * last_time
+    late_hazard, total = float(hazard[times > late].sum()), float(hazard.sum())
+    if data.background is not None:
+        expected, variance = _expected_hazard(data, weights, data.background, late)
+        # Deaths from other causes go on to the end, so only a clear excess counts as late.
+        late_hazard = max(late_hazard - expected - 2 * variance**0.5, 0.0)
+        total = max(total - _expected_hazard(data, weights, data.background, 0.0)[0], late_hazard)
     followed = time > last_event
     if entry is not None:
         followed &= entry <= last_event
     n = float(weights.sum())
     recent = float(events[times > 2 * last_event - last_time].sum())
     return FollowUp(
-        late_share=float(hazard[times > 0.75 * last_time].sum() / hazard.sum()),
+        late_share=late_hazard / total if late_hazard else 0.0,
         followed_past_last_event=float(weights[followed].sum()),
         last_event=last_event,
         last_time=last_time,
         maller_zhou_p=max(1 - recent / n, 0.0) ** n,
+        is_excess=data.background is not None and bool(data.background.any()),
     )
+
+
+def _expected_hazard(
+    data: CureData, weights: Tensor, background: Tensor, start: float
+) -> tuple[float, float]:
+    """The mean and variance of what background deaths add to Nelson-Aalen after `start`.
+
+    Each row's hazard at its own time stands for its hazard throughout.
+    """
+    entry = torch.zeros_like(data.time) if data.entry is None else data.entry
+    moments, order = torch.cat([entry, data.time]).clamp(min=start).sort()
+    at_risk, rate = (
+        torch.cat([x, -x])[order].cumsum(0)[:-1] for x in (weights, weights * background)
+    )
+    occupied = at_risk > 1e-9 * weights.max()
+    increments = (rate / at_risk * moments.diff())[occupied]
+    return float(increments.sum()), float((increments / at_risk[occupied]).sum().clamp(min=0))
 
 
 def follow_up_warning(
@@ -111,6 +157,6 @@ def _evidence(report: FollowUp) -> str:
             f"{report.late_share:.1%} of the cumulative hazard accrues in its last quarter "
             f"(a plateau has at most {_LATE_SHARE_LIMIT:.0%})"
         )
-    if report.followed_past_last_event == 0:
+    if report.followed_past_last_event == 0 and not report.is_excess:
         reasons.append(f"nobody was followed past the last event, at {report.last_event:g}")
     return ", and ".join(reasons)

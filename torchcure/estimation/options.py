@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     dtype: str
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Options:
     """The arguments that `fit`, `fit_many` and `sample` share."""
 
@@ -94,10 +94,13 @@ def choose_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else check_count("seed", seed, 0, 2**63 - 1)
 
 
+def derive_seed(*key: int) -> int:
+    """A seed whose stream is unrelated to that of any other key."""
+    return int(np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)[0]) >> 1
+
+
 def make_generator(device: torch.device, *key: int) -> torch.Generator:
-    """A generator whose stream is unrelated to that of any other key."""
-    state = np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)
-    return torch.Generator(device).manual_seed(int(state[0]))
+    return torch.Generator(device).manual_seed(derive_seed(*key))
 
 
 def check_device(device: torch.device | str | None) -> torch.device:

@@ -96,17 +96,8 @@ def sample(
             same draws, from the first rank's seed.
     """
     _check_pair(model, data)
-    options = Options(
-        method=method,
-        kernel=kernel,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        seed=seed,
-        dtype=model.incidence.dtype,
-        progress=progress,
-        compile=compile,
-    )
+    dtype = model.incidence.dtype
+    options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
     is_first = group is None or group.rank() == 0
     shared = torch.tensor([len(data), options.seed if is_first else 0], device=data.time.device)
     rows, seed = pooled(shared, group).tolist()

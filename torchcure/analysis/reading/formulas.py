@@ -1,0 +1,179 @@
+"""What a formula asks for, found without evaluating any of it.
+
+Formulaic runs a formula's factors as Python. A formula that comes from a file is therefore
+evaluated only if `beyond_listed` finds nothing in it but columns, arithmetic and the transforms
+listed here.
+"""
+
+import ast
+import builtins
+import re
+from collections.abc import Collection, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
+
+_ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum", "clip")
+_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly")
+LISTED_TRANSFORMS = frozenset(
+    {"C", "I", "scale", "center", "standardize", "poly", "bs", "cr", "cc", "Treatment", "Sum"}
+    | {"log", "log2", "log10", "exp"}
+    | {f"np.{name}" for name in _ELEMENTWISE}
+    | {f"contr.{name}" for name in _CONTRASTS}
+)
+_HARMLESS = (
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple),
+    *(ast.operator, ast.unaryop, ast.cmpop, ast.expr_context),
+)
+# Formulaic pastes a transform's text into more code, where quotes and backslashes could escape.
+_UNSAFE_IN_TEXT = re.compile(r"""['"`\\]""")
+_LARGEST_COUNT = 10_000
+
+
+class Factor(NamedTuple):
+    text: str
+    tree: ast.expr
+    aliases: dict[str, str]  # from identifiers in the tree to the quoted names that they replace
+
+    @property
+    def names(self) -> list[str]:
+        """The names that are read as values, rather than called or looked into."""
+        nodes = list(ast.walk(self.tree))
+        heads = [node.func for node in nodes if isinstance(node, ast.Call)]
+        identifiers = [
+            node.id for node in nodes if isinstance(node, ast.Name) and node not in heads
+        ]
+        return [self.aliases.get(name, name) for name in identifiers]
+
+    @property
+    def functions(self) -> list[str]:
+        calls = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return [function.id for function in calls if isinstance(function, ast.Name)]
+
+    @property
+    def column(self) -> str | None:
+        """The column, if the factor is nothing else."""
+        return self.names[0] if isinstance(self.tree, ast.Name) else None
+
+    @property
+    def coded_column(self) -> str | None:
+        """The column in C(column, ...)."""
+        match self.tree:
+            case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *_]):
+                return self.aliases.get(name, name)
+        return None
+
+    @property
+    def basis_size(self) -> int:
+        """About how many columns a spline or polynomial asks for."""
+        match self.tree:
+            case ast.Call(func=ast.Name(id="bs" | "cr" | "cc" | "poly"), args=args, keywords=named):
+                sizes = [*args[1:2], *(k.value for k in named if k.arg in ("df", "degree"))]
+                values = (size.value for size in sizes if isinstance(size, ast.Constant))
+                return max((value for value in values if isinstance(value, int)), default=1)
+        return 1
+
+
+class ParsedFormula(NamedTuple):
+    formula: SimpleFormula
+    terms: list[list[Factor]]  # without the intercept
+    has_intercept: bool
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list({factor.text: factor for term in self.terms for factor in term}.values())
+
+
+@lru_cache(maxsize=128)
+def parse(text: str, available: tuple[str, ...] = ()) -> ParsedFormula:
+    """Parse the right-hand side of a formula, in which "." stands for the available columns."""
+    try:
+        formula = Formula(text, _context={"__formulaic_variables_available__": available})
+    except (FormulaicError, SyntaxError, KeyError) as error:
+        raise ValueError(
+            f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} "
+            "Put names with spaces or signs in backticks, as in `age at entry`."
+        ) from error
+    if not isinstance(formula, SimpleFormula):
+        raise ValueError(
+            f"The formula {text!r} must hold only covariates, as in 'age + sex', with no '~' or "
+            "'|'. The outcome is given by time= and event=."
+        )
+    terms = [
+        [
+            _factor(factor.expr, is_code=factor.eval_method.value == "python")
+            for factor in term.factors
+            if factor.eval_method.value != "literal"
+        ]
+        for term in formula
+    ]
+    return ParsedFormula(formula, [term for term in terms if term], [] in terms)
+
+
+def _factor(text: str, *, is_code: bool) -> Factor:
+    if not is_code:
+        return Factor(text, ast.Name(id=text), {})
+    aliases: dict[str, str] = {}
+    tree = ast.parse(sanitize_variable_names(text, {}, aliases), mode="eval").body
+    match tree:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
+            return Factor(text, ast.Name(id=name), {})
+    return Factor(text, tree, aliases)
+
+
+def is_built_in(name: str) -> bool:
+    return name in TRANSFORMS or hasattr(builtins, name)
+
+
+def beyond_listed(parsed: ParsedFormula, columns: Collection[str]) -> list[str]:
+    """The pieces of a formula that are not columns, constants, arithmetic or listed transforms."""
+    pieces = []
+    for factor in parsed.factors:
+        quoted = {alias for alias, name in factor.aliases.items() if name in columns}
+        known = (set(columns) - set(factor.aliases)) | quoted
+        pieces += [ast.unparse(node) for node in _unlisted(factor.tree, known)]
+    return pieces
+
+
+def _unlisted(node: ast.AST, columns: set[str]) -> Iterator[ast.AST]:
+    children = list(ast.iter_child_nodes(node))
+    match node:
+        case ast.Call(func=function) if ast.unparse(function) in LISTED_TRANSFORMS:
+            children.remove(function)
+            # A column of the same name would stand in for the transform.
+            is_listed = ast.unparse(function).partition(".")[0] not in columns
+        case ast.Name() | ast.Attribute():
+            name, children = ast.unparse(node), []
+            is_column = isinstance(node, ast.Name) and name in columns
+            is_listed = is_column or name.startswith(("contr.", "Sum", "Treatment"))
+            is_listed &= is_column or name in LISTED_TRANSFORMS
+        case ast.Constant(value=str(text)):
+            is_listed = text.isprintable() and not _UNSAFE_IN_TEXT.search(text)
+        case ast.Constant(value=value):
+            is_listed = value is None or isinstance(value, int | float)
+        case ast.keyword(arg=name):
+            is_listed = name is not None and not name.startswith("_")
+        case ast.BinOp(op=ast.Pow() | ast.LShift() | ast.Mult(), left=left, right=right):
+            is_listed = not (_can_explode(left, right) or _can_explode(right, left))
+        case _:
+            is_listed = isinstance(node, _HARMLESS)
+    if not is_listed:
+        yield node
+        return
+    for child in children:
+        yield from _unlisted(child, columns)
+
+
+def _can_explode(one: ast.expr, other: ast.expr) -> bool:
+    """Whether a product or power could fill the memory, as 9**9**9 or "a" * 10**12 would."""
+    if any(isinstance(node, ast.Name) for node in ast.walk(one)):
+        return False
+    if isinstance(one, ast.List | ast.Tuple) or isinstance(getattr(one, "value", 0), str):
+        return True
+    if any(isinstance(node, ast.Name) for node in ast.walk(other)):
+        return False
+    return not (isinstance(one, ast.Constant) and abs(one.value or 0) <= _LARGEST_COUNT)  # type: ignore[arg-type]

@@ -1,0 +1,81 @@
+"""The fit that users hold."""
+
+import os
+from typing import Any, Self
+
+import pandas as pd
+
+from torchcure.analysis import storage, summary
+from torchcure.analysis.checks import Checks
+from torchcure.analysis.cohorts import CohortPredictions
+from torchcure.analysis.fitted import Census
+from torchcure.estimation.convergence import convergence_warning
+from torchcure.exceptions import warn
+from torchcure.integrations.arviz import to_inference_data
+
+
+class Fit(CohortPredictions, Checks):
+    """A fitted cure model, from `fit`, `fit_many` or `load`.
+
+    Attributes:
+        follow_up: The evidence for a plateau in the fitted rows.
+    """
+
+    @property
+    def partial(self) -> bool:
+        """Whether sampling was interrupted before it had made the draws asked for."""
+        return self._posterior.partial
+
+    @property
+    def warnings(self) -> list[Warning]:
+        """The warnings that apply to this fit as it now stands."""
+        convergence = self._convergence_warning()
+        return self._data_warnings + ([convergence] if convergence else [])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients, indexed by (part, term). `lower` and `upper` bound the HPD interval."""
+        return summary.summarize(self, level)
+
+    def extend(self, draws: int, data: Any = None, *, progress: bool | None = None) -> Self:
+        """Add so many draws to each chain, in place and with no new warm-up.
+
+        Args:
+            data: The fitted rows, in their order, if the fit was saved without them.
+        """
+        rows = self._read(self._rows(data))
+        if data is not None and Census.of(rows) != self._census:
+            raise ValueError(
+                f"data must be the {self._census.rows:,} rows that were fitted, unchanged and in "
+                "the same order: the chains describe those."
+            )
+        self._posterior.extend(rows, draws, progress=progress)
+        if warning := self._convergence_warning():
+            warn(warning)
+        return self
+
+    def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
+        """Write the fit to one file, atomically. By default it holds no row of the data."""
+        storage.write(self, path, include_data)
+
+    def to_arviz(self, data: Any = None) -> Any:
+        """The draws and the pointwise log-likelihood, as ArviZ's `loo` and `compare` take them."""
+        terms = {
+            part: [term for owner, term in self._schema.terms if owner == part]
+            for part in ("incidence", "latency")
+        }
+        return to_inference_data(self._posterior, terms, self.log_likelihood(data))
+
+    def _convergence_warning(self) -> Warning | None:
+        names = [f"{part} {term!r}" for part, term in self._schema.terms]
+        return convergence_warning(self._posterior, names)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self, self.warnings)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self, self.warnings)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote, onto the CPU. No code in the file is run."""
+    return storage.read(path, Fit)
