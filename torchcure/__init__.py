@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from torchcure import datasets, simulation
+from torchcure import datasets, integrations, plots, simulation
 from torchcure.analysis.fitting import fit, fit_many
 from torchcure.analysis.follow_up import FollowUp, check_follow_up
 from torchcure.analysis.result import Fit, load
@@ -33,7 +33,9 @@ __all__ = [
     "find_mode",
     "fit",
     "fit_many",
+    "integrations",
     "load",
+    "plots",
     "sample",
     "simulation",
 ]

@@ -78,10 +78,10 @@ class Checks(Fitted):
         return self._reduce(rows, _log_prob, lambda values: -_log_mean_exp(-values))
 
     def _pointwise(self, data: CureData, formula: RowFormula) -> Quantity:
+        distributions = self._distributions(data.incidence, data.latency)
+
         def at(rows: slice) -> Callable[[slice], Tensor]:
-            part = data[rows]
-            distribution = self._posterior.distribution(part.incidence, part.latency)
-            return lambda _: formula(distribution, part).unsqueeze(-1)
+            return lambda _: formula(distributions(rows), data[rows]).unsqueeze(-1)
 
         return Quantity(at, len(self._w), len(data), 1)
 

@@ -1,6 +1,7 @@
 """The state of a fit, which its predictions, checks and storage all build on."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchcure.analysis.reading.schema import Schema
 from torchcure.estimation.options import DTYPES
 from torchcure.estimation.posterior import Posterior
 from torchcure.model.data import CureData
+from torchcure.model.distribution import CureDistribution
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 
@@ -85,6 +87,12 @@ class Fitted:
 
     def _read(self, frame: pd.DataFrame) -> CureData:
         return self._schema.read(frame).to(self._w.device)
+
+    def _distributions(self, x: Tensor, z: Tensor) -> Callable[[slice], CureDistribution]:
+        """For any block of the rows, their distribution under each draw."""
+        w = self._w
+        curve = self.model._curve(w)
+        return lambda rows: CureDistribution(*self.model._predictors(x[rows], z[rows], w), curve)
 
     def _covariates(self, frame: pd.DataFrame) -> tuple[Tensor, Tensor]:
         x, z = self._schema.covariates(frame)

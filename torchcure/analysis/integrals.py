@@ -1,5 +1,7 @@
 """The restricted mean survival time, ∫ S(u) du from 0 to t."""
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -21,7 +23,7 @@ def restricted_mean(
     positions, weights = np.polynomial.legendre.leggauss(_NODES)
     total = torch.zeros_like(distribution.log_theta)
     result = total.new_zeros((*total.shape, len(ends)))
-    for left, right in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
+    for left, right in pairwise(edges):
         roots = left + (right - left) * (positions + 1) / 2
         survival = distribution.survival(roots**2, among)
         total += survival @ total.new_tensor(weights * roots * (right - left))

@@ -210,10 +210,10 @@ class Predictions(Fitted):
         return self._present(quantity, None, axis, level, draws)
 
     def _quantity(self, frame: pd.DataFrame, formula: Formula, columns: int = 1) -> Quantity:
-        x, z = self._covariates(frame)
+        distributions = self._distributions(*self._covariates(frame))
 
         def at(rows: slice) -> Callable[[slice], Tensor]:
-            distribution = self._posterior.distribution(x[rows], z[rows])
+            distribution = distributions(rows)
             return lambda columns: formula(distribution, rows, columns)
 
         return Quantity(at, len(self._w), len(frame), columns)

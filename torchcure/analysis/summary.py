@@ -37,7 +37,6 @@ def summarize(fit: Fitted, level: float) -> pd.DataFrame:
 
 
 def as_text(fit: Fitted, warnings: list[Warning]) -> str:
-
     notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in _notes(fit, warnings)]
     return "\n".join([*_heading(fit), "", _table(fit).to_string(index_names=False), "", *notes])
 

@@ -2,7 +2,7 @@
 
 The search goes in rounds. Each measures the Hessian, checks the Newton decrement, and runs LBFGS
 in the coordinates that whiten that Hessian, where it needs only a few steps. A batch of data sets
-is one separable problem.
+is one separable problem, and a first step of its own length lets each of them make headway.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from torchcure.inference.target import Penalty, Target, unpenalized, unpenalized
 _ROUNDS = 40
 _ROUNDS_THAT_MOVE_TAU = 12
 _LBFGS_STEPS = 10
+_STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0.0)
 _FIRST_TAU = 10.0
 
 
@@ -58,37 +59,58 @@ def search_mode(
                 settled = settled & ~moves
         if settled.all() or round_ == _ROUNDS - 1:
             break
-        point = _lbfgs(target, point, frame.basis * ~settled, weight, delta, tolerance)
+        objective, basis = _Objective(target, weight, delta), frame.basis * ~settled
+        ascent = expansion.gradient - weight * _roughness_slope(penalty, point)
+        point = _damped_newton(objective, point, ascent @ basis.mT @ basis)
+        point = _lbfgs(objective, point, basis, tolerance)
     decrement = decrement.flatten()
     return ModeSearch(expansion, frame, decrement, is_definite, decrement <= tolerance)
 
 
-def _lbfgs(
-    target: Target, point: Tensor, basis: Tensor, tau: Tensor, delta: float | None, tolerance: float
-) -> Tensor:
-    penalty = target.smoothing
+class _Objective(NamedTuple):
+    """The negative log-posterior at a fixed τ, or with τ profiled out at a fixed δ."""
 
-    def evaluate(w: Tensor) -> tuple[Tensor, Tensor]:
-        if delta is None:
-            weight, cost = tau, tau.squeeze(-1) * penalty.roughness(w) / 2
-        else:  # τ is profiled out, and by the envelope theorem the gradient keeps its form.
-            weight = _best_tau(penalty, w, delta).unsqueeze(-1)
-            cost = (penalty.tau_shape - 1) * penalty.tau_rate(w, delta).log()
-        slope = weight * _roughness_slope(penalty, w) - unpenalized_gradient(target, w)
-        return (cost - unpenalized(target, w)).unsqueeze(-1), slope @ basis.mT
+    target: Target
+    tau: Tensor
+    delta: float | None
 
-    step = torch.zeros_like(point)
-    initial: list[Tensor] = []
+    def cost(self, w: Tensor) -> Tensor:
+        """(D, C, 1), and huge where the exponentials overflow."""
+        penalty = self.target.smoothing
+        if self.delta is None:
+            roughness = self.tau.squeeze(-1) * penalty.roughness(w) / 2
+        else:
+            roughness = (penalty.tau_shape - 1) * penalty.tau_rate(w, self.delta).log()
+        cost = roughness - unpenalized(self.target, w)
+        return cost.nan_to_num(1e300, 1e300, 1e300).unsqueeze(-1)
+
+    def slope(self, w: Tensor) -> Tensor:
+        penalty, tau = self.target.smoothing, self.tau
+        if self.delta is not None:  # By the envelope theorem the gradient keeps its form.
+            tau = _best_tau(penalty, w, self.delta).unsqueeze(-1)
+        return tau * _roughness_slope(penalty, w) - unpenalized_gradient(self.target, w)
+
+
+def _damped_newton(objective: _Objective, point: Tensor, step: Tensor) -> Tensor:
+    """Each data set's best multiple of its Newton step, with the lengths batched as chains."""
+    trials = point + point.new_tensor(_STEP_LENGTHS).unsqueeze(-1) * step.nan_to_num(0.0, 0.0, 0.0)
+    return trials.take_along_dim(objective.cost(trials).argmin(1, keepdim=True), 1)
+
+
+def _lbfgs(objective: _Objective, point: Tensor, basis: Tensor, tolerance: float) -> Tensor:
+    step, initial = torch.zeros_like(point), objective.cost(point)
+    best, least = point, initial
 
     def closure() -> float:
-        cost, slope = evaluate(torch.baddbmm(point, step, basis))
-        initial[:] = initial or [cost]
-        # A trial step can land where the exponentials are huge or overflow. Compressing the
-        # rise keeps the line search's interpolation finite, and leaves the minimum in place.
-        change = (cost - initial[0]).nan_to_num(nan=1e300)
-        rise = change.clamp(min=0)
-        step.grad = (slope / (1 + rise)).nan_to_num(0.0, 0.0, 0.0)
-        return float((change.clamp(max=0) + rise.log1p()).sum())
+        nonlocal best, least
+        w = torch.baddbmm(point, step, basis)
+        cost = objective.cost(w)
+        # The line search sees only the sum, and would trade one data set against another.
+        best, least = torch.where(cost < least, w, best), torch.minimum(cost, least)
+        # Compressing a rise keeps its interpolation finite, and leaves the minimum in place.
+        rise = (cost - initial).clamp(min=0)
+        step.grad = (objective.slope(w) @ basis.mT / (1 + rise)).nan_to_num(0.0, 0.0, 0.0)
+        return float(((cost - initial).clamp(max=0) + rise.log1p()).sum())
 
     torch.optim.LBFGS(
         [step],
@@ -98,7 +120,7 @@ def _lbfgs(
         tolerance_change=tolerance * 1e-4,
         line_search_fn="strong_wolfe",
     ).step(closure)
-    return torch.baddbmm(point, step, basis)
+    return best
 
 
 def _best_tau(penalty: Penalty, w: Tensor, delta: float) -> Tensor:

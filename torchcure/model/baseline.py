@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -68,8 +68,7 @@ class Baseline(ExactBuffers):
 
     def forward(self, phi: Tensor) -> "BaselineCurve":
         """The curve for coefficients φ, (..., K)."""
-        # Autocast would round the product to three digits, and exp would amplify the loss.
-        with torch.autocast("cuda" if phi.is_cuda else "cpu", enabled=False):
+        with _full_precision(phi):
             log_hazard = phi @ self.node_basis.T.to(phi.dtype)
         increments = (log_hazard + self.node_log_weight).exp()
         return BaselineCurve(self, phi, increments, pad(increments, (1, 0)).cumsum(-1))
@@ -135,6 +134,7 @@ class BaselineCurve:
     phi: Tensor  # (..., K)
     increments: Tensor  # (..., G + 1)
     totals: Tensor  # (..., G + 2), starting at 0
+    _inverse: list[Tensor] = field(default_factory=list)  # `_inverse_table`, once it is needed
 
     def log_hazard(self, time: Tensor) -> Tensor:
         """log h0(min(t, T)), per unit of the given time."""
@@ -143,9 +143,8 @@ class BaselineCurve:
 
     def cumulative_hazard(self, time: Tensor) -> Tensor:
         """H0(t), which is finite: a zero tail gives H0(min(t, T))."""
-        first, shares = self.baseline.locate(time)
         # The cubic through a panel's nodes can dip below zero if the hazard leaps inside it.
-        total = _take(self.totals, first) + _local_sum(self.increments, first, shares).clamp(min=0)
+        total = self._integral(time, least=0.0)
         if self.baseline.spec.tail == "zero":
             return total
         last = self.increments[(..., -1, *(None,) * time.ndim)]
@@ -154,7 +153,9 @@ class BaselineCurve:
     def time_at(self, level: Tensor) -> Tensor:
         """The first time at which H0 reaches each level, (*phi.shape[:-1], ...)."""
         horizon = self.baseline.horizon
-        grid, table = self._inverse_table()
+        if not self._inverse or self.increments.requires_grad:
+            self._inverse[:] = self._inverse_table()
+        grid, table = self._inverse
         flat = level.reshape(*self.phi.shape[:-1], -1).contiguous()
         top = table[..., -1:]
         inside = torch.minimum(flat, top)
@@ -166,12 +167,26 @@ class BaselineCurve:
             time = time + horizon * (flat - inside) / self.increments[..., -1:]
         return time.reshape(level.shape)
 
+    def _integral(self, time: Tensor, least: float) -> Tensor:
+        first, shares = self.baseline.locate(time)
+        within = _local_sum(self.increments, first, shares).clamp(min=least)
+        return _take(self.totals, first) + within
+
     def _inverse_table(self) -> tuple[Tensor, Tensor]:
         like = self.increments
         even = torch.linspace(0, 1, _INVERSE_GRID, dtype=like.dtype, device=like.device) ** 2
         grid = torch.cat([even, self.baseline.knots[1:-1].to(like.dtype)]).sort().values
         grid = grid * self.baseline.horizon
-        return grid, self.cumulative_hazard(grid).contiguous()
+        # H0 is linear in the increments, so one product serves any number of draws.
+        unit = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+        linear = BaselineCurve(self.baseline, self.phi, unit, pad(unit, (1, 0)).cumsum(-1))
+        with _full_precision(like):
+            return grid, (like @ linear._integral(grid, least=-math.inf)).cummax(-1).values
+
+
+def _full_precision(like: Tensor) -> torch.autocast:
+    """Autocast would round a product to three digits, and exp would amplify the loss."""
+    return torch.autocast("cuda" if like.is_cuda else "cpu", enabled=False)
 
 
 def _take(table: Tensor, index: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ class ExactBuffers(nn.Module):
     """A module whose constants are rounded afresh from float64 whenever it is moved.
 
     Ordinary buffers of a module built in float32 would keep their rounding after `.double()`.
+    They never go below float32, since three digits would not tell the knots apart.
     The constants follow from the specification, so they stay out of the `state_dict`.
     """
 
@@ -21,8 +22,9 @@ class ExactBuffers(nn.Module):
 
     def _set_constants(self, like: Tensor, **constants: np.ndarray) -> None:
         self._exact = constants
+        dtype = torch.promote_types(like.dtype, torch.float32)
         for name, values in constants.items():
-            buffer = torch.tensor(values, dtype=like.dtype, device=like.device)
+            buffer = torch.tensor(values, dtype=dtype, device=like.device)
             self.register_buffer(name, buffer, persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -183,8 +183,7 @@ class CureDistribution:
 
     @property
     def _risk(self) -> Tensor:
-        # An overflow would meet H0(0) = 0 and give NaN.
-        return self.log_risk.clamp(max=0.9 * math.log(torch.finfo(self.log_risk.dtype).max)).exp()
+        return _finite_exp(self.log_risk)
 
     def _floating(self, values: Any) -> Tensor:
         """Times keep their own precision, which decides whether they lie past the horizon."""
@@ -232,4 +231,10 @@ class CureDistribution:
         return torch.where(self._curve.baseline.exhausted(grid), math.inf, latent)
 
     def _time_at(self, latent: Tensor) -> Tensor:
-        return self._curve.time_at(latent.clamp(min=0) / self._risk.unsqueeze(-1))
+        # Dividing by the risk would square it in the gradient, which can underflow.
+        return self._curve.time_at(latent.clamp(min=0) * _finite_exp(-self.log_risk).unsqueeze(-1))
+
+
+def _finite_exp(x: Tensor) -> Tensor:
+    """An overflow would meet H0(0) = 0 and give NaN."""
+    return x.clamp(max=0.9 * math.log(torch.finfo(x.dtype).max)).exp()

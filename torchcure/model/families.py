@@ -64,7 +64,10 @@ class PromotionTime(Family):
         return exponent.log()
 
     def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
-        return y.exp() * torch.expm1(-latent)
+        share = torch.expm1(-latent)
+        if latent.requires_grad:  # expm1's derivative is its value plus 1, which cancels.
+            share = torch.where(latent > 1, torch.exp(-latent) - 1, share)
+        return y.exp() * share
 
     def log_slope(self, y: Tensor) -> Tensor:
         return y

@@ -197,3 +197,5 @@ class CureHead(ExactBuffers):
         self.spec = spec
         horizon = check_number("horizon", saved["horizon"], 0)
         self.baseline = Baseline(horizon, spec, self.phi, saved["cuts"])
+        # With assign=True the parameters have just changed device, and the constants must follow.
+        self._set_constants(self.phi, **self._exact)

@@ -5,6 +5,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchcure._settings import check_count
+from torchcure.model.baseline import BaselineCurve
 from torchcure.model.data import CureData
 from torchcure.model.distribution import CureDistribution
 from torchcure.model.head import CureHead
@@ -103,12 +104,16 @@ class PromotionTimeCure(nn.Module):
         self, incidence: Tensor, latency: Tensor | None = None, w: Tensor | None = None
     ) -> CureDistribution:
         """The distribution of event times for covariates (n, p) and (n, q)."""
-        phi, beta, gamma = self._split(w)
-        x, z = self._standardized(incidence, latency)
-        baseline = self.head.baseline
+        return CureDistribution(*self._predictors(incidence, latency, w), self._curve(w))
+
+    def _predictors(self, x: Tensor, z: Tensor | None, w: Tensor | None) -> tuple[Tensor, Tensor]:
+        _, beta, gamma = self._split(w)
+        x, z = self._standardized(x, z)
         log_theta = beta[..., :1] + beta[..., 1:] @ x.to(beta.dtype).T
-        log_risk = (gamma @ z.to(gamma.dtype).T).to(beta.dtype)
-        return CureDistribution(log_theta, log_risk, baseline(baseline.constrain(phi)))
+        return log_theta, (gamma @ z.to(gamma.dtype).T).to(beta.dtype)
+
+    def _curve(self, w: Tensor | None) -> BaselineCurve:
+        return self.head.baseline(self.head.baseline.constrain(self._split(w)[0]))
 
     def log_likelihood(self, data: CureData, w: Tensor | None = None) -> Tensor:
         """Each row's log-likelihood times its weight, (..., n)."""
@@ -127,7 +132,7 @@ class PromotionTimeCure(nn.Module):
         return self.log_likelihood(data, w).sum(-1) + log_prior + normalizer
 
     def coefficients(self, w: Tensor | None = None) -> dict[str, Tensor]:
-        """The tensors "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given."""
+        """Under "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given."""
         phi, beta, gamma = self._split(w)
         p = beta.shape[-1] - 1
         slopes = torch.cat([beta[..., 1:], gamma], -1) / self.spread

@@ -14,7 +14,7 @@ def cubic_basis(x: Tensor, knots: int) -> tuple[Tensor, Tensor]:
         The index of the first, shaped like x, and their values, (*x.shape, 4).
     """
     position = x * (knots - 1)
-    first = position.detach().floor().clamp(0, knots - 2)
+    first = position.detach().nan_to_num().floor().clamp(0, knots - 2)
     u = position - first
     v = 1 - u
     values = (v**3, 4 - 3 * u**2 * (1 + v), 4 - 3 * v**2 * (1 + u), u**3)

@@ -68,7 +68,10 @@ def covariate_moments(data: CureData, group: dist.ProcessGroup | None) -> tuple[
         columns, weights = _count_subjects_once(data, data.entry, columns, weights)
     total = pooled(weights.sum(), group)
     mean = pooled(weights @ columns, group) / total
-    variance = pooled(weights @ columns.sub_(mean).square_(), group) / total
+    # A second pass removes the first one's rounding, which grows with the number of rows.
+    remainder = pooled(weights @ columns.sub_(mean), group) / total
+    variance = pooled(weights @ columns.sub_(remainder).square_(), group) / total
+    mean = mean + remainder
     # A constant column, such as a dead unit of an encoder, keeps its scale and so its prior.
     varies = variance > (1e-14 * mean) ** 2
     return mean, torch.where(varies, variance.sqrt(), 1.0)

@@ -19,11 +19,12 @@ from formulaic.utils.code import sanitize_variable_names
 
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum", "clip")
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly")
+_CODINGS = {"Treatment", "Sum"} | {f"contr.{name}" for name in _CONTRASTS}
 LISTED_TRANSFORMS = frozenset(
-    {"C", "I", "scale", "center", "standardize", "poly", "bs", "cr", "cc", "Treatment", "Sum"}
+    {"C", "I", "scale", "center", "standardize", "poly", "bs", "cr", "cc"}
     | {"log", "log2", "log10", "exp"}
     | {f"np.{name}" for name in _ELEMENTWISE}
-    | {f"contr.{name}" for name in _CONTRASTS}
+    | _CODINGS
 )
 _HARMLESS = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple),
@@ -31,7 +32,6 @@ _HARMLESS = (
 )
 # Formulaic pastes a transform's text into more code, where quotes and backslashes could escape.
 _UNSAFE_IN_TEXT = re.compile(r"""['"`\\]""")
-_LARGEST_COUNT = 10_000
 
 
 class Factor(NamedTuple):
@@ -146,19 +146,20 @@ def _unlisted(node: ast.AST, columns: set[str]) -> Iterator[ast.AST]:
             children.remove(function)
             # A column of the same name would stand in for the transform.
             is_listed = ast.unparse(function).partition(".")[0] not in columns
+        case ast.Name(id=name) if name in columns:
+            is_listed = True
         case ast.Name() | ast.Attribute():
-            name, children = ast.unparse(node), []
-            is_column = isinstance(node, ast.Name) and name in columns
-            is_listed = is_column or name.startswith(("contr.", "Sum", "Treatment"))
-            is_listed &= is_column or name in LISTED_TRANSFORMS
+            is_listed, children = ast.unparse(node) in _CODINGS, []
         case ast.Constant(value=str(text)):
             is_listed = text.isprintable() and not _UNSAFE_IN_TEXT.search(text)
         case ast.Constant(value=value):
             is_listed = value is None or isinstance(value, int | float)
         case ast.keyword(arg=name):
             is_listed = name is not None and not name.startswith("_")
-        case ast.BinOp(op=ast.Pow() | ast.LShift() | ast.Mult(), left=left, right=right):
-            is_listed = not (_can_explode(left, right) or _can_explode(right, left))
+        case ast.BinOp(op=ast.Pow() | ast.Mult() | ast.Mod() | ast.LShift(), left=a, right=b):
+            # On Python's own values these can fill the memory, as 9**9**9 and "a" * n would.
+            numbers = all(map(_is_number, (a, b)))
+            is_listed = numbers and any(_reads_column(side, columns) for side in (a, b))
         case _:
             is_listed = isinstance(node, _HARMLESS)
     if not is_listed:
@@ -168,12 +169,14 @@ def _unlisted(node: ast.AST, columns: set[str]) -> Iterator[ast.AST]:
         yield from _unlisted(child, columns)
 
 
-def _can_explode(one: ast.expr, other: ast.expr) -> bool:
-    """Whether a product or power could fill the memory, as 9**9**9 or "a" * 10**12 would."""
-    if any(isinstance(node, ast.Name) for node in ast.walk(one)):
+def _is_number(node: ast.AST) -> bool:
+    """Whether an expression holds no text and no list, outside the arguments of its calls."""
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, int | float)
+    if isinstance(node, ast.List | ast.Tuple):
         return False
-    if isinstance(one, ast.List | ast.Tuple) or isinstance(getattr(one, "value", 0), str):
-        return True
-    if any(isinstance(node, ast.Name) for node in ast.walk(other)):
-        return False
-    return not (isinstance(one, ast.Constant) and abs(one.value or 0) <= _LARGEST_COUNT)  # type: ignore[arg-type]
+    return isinstance(node, ast.Call) or all(map(_is_number, ast.iter_child_nodes(node)))
+
+
+def _reads_column(node: ast.AST, columns: set[str]) -> bool:
+    return any(isinstance(part, ast.Name) and part.id in columns for part in ast.walk(node))

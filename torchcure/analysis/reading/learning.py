@@ -109,7 +109,8 @@ def _without_dot(text: str, others: tuple[str, ...]) -> str:
 
 def _learn_columns(frame: pd.DataFrame, names: list[str], part: str) -> tuple[Design, Array]:
     variables = {name: _levels(find_column(frame, name), is_coded=False) for name in names}
-    _check_size({name: len(levels or "xx") - 1 for name, levels in variables.items()}, part)
+    widths = {name: len(levels) - 1 if levels else 1 for name, levels in variables.items()}
+    _check_size(widths, part)
     matrix, design = Design(variables).evaluate(frame)
     return design, matrix
 
@@ -163,8 +164,6 @@ def _width(factor: Factor, frame: pd.DataFrame, variables: Mapping[str, list[Lab
     """About how many columns a factor brings to a term."""
     if factor.coded_column in variables:
         return max(find_column(frame, str(factor.coded_column)).nunique() - 1, 1)
-    if factor.functions[:1] == ["C"] and any(name in variables for name in factor.names):
-        return 1
     levels = variables.get(str(factor.column))
     return factor.basis_size if levels is None else len(levels) - 1
 

@@ -1,0 +1,75 @@
+import pytest
+import torch
+
+from torchcure.model.data import CureData
+from torchcure.model.head import CureHead
+from torchcure.model.spec import Spec
+
+SPECS = {
+    "default": Spec(),
+    "open": Spec(tail="open"),
+    "paper": Spec.paper(),
+    "pinned": Spec(tail="pinned", pinned_value=2.0),
+    "linear": Spec(spacing="linear", time_scale="given", knots=5, standardize=False),
+    "mixture": Spec(family="mixture"),
+    "mixture-open": Spec(family="mixture", tail="open"),
+    "monotone": Spec(monotone="decreasing"),
+    "piecewise": Spec.piecewise(4),
+    "piecewise-open": Spec.piecewise(3, tail="open"),
+}
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield
+
+
+@pytest.fixture(params=SPECS)
+def spec(request):
+    """Each kind of specification."""
+    return SPECS[request.param]
+
+
+@pytest.fixture(params=[name for name, spec in SPECS.items() if spec.bins is None])
+def exact_spec(request):
+    """Those whose H0 is the integral of h0, which the paper's rectangle rule only approximates."""
+    return SPECS[request.param]
+
+
+@pytest.fixture
+def make_head():
+    def make(spec=None, horizon=8.0, dtype=torch.float64):
+        """A head whose hazard is wavy, and leaves much of the latent mass to the tail."""
+        head = CureHead(horizon, spec, dtype=dtype)
+        level = 0.0 if head.spec.time_scale == "horizon" else -2.0
+        with torch.no_grad():
+            head.phi.copy_(level + 0.7 * torch.arange(len(head.phi)).mul(0.8).sin())
+        return head
+
+    return make
+
+
+@pytest.fixture
+def make_data():
+    def make(n=60, *extras, p=2, q=1):
+        """Rows from a promotion time model, with any of entry, upper, weights and background."""
+        x, z = 1 + 2 * torch.randn(n, p).double(), torch.randn(n, q).double() - 0.5
+        causes = torch.poisson((0.2 * x.sum(1)).exp())
+        first = torch.empty(n).double().exponential_() / (causes * (0.3 * z.sum(1)).exp())
+        censoring = 8 * torch.rand(n).double()
+        time, event = torch.minimum(first, censoring), first < censoring
+
+        def sometimes():
+            return torch.rand(n).double() * (torch.rand(n) < 0.5)
+
+        columns = {
+            "entry": time * sometimes(),
+            "upper": time + sometimes(),
+            "weights": torch.randint(0, 4, (n,)) / 2,
+            "background": sometimes() / 5,
+        }
+        return CureData(time, event, x, z, **{name: columns[name] for name in extras})
+
+    return make

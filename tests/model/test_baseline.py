@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.interpolate import BSpline
+from torch.testing import assert_close
+
+from torchcure.model.baseline import Baseline
+from torchcure.model.spec import Spec
+
+HORIZON = 8.0
+
+
+def curve_at(spec, free, cuts=None):
+    free = torch.as_tensor(free, dtype=torch.float64)
+    baseline = Baseline(HORIZON, spec, free, cuts)
+    return baseline(baseline.constrain(free))
+
+
+def scipy_hazard(spec, phi):
+    spline = BSpline(np.arange(-3, spec.knots + 3) / (spec.knots - 1), phi, 3)
+    power = 0.5 if spec.spacing == "sqrt" else 1.0
+    unit = HORIZON if spec.time_scale == "horizon" else 1.0
+    return lambda t: np.exp(spline(np.minimum(t / HORIZON, 1) ** power)) / unit
+
+
+@pytest.mark.parametrize("spacing", ["sqrt", "linear"])
+@pytest.mark.parametrize("time_scale", ["horizon", "given"])
+@pytest.mark.parametrize("knots", [3, 12, 30])
+def test_hazard_and_integral_equal_scipy(spacing, time_scale, knots):
+    spec = Spec(tail="open", spacing=spacing, time_scale=time_scale, knots=knots)
+    phi = 0.5 * torch.randn(spec.basis_size).double().cumsum(0)
+    curve, hazard = curve_at(spec, phi), scipy_hazard(spec, phi.numpy())
+    times = np.array([0, 1e-6, 0.01, 0.5, 2.0, 3.3, 7.99, HORIZON, 9.0, 20.0])
+    pieces = [quad(hazard, *ends, epsrel=1e-6)[0] for ends in zip(times, times[1:], strict=False)]
+    assert_allclose(curve.log_hazard(torch.tensor(times)).exp(), hazard(times), rtol=1e-12)
+    assert_allclose(curve.cumulative_hazard(torch.tensor(times)), np.cumsum([0, *pieces]), 1e-4)
+
+
+def test_the_papers_rule_counts_the_bin_that_holds_a_time_whole():
+    spec = Spec.paper()
+    curve = curve_at(spec, torch.randn(13))
+    assert curve.phi[-1] == 10
+    width = HORIZON / 300
+    totals = np.cumsum(width * scipy_hazard(spec, curve.phi.numpy())(width * np.arange(0.5, 300)))
+    ends = width * torch.arange(1, 301).double()
+    for times in (ends, ends - 0.9 * width, ends.float()):
+        assert_allclose(curve.cumulative_hazard(times), totals, rtol=1e-12)
+    assert curve.cumulative_hazard(torch.tensor(0.0)) == 0
+
+
+def test_piecewise_hazard_is_constant_on_intervals_closed_on_the_right():
+    spec = Spec.piecewise(3, tail="open", time_scale="given")
+    curve = curve_at(spec, np.log([2.0, 0.5, 3.0]), cuts=[0, 0.125, 0.5, 1])
+    times = torch.tensor([0, 0.5, 1, 1.5, 4, 6, 8, 10]).double()
+    assert_allclose(curve.log_hazard(times).exp(), [2, 2, 2, 0.5, 0.5, 3, 3, 3])
+    assert_allclose(curve.cumulative_hazard(times), [0, 1, 2, 2.25, 3.5, 9.5, 15.5, 21.5])
+
+
+@pytest.mark.parametrize(("direction", "sign"), [("increasing", 1), ("decreasing", -1)])
+def test_monotone_hazard(direction, sign):
+    spec = Spec(monotone=direction)
+    log_hazard = curve_at(spec, 2 * torch.randn(50, 14)).log_hazard(
+        torch.linspace(0, 8, 200).double()
+    )
+    assert (sign * log_hazard.diff() > -1e-12).all()
+
+    already_monotone = sign * torch.arange(14).double()
+    assert_close(curve_at(spec, already_monotone).phi, already_monotone, atol=1e-4, rtol=0)
+
+
+def test_a_batch_of_coefficients_leads_the_shape(spec, make_head):
+    head = make_head(spec)
+    free = head.phi.detach() + 0.1 * torch.randn(2, 3, len(head.phi))
+    times = 10 * torch.rand(4, 5).double()
+    batch, single = curve_at(spec, free), curve_at(spec, free[1, 2])
+    assert batch.cumulative_hazard(times).shape == (2, 3, 4, 5)
+    assert_close(batch.cumulative_hazard(times)[1, 2], single.cumulative_hazard(times))
+    assert_close(batch.log_hazard(times)[1, 2], single.log_hazard(times))
+
+
+def test_time_at_inverts_the_integral(exact_spec, make_head):
+    curve = curve_at(exact_spec, make_head(exact_spec).phi.detach())
+    times = torch.linspace(0, 8 if exact_spec.tail == "zero" else 30, 41).double()
+    assert_close(curve.time_at(curve.cumulative_hazard(times)), times, atol=1e-4, rtol=0)
+
+
+def test_constants_regain_their_precision_in_double(spec):
+    moved = Baseline(HORIZON, spec, torch.zeros(1)).double()
+    exact = Baseline(HORIZON, spec, torch.zeros(1).double())
+    assert_close(dict(moved.named_buffers()), dict(exact.named_buffers()), atol=0, rtol=0)

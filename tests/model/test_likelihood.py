@@ -1,0 +1,83 @@
+"""The sampler's hand-derived likelihood against the module's, differentiated by autograd."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchcure.model.data import CureData
+from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.spec import Spec
+from torchcure.model.target import CureTarget
+
+OUTCOMES = [
+    (),
+    ("entry",),
+    ("weights",),
+    ("background",),
+    ("entry", "weights", "background"),
+]
+
+
+def assert_matches_autograd(spec, datasets):
+    models = [PromotionTimeCure.from_data(data, spec) for data in datasets]
+    start = torch.stack([model.vector().detach() for model in models]).unsqueeze(1)
+    w = start + 0.3 * torch.randn(len(models), 3, start.shape[-1], dtype=start.dtype)
+    leaf = w.clone().requires_grad_()
+    parts = zip(models, datasets, leaf, strict=True)
+    expected = torch.stack([model.log_likelihood(data, own).sum(-1) for model, data, own in parts])
+
+    target = CureTarget.of(models, datasets)
+    with torch.no_grad():
+        assert_close(target.log_likelihood(w), expected)
+        gradient = target.gradient(w)
+    assert_close(gradient, torch.autograd.grad(expected.sum(), leaf)[0])
+    assert torch.equal(w, leaf)
+
+
+@pytest.mark.parametrize("extras", OUTCOMES, ids=str)
+def test_each_kind_of_outcome(spec, make_data, extras):
+    assert_matches_autograd(spec, [make_data(60, *extras)])
+
+
+@pytest.mark.parametrize("extras", [("upper",), ("upper", "entry", "weights")], ids=str)
+def test_intervals(exact_spec, make_data, extras):
+    assert_matches_autograd(exact_spec, [make_data(60, *extras)])
+
+
+def test_only_intervals(make_data):
+    data = make_data()
+    data = data[data.event]
+    assert_matches_autograd(Spec(), [CureData(data.time, data.event, upper=data.time + 1)])
+
+
+def test_rows_at_zero_at_the_horizon_and_past_it(spec):
+    time = [0, 0, 0.2, 0.5, 0.9, 1.3, 1.7, 1.9, 2, 2, 2.1, 3, 3, 3]
+    event = [1, 0, 1, 1, 1, 1, 1, 1, 1, 0, 1, 0, 0, 0]
+    entry = [0, 0, 0, 0.5, 0, 1, 0, 0, 1, 2, 1, 0, 2, 2.5]
+    data = CureData(time, event, torch.randn(14, 2), torch.randn(14, 1), entry=entry)
+    assert_matches_autograd(replace(spec, horizon=2.0), [data])
+
+
+def test_data_sets_of_different_sizes_and_kinds(spec, make_data):
+    datasets = [make_data(25), make_data(90, "entry", "weights"), make_data(40, "background")]
+    assert_matches_autograd(spec, datasets)
+
+
+def test_a_data_set_too_long_for_one_block_beside_a_short_one(make_data):
+    assert_matches_autograd(Spec(), [make_data(20), make_data(10_000, "entry")])
+
+
+@pytest.mark.parametrize(("p", "q"), [(0, 0), (0, 2), (2, 0)])
+def test_either_part_may_be_empty(make_data, p, q):
+    assert_matches_autograd(Spec(), [make_data(p=p, q=q), make_data(30, p=p, q=q)])
+
+
+def test_rows_of_no_probability_are_refused():
+    late = CureData([1, 5], [1, 1], entry=[0, 3])
+    with pytest.raises(ValueError, match="enter after the horizon"):
+        CureTarget.of([PromotionTimeCure.from_data(late, Spec(horizon=2))], [late])
+    intervals = CureData([1, 5], [1, 1], upper=[2, 5])
+    with pytest.raises(ValueError, match="rectangle rule"):
+        CureTarget.of([PromotionTimeCure.from_data(intervals, Spec.paper())], [intervals])

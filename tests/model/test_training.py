@@ -1,0 +1,68 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchcure as tc
+
+
+def test_minibatch_adam_reaches_the_lbfgs_mode(make_data):
+    data, tau, epochs = make_data(256), 10.0, 400
+    # A network's encoder has no prior, so the mode must have next to none either.
+    spec = tc.Spec(intercept_sd=1e4, incidence_sd=1e4, latency_sd=1e4)
+    model = tc.PromotionTimeCure.from_data(data, spec)
+    assert tc.find_mode(model, data, tau=tau).converged
+    mode = model.vector().detach()
+
+    x, z = (
+        (part - part.mean(0)) / part.std(0, correction=0) for part in (data.incidence, data.latency)
+    )
+    head = tc.CureHead.from_outcomes(data.time, data.event)
+    incidence, latency = nn.Linear(2, 1), nn.Linear(1, 1, bias=False)
+    nn.init.constant_(incidence.bias, head.initial_log_theta)
+    parameters = [head.phi, incidence.bias, incidence.weight, latency.weight]
+    rows = TensorDataset(x.float(), z.float(), data.time, data.event)
+    loader = DataLoader(rows, batch_size=64, shuffle=True)
+    optimizer = torch.optim.Adam(parameters, lr=0.05)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
+    for _ in range(epochs):
+        for x, z, time, event in loader:
+            optimizer.zero_grad()
+            batch = head(incidence(x), latency(z))
+            head.loss(batch, time, event, dataset_size=len(rows), tau=tau).backward()
+            optimizer.step()
+        schedule.step()
+
+    gap = nn.utils.parameters_to_vector(parameters).detach() - mode
+    precision = -torch.autograd.functional.hessian(
+        lambda w: model.log_posterior(data, tau, w), mode
+    )
+    # Within a tenth of a posterior sd, in every direction.
+    assert (gap @ precision @ gap).sqrt() < 0.1
+
+
+def test_two_processes_get_the_gradients_of_one(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    worker = Path(__file__).with_name("ddp_worker.py")
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
+    subprocess.run(
+        [*launcher, *address, worker, tmp_path], env=environment, check=True, timeout=300
+    )
+
+    for rank in range(2):
+        steps = torch.load(tmp_path / f"{rank}.pt", weights_only=True)
+        assert len(steps) == 4
+        for shared, alone in steps:
+            assert all(gradient.any() for gradient in alone.values())
+            assert_close(shared, alone)

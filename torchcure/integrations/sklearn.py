@@ -1,0 +1,184 @@
+"""The cure model as a scikit-learn estimator, with scikit-survival's conventions."""
+
+import copy
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcure._optional import require
+from torchcure._settings import check_choice
+from torchcure.analysis.fitting import fit
+from torchcure.analysis.predictions import Formula
+from torchcure.analysis.reading.learning import Terms
+from torchcure.analysis.reading.outcomes import non_negative
+from torchcure.estimation.options import KernelName, Method
+from torchcure.model.spec import Spec
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator  # noqa: E402
+from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["CureEstimator"]
+
+_TIME, _EVENT, _WEIGHT = "y.time", "y.event", "sample_weight"
+_RISK_NODES = 16
+
+
+class CureEstimator(BaseEstimator):
+    """`tc.fit` for pipelines, grid searches and cross-validation.
+
+    `X` is a frame, or an array whose columns are called x0, x1, and so on. `y` is a structured
+    array of the event indicator and then the time, as scikit-survival's `Surv` makes it.
+    Predictions are posterior means.
+
+    Args:
+        incidence, latency: "all" for every column, or a formula, a list of names, or None.
+        random_state: An integer seed, a `RandomState`, or None for a new seed at each fit.
+        spec, method, kernel, chains, warmup, draws, device: As in `tc.fit`.
+
+    Attributes:
+        fit_: The `Fit`, for summaries and intervals.
+        unique_times_: The distinct training times.
+    """
+
+    def __init__(
+        self,
+        incidence: Terms = "all",
+        latency: Terms = None,
+        *,
+        spec: Spec | None = None,
+        method: Method = "mcmc",
+        kernel: KernelName = "block",
+        chains: int | None = None,
+        warmup: int | None = None,
+        draws: int | None = None,
+        random_state: Any = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        self.incidence = incidence
+        self.latency = latency
+        self.spec = spec
+        self.method = method
+        self.kernel = kernel
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        covariates = self._covariates(X, reset=True)
+        data = _with_outcomes(covariates, y, sample_weight)
+        options = self.get_params(deep=False)
+        for part in ("incidence", "latency"):
+            if isinstance(options[part], str) and options[part] == "all":
+                options[part] = list(covariates.columns)
+        seed = options.pop("random_state")
+        if seed is not None and not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31)
+        weights = None if sample_weight is None else _WEIGHT
+        self.fit_ = fit(
+            data, time=_TIME, event=_EVENT, weights=weights, seed=seed, progress=False, **options
+        )
+        self.unique_times_ = np.unique(data[_TIME])
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """A risk score, (n,): the expected event-free time lost before the horizon.
+
+        Higher is worse. It reflects both cure and timing, and is finite where medians are not.
+        """
+        frame = self._covariates(X)
+        # Gauss-Legendre quadrature of 1 − S, in √t.
+        nodes, weights = np.polynomial.legendre.leggauss(_RISK_NODES)
+        roots, horizon = (nodes + 1) / 2, self.fit_.horizon
+        return (1 - self._survival(frame, horizon * roots**2)) @ (horizon * roots * weights)
+
+    def predict_cure_probability(self, X: Any) -> np.ndarray:
+        """The probability of never having the event, (n,)."""
+        return self._mean(self._covariates(X), lambda d, *_: d.cure_probability[..., None], 1)[:, 0]
+
+    def predict_survival(self, X: Any, times: Any) -> np.ndarray:
+        """The population survival, (n, times)."""
+        return self._survival(self._covariates(X), times)
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """For each row, a function from times to survival; or its values at `unique_times_`."""
+        check_choice("return_array", return_array, (True, False))
+        frame = self._covariates(X)
+        if return_array:
+            return self._survival(frame, self.unique_times_)
+        curves = _Curves(self, frame)
+        return np.array([partial(curves.at, row) for row in range(len(frame))], dtype=object)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean log predictive density of the rows. Higher is better."""
+        data = _with_outcomes(self._covariates(X), y, sample_weight)
+        data = data if _WEIGHT in data else data.assign(**{_WEIGHT: 1.0})
+        return float(np.average(self.fit_.log_score(data), weights=non_negative(data[_WEIGHT])))
+
+    def _covariates(self, X: Any, *, reset: bool = False) -> pd.DataFrame:
+        if not reset:
+            check_is_fitted(self)
+        # A frame may hold labels, and `tc.fit` names the column of any bad value.
+        is_frame = isinstance(X, pd.DataFrame)
+        X = validate_data(self, X, reset=reset, skip_check_array=is_frame)
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        return pd.DataFrame(X).set_axis(names, axis=1)
+
+    def _survival(self, frame: pd.DataFrame, times: Any) -> np.ndarray:
+        grid, _ = self.fit_._times(times)
+        return self._mean(frame, lambda d, _, at: d.survival(grid[at]), len(grid))
+
+    def _mean(self, frame: pd.DataFrame, formula: Formula, columns: int) -> np.ndarray:
+        means = np.empty((len(frame), columns))
+        for rows, at, block in self.fit_._quantity(frame, formula, columns).blocks():
+            means[rows, at] = block.mean(0).cpu().numpy()
+        return means
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+
+class _Curves:
+    """Scorers ask one row after another for the same times, so all rows are computed together."""
+
+    def __init__(self, estimator: CureEstimator, frame: pd.DataFrame) -> None:
+        self._estimator, self._frame = copy.copy(estimator), frame
+        self._times, self._values = np.empty(0), np.empty((len(frame), 0))
+
+    def at(self, row: int, times: Any) -> Any:
+        flat = np.array(times, dtype=float).ravel()
+        if not np.array_equal(flat, self._times):
+            self._times, self._values = flat, self._estimator._survival(self._frame, flat)
+        return self._values[row].reshape(np.shape(times)).copy()[()]
+
+
+def _with_outcomes(covariates: pd.DataFrame, y: Any, sample_weight: Any) -> pd.DataFrame:
+    if y is None:
+        raise ValueError("CureEstimator requires y to be passed, but the target y is None.")
+    fields = y.dtype.names if isinstance(y, np.ndarray) else None
+    if fields is None or len(fields) != 2 or y.ndim != 1:
+        raise ValueError(
+            "y must be a structured array of the event indicator and then the time, such as "
+            "sksurv.util.Surv.from_arrays(event, time)."
+        )
+    columns = {_EVENT: y[fields[0]], _TIME: y[fields[1]]}
+    if sample_weight is not None:
+        columns[_WEIGHT] = np.asarray(sample_weight)
+    for name, values in columns.items():
+        if name in covariates:
+            raise ValueError(f"X must not have a column called {name!r}. Rename it.")
+        if values.shape != (len(covariates),):
+            raise ValueError(
+                f"{name} must have a value for each of X's {len(covariates):,} rows; "
+                f"got shape {values.shape}."
+            )
+    return covariates.assign(**columns)
