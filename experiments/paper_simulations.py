@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -14,7 +15,7 @@ from experiments.recovery import estimates, fit_replicates, performance
 from experiments.runner import Run, Tables, seed_for
 from torchcure import simulation
 
-BATCH = 50
+BATCH = 100
 GRID = np.linspace(0.02, 1, 30)
 GROUPS = pd.DataFrame({"w1": 0.0, "w2": [1, 0]})
 CURVES = {
@@ -72,7 +73,7 @@ def fit_batch(arm: Arm, replicates: range) -> Tables:
         incidence=[term for term in scenario.incidence if term != "Intercept"],
         latency=list(scenario.latency),
         spec=specs[arm.spec],
-        draws=600 if arm.spec == "open" else 120,
+        draws=600 if arm.spec == "open" else 160,
     )
     truth = {
         (part, term): value
@@ -92,12 +93,14 @@ def fit_batch(arm: Arm, replicates: range) -> Tables:
 
 
 def fitted_curves(fit: tc.Fit, times: np.ndarray) -> pd.DataFrame:
-    """Posterior medians. The ratios end at the horizon, after which a zero tail has none."""
-    curves = pd.DataFrame({"baseline": fit.baseline_survival(times)["median"]})
+    """Posterior medians, from about 200 draws. Past a zero tail's horizon a ratio is NaN."""
+    both = fit.model(*fit._covariates(GROUPS), fit._w[:: len(fit._w) // 200])
+    # The second group has both covariates at 0.
+    curves = {"baseline": (-both._latent(torch.tensor(times)[None])[:, 1]).exp()}
     for among in ("population", "susceptible"):
-        ratio = fit.hazard_ratio(GROUPS[:1], GROUPS[1:], times[times <= fit.horizon], among)
-        curves[among] = np.log(ratio["median"].droplevel(0))
-    return curves.reset_index()
+        curves[among] = -both.log_hazard(times, among).diff(dim=1).squeeze(1)
+    medians = pd.DataFrame({name: np.median(draws, 0) for name, draws in curves.items()})
+    return medians.assign(time=times)
 
 
 def true_curves(arm: Arm) -> dict[str, np.ndarray]:

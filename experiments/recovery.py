@@ -11,8 +11,6 @@ import torchcure as tc
 
 Truth = Mapping[tuple[str, str], float]
 
-_SECOND_TRY = {"warmup": 200, "draws": 1_200}
-
 
 def has_converged(fit: tc.Fit | Exception) -> bool:
     if isinstance(fit, Exception):
@@ -20,14 +18,16 @@ def has_converged(fit: tc.Fit | Exception) -> bool:
     return not any(isinstance(warning, tc.ConvergenceWarning) for warning in fit.warnings)
 
 
-def fit_replicates(frames: list[pd.DataFrame], seed: int, **options: Any) -> list[tc.Fit]:
-    """Fit every frame, and once more with longer chains if its first fit was in doubt."""
+def fit_replicates(
+    frames: list[pd.DataFrame], seed: int, draws: int, **options: Any
+) -> list[tc.Fit]:
+    """Fit every frame, and once more with three times the draws if its first fit was in doubt."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fits = tc.fit_many(frames, seed=seed, progress=False, **options)
+        fits = tc.fit_many(frames, seed=seed, draws=draws, progress=False, **options)
         doubtful = [index for index, fit in enumerate(fits) if not has_converged(fit)]
         again = [frames[index] for index in doubtful]
-        longer = tc.fit_many(again, seed=seed + 1, progress=False, **(options | _SECOND_TRY))
+        longer = tc.fit_many(again, seed=seed + 1, draws=3 * draws, progress=False, **options)
     for index, fit in zip(doubtful, longer, strict=True):
         fits[index] = fit
     for fit in fits:

@@ -3,11 +3,13 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import get_args
 
 import pandas as pd
 
 import torchcure as tc
 from torchcure._optional import require
+from torchcure.model.distribution import Among
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -52,7 +54,7 @@ def _write_figures(fit: tc.Fit, arm: str, profiles: pd.DataFrame, folder: Path) 
 
     tc.plots.fitted_curves(fit, arm, ax=panels["fit"][0])
     tc.plots.forest(fit, ax=panels["fit"][1])
-    for side, among in enumerate(("population", "susceptible")):
+    for side, among in enumerate(get_args(Among)):
         tc.plots.survival(fit, profiles, among=among, ax=panels["survival"][side])
         ax = panels["hazard_ratios"][side]
         tc.plots.hazard_ratio(fit, profiles[1:], profiles[:1], among=among, ax=ax)

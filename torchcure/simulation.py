@@ -94,7 +94,7 @@ def simulate(
     log_theta = _linear_predictor("incidence", incidence, covariates.assign(Intercept=1))
     log_risk = _linear_predictor("latency", latency, covariates)
 
-    event_time = _event_times(rng, rng.poisson(np.exp(log_theta)) * np.exp(log_risk))
+    event_time = _event_times(rng, np.exp(log_risk) * rng.poisson(np.exp(log_theta)))
     censoring_time = _censoring_times(rng, setting, n)
     outcome = {
         "time": np.minimum(event_time, censoring_time),

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -33,7 +35,7 @@ def test_hazard_and_integral_equal_scipy(spacing, time_scale, knots):
     phi = 0.5 * torch.randn(spec.basis_size).double().cumsum(0)
     curve, hazard = curve_at(spec, phi), scipy_hazard(spec, phi.numpy())
     times = np.array([0, 1e-6, 0.01, 0.5, 2.0, 3.3, 7.99, HORIZON, 9.0, 20.0])
-    pieces = [quad(hazard, *ends, epsrel=1e-6)[0] for ends in zip(times, times[1:], strict=False)]
+    pieces = [quad(hazard, *ends, epsrel=1e-6)[0] for ends in itertools.pairwise(times)]
     assert_allclose(curve.log_hazard(torch.tensor(times)).exp(), hazard(times), rtol=1e-12)
     assert_allclose(curve.cumulative_hazard(torch.tensor(times)), np.cumsum([0, *pieces]), 1e-4)
 

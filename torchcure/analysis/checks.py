@@ -49,7 +49,7 @@ class Checks(Fitted):
         return float(self._log_cpo(rows) @ _weights(rows))
 
     def waic(self, data: Any = None) -> pd.Series:
-        """elpd (higher is better) with its se, the effective parameters p_waic, and waic = −2 elpd."""
+        """elpd (higher is better), its se, the effective parameters p_waic, and waic = −2 elpd."""
         rows = self._read(self._rows(data))
         fit, penalty = self._reduce(
             rows, _log_prob, lambda values: torch.stack([_log_mean_exp(values), values.var(0)])

@@ -72,8 +72,8 @@ class CohortPredictions(Predictions):
         """The weighted mean over rows, (draws, columns)."""
         quantity, name = self._quantity(frame, formula, columns), self._schema.outcomes.weights
         weights = self._w.new_ones(len(frame))
-        if name in map(str, frame.columns):
-            weights = weights.new_tensor(non_negative(find_column(frame, str(name))))
+        if name is not None and name in map(str, frame.columns):
+            weights = weights.new_tensor(non_negative(find_column(frame, name)))
             if not weights.any():
                 raise ValueError(f"Column {name!r} gives every row of the cohort a weight of 0.")
         total = weights.new_zeros((quantity.draws, columns))

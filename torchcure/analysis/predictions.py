@@ -179,7 +179,7 @@ class Predictions(Fitted):
     def baseline_survival(
         self, times: Any, *, level: float = 0.95, draws: bool = False
     ) -> Prediction:
-        """S0(t), the survival of one latent cause when all latency columns are 0. Indexed by time."""
+        """S0(t), one latent cause's survival when all latency columns are 0. Indexed by time."""
         return self._baseline(lambda d, grid: (-d._latent(grid[None])).exp(), times, level, draws)
 
     def baseline_hazard(
@@ -263,12 +263,9 @@ class Predictions(Fitted):
 
 def _crossed(labels: pd.Index, axis: pd.Index) -> pd.MultiIndex:
     """Each label with each value of the axis, in their own order, repeats included."""
-    outer = labels if isinstance(labels, pd.MultiIndex) else pd.MultiIndex.from_arrays([labels])
-    inner = pd.MultiIndex.from_arrays([axis])
-    codes = [np.repeat(code, len(axis)) for code in outer.codes]
-    return pd.MultiIndex(
-        levels=[*outer.levels, *inner.levels],
-        codes=[*codes, np.tile(inner.codes[0], len(labels))],
-        names=[*outer.names, axis.name],
-        verify_integrity=False,
-    )
+    outer: Any = labels if labels.nlevels > 1 else pd.MultiIndex.from_arrays([labels])
+    inner: Any = pd.MultiIndex.from_arrays([axis])
+    codes: Any = [np.repeat(code, len(axis)) for code in outer.codes]
+    codes.append(np.tile(inner.codes[0], len(labels)))
+    levels, names = [*outer.levels, *inner.levels], [*outer.names, axis.name]
+    return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)

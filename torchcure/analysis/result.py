@@ -9,6 +9,7 @@ from torchcure.analysis import storage, summary
 from torchcure.analysis.checks import Checks
 from torchcure.analysis.cohorts import CohortPredictions
 from torchcure.analysis.fitted import Census
+from torchcure.analysis.reading.columns import listed
 from torchcure.estimation.convergence import convergence_warning
 from torchcure.exceptions import warn
 from torchcure.integrations.arviz import to_inference_data
@@ -67,7 +68,18 @@ class Fit(CohortPredictions, Checks):
 
     def _convergence_warning(self) -> Warning | None:
         names = [f"{part} {term!r}" for part, term in self._schema.terms]
-        return convergence_warning(self._posterior, names)
+        return convergence_warning(self._posterior, names, self._likely_cause())
+
+    def _likely_cause(self) -> str | None:
+        causes = []
+        if self.follow_up.looks_short and self.spec.tail != "open":
+            causes.append("follow-up is too short to separate cure from timing")
+        if shared := self._schema.shared:
+            causes.append(
+                f"the effects of {listed(shared)} on cure and on timing can stand in for each "
+                "other: keep in both parts only those that need it"
+            )
+        return f"{', and that '.join(causes)}." if causes else None
 
     def __repr__(self) -> str:
         return summary.as_text(self, self.warnings)

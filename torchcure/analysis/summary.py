@@ -55,7 +55,7 @@ def _table(fit: Fitted) -> pd.DataFrame:
     formatted = {name: table[name].map(_FORMATS[name].format) for name in table if name in _FORMATS}
     # Each row gets the decimals that its own sd calls for.
     for name in ("median", "sd", "lower", "upper"):
-        formatted[name] = pd.Series(map(_rounded, table[name], table["sd"]), table.index)
+        formatted[name] = pd.Series(list(map(_rounded, table[name], table["sd"])), table.index)
     return pd.DataFrame(formatted)[table.columns]
 
 

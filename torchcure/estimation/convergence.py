@@ -18,9 +18,12 @@ _STUCK_ACCEPTANCE = 0.05
 
 
 def convergence_warning(
-    posterior: Posterior, names: Sequence[str] | None = None
+    posterior: Posterior, names: Sequence[str] | None = None, cause: str | None = None
 ) -> ConvergenceWarning | None:
-    """What is wrong with the draws, if anything. `names` are the coefficients'."""
+    """What is wrong with the draws, if anything.
+
+    `names` are the coefficients', and `cause` is what in the data is the likeliest to blame.
+    """
     model = posterior.model
     if posterior._plan.method == "laplace":
         if not posterior._doubts:
@@ -43,7 +46,7 @@ def convergence_warning(
         )
     if slow or faulty:
         sentences.append(f"The chains may not have converged: {'; '.join(slow + faulty)}.")
-        sentences.append(_remedy(model.spec, is_faulty=bool(faulty)))
+        sentences.append(_remedy(model.spec, cause, is_faulty=bool(faulty)))
     return ConvergenceWarning(" ".join(sentences)) if sentences else None
 
 
@@ -54,11 +57,12 @@ def _slow_mixing(posterior: Posterior, names: Sequence[str]) -> list[str]:
     problems = []
     labels = [*names, *["the baseline hazard"] * (len(rhat) - len(names) - 1), "the smoothing τ"]
     if rhat.max() > MAX_RHAT:
-        problems.append(f"R-hat is {rhat.max():.3f} for {labels[rhat.argmax()]} (limit {MAX_RHAT})")
+        worst = labels[int(rhat.argmax())]
+        problems.append(f"R-hat is {rhat.max():.3f} for {worst} (limit {MAX_RHAT})")
     ess = torch.minimum(bulk, tail)[: len(names)]
     if ess.min() < MIN_ESS:
         problems.append(
-            f"the effective sample size (ESS) is {ess.min():.0f} for {names[ess.argmin()]} "
+            f"the effective sample size (ESS) is {ess.min():.0f} for {names[int(ess.argmin())]} "
             f"({MIN_ESS} are needed)"
         )
     return problems
@@ -77,13 +81,15 @@ def _share(flags: Tensor) -> float:
     return float(flags.sum()) / flags.numel()
 
 
-def _remedy(spec: Spec, *, is_faulty: bool) -> str:
+def _remedy(spec: Spec, cause: str | None, *, is_faulty: bool) -> str:
     longer = "a longer warmup" if is_faulty else "more draws (extend adds them to this fit)"
     if spec.tail == "pinned":
         return (
             "If few subjects reach the end of follow-up, a pinned tail leaves a ridge that no "
             f"chain can cover: use the default Spec(). Otherwise try {longer}."
         )
+    if cause is not None:
+        return f"The likely cause is that {cause} Otherwise try {longer}."
     return (
         f"Try {longer}. If that does not help, the data say too little about some parameter: "
         "use fewer covariates, above all in the latency part, merge rare levels, or narrow "

@@ -57,10 +57,10 @@ class CureDistribution:
         zero tail has the probability S_p(T) − e^−θ of all that is left.
         """
         given = {"entry": entry, "upper": upper, "background": background}
+        present = {name: values for name, values in given.items() if values is not None}
         columns = {
             name: self._floating(as_rows(name, values, self._rows))
-            for name, values in (given | {"time": time, "event": event}).items()
-            if values is not None or name not in given
+            for name, values in (present | {"time": time, "event": event}).items()
         }
         rules = outcome_rules(**columns)
         for message, valid in rules.items():

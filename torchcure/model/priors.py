@@ -28,7 +28,7 @@ def baseline_prior(spec: Spec) -> BaselinePrior:
     differences = difference_matrix(size, spec.penalty_order)
     if spec.ridge:
         stacked = np.vstack([differences, math.sqrt(spec.ridge) * np.eye(size)])
-        return BaselinePrior(np.linalg.qr(stacked, mode="r"), np.zeros((0, size)))
+        return BaselinePrior(np.linalg.qr(stacked).R, np.zeros((0, size)))
     powers = np.vander(np.linspace(-1, 1, size), spec.penalty_order)
     null_space = np.linalg.qr(powers).Q.T
     return BaselinePrior(differences, null_space / (spec.level_sd * math.sqrt(size)))

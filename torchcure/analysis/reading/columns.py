@@ -144,6 +144,10 @@ def level_codes(column: pd.Series, levels: list[Label]) -> NDArray[np.intp]:
     return np.array([position[label] for label in labels], dtype=np.intp)[codes]
 
 
+def as_categorical(codes: NDArray[np.intp], levels: list[Any]) -> Any:
+    return pd.Categorical.from_codes(codes, pd.Index(levels))
+
+
 def _label(value: Hashable) -> Label:
     plain = value.item() if isinstance(value, np.generic) else value
     return plain if isinstance(plain, Label) else str(plain)

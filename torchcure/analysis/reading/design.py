@@ -14,6 +14,7 @@ from formulaic.parser.types import Factor
 from torchcure.analysis.reading.columns import (
     Array,
     Label,
+    as_categorical,
     find_column,
     finite_numbers,
     level_codes,
@@ -71,7 +72,7 @@ class Design:
         column, levels = find_column(frame, name), self.variables[name]
         if levels is None:
             return finite_numbers(column)
-        return pd.Categorical.from_codes(level_codes(column, levels), pd.Index(levels))
+        return as_categorical(level_codes(column, levels), levels)
 
     def _through_formula(
         self, formula: str, values: pd.DataFrame, index: pd.Index
@@ -107,7 +108,7 @@ class Design:
             rows = index[~np.isfinite(matrix[:, position])]
             raise ValueError(
                 f"The term {names[position]!r} is not finite in {len(rows):,} rows (first labels: "
-                f"{listed(rows[:5])}). Its column may be constant, or outside the transform's range."
+                f"{listed(rows[:5])}). Its column may be constant, or out of the term's range."
             )
         categories = {
             text: pd.Index(state["categories"]).tolist()

@@ -119,7 +119,8 @@ def _resolve(
     factors: list[Factor], labels: list[str], scope: Mapping[str, Any]
 ) -> tuple[list[str], dict[str, Any]]:
     """Sort a formula's names into columns and the caller's own objects."""
-    columns, own = {}, {}
+    columns: dict[str, None] = {}
+    own: dict[str, Any] = {}
     for factor in factors:
         own |= {
             name: scope[name]
@@ -233,7 +234,7 @@ def label_cautions(variables: Mapping[str, list[Label] | None]) -> Iterator[Data
 
 
 def group_cautions(
-    frame: pd.DataFrame, designs: Iterable[Design], event: Array, counted: Array
+    frame: pd.DataFrame, designs: Iterable[Design], event: Array, counted: np.ndarray
 ) -> Iterator[DataWarning]:
     """Warn of each group, in a categorical or two-valued column, that has no event."""
     grouping: dict[str, bool] = {}

@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torchcure.analysis.fitted import Census, Fitted
 from torchcure.analysis.follow_up import FollowUp
-from torchcure.analysis.reading.columns import find_column, kind_of, level_codes, numbers
+from torchcure.analysis.reading.columns import (
+    as_categorical,
+    find_column,
+    kind_of,
+    level_codes,
+    numbers,
+)
 from torchcure.analysis.reading.outcomes import OutcomeColumns
 from torchcure.analysis.reading.schema import Schema
 from torchcure.analysis.storage.designs import design_from, design_record
@@ -62,8 +68,8 @@ def pack(fit: Fitted, include_data: bool) -> tuple[dict[str, Tensor], dict[str, 
 
 def unpack(tensors: dict[str, Tensor], record: dict[str, Any], fit_type: type[FitType]) -> FitType:
     def group(prefix: str) -> dict[str, Tensor]:
-        parts = ((*name.split("/", 1), x) for name, x in tensors.items())
-        return {name: x for head, name, x in parts if head == prefix}
+        members = (name for name in tensors if name.startswith(f"{prefix}/"))
+        return {name.partition("/")[2]: tensors[name] for name in members}
 
     incidence, latency = design_from(record["incidence"]), design_from(record["latency"])
     schema = Schema(OutcomeColumns(**record["outcomes"]), incidence, latency)
@@ -123,8 +129,6 @@ def _unpack_rows(
     variables, values = schema.incidence.variables | schema.latency.variables, {}
     for name in schema.names:
         column, levels = columns[name].numpy(), variables.get(name)
-        values[name] = (
-            column if levels is None else pd.Categorical.from_codes(column, pd.Index(levels))
-        )
+        values[name] = column if levels is None else as_categorical(column, levels)
     index = pd.MultiIndex.from_arrays(labels["levels"], names=labels["names"])
     return pd.DataFrame(values, index if index.nlevels > 1 else index.get_level_values(0))

@@ -1,0 +1,142 @@
+"""Effective draws a second against NumPyro, and where the time goes. Run it on an idle machine.
+
+Contenders take turns, and each figure is a median over the rounds. ESS is the least bulk ESS
+over the coefficients, by one estimator for all.
+"""
+
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchcure as tc
+from experiments.numpyro_peer import NumPyroPeer
+from experiments.runner import Run
+from torchcure.inference.diagnostics import mixing
+from torchcure.model.target import CureTarget
+
+COHORTS = {
+    "e1684": (tc.datasets.load_e1684, ["age", "ifn", "sex"]),
+    "colon": (tc.datasets.load_colon, ["lev", "lev5fu", "node4", "age"]),
+}
+Contender = Callable[[int], tuple[float, float]]  # from a seed to (seconds, ESS)
+
+COLD_STARTS = {
+    "torchcure": """
+import sys, pandas, torch, torchcure
+torch.set_num_threads(1)
+data, terms = pandas.read_json(sys.stdin), ["age", "ifn", "sex"]
+torchcure.fit(data, time="time", event="event", incidence=terms, latency=terms).summary()
+""",
+    "NumPyro": """
+import sys, pandas
+from experiments.numpyro_peer import NumPyroPeer
+data = pandas.read_json(sys.stdin)
+x = data[["age", "ifn", "sex"]]
+peer = NumPyroPeer(data["time"], data["event"], x, x)
+peer.warm_up(0)
+peer.sample(0)
+""",
+}
+
+
+def timed(action: Callable[[], Any]) -> tuple[float, Any]:
+    start = perf_counter()
+    result = action()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return perf_counter() - start, result
+
+
+def ours(data: pd.DataFrame, terms: list[str], threads: int = 1, **options: Any) -> Contender:
+    arguments = {"time": "time", "event": "event", "incidence": terms, "latency": terms}
+
+    def contend(seed: int) -> tuple[float, float]:
+        torch.set_num_threads(threads)
+        seconds, fit = timed(
+            lambda: tc.fit(data, **arguments, seed=seed, progress=False, **options)
+        )
+        torch.set_num_threads(1)
+        return seconds, fit.summary()["ess_bulk"].min()
+
+    return contend
+
+
+def numpyro(data: pd.DataFrame, terms: list[str]) -> Contender:
+    peer = NumPyroPeer(data["time"], data["event"], data[terms], data[terms])
+
+    def contend(seed: int) -> tuple[float, float]:
+        # A new warm-up each time, so that one lucky or unlucky adaptation does not decide.
+        peer.warm_up(seed)
+        draws, seconds = peer.sample(seed)
+        return seconds, float(mixing(torch.from_numpy(draws)).ess_bulk.min())
+
+    return contend
+
+
+def race(contenders: dict[str, Contender], rounds: int) -> pd.DataFrame:
+    rows = [(name, *run(seed)) for seed in range(rounds) for name, run in contenders.items()]
+    table = pd.DataFrame(rows, columns=["contender", "seconds", "ess"])
+    groups = table.assign(rate=table["ess"] / table["seconds"]).groupby("contender", sort=False)
+    spread = groups["rate"].agg(["min", "max"]).add_suffix("_rate")
+    return groups.median().join(spread).reset_index()
+
+
+def cold_start(script: str, _seed: int) -> tuple[float, float]:
+    rows = tc.datasets.load_e1684().to_json().encode()
+    command = [sys.executable, "-W", "ignore", "-c", script]
+    return timed(lambda: subprocess.run(command, input=rows, check=True))[0], np.nan
+
+
+def gradient_cost(
+    data: pd.DataFrame, terms: list[str], device: str, calls: int
+) -> dict[str, float]:
+    """Microseconds for 64 chains' float32 gradient, and for as many exponentials as it takes."""
+    rows = tc.CureData(data["time"], data["event"], data[terms], data[terms]).to(device)
+    model = tc.PromotionTimeCure.from_data(rows)
+    target = CureTarget.of([model], [rows]).to(torch.float32)
+    w = target.start.expand(64, -1)[None].contiguous()
+    # θ, the risk and θ(1 − F) for each row, and the hazard at each node.
+    powers = torch.zeros(64 * (3 * len(rows) + len(model.head.baseline.node_basis)), device=device)
+    actions = {"gradient": lambda: target.gradient(w), "exponentials": powers.exp2}
+    times = [[timed(action)[0] for action in actions.values()] for _ in range(calls)]
+    return dict(zip(actions, 1e6 * np.median(times, 0), strict=True))
+
+
+def main() -> None:
+    run = Run.from_command_line("speed", __doc__, device="cpu")
+    device, rounds = run.arguments.device, 1 if run.quick else 7
+    races, gradients = {}, {}
+    for name, (load, terms) in list(COHORTS.items())[: 1 if run.quick else None]:
+        data = load()
+        brief = {"warmup": 5, "draws": 10} if run.quick else {}
+        variant = partial(ours, data, terms, device=device, **brief)
+        variant(method="laplace")(0)  # The first fit in a process imports torch's optimizers.
+        contenders = {
+            "NumPyro": numpyro(data, terms),
+            "torchcure": variant(),
+            "torchcure, 2 threads": variant(threads=2),
+            "torchcure, float32": variant(dtype=torch.float32),
+            "torchcure, univariate": variant(kernel="univariate"),
+            "torchcure, Laplace": variant(method="laplace"),
+        }
+        table = race(contenders, rounds)
+        races[name] = table.assign(ratio=table["rate"] / table["rate"].iloc[0])
+        gradients[name] = gradient_cost(data, terms, device, 100 * rounds)
+    run.publish("speed", pd.concat(races, names=["data"]).reset_index("data"))
+    run.publish("gradient", pd.DataFrame(gradients).T.rename_axis("data").reset_index())
+    if not run.quick:
+        starts = {name: partial(cold_start, script) for name, script in COLD_STARTS.items()}
+        run.publish("cold_start", race(starts, 5)[["contender", "seconds"]])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", tc.FollowUpWarning)
+    main()
