@@ -41,32 +41,32 @@ def sample(name: str, options: dict) -> Tables:
     tables = {
         "table": fit.summary()[["median", "sd", "ess_bulk", "rhat"]].reset_index(),
         "chains": chains.rename_axis("chain").reset_index(),
-        "draws": pd.DataFrame(thinned[:, [0, 2, 5]], columns=["intercept", "beta", "gamma"]),
+        "draws": pd.DataFrame(thinned[:, [2, 5]], columns=["beta", "gamma"]),
     }
     return {key: table.assign(source=name) for key, table in tables.items()}
 
 
 def profile(name: str, points: int) -> Tables:
-    """The mode at τ = 10, and the highest log-posterior at each value of the intercept."""
+    """The mode at τ = 10, and the highest log-posterior at each effect of interferon on cure."""
     fit = fit_e1684(spec=SPECS[name], method="laplace")
     model, data = copy.deepcopy(fit.model), fit._read(fit._frame)
     mode = tc.find_mode(model, data, tau=TAU).w
     parts = model.coefficients()
     coefficients = torch.cat([parts["incidence"], parts["latency"]])
-    # A very narrow prior holds the intercept, and each search starts where the last one ended.
+    # A very narrow prior holds the effect, and each search starts where the last one ended.
     held, rows = copy.deepcopy(model), []
-    held.prior_sd[0] = 1e-3
-    for intercept in np.linspace(-0.2, 8, points):
-        held.prior_mean[0] = intercept
+    held.prior_sd[2] = 1e-3
+    for effect in np.linspace(-1.2, 10, points):
+        held.prior_mean[2] = effect * model.spread[1]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             w = tc.find_mode(held, data, tau=TAU).w
         drop = model.log_posterior(data, TAU, w) - model.log_posterior(data, TAU, mode)
-        rows.append((name, float(model.coefficients(w)["incidence"][0]), float(drop)))
+        rows.append((name, effect, float(drop)))
     table = pd.DataFrame(TERMS, columns=["part", "term"]).assign(median=coefficients.numpy())
     return {
         "table": table.assign(source=f"{name}, mode"),
-        "profile": pd.DataFrame(rows, columns=["source", "intercept", "log_posterior"]),
+        "profile": pd.DataFrame(rows, columns=["source", "effect", "log_posterior"]),
     }
 
 
@@ -74,8 +74,12 @@ def draw(tables: Tables) -> Figure:
     figure = Figure((12, 3.8), layout="constrained")
     left, *scatters = figure.subplots(1, 3)
     for (name, rows), style in zip(tables["profile"].groupby("source"), ("--", "-"), strict=True):
-        left.plot(rows["intercept"], rows["log_posterior"], "k", linestyle=style, label=name)
-    left.set(xlabel="Intercept", ylabel="Profile log-posterior, less the mode's", ylim=(-12, 3))
+        left.plot(rows["effect"], rows["log_posterior"], "k", linestyle=style, label=name)
+    left.set(
+        xlabel="Interferon: incidence",
+        ylabel="Profile log-posterior, less the mode's",
+        ylim=(-12, 3),
+    )
     left.legend(frameon=False)
     for axes, source in zip(scatters, ("paper, block", "default"), strict=True):
         rows = tables["draws"][tables["draws"]["source"] == source]
@@ -88,7 +92,7 @@ def main() -> None:
     run = Run.from_command_line("paper_application", __doc__)
     brief = {"chains": 2, "warmup": 5, "draws": 10} if run.quick else {}
     tasks = {name: partial(sample, name, options | brief) for name, options in RUNS.items()}
-    tasks |= {f"{name}, profile": partial(profile, name, 3 if run.quick else 42) for name in SPECS}
+    tasks |= {f"{name}, profile": partial(profile, name, 3 if run.quick else 57) for name in SPECS}
     if tables := run.complete(tasks):
         published = pd.DataFrame(TERMS, columns=["part", "term"]).assign(**PUBLISHED)
         table = pd.concat([published.assign(source="published"), tables["table"]])

@@ -1,7 +1,3 @@
-import os
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import torch
@@ -47,19 +43,8 @@ def test_minibatch_adam_reaches_the_lbfgs_mode(make_data):
     assert (gap @ precision @ gap).sqrt() < 0.1
 
 
-def test_two_processes_get_the_gradients_of_one(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    worker = Path(__file__).with_name("ddp_worker.py")
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
-    subprocess.run(
-        [*launcher, *address, worker, tmp_path], env=environment, check=True, timeout=300
-    )
-
+def test_two_processes_get_the_gradients_of_one(torchrun, tmp_path):
+    torchrun(Path(__file__).with_name("ddp_worker.py"), tmp_path)
     for rank in range(2):
         steps = torch.load(tmp_path / f"{rank}.pt", weights_only=True)
         assert len(steps) == 4

@@ -1,0 +1,148 @@
+"""The kernels on a target whose posterior is known by quadrature."""
+
+from dataclasses import dataclass
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchcure.inference.block import BlockKernel
+from torchcure.inference.chains import metropolis, overdispersed_starts
+from torchcure.inference.diagnostics import mixing
+from torchcure.inference.laplace import laplace_trace
+from torchcure.inference.mode import search_mode
+from torchcure.inference.reparametrization import Reparametrization
+from torchcure.inference.sampler import KERNELS, draw
+from torchcure.model.priors import Smoothing
+
+DOUBLE = {"dtype": torch.float64}
+SIZE = 6
+ROOT = torch.eye(5, **DOUBLE).diff(n=2, dim=0)
+OBSERVED = torch.tensor([0.0, 1.5, -1.0, 2.0, 0.5, 1.0], **DOUBLE)
+NOISE = torch.linalg.inv(
+    0.4 * 0.6 ** (torch.arange(6.0) - torch.arange(6.0)[:, None]).abs()
+).double()
+
+
+@dataclass
+class NormalTarget:
+    """A normal likelihood: the posterior given τ is normal too."""
+
+    smoothing = Smoothing(ROOT, torch.full((5,), 0.3, **DOUBLE), 0.05, nu=4.0, a=2.0, b=2.0)
+    prior_mean = torch.full((1, SIZE), -0.5, **DOUBLE)
+    prior_precision = 0.2 * torch.eye(SIZE, **DOUBLE)
+    start = torch.zeros(1, SIZE, **DOUBLE)
+    unit = torch.ones(1, SIZE, **DOUBLE)
+
+    def log_likelihood(self, w):
+        return torch.linalg.vecdot(self.gradient(w), w - OBSERVED) / 2
+
+    def gradient(self, w):
+        return (OBSERVED - w) @ NOISE
+
+    def to(self, dtype):
+        return self
+
+
+def exact_moments():
+    """The means and variances of w and log τ."""
+    log_tau = torch.linspace(-10, 10, 2001, **DOUBLE)
+    tau = log_tau.exp()
+    root = torch.nn.functional.pad(ROOT, (0, 1))
+    penalty, centre = root.T @ root, torch.full((SIZE,), 0.3, **DOUBLE)
+    precision = NOISE + 0.2 * torch.eye(SIZE) + tau[:, None, None] * penalty
+    pull = NOISE @ OBSERVED - 0.1 + tau[:, None] * (penalty @ centre)
+    mean = torch.linalg.solve(precision, pull)
+    log_weight = ((mean * pull).sum(1) - precision.logdet() + 3 * log_tau) / 2
+    log_weight -= tau * (centre @ penalty @ centre + 0.05) / 2
+    log_weight += 2 * log_tau - 4 * (2 * tau + 2).log()  # log τ's prior, with δ integrated out
+    weight = log_weight.softmax(0)
+    means = torch.cat([mean, log_tau[:, None]], 1)
+    within = torch.nn.functional.pad(precision.inverse().diagonal(dim1=1, dim2=2), (0, 1))
+    return weight @ means, weight @ (within + (means - weight @ means) ** 2)
+
+
+def assert_exact(trace):
+    draws = torch.cat([trace.w[0], trace.log_tau[0, ..., None]], -1)
+    mean, variance = exact_moments()
+    for values, expected in ((draws, mean), ((draws - mean) ** 2, variance)):
+        error = values.std((0, 1)) / mixing(values).ess_bulk.sqrt()
+        assert ((values.mean((0, 1)) - expected).abs() < 4.5 * error).all()
+
+
+def prepared(kernel_type, chains):
+    target, generator = NormalTarget(), torch.Generator().manual_seed(0)
+    frame = search_mode(target, tolerance=1e-8).frame
+    kernel = kernel_type(target, frame)
+    state = kernel.start(*overdispersed_starts(target, frame, chains, generator))
+    return kernel, *kernel.warm_up(state, 100, generator, lambda: None), generator
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_means_and_variances_are_exact(name):
+    kernel, state, tuning, generator = prepared(KERNELS[name], 200)
+    frozen = {key: values.clone() for key, values in tuning.tensors().items()}
+    assert_exact(draw(kernel, state, tuning, 300, generator, lambda: None))
+    assert_close(tuning.tensors(), frozen, atol=0, rtol=0)
+
+
+def test_the_check_fails_without_the_jacobian():
+    class Broken(BlockKernel):
+        def _energy(self, at, *others):
+            return super()._energy(at, *others) - at.q.log().sum(-1, keepdim=True) / 2
+
+    kernel, state, tuning, generator = prepared(Broken, 200)
+    with pytest.raises(AssertionError):
+        assert_exact(draw(kernel, state, tuning, 300, generator, lambda: None))
+
+
+def test_laplace_is_exact_for_a_normal_likelihood():
+    target = NormalTarget()
+    frame = search_mode(target, tolerance=1e-8).frame
+    assert_exact(laplace_trace(target.smoothing, frame, 4, 5_000, torch.Generator().manual_seed(0)))
+
+
+def test_the_force_is_the_slope_of_the_energy():
+    kernel, state, tuning, _ = prepared(BlockKernel, 4)
+    v, here = kernel._locate(state, tuning)
+
+    def energy(v):
+        at = kernel._position(tuning.shift + v @ tuning.scale)
+        return kernel._energy(at, kernel.log_density(at.w), torch.zeros_like(v))
+
+    shifts = 1e-6 * torch.eye(SIZE + 1, **DOUBLE)
+    slope = torch.cat([(energy(v - h) - energy(v + h)) / 2e-6 for h in shifts], -1)
+    assert_close(kernel._force(here, state.gradient, tuning), slope, atol=1e-6, rtol=1e-6)
+
+
+def test_univariate_scales_adapt_to_their_acceptance_rate():
+    kernel, state, tuning, generator = prepared(KERNELS["univariate"], 500)
+    _, info = kernel.step(state, tuning, generator)
+    # A probability's sd is at most 1/2.
+    assert (info.acceptance.mean(1) - 0.44).abs().max() < 4.5 * 0.5 / 500**0.5
+
+
+def test_starts_are_overdispersed():
+    target = NormalTarget()
+    frame = search_mode(target, tolerance=1e-8).frame
+    w, *_ = overdispersed_starts(target, frame, 2_000, torch.Generator().manual_seed(0))
+    assert (w[0].var(0) > 1.5 * exact_moments()[1][:SIZE]).all()
+
+
+def test_metropolis_rejects_what_is_not_a_number():
+    ratios = torch.tensor([torch.nan, -torch.inf, torch.inf, 0.0, 3.0])
+    accepted, _ = metropolis(ratios, torch.Generator().manual_seed(0))
+    assert accepted.tolist() == [False, False, False, True, True]
+
+
+@pytest.mark.parametrize("sign", [-1, 0, torch.nan])
+def test_a_bad_hessian_still_gives_an_invertible_frame(sign):
+    target = NormalTarget()
+    expansion = search_mode(target, tolerance=1e-8).expansion
+    expansion = expansion._replace(curvature=sign * expansion.curvature)
+    tau = torch.ones(1, 1, 1, **DOUBLE)
+    frame, is_definite = Reparametrization.of(expansion, target.smoothing, tau)
+    assert not is_definite
+    assert (frame.precision(frame.log_tau) > 0).all()
+    assert all(values.isfinite().all() for values in frame)
+    assert_close(frame.basis[0] @ frame.inverse[0], torch.eye(SIZE, **DOUBLE), atol=1e-6, rtol=0)

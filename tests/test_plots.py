@@ -1,0 +1,78 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines import KaplanMeierFitter
+
+import torchcure as tc
+
+NEW = pd.DataFrame({"w1": 0.0, "w2": [0, 1]}, index=["control", "treated"])
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def named_lines(ax):
+    return {line.get_label(): line for line in ax.lines if not line.get_label().startswith("_")}
+
+
+def test_kaplan_meier_equals_lifelines_and_marks_censoring(trial):
+    ax = tc.plots.kaplan_meier(trial, time="time", event="event", by="site")
+    lines, marks = named_lines(ax), [line for line in ax.lines if line.get_marker() == "|"]
+    assert len({line.get_linestyle() for line in lines.values()}) == 3
+    for (site, rows), mark in zip(trial.groupby("site"), marks, strict=True):
+        peer = KaplanMeierFitter().fit(rows["time"], rows["event"])
+        for line in (lines[f"site = {site}"], mark):
+            assert line.get_ydata() == pytest.approx(peer.predict(line.get_xdata()).to_numpy())
+        assert len(mark.get_xdata()) == (rows["event"] == 0).sum()
+
+
+def test_curves_show_the_predictions(trial, quick_fit):
+    fit, times = quick_fit(trial), [1.0, 9.0, 4.0]
+    treated = named_lines(tc.plots.survival(fit, NEW, times, "susceptible"))["treated"]
+    expected = fit.survival(NEW[1:], sorted(times), "susceptible")["median"]
+    assert treated.get_ydata() == pytest.approx(expected.to_numpy())
+    ratio = named_lines(tc.plots.hazard_ratio(fit, NEW, NEW[:1]))["treated"]
+    effect = fit.summary().loc[("incidence", "w2"), "median"]
+    assert ratio.get_ydata() == pytest.approx(effect, abs=1e-4)
+    group = named_lines(tc.plots.fitted_curves(fit, "w2"))["w2 = 1"]
+    expected = fit.average_survival(trial.query("w2 == 1"), group.get_xdata())["median"]
+    assert group.get_ydata() == pytest.approx(expected.to_numpy())
+
+
+def test_forest_and_traces_show_the_draws(trial, quick_fit):
+    fit = quick_fit(trial, chains=2)
+    points = [x for line in named_lines(tc.plots.forest(fit)).values() for x in line.get_xdata()]
+    assert points == pytest.approx(fit.summary()["median"][1:].tolist())
+    chains = [line.get_ydata() for line in tc.plots.traces(fit, ("latency", "w1")).lines]
+    assert np.array(chains) == pytest.approx(fit.draws["latency"][..., 0].numpy())
+
+
+@pytest.mark.parametrize(
+    "plot",
+    [
+        tc.plots.fitted_curves,
+        tc.plots.forest,
+        tc.plots.residuals,
+        lambda fit, ax: tc.plots.residuals(fit, "w1", ax=ax),
+        lambda fit, ax: tc.plots.traces(fit, "tau", ax=ax),
+    ],
+)
+def test_a_plot_draws_on_the_axes_given(trial, quick_fit, plot):
+    figure, ax = plt.subplots()
+    assert plot(quick_fit(trial), ax=ax) is ax
+    assert ax.lines
+    assert ax.get_xlabel()
+    assert plt.get_fignums() == [figure.number]
+
+
+def test_what_cannot_be_drawn_is_refused(trial, quick_fit):
+    with pytest.raises(ValueError, match="'w1' gives 200 curves"):
+        tc.plots.fitted_curves(quick_fit(trial), "w1")
+    with pytest.raises(ValueError, match=r"term must be one of .*'latency', 'w1'"):
+        tc.plots.traces(quick_fit(trial), "w1")
+    with pytest.raises(ValueError, match=r"background hazard.*'rate'"):
+        tc.plots.fitted_curves(quick_fit(trial.assign(rate=0.0), background="rate"))
