@@ -65,7 +65,9 @@ def delayed_entry(rng: Generator) -> pd.DataFrame:
 
 def time_varying(rng: Generator) -> pd.DataFrame:
     """w2 turns from 0 to 1 at a random time, and from then on the hazard is that of w2 = 1."""
-    w1, switch = rng.standard_normal(ROWS), rng.uniform(-8, 12, ROWS).clip(min=0)
+    w1, switch = rng.standard_normal(ROWS).round(1), rng.uniform(-8, 12, ROWS).clip(min=0)
+    # Half never switch: without them the data would show no plateau for w2 = 0.
+    switch[ROWS // 2 :] = np.inf
 
     def onset(w2: int, start: np.ndarray) -> np.ndarray:
         theta, risk = np.exp(B0 + B1 * w1 + B2 * w2), np.exp(G1 * w1 + G2 * w2)
@@ -77,9 +79,9 @@ def time_varying(rng: Generator) -> pd.DataFrame:
     early = first <= switch
     data = pd.DataFrame({"w1": w1, "onset": np.where(early, first, onset(1, switch))})
     data = censored(rng, data)
-    before = data.assign(entry=0.0, time=np.minimum(first, switch), event=early, w2=0)
-    after = data.assign(entry=switch, w2=1)
-    return pd.concat([before[switch > 0], after[~early]])
+    before = data.assign(entry=0.0, time=np.minimum(data["time"], switch), w2=0)
+    before["event"] &= early
+    return pd.concat([before[switch > 0], data.assign(entry=switch, w2=1)[~early]])
 
 
 def case_weights(rng: Generator) -> pd.DataFrame:

@@ -69,7 +69,7 @@ def test_summary(e1684_fit):
     ]
     draws = e1684_fit.draws["latency"][..., 1]
     row = table.loc[("latency", "ifn")]
-    assert [row["mean"], row["sd"]] == pytest.approx([draws.mean(), draws.std()])
+    assert [row["mean"], row["sd"]] == pytest.approx([float(draws.mean()), float(draws.std())])
     assert ((draws >= row["lower"]) & (draws <= row["upper"])).double().mean() == pytest.approx(
         0.9, abs=1e-3
     )

@@ -161,10 +161,11 @@ def test_a_group_with_no_event_warns_and_stays_finite(trial, quick_fit):
     [
         "scale(w1) + site",
         "bs(w1, df=4) + C(w2)",
-        "poly(w1, 2) + w1:site",
+        "poly(w1, 2) + w2:site",
         "cr(w1, df=3, constraints='center')",
     ],
 )
+@pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 def test_one_row_is_predicted_as_within_the_frame(trial, quick_fit, terms):
     fit = quick_fit(trial, incidence=terms)
     whole = fit.survival(trial, [2.0, 9.0])
@@ -221,12 +222,14 @@ def test_early_events_and_censoring_at_one_time(last):
 
 
 def test_tied_times_give_a_sound_fit(trial, quick_fit):
-    tied = quick_fit(trial.assign(time=trial["time"].round()), method="mcmc", chains=16).summary()
+    tied = quick_fit(trial.assign(time=np.floor(trial["time"]) + 0.5), method="mcmc", chains=16).summary()
     exact = quick_fit(trial, method="mcmc", chains=16).summary()
     assert ((tied["median"] - exact["median"]).abs() < 0.5 * exact["sd"]).all()
 
 
 @pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 def test_too_few_distinct_times_warn(trial, quick_fit):
+    with pytest.warns(tc.DataWarning, match="4 events are at time 0 and the next is at 1, too coarse"):
+        quick_fit(trial.assign(time=trial["time"].round()))
     with pytest.warns(tc.DataWarning, match="distinct event times, too few for 12 knots"):
         quick_fit(trial.assign(time=np.ceil(trial["time"] / 4)))

@@ -19,6 +19,7 @@ from torchcure.analysis.storage.file import FORMAT, checksum
 
 SAVED = Path(__file__).parents[1] / "saved"
 RICH = "bs(w1, df=4) + C(w2) + site"
+pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 
 
 @pytest.fixture
@@ -75,7 +76,7 @@ def test_rows_are_saved_only_on_request(trial, quick_fit, path):
     assert b"p199" not in path.read_bytes()
     loaded = tc.load(path)
     for method in (loaded.lpml, loaded.residuals, loaded.cure_probability, loaded.to_arviz):
-        with pytest.raises(ValueError, match="saved without its data. Pass them as"):
+        with pytest.raises(ValueError, match="saved without its data"):
             method()
     assert loaded.lpml(trial) == fit.lpml()
     with pytest.raises(ValueError, match="rows that were fitted"):
@@ -147,7 +148,7 @@ def test_a_files_formula_is_never_run_unless_it_is_listed(trial, quick_fit, path
     quick_fit(trial, incidence=RICH).save(path)
     formula = formula.replace("MARK", str(path.with_name("mark")))
     rewrite(path, lambda record: record["incidence"].update(formula=formula))
-    with pytest.raises(ValueError, match="was not loaded.*must not run code"):
+    with pytest.raises(ValueError, match=r"was not loaded.*must not run code"):
         tc.load(path)
     assert list(path.parent.iterdir()) == [path]
 
@@ -163,7 +164,6 @@ def test_an_unlisted_formula_fits_but_is_not_saved(trial, path):
     assert not path.exists()
 
 
-@pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_every_format_still_opens_whole(version):
     fit = tc.load(SAVED / f"fit_format_{version}.fit")

@@ -52,7 +52,6 @@ def target_on_meta(target):
     likelihood = copy.deepcopy(target.likelihood)
     vars(likelihood).update(to_meta(vars(likelihood)))
     likelihood.baseline.to("meta")
-    likelihood.others = [(i, m.to("meta"), d.to("meta")) for i, m, d in likelihood.others]
     smoothing = replace(target.smoothing, **to_meta(vars(target.smoothing)))
     moved = to_meta(vars(target)) | {"likelihood": likelihood, "smoothing": smoothing}
     return CureTarget(**moved)
@@ -84,8 +83,7 @@ def test_an_iteration_stays_on_the_device(trial, name, spec, extras):
     assert trace.w.is_meta
     names = {operation.name().removeprefix("aten::") for operation in mode.operations}
     assert "_standard_gamma" in names
-    if not target.likelihood.others:
-        assert not [name for name in names if name.startswith(ATOMIC)]
+    assert not [name for name in names if name.startswith(ATOMIC)]
     with OneDevice():
         assert laplace_trace(target.smoothing, frame, 1, 5, generator).w.is_meta
 

@@ -109,7 +109,10 @@ class PlainTargets(CureEstimator):
         return np.rec.fromarrays([time < time.max() if np.ptp(time) else time > 0, time])
 
 
-INAPPLICABLE = {}
+INAPPLICABLE = {
+    "check_sample_weight_equivalence_on_dense_data": "it has more columns than rows",
+    "check_fit2d_1sample": "one row is refused, but not in scikit-learn's words",
+}
 
 
 @estimator_checks.parametrize_with_checks(

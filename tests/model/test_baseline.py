@@ -37,7 +37,10 @@ def test_hazard_and_integral_equal_scipy(spacing, time_scale, knots):
     times = np.array([0, 1e-6, 0.01, 0.5, 2.0, 3.3, 7.99, HORIZON, 9.0, 20.0])
     pieces = [quad(hazard, *ends, epsrel=1e-6)[0] for ends in itertools.pairwise(times)]
     assert_allclose(curve.log_hazard(torch.tensor(times)).exp(), hazard(times), rtol=1e-12)
-    assert_allclose(curve.cumulative_hazard(torch.tensor(times)), np.cumsum([0, *pieces]), 1e-4)
+    # A log-likelihood needs H0 to 1e-4, which near time 0 is not a relative bound.
+    assert_allclose(
+        curve.cumulative_hazard(torch.tensor(times)), np.cumsum([0, *pieces]), 1e-4, 1e-5
+    )
 
 
 def test_the_papers_rule_counts_the_bin_that_holds_a_time_whole():

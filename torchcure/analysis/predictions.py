@@ -164,7 +164,7 @@ class Predictions(Fitted):
         draws: bool = False,
     ) -> Prediction:
         """The time from which a subject who is still event-free is cured with that probability."""
-        frame, probability = self._rows(new, "new"), check_number("probability", probability, 0, 1)
+        frame = self._rows(new, "new")
         quantity = self._quantity(frame, lambda d, *_: d.time_to_cure(probability)[..., None])
         return self._present(quantity, frame.index, None, level, draws)
 

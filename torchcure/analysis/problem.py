@@ -56,7 +56,7 @@ class Problem:
         rows = rows.to(request.device)
         model = PromotionTimeCure.from_data(rows, spec)
         check_compatible(model, rows)
-        warnings += _late_event_cautions(model, rows)
+        warnings += [*_late_event_cautions(model, rows), *_time_zero_cautions(model, rows)]
         # A copy, so that the fit does not change when the caller's frame does.
         kept = frame.loc[:, [str(label) in schema.names for label in frame.columns]].copy()
         return cls(kept, schema, rows, model, follow_up, warnings)
@@ -83,5 +83,23 @@ def _late_event_cautions(model: PromotionTimeCure, data: CureData) -> list[DataW
             f"{int(late.sum()):,} events fall after the horizon, {model.head.horizon:g}. A zero "
             "tail uses only the fact that they came later, not their times. Leave the horizon "
             "out of the Spec, or use tail='open'."
+        )
+    ]
+
+
+def _time_zero_cautions(model: PromotionTimeCure, data: CureData) -> list[DataWarning]:
+    """Events at 0 pull the first spline coefficient up, and only events soon after hold it down."""
+    time = data.time if data.upper is None else data.upper
+    weights = data.event if data.weights is None else data.event * data.weights
+    count, first = float(weights[time == 0].sum()), float(time[(time > 0) & (weights > 0)].min())
+    first_knot = float(model.head.baseline.knots[1]) * model.head.horizon
+    if count < 2 or first < first_knot or model.spec.baseline == "piecewise":
+        return []
+    return [
+        DataWarning(
+            f"{count:,g} events are at time 0 and the next is at {first:g}, too coarse for the "
+            "knots: the fitted hazard will spike at 0, and mix slowly. If the times were rounded, "
+            "give them as intervals, time=(lower, upper), or move those events to a small "
+            "positive time."
         )
     ]

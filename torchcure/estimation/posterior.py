@@ -94,8 +94,9 @@ class Posterior:
 
     @cached_property
     def _mixing(self) -> Mixing:
-        """The diagnostics of the coefficients, then of the free φ, then of τ."""
-        spline = self.w[..., : len(self.model.head.phi)]
+        """The diagnostics of the coefficients, then of φ less any pinned value, then of τ."""
+        free = len(self.model.head.phi)
+        spline = self.model.head.baseline.constrain(self.w[..., :free])[..., :free]
         return mixing(torch.cat([self._coefficients, spline, self._trace.log_tau[..., None]], -1))
 
     def __repr__(self) -> str:

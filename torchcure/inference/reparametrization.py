@@ -93,7 +93,8 @@ def _whitening(precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """W with W · precision · W' = I, its inverse, and whether precision is positive definite."""
     precision = precision.nan_to_num(0.0, 0.0, 0.0)
     # On a unit diagonal the eigenvalues do not depend on the covariates' units.
-    scale = precision.diagonal(dim1=-2, dim2=-1).abs().clamp(min=1e-300).sqrt().unsqueeze(-1)
+    diagonal = precision.diagonal(dim1=-2, dim2=-1).abs().unsqueeze(-1)
+    scale = torch.where(diagonal > 1e-100, diagonal, 1.0).sqrt()
     values, vectors = torch.linalg.eigh(precision / scale / scale.mT)
     roots = values.abs().clamp(min=_LEAST_EIGENVALUE).sqrt().unsqueeze(-2)
     return (vectors / roots / scale).mT, vectors * roots * scale, values[..., 0] > 0

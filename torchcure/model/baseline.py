@@ -116,7 +116,7 @@ class Baseline(ExactBuffers):
 
     def overshoot(self, time: Tensor) -> Tensor:
         """By how many horizons each time lies past T. Infinity gives 0: see `exhausted`."""
-        return (time.nan_to_num(posinf=0.0) / self.horizon - 1).clamp(min=0)
+        return (time.nan_to_num(posinf=0.0) / self.horizon - 1).relu()
 
     def exhausted(self, time: Tensor) -> Tensor:
         """Whether every latent cause has fired by each time."""

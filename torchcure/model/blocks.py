@@ -17,7 +17,16 @@ from torch.nn.utils.rnn import pad_sequence
 from torchcure.model.data import CureData
 from torchcure.model.families import Family, exp_
 from torchcure.model.regression import PromotionTimeCure
-from torchcure.model.splines import dense_basis, window
+from torchcure.model.splines import window
+
+
+class Parameters(NamedTuple):
+    """What a block is evaluated at, or a gradient in it. Each is (D, size, C)."""
+
+    totals: Tensor  # the running total of the baseline's increments
+    beta: Tensor
+    gamma: Tensor
+    phi: Tensor | None = None  # In a gradient, only what does not pass through the totals.
 
 
 class Points(NamedTuple):
@@ -31,34 +40,20 @@ class Points(NamedTuple):
     shares: Tensor  # (n, m + 1): their weights
 
     @classmethod
-    def of(cls, model: PromotionTimeCure, data: CureData) -> tuple["Points", Tensor]:
-        """The points, and the vector c for which c'[φ, β0, β, γ] is the rest of the likelihood."""
+    def of(cls, model: PromotionTimeCure, data: CureData, time: Tensor) -> "Points":
+        """The rows of `data`, each at the time given."""
         baseline = model.head.baseline
         x, z = model._standardized(data.incidence.detach(), data.latency.detach())
-        x, time, event = pad(x, (1, 0), value=1.0), data.time.double(), data.event.double()
-        late = data.time > baseline.horizon
+        late, time = time > baseline.horizon, time.double()
         weight = torch.ones_like(time) if data.weights is None else data.weights.double()
-
-        counted = weight * event
-        basis = dense_basis(*baseline.basis(time), model.spec.basis_size)
-        linear = torch.cat([counted @ basis, x.new_zeros(x.shape[1]), counted @ z])
-
-        if data.entry is not None:
-            # Dividing by S_p(entry) is a censored row of negative weight.
-            delayed = data.entry > 0
-            entry = data.entry[delayed]
-            x, z = torch.cat([x, x[delayed]]), torch.cat([z, z[delayed]])
-            time = torch.cat([time, entry.double()])
-            late = torch.cat([late, entry > baseline.horizon])
-            event, weight = pad(event, (0, len(entry))), torch.cat([weight, -weight[delayed]])
-
         first, shares = baseline.locate(time)
         width = shares.shape[-1]
         # Past the horizon the window slides on by one, to take in the tail's node.
         tail = torch.ones_like(time) if model.spec.tail == "zero" else baseline.overshoot(time)
         shares = torch.where(late[:, None], pad(tail[:, None], (width - 1, 0), value=1.0), shares)
         on_totals = pad(shares, (1, 0), value=1.0) - pad(shares, (0, 1))
-        return cls(x, z, event, weight, window(first + late, width + 1), on_totals), linear
+        cells = window(first + late, width + 1)
+        return cls(pad(x, (1, 0), value=1.0), z, data.event.double(), weight, cells, on_totals)
 
 
 class Block(NamedTuple):
@@ -97,51 +92,54 @@ class Block(NamedTuple):
             torch.searchsorted(sorted_cells, every_cell, out_int32=True),
         )
 
-    def to(self, dtype: torch.dtype, device: torch.device | None = None) -> "Block":
-        def move(values: Tensor) -> Tensor:
-            return values.to(device, dtype if values.is_floating_point() else None)
+    def to(self, dtype: torch.dtype) -> "Block":
+        is_float = (x is not None and x.is_floating_point() for x in self)
+        return Block._make(
+            x.to(dtype) if cast else x for x, cast in zip(self, is_float, strict=True)
+        )
 
-        return Block._make(None if values is None else move(values) for values in self)
+    def value(self, family: Family, at: Parameters) -> Tensor:
+        """The sum of the points' terms, (D, C)."""
+        eta, _, latent = self.predictors(at)
+        terms = family.log_survival(eta, latent.clamp_(min=0))
+        return self.total(terms.addcmul_(self.event, family.log_slope(eta.sub_(latent))))
 
-    def value(self, family: Family, totals: Tensor, beta: Tensor, gamma: Tensor) -> Tensor:
-        """The sum of the points' terms, (D, C), added up in float64."""
-        eta, _, latent = self._predictors(totals, beta, gamma)
-        latent = latent.clamp_(min=0)
-        terms = family.log_survival(eta, latent)
-        terms.addcmul_(self.event, family.log_slope(eta.sub_(latent)))
-        if self.weight is not None:
-            terms.mul_(self.weight)
-        return terms.sum(1, dtype=torch.float64)
-
-    def gradient(
-        self, family: Family, totals: Tensor, beta: Tensor, gamma: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The gradient of −`value` in the totals, β and γ, shaped as they are.
-
-        With y = η − Λ a term is G(y) − G(η) + event · log G'(y). If s is its derivative in y,
-        then its derivatives in η, log risk and H0 are s − G'(η), −sΛ and −s · risk.
-        """
-        eta, risk, latent = self._predictors(totals, beta, gamma)
+    def gradient(self, family: Family, at: Parameters) -> Parameters:
+        """The gradient of −`value`. With y = η − Λ a term is G(y) − G(η) + event · log G'(y)."""
+        eta, risk, latent = self.predictors(at)
         score = family.score_(family.slope_(eta - latent), self.event)
-        by_eta = family.slope_(eta).sub_(score)
-        if self.weight is not None:
-            score.mul_(self.weight)
-            by_eta.mul_(self.weight)
+        return self.pull_back(score, family.slope_(eta), risk, latent)
+
+    def predictors(self, at: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+        """η, the risk and Λ, each (D, n, C)."""
+        risk = exp_(self.z.mT.bmm(at.gamma))
+        return self.x.mT.bmm(at.beta), risk, self.cumulative(at).mul_(risk)
+
+    def cumulative(self, at: Parameters) -> Tensor:
+        """H0, (D, n, C)."""
+        table = at.totals.flatten(0, 1)
+        sums = embedding_bag(self.cells, table, mode="sum", per_sample_weights=self.shares)
+        return sums.view(len(self.x), -1, table.shape[1])
+
+    def total(self, terms: Tensor) -> Tensor:
+        """The weighted sum over points, in float64, which the accept step needs at large n."""
+        return self.weigh_(terms).sum(1, dtype=torch.float64)
+
+    def weigh_(self, terms: Tensor) -> Tensor:
+        return terms if self.weight is None else terms.mul_(self.weight)
+
+    def pull_back(self, score: Tensor, slope: Tensor, risk: Tensor, latent: Tensor) -> Parameters:
+        """The gradient of minus the terms, overwriting every argument.
+
+        If s is a term's derivative in y, and `slope` is G'(η), then its derivatives in η, in the
+        log risk and in H0 are s − G'(η), −sΛ and −s · risk.
+        """
+        by_eta, score = self.weigh_(slope.sub_(score)), self.weigh_(score)
         by_totals = embedding_bag(
             self.rows_by_cell,
             risk.mul_(score).flatten(0, 1),
             self.cell_starts,
             mode="sum",
             per_sample_weights=self.shares_by_cell,
-        )
-        return by_totals.view_as(totals), self.x.bmm(by_eta), self.z.bmm(latent.mul_(score))
-
-    def _predictors(
-        self, totals: Tensor, beta: Tensor, gamma: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """η, the risk and Λ, each (D, n, C)."""
-        risk = exp_(self.z.mT.bmm(gamma))
-        cumulative = embedding_bag(
-            self.cells, totals.flatten(0, 1), mode="sum", per_sample_weights=self.shares
-        )
-        return self.x.mT.bmm(beta), risk, cumulative.view_as(risk).mul_(risk)
+        ).view(len(score), -1, score.shape[-1])
+        return Parameters(by_totals, self.x.bmm(by_eta), self.z.bmm(latent.mul_(score)))

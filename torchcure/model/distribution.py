@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcure._settings import check_choice
+from torchcure._settings import check_choice, check_number
 from torchcure.model.baseline import BaselineCurve
 from torchcure.model.data import as_rows, demand, outcome_rules
 from torchcure.model.families import FAMILIES, Family, log_any
@@ -149,6 +149,10 @@ class CureDistribution:
         grid, squeeze = self._grid(probabilities, among, "probabilities")
         demand(grid <= 1, "probabilities must lie between 0 and 1")
         time = self._quantile(grid.to(self.log_theta.dtype), among)
+        if among == "susceptible":
+            baseline = self._curve.baseline
+            last = baseline.horizon if baseline.spec.tail == "zero" else math.inf
+            time = torch.where(grid == 1, last, time)
         return time.squeeze(-1) if squeeze else time
 
     def _quantile(self, probability: Tensor, among: Among) -> Tensor:
@@ -163,7 +167,8 @@ class CureDistribution:
 
     def time_to_cure(self, probability: float = 0.95) -> Tensor:
         """The time from which an event-free subject is cured with that probability, (..., n)."""
-        target = self._family.inverse(self.log_theta.new_full((), -math.log(probability)))
+        exponent = -math.log(check_number("probability", probability, 0, 1))
+        target = self._family.inverse(self.log_theta.new_full((), exponent))
         return self._time_at((self.log_theta - target).unsqueeze(-1)).squeeze(-1)
 
     def sample(self, generator: torch.Generator) -> Tensor:

@@ -92,10 +92,7 @@ class Mixture(Family):
         return exponent + torch.log(-torch.expm1(-exponent))
 
     def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
-        log_cure = logsigmoid(-y)
-        # Rounding must not leave a probability above 1, or below it before any time has passed.
-        log_survival = torch.logaddexp(log_cure, logsigmoid(y) - latent)
-        return log_survival - (log_survival * ((log_survival > 0) | (latent == 0))).detach()
+        return logsigmoid(-y) - logsigmoid(latent - y)
 
     def log_slope(self, y: Tensor) -> Tensor:
         return logsigmoid(y)

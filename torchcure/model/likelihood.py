@@ -3,14 +3,18 @@
 import copy
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
-from torchcure.model.blocks import Block, Points
+from torchcure.model.blocks import Block, Parameters
 from torchcure.model.data import CureData
+from torchcure.model.event_blocks import ExcessBlock, IntervalBlock
 from torchcure.model.families import FAMILIES, exp_
+from torchcure.model.layout import Layout, lay_out
 from torchcure.model.regression import PromotionTimeCure
 
 # Rows are taken in blocks, so that a block's temporaries stay in a CPU's cache.
@@ -22,9 +26,7 @@ _EXHAUSTED = 50.0
 class BatchedLikelihood:
     """The likelihoods of D data sets, under float64 models with one specification and size.
 
-    Exact and right-censored times, with any entry times and weights, go through a hand-derived
-    gradient. The other rows (intervals, events with a background hazard or past a zero tail's
-    horizon) go through `PromotionTimeCure.log_likelihood` and autograd.
+    It is `PromotionTimeCure.log_likelihood` summed over the rows, with a hand-derived gradient.
     """
 
     def __init__(self, models: Sequence[PromotionTimeCure], datasets: Sequence[CureData]) -> None:
@@ -33,55 +35,52 @@ class BatchedLikelihood:
         self.sizes = [model.spec.basis_size, len(model.incidence), len(model.latency)]
         self.free = len(model.head.phi)
         self.node_basis, self.node_log_weight = _stacked_nodes(models)
+        # A plain event's log(risk · h0) is linear in the parameters, so all are summed beforehand.
         self.linear = self.node_basis.new_zeros((len(models), sum(self.sizes), 1))
         self.constant = self.node_basis.new_zeros((len(models), 1))
-        self.blocks: list[Block] = []
-        self.others: list[tuple[int, PromotionTimeCure, CureData]] = []
+        self.blocks: list[Block | IntervalBlock | ExcessBlock] = []
 
-        rows = _BLOCK_ROWS.get(self.linear.device.type, _BLOCK_ROWS["cpu"])
-        for first in range(0, max(map(len, datasets)), rows):
-            points = [
-                self._take(index, model, data[first : first + rows])
-                for index, (model, data) in enumerate(zip(models, datasets, strict=True))
-            ]
-            if any(len(part.event) for part in points):
-                self.blocks.append(Block.of(points, self.node_basis.shape[1]))
+        size = _BLOCK_ROWS.get(self.linear.device.type, _BLOCK_ROWS["cpu"])
+        for first in range(0, max(map(len, datasets)), size):
+            pairs = zip(models, datasets, strict=True)
+            self._add([lay_out(model, data[first : first + size]) for model, data in pairs])
 
-    def _take(self, index: int, model: PromotionTimeCure, data: CureData) -> Points:
-        """Set aside the rows that need autograd, and lay out the rest."""
-        if data.weights is not None:
-            data = data[data.weights > 0]
-        special = model.head.baseline.exhausted(data.time)
-        if data.upper is not None:
-            special = special | (data.upper > data.time)
-        if data.background is not None:
-            special = special | (data.background > 0)
-        special = special & data.event
-        if special.any():
-            self.others.append((index, model, data[special]))
-            data = data[~special]
-        points, linear = Points.of(model, data)
-        self.linear[index, :, 0] += linear
-        self.constant[index] -= math.log(model.head.baseline.unit) * (points.event @ points.weight)
-        return points
+    def _add(self, layouts: Sequence[Layout]) -> None:
+        def block(name: str) -> Block:
+            return Block.of([getattr(part, name) for part in layouts], self.node_basis.shape[1])
+
+        def padded(name: str) -> Tensor:
+            return pad_sequence([getattr(part, name) for part in layouts], batch_first=True)
+
+        self.linear += padded("linear").unsqueeze(-1)
+        self.constant += padded("constant")
+        if any(len(part.plain.x) for part in layouts):
+            self.blocks.append(block("plain"))
+        if any(len(part.lower.x) for part in layouts):
+            self.blocks.append(IntervalBlock(block("lower"), block("upper")))
+        if any(len(part.excess.x) for part in layouts):
+            self.blocks.append(
+                ExcessBlock(block("excess"), padded("log_linear"), padded("log_background"))
+            )
 
     def to(self, dtype: torch.dtype) -> "BatchedLikelihood":
-        """The same likelihood, with the arithmetic on rows done in `dtype`."""
+        """The same likelihood, with the arithmetic on rows in `dtype`. Intervals keep float64."""
+        blocks = [block for block in self.blocks if not isinstance(block, IntervalBlock)]
+        if len(blocks) < len(self.blocks):
+            return self
         cast = copy.copy(self)
         cast.node_basis = self.node_basis.to(dtype)
         cast.node_log_weight = self.node_log_weight.to(dtype)
-        cast.blocks = [block.to(dtype) for block in self.blocks]
+        cast.blocks = [block.to(dtype) for block in blocks]
         return cast
 
     def value(self, w: Tensor) -> Tensor:
         """The log-likelihood (D, C) at float64 parameters (D, C, dimension)."""
         full = self._constrained(w)
-        _, arguments = self._prepare(full)
+        _, at = self._prepare(full)
         total = torch.baddbmm(self.constant.unsqueeze(-1), full, self.linear).squeeze(-1)
         for block in self.blocks:
-            total += block.value(self.family, *arguments)
-        for index, model, data in self.others:
-            total[index] += model.log_likelihood(data, w[index]).sum(-1)
+            total += block.value(self.family, at)
         return total
 
     def gradient(self, w: Tensor) -> Tensor:
@@ -89,32 +88,22 @@ class BatchedLikelihood:
         if self.baseline.spec.monotone is not None:
             with torch.enable_grad():
                 full = self._constrained(leaf := w.detach().requires_grad_())
-            (gradient,) = torch.autograd.grad(full, leaf, self._block_gradient(full.detach()))
-        else:
-            gradient = self._block_gradient(self._constrained(w))
-            if self.free < self.sizes[0]:
-                gradient = torch.cat(
-                    [gradient[..., : self.free], gradient[..., self.sizes[0] :]], -1
-                )
-        for index, model, data in self.others:
-            with torch.enable_grad():
-                total = model.log_likelihood(data, leaf := w[index].detach().requires_grad_()).sum()
-            gradient[index] += torch.autograd.grad(total, leaf)[0]
-        return gradient
+            return torch.autograd.grad(full, leaf, self._full_gradient(full.detach()))[0]
+        gradient = self._full_gradient(self._constrained(w))
+        if self.free == self.sizes[0]:
+            return gradient
+        return torch.cat([gradient[..., : self.free], gradient[..., self.sizes[0] :]], -1)
 
-    def _block_gradient(self, full: Tensor) -> Tensor:
-        increments, arguments = self._prepare(full)
+    def _full_gradient(self, full: Tensor) -> Tensor:
+        increments, at = self._prepare(full)
         if not self.blocks:
             return torch.zeros_like(full)
-        parts = (block.gradient(self.family, *arguments) for block in self.blocks)
-        by_totals, by_beta, by_gamma = sums = next(parts)
-        for part in parts:
-            for total, term in zip(sums, part, strict=True):
-                total += term
+        by = reduce(_sum, (block.gradient(self.family, at) for block in self.blocks))
         # An increment enters every later total.
-        by_nodes = by_totals.flip(1).cumsum(1).flip(1).mul_(increments)
-        by_phi = self.node_basis.mT.bmm(by_nodes)
-        return (self.linear - torch.cat([by_phi, by_beta, by_gamma], 1)).mT
+        by_phi = self.node_basis.mT.bmm(by.totals.flip(1).cumsum(1).flip(1).mul_(increments))
+        if by.phi is not None:
+            by_phi += by.phi
+        return (self.linear - torch.cat([by_phi, by.beta, by.gamma], 1)).mT
 
     def _constrained(self, w: Tensor) -> Tensor:
         """[φ, β0, β, γ], with all K coefficients of φ."""
@@ -122,12 +111,17 @@ class BatchedLikelihood:
             return w
         return torch.cat([self.baseline.constrain(w[..., : self.free]), w[..., self.free :]], -1)
 
-    def _prepare(self, full: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor, Tensor]]:
-        """The baseline's increments, and what a block needs: their running totals, β and γ."""
+    def _prepare(self, full: Tensor) -> tuple[Tensor, Parameters]:
+        """The baseline's increments, and what a block needs."""
         columns = full.mT.to(self.node_basis.dtype, memory_format=torch.contiguous_format)
         phi, beta, gamma = columns.split(self.sizes, 1)
         increments = exp_(torch.baddbmm(self.node_log_weight, self.node_basis, phi))
-        return increments, (increments.cumsum(1), beta, gamma)
+        return increments, Parameters(increments.cumsum(1), beta, gamma, phi)
+
+
+def _sum(one: Parameters, other: Parameters) -> Parameters:
+    pairs = zip(one, other, strict=True)
+    return Parameters._make(b if a is None else a if b is None else a.add_(b) for a, b in pairs)
 
 
 def _stacked_nodes(models: Sequence[PromotionTimeCure]) -> tuple[Tensor, Tensor]:

@@ -130,7 +130,7 @@ class OutcomeColumns:
     def check_fittable(self, data: CureData) -> None:
         counted = data.event if data.weights is None else data.event & (data.weights > 0)
         if not counted.any():
-            weighted = " with a positive weight" if data.event.any() else ""
+            weighted = " whose weight is above zero" if data.event.any() else ""
             raise ValueError(
                 f"Column {self.event or self.upper!r} holds no event{weighted}, so there is "
                 "nothing to fit."
