@@ -4,6 +4,7 @@ Groups differ in line style as well as in colour, so the plots can be read in gr
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +45,7 @@ _DASHES = ("-", "--", "-.", ":")
 _MOST_CURVES = len(_COLOURS) * len(_DASHES)
 _POINTS = 101
 _MOST_TRACES = 4
+_CURVE_DRAWS = 700
 
 
 def kaplan_meier(
@@ -73,7 +75,7 @@ def fitted_curves(
     `data` defaults to the fitted rows, which hold only the columns that the fit read.
     """
     _refuse_outcomes(fit, "A Kaplan-Meier curve", "upper", "background")
-    frame, ax = fit._rows(data), _axes(ax)
+    frame, ax, fit = fit._rows(data), _axes(ax), _thinned(fit)
     for label, rows, style in _groups(frame, by):
         outcomes = CureData(**fit._schema.outcomes.read(rows))
         _draw_steps(ax, outcomes, linewidth=0.8, alpha=0.6, **style)
@@ -184,6 +186,13 @@ def residuals(
 
 def _axes(ax: "Axes | None") -> "Axes":
     return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _thinned(fit: Fit) -> Fit:
+    """A median curve over a whole cohort is costly, and a few hundred draws place it well."""
+    trace, step = fit._posterior._trace, -(-len(fit._w) // _CURVE_DRAWS)
+    trace = trace._make(values.flatten(0, 1)[None, ::step] for values in trace)
+    return replace(fit, _posterior=replace(fit._posterior, _trace=trace))
 
 
 def _styles() -> Iterator[dict[str, Any]]:

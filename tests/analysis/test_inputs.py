@@ -222,14 +222,18 @@ def test_early_events_and_censoring_at_one_time(last):
 
 
 def test_tied_times_give_a_sound_fit(trial, quick_fit):
-    tied = quick_fit(trial.assign(time=np.floor(trial["time"]) + 0.5), method="mcmc", chains=16).summary()
+    tied = quick_fit(
+        trial.assign(time=np.floor(trial["time"]) + 0.5), method="mcmc", chains=16
+    ).summary()
     exact = quick_fit(trial, method="mcmc", chains=16).summary()
     assert ((tied["median"] - exact["median"]).abs() < 0.5 * exact["sd"]).all()
 
 
 @pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 def test_too_few_distinct_times_warn(trial, quick_fit):
-    with pytest.warns(tc.DataWarning, match="4 events are at time 0 and the next is at 1, too coarse"):
+    with pytest.warns(
+        tc.DataWarning, match="4 events are at time 0 and the next is at 1, too coarse"
+    ):
         quick_fit(trial.assign(time=trial["time"].round()))
     with pytest.warns(tc.DataWarning, match="distinct event times, too few for 12 knots"):
         quick_fit(trial.assign(time=np.ceil(trial["time"] / 4)))

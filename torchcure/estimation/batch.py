@@ -51,7 +51,8 @@ def draw_posteriors(
             kernel.compile()
         state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
         with progress_bar(plan.warmup + plan.draws, progress) as bar:
-            state, frozen = kernel.warm_up(state, plan.warmup, generator, bar.update)
+            with torch.inference_mode():
+                state, frozen = kernel.warm_up(state, plan.warmup, generator, bar.update)
             trace = draw(kernel, state, frozen, plan.draws, generator, bar.update)
         tuning = frozen.tensors()
 

@@ -19,9 +19,12 @@ MAX_DRAW_BYTES = 4 * 10**9
 MAX_CHAINS = 10_000
 
 # (rows, chains). Many chains spread the cost of dispatching an operation, until rows outweigh it.
-_CHAINS_BY_ROWS = ((1_500, 64), (6_000, 32), (50_000, 16))
+_CHAINS_BY_ROWS = ((1_000, 128), (2_500, 64), (6_000, 32), (50_000, 16))
 _LEAST_CHAINS = 8
-_ITERATIONS = {"block": (60, 200), "univariate": (300, 1_000)}
+# So many chains tune one another sooner, and need fewer draws each.
+_CROWD = 128
+# (warm-up, draws, the most chains)
+_DEFAULTS = {"block": (60, 200, 128), "univariate": (300, 1_000, 48)}
 _LAPLACE_DRAWS = 4_000
 
 
@@ -67,13 +70,15 @@ class Options:
             chains, warmup, draws = 1, 0, _LAPLACE_DRAWS // (self.chains or 1) or 1
         else:
             fitting = (count for most, count in _CHAINS_BY_ROWS if rows <= most and not many)
-            chains = next(fitting, _LEAST_CHAINS)
-            warmup, draws = _ITERATIONS[self.kernel]
+            warmup, draws, most_chains = _DEFAULTS[self.kernel]
+            chains = self.chains or min(next(fitting, _LEAST_CHAINS), most_chains)
+            if chains >= _CROWD:
+                warmup, draws = 2 * warmup // 3, 4 * draws // 5
             # These posteriors are curved, and take longer to explore.
             if spec.tail == "open" or spec.monotone:
                 warmup, draws = 2 * warmup, 3 * draws
             # The scale that warm-up learns has dimension² entries.
-            warmup = max(warmup, min(8 * dimension // (self.chains or chains), 500))
+            warmup = max(warmup, min(8 * dimension // chains, 500))
             warmup = warmup if self.warmup is None else self.warmup
         chains, draws = self.chains or chains, self.draws or draws
         check_memory(chains, draws, dimension)

@@ -24,8 +24,9 @@ from torchcure.inference.randomness import normal, uniform
 from torchcure.inference.reparametrization import Reparametrization
 from torchcure.inference.target import Target, unpenalized, unpenalized_gradient
 
-# A quarter turn, π / 2, forgets the starting point. A little more makes up for rejections.
-_TURN = 1.8
+# A quarter turn, π / 2, forgets the starting point. Going further makes up for rejections, and
+# makes successive draws oppose each other. Much beyond this, the tails would mix more slowly.
+_TURN = 2.1
 _ACCEPTANCE = 0.85
 _MOST_STEPS = 32
 _DIVERGENCE = 1000.0

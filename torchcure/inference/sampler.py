@@ -43,13 +43,15 @@ def draw(
     kept = state.w.new_empty((count, sets, chains, dimension + 4))
     done = 0
     try:
-        while done < count:
-            state, info = kernel.step(state, tuning, generator)
-            acceptance = info.acceptance.mean(-1, keepdim=True)
-            row = (state.w, state.log_tau, state.delta, acceptance, info.divergent)
-            torch.cat(row, -1, out=kept[done])
-            done += 1
-            tick()
+        # This saves a tenth of a small model's time. `kept` stays an ordinary tensor.
+        with torch.inference_mode():
+            while done < count:
+                state, info = kernel.step(state, tuning, generator)
+                acceptance = info.acceptance.mean(-1, keepdim=True)
+                row = (state.w, state.log_tau, state.delta, acceptance, info.divergent)
+                torch.cat(row, -1, out=kept[done])
+                done += 1
+                tick()
     except KeyboardInterrupt:
         if done == 0:
             raise

@@ -14,8 +14,8 @@ from torchcure.model.quadrature import Rule, gauss_rule, midpoint_rule
 from torchcure.model.spec import Spec
 from torchcure.model.splines import cubic_basis, dense_basis, window
 
-# A step of 0.3 in the allowed direction passes a monotone constraint almost unchanged.
-_MONOTONE_SHARPNESS = 10.0
+# A sharper bend puts a wall in the posterior, along which chains move slowly.
+_MONOTONE_SHARPNESS = 2.0
 _INVERSE_GRID = 1024
 
 
@@ -81,8 +81,8 @@ class Baseline(ExactBuffers):
     def constrain(self, free: Tensor) -> Tensor:
         """The coefficients φ, (..., K), from the free ones.
 
-        For a monotone hazard each step in the wrong direction is smoothly flattened.
-        B-splines with ordered coefficients are monotone.
+        For a monotone hazard each step between free coefficients passes through a softplus, and
+        so gets one sign. B-splines with ordered coefficients are monotone.
         """
         if self.spec.monotone is None:
             return self.complete(free)
@@ -92,6 +92,22 @@ class Baseline(ExactBuffers):
         # Anchored in the middle, where the data are, flattening an end leaves the rest alone.
         middle = free.shape[-1] // 2
         return path + (free - path)[..., middle, None]
+
+    def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
+        """A gradient in φ = `constrain(free)`, as one in the free coefficients."""
+        if self.spec.monotone is None:
+            return by_phi[..., : free.shape[-1]]
+        size, sign = free.shape[-1], 1 if self.spec.monotone == "increasing" else -1
+        indices = torch.arange(size, device=free.device)
+        total = by_phi.sum(-1, keepdim=True)
+        # A step raises the coefficients after it or, left of the anchor, lowers those before it.
+        by_steps = total * (indices[1:] > size // 2) - by_phi[..., :-1].cumsum(-1)
+        by_steps = by_steps * (sign * _MONOTONE_SHARPNESS * free.diff()).sigmoid()
+        return total * (indices == size // 2) - pad(by_steps, (1, 1)).diff()
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.spec.monotone is not None or self.spec.tail == "pinned"
 
     def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The first non-zero basis function at each time, and the values from there on."""

@@ -101,8 +101,7 @@ class Block(NamedTuple):
     def value(self, family: Family, at: Parameters) -> Tensor:
         """The sum of the points' terms, (D, C)."""
         eta, _, latent = self.predictors(at)
-        terms = family.log_survival(eta, latent.clamp_(min=0))
-        return self.total(terms.addcmul_(self.event, family.log_slope(eta.sub_(latent))))
+        return self.total(family.log_term_(eta, latent.clamp_(min=0), self.event))
 
     def gradient(self, family: Family, at: Parameters) -> Parameters:
         """The gradient of −`value`. With y = η − Λ a term is G(y) − G(η) + event · log G'(y)."""

@@ -48,6 +48,11 @@ class Family(ABC):
     def score_(self, slope: Tensor, event: Tensor) -> Tensor:
         """d/dy of G(y) + event · log G'(y), overwriting slope = G'(y)."""
 
+    def log_term_(self, eta: Tensor, latent: Tensor, event: Tensor) -> Tensor:
+        """log S_p + event · log G'(η − Λ), free to overwrite η and Λ."""
+        terms = self.log_survival(eta, latent)
+        return terms.addcmul_(event, self.log_slope(eta.sub_(latent)))
+
     def log_susceptible_slope(self, y: Tensor) -> Tensor:
         """log of h_u / Λ' = G'(y) / P(susceptible), which tends to 0 as y falls."""
         y = y.clamp(min=-50)
@@ -80,6 +85,10 @@ class PromotionTime(Family):
 
     def score_(self, slope: Tensor, event: Tensor) -> Tensor:
         return slope.add_(event)
+
+    def log_term_(self, eta: Tensor, latent: Tensor, event: Tensor) -> Tensor:
+        y = eta - latent
+        return exp_(eta).mul_(latent.neg_().expm1_()).addcmul_(event, y)
 
 
 class Mixture(Family):

@@ -85,14 +85,11 @@ class BatchedLikelihood:
 
     def gradient(self, w: Tensor) -> Tensor:
         """The gradient of `value`, (D, C, dimension)."""
-        if self.baseline.spec.monotone is not None:
-            with torch.enable_grad():
-                full = self._constrained(leaf := w.detach().requires_grad_())
-            return torch.autograd.grad(full, leaf, self._full_gradient(full.detach()))[0]
         gradient = self._full_gradient(self._constrained(w))
-        if self.free == self.sizes[0]:
+        if not self.baseline.is_constrained:
             return gradient
-        return torch.cat([gradient[..., : self.free], gradient[..., self.sizes[0] :]], -1)
+        by_free = self.baseline.pull_back(w[..., : self.free], gradient[..., : self.sizes[0]])
+        return torch.cat([by_free, gradient[..., self.sizes[0] :]], -1)
 
     def _full_gradient(self, full: Tensor) -> Tensor:
         increments, at = self._prepare(full)
@@ -107,7 +104,7 @@ class BatchedLikelihood:
 
     def _constrained(self, w: Tensor) -> Tensor:
         """[φ, β0, β, γ], with all K coefficients of φ."""
-        if self.baseline.spec.monotone is None and self.free == self.sizes[0]:
+        if not self.baseline.is_constrained:
             return w
         return torch.cat([self.baseline.constrain(w[..., : self.free]), w[..., self.free :]], -1)
 
