@@ -5,10 +5,14 @@ mixing devices: it lets only zero-dimensional CPU tensors through.
 """
 
 import copy
+import re
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 
 import pytest
 import torch
+import torchgen
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -26,7 +30,7 @@ SPECS = [
     tc.Spec(family="mixture", tail="open", monotone="increasing"),
     tc.Spec.piecewise(3),
 ]
-# Under torch.use_deterministic_algorithms, torch documents these as slower, or as errors, on CUDA.
+# Torch documents these as non-deterministic on CUDA.
 ATOMIC = ("index_add", "scatter_add", "index_put", "scatter_reduce", "bincount")
 
 
@@ -42,6 +46,21 @@ class OneDevice(TorchDispatchMode):
         assert len(devices) <= 1, f"{operation} mixes devices"
         self.operations.add(operation)
         return operation(*args, **kwargs)
+
+
+@cache
+def operator_table():
+    """Torch's own declarations of its operators, by name."""
+    path = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    return {entry.partition("(")[0]: entry for entry in path.read_text().split("\n- func: ")}
+
+
+def has_cuda_kernel(name):
+    entry = operator_table()[name]
+    if delegate := re.search(r"structured_delegate: (\S+)", entry):
+        return has_cuda_kernel(delegate[1])
+    # With no dispatch section an operator is made of others, and torch generates a ufunc's kernels.
+    return "dispatch:" not in entry or bool(re.search(r"\bCUDA\b|Composite|ufunc_inner", entry))
 
 
 def to_meta(value):
@@ -84,6 +103,7 @@ def test_an_iteration_stays_on_the_device(trial, name, spec, extras):
     names = {operation.name().removeprefix("aten::") for operation in mode.operations}
     assert "_standard_gamma" in names
     assert not [name for name in names if name.startswith(ATOMIC)]
+    assert [name for name in names if not has_cuda_kernel(name)] == []
     with OneDevice():
         assert laplace_trace(target.smoothing, frame, 1, 5, generator).w.is_meta
 
@@ -104,6 +124,7 @@ def test_the_log_posterior_and_predictions_stay_on_the_device(trial, spec):
 
 
 def test_these_checks_can_fail():
+    assert not has_cuda_kernel("mkldnn_linear")
     with OneDevice():
         with pytest.raises(AssertionError, match="mixes devices"):
             torch.cat([torch.zeros(2, device="meta"), torch.zeros(2)])

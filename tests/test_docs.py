@@ -1,0 +1,61 @@
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+import torchcure as tc
+from experiments import report
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
+
+
+def by_name(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@by_name([page for page in PAGES if CODE[page]])
+def test_code_runs_with_no_warning_of_ours(page, tmp_path, monkeypatch, torchrun):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    with torch.random.fork_rng():
+        for block in CODE[page]:
+            if block.startswith("# torchrun"):
+                (tmp_path / "script.py").write_text(block)
+                assert "tensor(" in torchrun(tmp_path / "script.py")
+            else:
+                exec(compile(block, page.name, "exec"), namespace)
+    plt.close("all")
+
+
+@by_name(PAGES)
+def test_generated_parts_are_current(page):
+    assert report.refreshed(page.read_text()) == page.read_text()
+
+
+@by_name(PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+def test_the_api_page_has_every_public_name():
+    names = [*tc.__all__, *tc.plots.__all__, *tc.datasets.__all__, *tc.simulation.__all__]
+    for kind in filter(inspect.isclass, (getattr(tc, name) for name in tc.__all__)):
+        for base in (base for base in kind.__mro__ if base.__module__.startswith("torchcure")):
+            methods = (
+                name
+                for name, x in vars(base).items()
+                if inspect.isroutine(x) or isinstance(x, property)
+            )
+            names += [name for name in methods if name[0] != "_" and "extra_state" not in name]
+    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
+    assert set(names) - words == set()
