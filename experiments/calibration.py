@@ -6,6 +6,7 @@ sampler is right, each true value's rank among its posterior draws is uniform.
 
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from unittest.mock import patch
 
@@ -23,25 +24,28 @@ from experiments.runner import Run, Tables, seed_for
 from torchcure.inference.block import BlockKernel
 
 ROWS, BATCH, BINS, CHAINS, KEPT = 100, 50, 10, 16, 79
-HORIZON, SD, LEVEL_SD, NU, A, B = 15.0, 0.5, 0.3, 6.0, 6.0, 300.0
+HORIZON, SD, LEVEL_SD = 15.0, 0.5, 0.3
 SPEC = tc.Spec(
     horizon=HORIZON,
     time_scale="given",
     standardize=False,
     level_sd=LEVEL_SD,
-    nu=NU,
-    a=A,
-    b=B,
+    nu=6,
+    a=6,
+    b=300,
     intercept_sd=SD,
     incidence_sd=SD,
     latency_sd=SD,
 )
+# The default's heavy tails and funnel, scaled down so that the hazards it draws are plausible.
+HALF_T = replace(SPEC, nu=2, a=0.5, b=200)
 K = SPEC.basis_size
 QUANTITIES = ["β0", "β1", "γ1", "φ1", "φ7", "φ14", "τ", "δ", "log-likelihood"]
 SAMPLERS = {
-    "block": {"kernel": "block", "draws": 75},
-    "univariate": {"kernel": "univariate", "warmup": 150, "draws": 250},
-    "broken": {"kernel": "block", "draws": 75},
+    "block": {"spec": SPEC, "draws": 75},
+    "block, half-t": {"spec": HALF_T, "draws": 75},
+    "univariate": {"spec": SPEC, "kernel": "univariate", "warmup": 150, "draws": 250},
+    "broken": {"spec": SPEC, "draws": 75},
 }
 _energy = BlockKernel._energy
 
@@ -50,11 +54,11 @@ def energy_without_jacobian(kernel, at, log_density, momentum):
     return _energy(kernel, at, log_density, momentum) - at.q.log().sum(-1, keepdim=True) / 2
 
 
-def from_prior(seed: int) -> tuple[np.ndarray, pd.DataFrame]:
+def from_prior(spec: tc.Spec, seed: int) -> tuple[np.ndarray, pd.DataFrame]:
     """The vector [φ, β0, β1, γ1, τ, δ], and a data set."""
     rng = np.random.default_rng(seed)
-    delta = rng.gamma(A, 1 / B)
-    tau = rng.gamma(NU / 2, 2 / (NU * delta))
+    delta = rng.gamma(spec.a, 1 / spec.b)
+    tau = rng.gamma(spec.nu / 2, 2 / (spec.nu * delta))
     differences = np.diff(np.eye(K), 3, axis=0)
     phi = null_space(differences) @ rng.normal(0, LEVEL_SD * np.sqrt(K), 3)
     phi += np.linalg.pinv(differences) @ rng.normal(0, tau**-0.5, K - 3)
@@ -90,7 +94,8 @@ def ranks(fit: tc.Fit, truth: np.ndarray, data: pd.DataFrame) -> list[int]:
 
 
 def rank_batch(sampler: str, replicates: range) -> Tables:
-    truths, frames = zip(*(from_prior(seed_for("prior", i)) for i in replicates), strict=True)
+    draws = (from_prior(SAMPLERS[sampler]["spec"], seed_for("prior", i)) for i in replicates)
+    truths, frames = zip(*draws, strict=True)
     fault = patch.object(BlockKernel, "_energy", energy_without_jacobian)
     with fault if sampler == "broken" else nullcontext(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -100,7 +105,6 @@ def rank_batch(sampler: str, replicates: range) -> Tables:
             event="event",
             incidence="x",
             latency="x",
-            spec=SPEC,
             chains=CHAINS,
             seed=seed_for(sampler, replicates.start),
             progress=False,
@@ -122,7 +126,7 @@ def uniformity(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw(tests: pd.DataFrame) -> Figure:
-    figure = Figure((13, 5.2), layout="constrained")
+    figure = Figure((13, 6.6), layout="constrained")
     panels = figure.subplots(len(SAMPLERS), len(QUANTITIES), sharex=True, sharey="row")
     for axes, (_, row) in zip(panels.flat, tests.iterrows(), strict=True):
         axes.axhspan(*stats.binom.interval(0.99, row["replicates"], 1 / BINS), color="0.85")

@@ -103,6 +103,8 @@ class CoxNetwork(Network):
 class WeibullNetwork(Network):
     def __init__(self, train: Rows) -> None:
         super().__init__(train, 2)
+        # The best exponential law, as a start from the outcomes like our head's.
+        nn.init.constant_(self.encoder[-1].bias[:1], (train.time.sum() / train.event.sum()).log())
 
     def loss(self, rows: Rows) -> Tensor:
         return weibull.neg_log_likelihood_weibull(self.encoder(rows.x), rows.event, rows.time)

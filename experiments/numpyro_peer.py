@@ -19,7 +19,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpy.polynomial import legendre
-from numpyro.infer import NUTS, init_to_median
+from numpyro.infer import MCMC, NUTS, init_to_median
 from numpyro.infer.hmc import HMCState
 from scipy.interpolate import BSpline
 
@@ -120,9 +120,18 @@ class NumPyroPeer:
         self.divergences = 0
         self._state: HMCState | None = None
 
+    def _kernel(self) -> NUTS:
+        return NUTS(lambda: model(self.design), dense_mass=True, init_strategy=init_to_median)
+
+    def run_once(self) -> np.ndarray:
+        """Warm up and sample as a user would, with one compilation."""
+        run = MCMC(self._kernel(), num_warmup=WARM_UP, num_samples=DRAWS, progress_bar=False)
+        run.run(jax.random.PRNGKey(0))
+        return self._as_given(np.asarray(run.get_samples()["normals"]))
+
     def warm_up(self, seed: int) -> None:
         """Compile the sampling loop, and adapt the step size and metric over 1,000 iterations."""
-        kernel = NUTS(lambda: model(self.design), dense_mass=True, init_strategy=init_to_median)
+        kernel = self._kernel()
         state = kernel.init(jax.random.PRNGKey(seed), WARM_UP, model_args=(), model_kwargs={})
 
         def step(state: HMCState, _: None) -> tuple[HMCState, Any]:

@@ -26,7 +26,7 @@ COHORTS = {
     "e1684": (tc.datasets.load_e1684, ["age", "ifn", "sex"]),
     "colon": (tc.datasets.load_colon, ["lev", "lev5fu", "node4", "age"]),
 }
-Contender = Callable[[int], tuple[float, float]]  # from a seed to (seconds, ESS)
+Contender = Callable[[int], tuple[float, ...]]  # from a seed to (seconds, bulk ESS, tail ESS)
 
 COLD_STARTS = {
     "torchcure": """
@@ -40,9 +40,7 @@ import sys, pandas
 from experiments.numpyro_peer import NumPyroPeer
 data = pandas.read_json(sys.stdin)
 x = data[["age", "ifn", "sex"]]
-peer = NumPyroPeer(data["time"], data["event"], x, x)
-peer.warm_up(0)
-peer.sample(0)
+NumPyroPeer(data["time"], data["event"], x, x).run_once()
 """,
 }
 
@@ -58,13 +56,13 @@ def timed(action: Callable[[], Any]) -> tuple[float, Any]:
 def ours(data: pd.DataFrame, terms: list[str], threads: int = 1, **options: Any) -> Contender:
     arguments = {"time": "time", "event": "event", "incidence": terms, "latency": terms}
 
-    def contend(seed: int) -> tuple[float, float]:
+    def contend(seed: int) -> tuple[float, ...]:
         torch.set_num_threads(threads)
         seconds, fit = timed(
             lambda: tc.fit(data, **arguments, seed=seed, progress=False, **options)
         )
         torch.set_num_threads(1)
-        return seconds, fit.summary()["ess_bulk"].min()
+        return seconds, *fit.summary()[["ess_bulk", "ess_tail"]].min()
 
     return contend
 
@@ -72,27 +70,29 @@ def ours(data: pd.DataFrame, terms: list[str], threads: int = 1, **options: Any)
 def numpyro(data: pd.DataFrame, terms: list[str]) -> Contender:
     peer = NumPyroPeer(data["time"], data["event"], data[terms], data[terms])
 
-    def contend(seed: int) -> tuple[float, float]:
+    def contend(seed: int) -> tuple[float, ...]:
         # A new warm-up each time, so that one lucky or unlucky adaptation does not decide.
         peer.warm_up(seed)
         draws, seconds = peer.sample(seed)
-        return seconds, float(mixing(torch.from_numpy(draws)).ess_bulk.min())
+        return seconds, *(float(ess.min()) for ess in mixing(torch.from_numpy(draws))[:2])
 
     return contend
 
 
 def race(contenders: dict[str, Contender], rounds: int) -> pd.DataFrame:
     rows = [(name, *run(seed)) for seed in range(rounds) for name, run in contenders.items()]
-    table = pd.DataFrame(rows, columns=["contender", "seconds", "ess"])
-    groups = table.assign(rate=table["ess"] / table["seconds"]).groupby("contender", sort=False)
+    table = pd.DataFrame(rows, columns=["contender", "seconds", "ess", "tail"])
+    groups = table.eval("rate = ess / seconds\ntail_rate = tail / seconds").groupby(
+        "contender", sort=False
+    )
     spread = groups["rate"].agg(["min", "max"]).add_suffix("_rate")
     return groups.median().join(spread).reset_index()
 
 
-def cold_start(script: str, _seed: int) -> tuple[float, float]:
+def cold_start(script: str, _seed: int) -> tuple[float, ...]:
     rows = tc.datasets.load_e1684().to_json().encode()
     command = [sys.executable, "-W", "ignore", "-c", script]
-    return timed(lambda: subprocess.run(command, input=rows, check=True))[0], np.nan
+    return timed(lambda: subprocess.run(command, input=rows, check=True))[0], np.nan, np.nan
 
 
 def gradient_cost(
@@ -128,7 +128,8 @@ def main() -> None:
             "torchcure, Laplace": variant(method="laplace"),
         }
         table = race(contenders, rounds)
-        races[name] = table.assign(ratio=table["rate"] / table["rate"].iloc[0])
+        ratios = table[["rate", "tail_rate"]] / table[["rate", "tail_rate"]].iloc[0]
+        races[name] = table.assign(ratio=ratios["rate"], tail_ratio=ratios["tail_rate"])
         gradients[name] = gradient_cost(data, terms, device, 100 * rounds)
     run.publish("speed", pd.concat(races, names=["data"]).reset_index("data"))
     run.publish("gradient", pd.DataFrame(gradients).T.rename_axis("data").reset_index())

@@ -109,3 +109,15 @@ def test_short_follow_up_warns_unless_an_open_tail_can_cope(quick_fit):
         quick_fit(data, spec=open_tail)
     fit = quick_fit(data, incidence="w2", spec=open_tail)
     assert not any(isinstance(warning, tc.FollowUpWarning) for warning in fit.warnings)
+
+
+def test_follow_up_ignores_a_straggler_and_starts_at_the_first_entry(trial):
+    short = tc.simulation.simulate(300, setting=4, seed=0)
+    short.loc[short["time"].idxmax(), "time"] = 15
+    assert tc.check_follow_up(short, time="time", event="event").looks_short
+    by_age = trial.assign(entry=60, time=trial["time"] + 60)
+    shares = [
+        tc.check_follow_up(data, time="time", event="event", entry="entry").late_share
+        for data in (trial.assign(entry=0), by_age)
+    ]
+    assert shares[0] == pytest.approx(shares[1])

@@ -126,3 +126,25 @@ def test_what_cannot_work_is_refused_by_name(trial, quick_fit, options, message)
     data = trial.assign(lower=trial["time"], upper=trial["time"] + 1, half=trial["time"] / 2)
     with pytest.raises(ValueError, match=message):
         quick_fit(data, **options)
+
+
+def test_an_open_tails_prior_leaves_out_background_deaths(quick_fit):
+    data = tc.simulation.simulate(20_000, setting=4, incidence={"Intercept": -1.2}, seed=0)
+    other = np.random.default_rng(0).exponential(10, len(data))
+    dying = data.assign(time=np.minimum(data["time"], other), rate=0.1)
+    dying["event"] |= other < data["time"]
+    spec = tc.Spec(tail="open")
+    rows = tc.CureData(dying["time"], dying["event"], background=dying["rate"])
+    means = [
+        tc.PromotionTimeCure.from_data(x, spec).prior_mean.item()
+        for x in (rows, tc.CureData(data["time"], data["event"]))
+    ]
+    # The Nelson-Aalen estimate of about 1.3 has an sd of 0.012, on an excess of 0.22.
+    assert means[0] == pytest.approx(means[1], abs=4.5 * 0.012 / 0.22)
+
+
+def test_rows_with_entry_times_are_not_taken_for_a_cohort(trial, quick_fit):
+    fit = quick_fit(trial.assign(entry=trial["time"] / 2), entry="entry")
+    with pytest.raises(ValueError, match="one row for each subject"):
+        fit.average_cure()
+    assert len(fit.average_cure(trial)) == 1

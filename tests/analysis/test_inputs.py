@@ -202,6 +202,8 @@ def test_timedeltas_are_days(trial, quick_fit):
     assert_frame_equal(fit.survival(trial, pd.Timedelta(hours=36)), fit.survival(trial, 1.5))
     with pytest.raises(ValueError, match="holds timedeltas"):
         plain.survival(trial, pd.Timedelta(days=1))
+    with pytest.raises(ValueError, match="'w2' holds a plain number"):
+        quick_fit(fit._frame, entry="w2")
 
 
 def test_an_event_and_a_censoring_at_time_zero(trial, quick_fit):

@@ -24,6 +24,7 @@ def test_short_chains_warn_until_they_are_extended(trial, assert_same_posterior,
     ("field", "change", "message"),
     [
         ("w", lambda w: w[:4].add_(1), "R-hat is"),
+        ("w", lambda w: w[0].add_(1e3), "1 of the 8 chains lie far from the others"),
         ("w", lambda w: w.zero_(), "too still"),
         ("divergent", lambda flags: flags[:, :10].fill_(True), "5.0% of the steps diverged"),
         ("acceptance", lambda rates: rates[0].zero_(), "1 of the 8 chains are stuck"),

@@ -142,6 +142,9 @@ def test_a_bad_file_is_explained(trial, quick_fit, path, damage, message):
         "scale(w1, _state=w1)",
         "I(w1 + 9**9**9)",
         "I('a' * w1)",
+        "I((w1 is w1) + 8)",
+        "poly(w1, 1000000000)",
+        "I(poly(w1, degree=999999999 + 1))",
     ],
 )
 def test_a_files_formula_is_never_run_unless_it_is_listed(trial, quick_fit, path, formula):

@@ -132,6 +132,15 @@ def test_two_shards_give_the_posterior_of_one(torchrun, tmp_path, assert_same_po
     assert_same_posterior(sharded.summary(), fit.summary())
 
 
+def test_only_the_fitted_rows_extend_a_posterior(pair):
+    model, data = pair
+    posterior = tc.sample(model, data, **BRIEF)
+    with pytest.raises(ValueError, match="rows that were fitted"):
+        posterior.extend(data[:100], 5)
+    with pytest.warns(tc.ConvergenceWarning):
+        assert posterior.extend(data, 5).w.shape[:2] == (4, 15)
+
+
 def test_bad_arguments_are_named(pair):
     model, data = pair
     with pytest.raises(ValueError, match="tau or delta"):

@@ -86,6 +86,8 @@ def test_mistakes_are_named(rows):
         CureEstimator().predict(X)
     with pytest.raises(ValueError, match="structured array"):
         CureEstimator().fit(X, y["time"])
+    with pytest.raises(ValueError, match="no column 'seed'"):
+        CureEstimator("I(w1 * seed)", **QUICK).fit(X, y)
     with pytest.raises(ValueError, match="each of X's 200 rows"):
         CureEstimator().fit(X, y[:5])
     with pytest.raises(ValueError, match="feature names should match"):

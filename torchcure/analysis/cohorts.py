@@ -63,6 +63,11 @@ class CohortPredictions(Predictions):
     def _contrast(
         self, average: Callable[[pd.DataFrame], Tensor], cohort: Any, versus: Any
     ) -> Quantity:
+        if cohort is None and self._schema.outcomes.entry is not None:
+            raise ValueError(
+                "With entry times, the fitted rows may be spells or a sample of survivors, and "
+                "their average is no cohort's. Pass a cohort with one row for each subject."
+            )
         values = average(self._rows(cohort, "cohort"))
         if versus is not None:
             values = values - average(self._rows(versus, "versus"))

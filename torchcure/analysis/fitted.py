@@ -1,8 +1,7 @@
 """The state of a fit, which its predictions, checks and storage all build on."""
 
-import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -22,20 +21,8 @@ from torchcure.model.spec import Spec
 
 @dataclass(frozen=True)
 class Census:
-    """What is remembered of the fitted rows when the rows themselves are not."""
-
     rows: int
     events: int
-    digest: str
-
-    @classmethod
-    def of(cls, data: CureData) -> "Census":
-        digest = hashlib.sha256()
-        for field in fields(data):
-            if (values := getattr(data, field.name)) is not None:
-                # A transform may round differently when it is replayed.
-                digest.update(values.float().cpu().contiguous().numpy())
-        return cls(len(data), int(data.event.sum()), digest.hexdigest())
 
 
 @dataclass(eq=False, repr=False)

@@ -11,11 +11,12 @@ from torchcure.analysis.reading.columns import as_frame
 from torchcure.analysis.reading.outcomes import OutcomeColumns
 from torchcure.exceptions import FollowUpWarning
 from torchcure.model.data import CureData
-from torchcure.model.nonparametric import risk_table
+from torchcure.model.nonparametric import expected_hazard, risk_table
 
 # This separates the paper's simulations with long follow-up from those with short follow-up.
 _LATE_SHARE_LIMIT = 0.10
 _LATE = 0.75
+_STRAGGLERS = 0.01
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class FollowUp:
 
     Attributes:
         late_share: The share of the Nelson-Aalen cumulative hazard that accrues in the last
-            quarter of follow-up. It is near 0 on a plateau, and 0.25 for a constant hazard.
+            quarter of follow-up, which runs from the first entry until 1% of the rows are left.
+            It is near 0 on a plateau, and 0.25 for a constant hazard.
         followed_past_last_event: The weighted number at risk just after the last event.
         last_event: The largest event time.
         last_time: The largest time, censored or not.
@@ -83,13 +85,14 @@ def assess_follow_up(data: CureData) -> FollowUp:
     times, events, at_risk = risk_table(time, data.event, entry, weights)
     last_event, last_time = float(times[-1]), float(time[weights > 0].max())
 
-    hazard, late = events / at_risk, _LATE * last_time
+    start = 0.0 if entry is None else float(entry[weights > 0].min())
+    hazard, late = events / at_risk, start + _LATE * (_end(time, weights) - start)
     late_hazard, total = float(hazard[times > late].sum()), float(hazard.sum())
     if data.background is not None:
-        expected, variance = _expected_hazard(data, weights, data.background, late)
+        expected, variance = expected_hazard(time, data.background, entry, weights, late)
         # Deaths from other causes go on to the end, so only a clear excess counts as late.
         late_hazard = max(late_hazard - expected - 2 * variance**0.5, 0.0)
-        total = max(total - _expected_hazard(data, weights, data.background, 0.0)[0], late_hazard)
+        total = max(total - expected_hazard(time, data.background, entry, weights)[0], late_hazard)
     followed = time > last_event
     if entry is not None:
         followed &= entry <= last_event
@@ -105,21 +108,11 @@ def assess_follow_up(data: CureData) -> FollowUp:
     )
 
 
-def _expected_hazard(
-    data: CureData, weights: Tensor, background: Tensor, start: float
-) -> tuple[float, float]:
-    """The mean and variance of what background deaths add to Nelson-Aalen after `start`.
-
-    Each row's hazard at its own time stands for its hazard throughout.
-    """
-    entry = torch.zeros_like(data.time) if data.entry is None else data.entry
-    moments, order = torch.cat([entry, data.time]).clamp(min=start).sort()
-    at_risk, rate = (
-        torch.cat([x, -x])[order].cumsum(0)[:-1] for x in (weights, weights * background)
-    )
-    occupied = at_risk > 1e-9 * weights.max()
-    increments = (rate / at_risk * moments.diff())[occupied]
-    return float(increments.sum()), float((increments / at_risk[occupied]).sum().clamp(min=0))
+def _end(time: Tensor, weights: Tensor) -> float:
+    """The end of follow-up, short of any stragglers: one late row must not make a plateau."""
+    latest, order = time.sort(descending=True)
+    reached = weights[order].cumsum(0) >= _STRAGGLERS * weights.sum()
+    return float(latest[reached][0])
 
 
 def follow_up_warning(

@@ -8,7 +8,7 @@ from torchcure.analysis.problem import Problem, Request
 from torchcure.analysis.reading.columns import listed
 from torchcure.analysis.result import Fit
 from torchcure.estimation.batch import draw_posteriors
-from torchcure.estimation.options import Options, Plan, derive_seed
+from torchcure.estimation.options import Options, Plan, choose_seed, derive_seed
 from torchcure.estimation.progress import progress_bar
 from torchcure.exceptions import DataWarning, warn
 
@@ -84,9 +84,9 @@ def _solve(problems: list[Problem], plan: Plan, options: Options) -> list[Fit | 
                 [problem], plan._replace(seed=derive_seed(plan.seed, index)), options
             )
         ]
-    for index, posterior in enumerate(posteriors):
-        # Otherwise extending the fits would give them all the same random numbers.
-        posterior._plan = plan._replace(seed=derive_seed(plan.seed, index))
+    for posterior in posteriors:
+        # The seed that a fit reports is the one that repeats the whole call.
+        posterior._plan = plan._replace(seed=choose_seed(options.seed))
     return [
         problem.solved(posterior) for problem, posterior in zip(problems, posteriors, strict=True)
     ]

@@ -66,7 +66,7 @@ class Problem:
         return len(self.model.vector())
 
     def solved(self, posterior: Posterior) -> Fit:
-        census = Census.of(self.data)
+        census = Census(len(self.data), int(self.data.event.sum()))
         return Fit(posterior, self.schema, census, self.warnings, self.follow_up, self.frame)
 
 
@@ -81,8 +81,9 @@ def _late_event_cautions(model: PromotionTimeCure, data: CureData) -> list[DataW
     return [
         DataWarning(
             f"{int(late.sum()):,} events fall after the horizon, {model.head.horizon:g}. A zero "
-            "tail uses only the fact that they came later, not their times. Leave the horizon "
-            "out of the Spec, or use tail='open'."
+            "tail uses only the fact that they came later, not their times, so LPML, WAIC "
+            "and other scores cannot be compared with those of another horizon. Leave the "
+            "horizon out of the Spec, or use tail='open'."
         )
     ]
 

@@ -8,7 +8,6 @@ import pandas as pd
 from torchcure.analysis import storage, summary
 from torchcure.analysis.checks import Checks
 from torchcure.analysis.cohorts import CohortPredictions
-from torchcure.analysis.fitted import Census
 from torchcure.analysis.reading.columns import listed
 from torchcure.estimation.convergence import convergence_warning
 from torchcure.exceptions import warn
@@ -43,13 +42,7 @@ class Fit(CohortPredictions, Checks):
         Args:
             data: The fitted rows, in their order, if the fit was saved without them.
         """
-        rows = self._read(self._rows(data))
-        if data is not None and Census.of(rows) != self._census:
-            raise ValueError(
-                f"data must be the {self._census.rows:,} rows that were fitted, unchanged and in "
-                "the same order: the chains describe those."
-            )
-        self._posterior.extend(rows, draws, progress=progress)
+        self._posterior._extend(self._read(self._rows(data)), draws, progress, None)
         if warning := self._convergence_warning():
             warn(warning)
         return self

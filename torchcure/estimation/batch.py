@@ -16,7 +16,7 @@ from torchcure.inference.mode import ModeSearch, search_mode
 from torchcure.inference.reparametrization import Reparametrization
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.trace import Trace
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, digest
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.target import CureTarget
 
@@ -65,6 +65,7 @@ def draw_posteriors(
             plan,
             Reparametrization._make(_own(values[index, None]) for values in frame),
             {name: _own(values[index, None]) for name, values in tuning.items()},
+            digest(datasets[index]),
             partial=trace.w.shape[2] < plan.draws,
         )
         if plan.method == "laplace":

@@ -1,13 +1,16 @@
 """When to doubt a posterior's draws, and what to do about it."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchcure.estimation.posterior import Posterior
 from torchcure.exceptions import ConvergenceWarning
 from torchcure.model.spec import Spec
+
+if TYPE_CHECKING:
+    from torchcure.estimation.posterior import Posterior
 
 # For sound chains R-hat is about 1 + chains / ESS. The usual 1.01 suits four chains, but would
 # ask 64 chains for an ESS of 6,400 in every parameter.
@@ -15,10 +18,11 @@ MAX_RHAT = 1.05
 MIN_ESS = 400
 MAX_DIVERGENT = 0.01
 _STUCK_ACCEPTANCE = 0.05
+_STRAY_SDS = 4.0
 
 
 def convergence_warning(
-    posterior: Posterior, names: Sequence[str] | None = None, cause: str | None = None
+    posterior: "Posterior", names: Sequence[str] | None = None, cause: str | None = None
 ) -> ConvergenceWarning | None:
     """What is wrong with the draws, if anything.
 
@@ -50,7 +54,7 @@ def convergence_warning(
     return ConvergenceWarning(" ".join(sentences)) if sentences else None
 
 
-def _slow_mixing(posterior: Posterior, names: Sequence[str]) -> list[str]:
+def _slow_mixing(posterior: "Posterior", names: Sequence[str]) -> list[str]:
     bulk, tail, rhat = posterior._mixing
     if rhat.isnan().any():
         return ["they are too short, or too still, to be judged"]
@@ -65,10 +69,16 @@ def _slow_mixing(posterior: Posterior, names: Sequence[str]) -> list[str]:
             f"the effective sample size (ESS) is {ess.min():.0f} for {names[int(ess.argmin())]} "
             f"({MIN_ESS} are needed)"
         )
+    # Ranks cap what one chain among many can do to R-hat, however far away it is.
+    spread, centre = torch.std_mean(posterior._coefficients, 1)
+    strays = (centre - centre.quantile(0.5, 0)).abs() > _STRAY_SDS * spread.quantile(0.5, 0)
+    if count := int(strays.any(1).sum()):
+        name = names[int(strays.sum(0).argmax())]
+        problems.append(f"{count} of the {len(strays)} chains lie far from the others in {name}")
     return problems
 
 
-def _faulty_steps(posterior: Posterior) -> list[str]:
+def _faulty_steps(posterior: "Posterior") -> list[str]:
     trace, problems = posterior._trace, []
     if (share := _share(trace.divergent)) > MAX_DIVERGENT:
         problems.append(f"{share:.1%} of the steps diverged")

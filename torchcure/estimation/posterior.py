@@ -8,14 +8,16 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcure._settings import check_count
+from torchcure.estimation.convergence import convergence_warning
 from torchcure.estimation.options import DTYPES, Plan, check_memory, make_generator
 from torchcure.estimation.progress import progress_bar
+from torchcure.exceptions import warn
 from torchcure.inference.diagnostics import Mixing, mixing
 from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.reparametrization import Reparametrization
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.trace import Trace
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, digest
 from torchcure.model.distribution import CureDistribution
 from torchcure.model.priors import Smoothing
 from torchcure.model.regression import PromotionTimeCure
@@ -36,6 +38,7 @@ class Posterior:
     _plan: Plan
     _frame: Reparametrization
     _tuning: dict[str, Tensor]
+    _digest: str  # of the fitted rows
     partial: bool = False
     _doubts: list[str] = field(default_factory=list)  # about the mode, for a Laplace fit
 
@@ -55,7 +58,6 @@ class Posterior:
         """The event times of rows (n, p) and (n, q) under each draw: batched as (draws, n)."""
         return self.model(incidence, latency, self.w.flatten(0, 1))
 
-    @torch.no_grad()
     def extend(
         self,
         data: CureData,
@@ -65,15 +67,33 @@ class Posterior:
         group: dist.ProcessGroup | None = None,
     ) -> "Posterior":
         """Add so many draws to each chain, with no new warm-up. `data` are the fitted rows."""
+        self._extend(data, draws, progress, group)
+        if warning := convergence_warning(self):
+            warn(warning)
+        return self
+
+    @torch.no_grad()
+    def _extend(
+        self, data: CureData, draws: int, progress: bool | None, group: dist.ProcessGroup | None
+    ) -> None:
+        if digest(data) != self._digest:
+            raise ValueError(
+                "data must be the rows that were fitted, unchanged and in the same order: the "
+                "chains describe those."
+            )
         chains, done, dimension = self.w.shape
         draws = check_count("draws", draws, 1)
         check_memory(chains, done + draws, dimension)
-        plan, generator = self._plan, make_generator(self.w.device, self._plan.seed, 1, done)
+        # Fits from one batch share their seed, and the last draw tells them apart.
+        last = int(self._trace.log_tau[0, -1].abs().view(torch.int64))
+        plan, generator = self._plan, make_generator(self.w.device, self._plan.seed, done, last)
         if plan.method == "laplace":
             penalty = Smoothing.of(self.model.spec, self.w)
             more = laplace_trace(penalty, self._frame, chains, draws, generator)
         else:
-            target = CureTarget.of([self.model], [data], group).to(DTYPES[plan.dtype])
+            target = CureTarget.of([self.model], [data.to(self.w.device)], group).to(
+                DTYPES[plan.dtype]
+            )
             kernel = KERNELS[plan.kernel](target, self._frame)
             w, log_tau, delta = (values[None, :, -1] for values in self._trace[:3])
             state = kernel.start(w, log_tau.unsqueeze(-1), delta.unsqueeze(-1))
@@ -84,7 +104,6 @@ class Posterior:
         self._trace = Trace._make(torch.cat([old, new[0]], 1) for old, new in pairs)
         self.partial = more.w.shape[2] < draws
         self.__dict__.pop("_mixing", None)
-        return self
 
     @property
     def _coefficients(self) -> Tensor:

@@ -84,10 +84,6 @@ class Reparametrization(NamedTuple):
         q = self.precision(log_tau)
         return torch.baddbmm(self.origin, torch.addcmul(self.b / q, u, q.rsqrt()), self.basis)
 
-    def to_standard(self, w: Tensor, log_tau: Tensor) -> Tensor:
-        q = self.precision(log_tau)
-        return ((w - self.origin).bmm(self.inverse) - self.b / q) * q.sqrt()
-
 
 def _whitening(precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """W with W · precision · W' = I, its inverse, and whether precision is positive definite."""

@@ -1,6 +1,7 @@
 """The cure model as a scikit-learn estimator, with scikit-survival's conventions."""
 
 import copy
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from torchcure.analysis.fitting import fit
 from torchcure.analysis.predictions import Formula
 from torchcure.analysis.reading.learning import Terms
 from torchcure.analysis.reading.outcomes import non_negative
+from torchcure.analysis.result import Fit
 from torchcure.estimation.options import KernelName, Method
 from torchcure.model.spec import Spec
 
@@ -37,7 +39,8 @@ class CureEstimator(BaseEstimator):
     Predictions are posterior means.
 
     Args:
-        incidence, latency: "all" for every column, or a formula, a list of names, or None.
+        incidence, latency: "all" for every column, or a formula in the columns alone, a list of
+            names, or None.
         random_state: An integer seed, a `RandomState`, or None for a new seed at each fit.
         spec, method, kernel, chains, warmup, draws, device: As in `tc.fit`.
 
@@ -82,9 +85,8 @@ class CureEstimator(BaseEstimator):
         if seed is not None and not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
         weights = None if sample_weight is None else _WEIGHT
-        self.fit_ = fit(
-            data, time=_TIME, event=_EVENT, weights=weights, seed=seed, progress=False, **options
-        )
+        options |= {"time": _TIME, "event": _EVENT, "weights": weights, "seed": seed}
+        self.fit_ = _with_no_locals(partial(fit, data, progress=False, **options))
         self.unique_times_ = np.unique(data[_TIME])
         return self
 
@@ -159,6 +161,11 @@ class _Curves:
         if not np.array_equal(flat, self._times):
             self._times, self._values = flat, self._estimator._survival(self._frame, flat)
         return self._values[row].reshape(np.shape(times)).copy()[()]
+
+
+def _with_no_locals(_call: Callable[[], Fit]) -> Fit:
+    """A formula can name its caller's variables, and must not find the estimator's."""
+    return _call()
 
 
 def _with_outcomes(covariates: pd.DataFrame, y: Any, sample_weight: Any) -> pd.DataFrame:

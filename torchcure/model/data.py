@@ -1,5 +1,6 @@
 """Survival data as tensors, checked on entry."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
@@ -137,6 +138,16 @@ class CureData:
             values = getattr(self, field.name)
             changed.__dict__[field.name] = None if values is None else change(values)
         return changed
+
+
+def digest(data: CureData) -> str:
+    """A hash by which to know the same rows again."""
+    state = hashlib.sha256()
+    for field in fields(data):
+        if (values := getattr(data, field.name)) is not None:
+            # In float32, because a transform may round differently when it is replayed.
+            state.update(values.detach().float().cpu().contiguous().numpy())
+    return state.hexdigest()
 
 
 def as_covariates(name: str, values: Any, like: Tensor) -> Tensor:

@@ -53,6 +53,23 @@ def kaplan_meier(
     return times, (1 - events / at_risk).cumprod(0)
 
 
+def expected_hazard(
+    time: Tensor, background: Tensor, entry: Tensor | None, weights: Tensor, start: float = 0.0
+) -> tuple[float, float]:
+    """The mean and variance of what background deaths add to Nelson-Aalen after `start`.
+
+    Each row's hazard at its own time stands for its hazard throughout.
+    """
+    entry = torch.zeros_like(time) if entry is None else entry
+    moments, order = torch.cat([entry, time]).clamp(min=start).sort()
+    at_risk, rate = (
+        torch.cat([x, -x])[order].cumsum(0)[:-1] for x in (weights, weights * background)
+    )
+    occupied = at_risk > 1e-9 * weights.max()
+    increments = (rate / at_risk * moments.diff())[occupied]
+    return float(increments.sum()), float((increments / at_risk[occupied]).sum().clamp(min=0))
+
+
 def _weight_from(thresholds: Tensor, values: Tensor, weights: Tensor) -> Tensor:
     """The total weight of the values at or above each of the increasing thresholds."""
     reached = torch.searchsorted(thresholds, values.contiguous(), right=True)

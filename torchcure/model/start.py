@@ -9,8 +9,12 @@ from torch import Tensor
 
 from torchcure.model.data import CureData
 from torchcure.model.families import FAMILIES
-from torchcure.model.nonparametric import nelson_aalen
+from torchcure.model.nonparametric import expected_hazard, nelson_aalen
 from torchcure.model.spec import Spec
+
+_OUTCOMES = ("time", "event", "entry", "upper", "weights", "background")
+# Chance can leave fewer deaths than the background alone would bring.
+_LEAST_EXCESS = 0.05
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,9 @@ class Start:
     log_theta: float
 
 
-def choose_start(data: CureData, spec: Spec, horizon: float | None = None) -> Start:
+def choose_start(data: CureData, spec: Spec) -> Start:
     """Read the horizon and a constant-hazard model off the outcomes."""
-    data = CureData(data.time, data.event, entry=data.entry, upper=data.upper, weights=data.weights)
+    data = CureData(**{name: getattr(data, name) for name in _OUTCOMES})
     if data.weights is not None:
         data = data[data.weights > 0]
     time = data.time.double()
@@ -31,7 +35,7 @@ def choose_start(data: CureData, spec: Spec, horizon: float | None = None) -> St
     if not (last[data.event] > 0).any():
         raise ValueError("The outcomes must hold at least one event after time 0.")
     default = last[data.event].max() if spec.tail == "zero" else last.max()
-    horizon = horizon or spec.horizon or float(default)
+    horizon = spec.horizon or float(default)
 
     typical = (time + last) / 2
     weights = torch.ones_like(time) if data.weights is None else data.weights.double()
@@ -43,7 +47,11 @@ def choose_start(data: CureData, spec: Spec, horizon: float | None = None) -> St
     cuts = None
     if spec.spacing == "quantile":
         cuts = _quantile_cuts(event_time / horizon, event_weight, spec.knots - 1)
-    log_theta = float(FAMILIES[spec.family].inverse(cumulative[-1]))
+    total = cumulative[-1]
+    if data.background is not None:
+        expected, _ = expected_hazard(time, data.background.double(), entry, weights)
+        total = torch.maximum(total - expected, _LEAST_EXCESS * total)
+    log_theta = float(FAMILIES[spec.family].inverse(total))
     return Start(horizon, cuts, math.log(unit / mean_time), log_theta)
 
 
@@ -109,7 +117,7 @@ def pooled_outcomes(data: CureData, group: dist.ProcessGroup | None) -> CureData
     *_, total = ends = pooled(sizes, group).cumsum(0).tolist()
     stop = ends[group.rank()]
     columns = {}
-    for name in ("time", "event", "entry", "upper", "weights"):
+    for name in _OUTCOMES:
         if (values := getattr(data, name)) is not None:
             column = data.time.new_zeros(total)
             column[stop - len(data) : stop] = values

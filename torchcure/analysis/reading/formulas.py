@@ -17,6 +17,8 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
+MAX_COLUMNS = 500
+
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum", "clip")
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly")
 _CODINGS = {"Treatment", "Sum"} | {f"contr.{name}" for name in _CONTRASTS}
@@ -28,7 +30,8 @@ LISTED_TRANSFORMS = frozenset(
 )
 _HARMLESS = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple),
-    *(ast.operator, ast.unaryop, ast.cmpop, ast.expr_context),
+    *(ast.operator, ast.unaryop, ast.expr_context),
+    *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
 # Formulaic pastes a transform's text into more code, where quotes and backslashes could escape.
 _UNSAFE_IN_TEXT = re.compile(r"""['"`\\]""")
@@ -70,12 +73,8 @@ class Factor(NamedTuple):
     @property
     def basis_size(self) -> int:
         """About how many columns a spline or polynomial asks for."""
-        match self.tree:
-            case ast.Call(func=ast.Name(id="bs" | "cr" | "cc" | "poly"), args=args, keywords=named):
-                sizes = [*args[1:2], *(k.value for k in named if k.arg in ("df", "degree"))]
-                values = (size.value for size in sizes if isinstance(size, ast.Constant))
-                return max((value for value in values if isinstance(value, int)), default=1)
-        return 1
+        values = (getattr(size, "value", None) for size in _basis_sizes(self.tree))
+        return max((value for value in values if isinstance(value, int)), default=1)
 
 
 class ParsedFormula(NamedTuple):
@@ -146,6 +145,7 @@ def _unlisted(node: ast.AST, columns: set[str]) -> Iterator[ast.AST]:
             children.remove(function)
             # A column of the same name would stand in for the transform.
             is_listed = ast.unparse(function).partition(".")[0] not in columns
+            is_listed &= all(map(_is_small, _basis_sizes(node)))
         case ast.Name(id=name) if name in columns:
             is_listed = True
         case ast.Name() | ast.Attribute():
@@ -167,6 +167,21 @@ def _unlisted(node: ast.AST, columns: set[str]) -> Iterator[ast.AST]:
         return
     for child in children:
         yield from _unlisted(child, columns)
+
+
+def _basis_sizes(node: ast.AST) -> list[ast.expr]:
+    """The arguments of a spline or polynomial that may set its number of columns."""
+    match node:
+        case ast.Call(func=ast.Name(id="bs" | "cr" | "cc" | "poly"), args=args, keywords=named):
+            return [*args[1:], *(k.value for k in named if k.arg in ("df", "degree"))]
+    return []
+
+
+def _is_small(node: ast.AST) -> bool:
+    match node:
+        case ast.Constant(value=int(count)):
+            return count <= MAX_COLUMNS
+    return isinstance(node, ast.Constant | ast.List)
 
 
 def _is_number(node: ast.AST) -> bool:

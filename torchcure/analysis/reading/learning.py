@@ -18,12 +18,17 @@ from torchcure.analysis.reading.columns import (
     refuse_numbers_as_text,
 )
 from torchcure.analysis.reading.design import Design
-from torchcure.analysis.reading.formulas import Factor, beyond_listed, is_built_in, parse
+from torchcure.analysis.reading.formulas import (
+    MAX_COLUMNS,
+    Factor,
+    beyond_listed,
+    is_built_in,
+    parse,
+)
 from torchcure.exceptions import DataWarning
 
 Terms = str | Iterable[Any] | None
 
-MAX_COLUMNS = 500
 _MANY_LEVELS = 20
 # The least eigenvalue of a correlation matrix that rounding cannot account for.
 _COLLINEAR = 1e-11

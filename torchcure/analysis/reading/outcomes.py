@@ -76,6 +76,8 @@ class OutcomeColumns:
         column = find_column(frame, self.time)
         if len(frame) == 0:
             raise ValueError(f"Column {self.time!r} is empty: the data have no rows.")
+        for other in (find_column(frame, name) for name in (self.upper, self.entry) if name):
+            _refuse_plain_beside_timedeltas(column, other)
         if self.upper is None:
             time = self._times(column)
             outcomes = {"time": time, "event": _events(find_column(frame, str(self.event)))}
@@ -170,6 +172,13 @@ def non_negative(column: pd.Series) -> Array:
     values = finite_numbers(column)
     refuse_rows(column, values < 0, "is negative")
     return values
+
+
+def _refuse_plain_beside_timedeltas(time: pd.Series, other: pd.Series) -> None:
+    if kind_of(time) == "duration" and kind_of(other) == "number":
+        values = numbers(other)
+        problem = f"holds a plain number, of no known unit, beside the timedeltas of {time.name!r}"
+        refuse_rows(other, np.isfinite(values) & (values != 0), problem, "Use one kind for both.")
 
 
 def _name(role: str, name: Any) -> str:

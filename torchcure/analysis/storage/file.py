@@ -6,7 +6,6 @@ import os
 import secrets
 import shutil
 from pathlib import Path
-from typing import TypeVar
 
 import safetensors
 import safetensors.torch
@@ -16,11 +15,10 @@ from torch import Tensor
 from torchcure import __version__
 from torchcure._settings import check_choice
 from torchcure.analysis.fitted import Fitted
-from torchcure.analysis.storage.contents import pack, unpack
+from torchcure.analysis.storage.contents import FitType, pack, unpack
 from torchcure.analysis.storage.designs import UnlistedFormulaError
 
 FORMAT = 1
-FitType = TypeVar("FitType", bound=Fitted)
 
 
 def write(fit: Fitted, path: str | os.PathLike[str], include_data: bool) -> None:
