@@ -104,8 +104,9 @@ def disagreements() -> str:
     }
     columns |= {"Ours": "{ours:.3g}", "Published": "{published:.3g}", "z": "{z:+.1f}"}
     return (
-        f"Of the {len(pairs)} biases, coverages and ESEs in Tables 1 and 2, {len(apart)} differ from "
-        f"ours under `Spec.paper()` by more than\n{_Z_LIMIT} Monte Carlo errors of the difference:\n\n"
+        f"Of the {len(pairs)} biases, coverages and ESEs in Tables 1 and 2, {len(apart)} differ "
+        f"from ours under `Spec.paper()`\nby more than {_Z_LIMIT} Monte Carlo errors of the "
+        "difference:\n\n"
     ) + markdown(apart, columns)
 
 
