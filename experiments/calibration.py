@@ -141,7 +141,7 @@ def draw(tests: pd.DataFrame) -> Figure:
 
 def main() -> None:
     run = Run.from_command_line("calibration", __doc__)
-    replicates = 2 if run.quick else 500
+    replicates = 2 if run.quick else 1_000
     tasks = {
         f"{sampler}-{first}": partial(
             rank_batch, sampler, range(first, min(first + BATCH, replicates))

@@ -23,6 +23,7 @@ from torchcure.analysis.reading.columns import (
 )
 from torchcure.analysis.reading.outcomes import OutcomeColumns
 from torchcure.analysis.result import Fit
+from torchcure.inference.trace import Trace
 from torchcure.model import nonparametric
 from torchcure.model.data import CureData
 from torchcure.model.distribution import Among
@@ -191,7 +192,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 def _thinned(fit: Fit) -> Fit:
     """A median curve over a whole cohort is costly, and a few hundred draws place it well."""
     trace, step = fit._posterior._trace, -(-len(fit._w) // _CURVE_DRAWS)
-    trace = trace._make(values.flatten(0, 1)[None, ::step] for values in trace)
+    trace = Trace._make(values.flatten(0, 1)[None, ::step] for values in trace)
     return replace(fit, _posterior=replace(fit._posterior, _trace=trace))
 
 

@@ -93,10 +93,10 @@ class Block(NamedTuple):
         )
 
     def to(self, dtype: torch.dtype) -> "Block":
-        is_float = (x is not None and x.is_floating_point() for x in self)
-        return Block._make(
-            x.to(dtype) if cast else x for x, cast in zip(self, is_float, strict=True)
-        )
+        def cast(values: Tensor | None) -> Tensor | None:
+            return values.to(dtype) if values is not None and values.is_floating_point() else values
+
+        return Block._make(map(cast, self))
 
     def value(self, family: Family, at: Parameters) -> Tensor:
         """The sum of the points' terms, (D, C)."""
