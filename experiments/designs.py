@@ -131,6 +131,11 @@ DESIGNS: dict[str, tuple[Callable[[Generator], pd.DataFrame], dict, dict | None]
         PLAIN | {"background": "expected", "spec": tc.Spec(horizon=25)},
         PLAIN,
     ),
+    "background, later horizon": (
+        background,
+        PLAIN | {"background": "expected", "spec": tc.Spec(horizon=33)},
+        None,
+    ),
     "mixture": (
         partial(plain, family="mixture"),
         PLAIN | {"spec": tc.Spec(family="mixture")},

@@ -142,7 +142,9 @@ def linear(train: Rows, test: Rows, times: Tensor) -> Forecast:
     """The posterior predictive, with every covariate in both parts."""
     data = tc.CureData(train.time.double(), train.event, train.x, train.x)
     model = tc.PromotionTimeCure.from_data(data)
-    law = tc.sample(model, data, chains=8, draws=50, seed=0).distribution(test.x, test.x)
+    law = tc.sample(model, data, chains=8, draws=50, seed=0, progress=False).distribution(
+        test.x, test.x
+    )
     score = law.log_prob(*test[1:]).exp().mean(0).log().mean()
     survival = torch.stack([law.survival(time).mean(0) for time in times], -1)
     return Forecast(survival, score, law.cure_probability.mean(0))
