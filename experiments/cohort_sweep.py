@@ -77,7 +77,13 @@ def sweep(name: str, data: pd.DataFrame, parts: str) -> Tables:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 fit = tc.fit(
-                    data, event="event", incidence=terms, latency=latency, seed=0, **outcomes
+                    data,
+                    event="event",
+                    incidence=terms,
+                    latency=latency,
+                    seed=0,
+                    progress=False,
+                    **outcomes,
                 )
             break
         except ValueError as error:

@@ -239,7 +239,7 @@ def _draw_steps(ax: "Axes", data: CureData, **style: Any) -> None:
     corners = np.concatenate([[0.0], times, [data.time.max()]])
     ax.step(corners, np.append(levels, levels[-1]), where="post", **style)
     censored = data.time[~data.event].unique()
-    marks = levels[np.searchsorted(times, censored, side="right")]
+    marks = levels[torch.searchsorted(times, censored, right=True).numpy()]
     ax.plot(censored, marks, "|", color=style["color"], markersize=5, markeredgewidth=0.7)
 
 
