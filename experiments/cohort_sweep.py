@@ -29,6 +29,7 @@ CAUSES = {
     "design columns for": "more columns than rows",
     "has no event where": "a group with no event",
     "distinct event times": "few distinct times",
+    "are at time 0": "events rounded to time 0",
     "events for": "few events",
     "differ only in case": "look-alike labels",
     "Follow-up looks too short": "short follow-up",
