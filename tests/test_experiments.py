@@ -10,25 +10,27 @@ import torch
 
 from experiments.recovery import performance
 
+# A table that each writes, and a column of its results.
 QUICK = {
-    "paper_application": "paper_application",
-    "calibration": "calibration",
-    "designs": "designs",
-    "e1684": "baselines",
-    "networks": "networks",
-    "cohort_sweep": "cohort_sweep",
-    "many_fits": "many_fits",
-    "size": "precision",
+    "paper_application": ("ridge", "log_posterior"),
+    "calibration": ("calibration", "p"),
+    "designs": ("designs", "bias"),
+    "e1684": ("baselines", "lpml"),
+    "networks": ("networks", "brier"),
+    "cohort_sweep": ("cohort_sweep", "least_ess"),
+    "many_fits": ("many_fits", "ratio"),
+    "size": ("precision", "rms_z"),
 }
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("name", "table"), QUICK.items())
-def test_quick_mode(name, table, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", QUICK)
+def test_quick_mode(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--folder", str(tmp_path)])
     with torch.random.fork_rng():
         runpy.run_module(f"experiments.{name}", run_name="__main__")
-    assert pd.read_csv(tmp_path / f"{table}.csv").select_dtypes("number").notna().any().all()
+    table, column = QUICK[name]
+    assert np.isfinite(pd.read_csv(tmp_path / f"{table}.csv")[column]).all()
 
 
 def test_the_speed_benchmark(python, tmp_path):
