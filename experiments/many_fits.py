@@ -18,7 +18,7 @@ MODEL = {"time": "time", "event": "event", "incidence": "w1 + w2", "latency": "w
 # (chains, warm-up, draws)
 SETTINGS = [
     (chains, warmup, total // chains)
-    for chains, warmup, total in product((4, 8, 16, 32), (20, 40), (640, 900))
+    for chains, warmup, total in product((8, 16, 32), (20, 40), (480, 700))
 ]
 
 
