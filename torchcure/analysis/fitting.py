@@ -58,7 +58,7 @@ def fit(
         seed: Reproduces a run on the same machine. Torch's global generator is never used.
         dtype: The precision of the arithmetic on rows, and of the draws returned.
         progress: Whether to show a bar. By default it appears only in a long run.
-        compile: Pass the sampler through `torch.compile`, which pays only in long runs.
+        compile: Pass the sampler through `torch.compile`, which has not paid on a CPU.
 
     Example:
         >>> import torchcure as tc
