@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 import torchcure as tc
+from experiments.recovery import has_converged
 from experiments.runner import Run, Tables
 from torchcure.model.nonparametric import kaplan_meier
 
@@ -46,7 +47,7 @@ def baseline(name: str, **options: Any) -> Tables:
     times, steps = kaplan_meier(torch.tensor(data["time"]), torch.tensor(data["event"] == 1))
     gaps = fit.average_survival(data, times)["median"].to_numpy() - steps.numpy()
     row = {"baseline": name, "lpml": fit.lpml(), "km_gap": np.abs(gaps).max()}
-    row["converged"] = not any(isinstance(w, tc.ConvergenceWarning) for w in fit.warnings)
+    row["converged"] = has_converged(fit)
     return {"baselines": pd.DataFrame([row])}
 
 

@@ -16,6 +16,7 @@ import pandas as pd
 import torch
 
 import torchcure as tc
+from experiments.recovery import has_converged
 from experiments.runner import Run, Tables, seed_for
 
 
@@ -63,7 +64,7 @@ def measure(rows: int, covariates: int, method: str, dtype: str, device: str) ->
         "peak_gb": peak_gigabytes(),
         "added_gb": peak_gigabytes() - before,
         "least_ess": summary["ess_bulk"].min(),
-        "converged": not any(isinstance(w, tc.ConvergenceWarning) for w in result.warnings),
+        "converged": has_converged(result),
     }
     return {"size": pd.DataFrame([row]), "summaries": summary.reset_index().assign(**case)}
 
