@@ -6,13 +6,14 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.inference.block import BlockKernel
-from torchcure.inference.chains import metropolis, overdispersed_starts
+from torchcure.inference.block import BlockKernel, _position
+from torchcure.inference.chains import State, free_stuck, metropolis, overdispersed_starts
 from torchcure.inference.diagnostics import mixing
 from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.mode import search_mode
 from torchcure.inference.reparametrization import Reparametrization
 from torchcure.inference.sampler import KERNELS, draw
+from torchcure.inference.splitting import Scheme
 from torchcure.model.priors import Smoothing
 
 DOUBLE = {"dtype": torch.float64}
@@ -38,7 +39,7 @@ class NormalTarget:
         return torch.linalg.vecdot(self.gradient(w), w - OBSERVED) / 2
 
     def gradient(self, w):
-        return (OBSERVED - w) @ NOISE
+        return ((OBSERVED - w) @ NOISE).to(w.dtype)
 
     def to(self, dtype):
         return self
@@ -107,12 +108,51 @@ def test_the_force_is_the_slope_of_the_energy():
     v, here = kernel._locate(state, tuning)
 
     def energy(v):
-        at = kernel._position(tuning.shift + v @ tuning.scale)
+        at = _position(kernel.frame, v, tuning.shift, tuning.scale)
         return kernel._energy(at, kernel.log_density(at.w), torch.zeros_like(v))
 
     shifts = 1e-6 * torch.eye(SIZE + 1, **DOUBLE)
     slope = torch.cat([(energy(v - h) - energy(v + h)) / 2e-6 for h in shifts], -1)
-    assert_close(kernel._force(here, state.gradient, tuning), slope, atol=1e-6, rtol=1e-6)
+    at_end = kernel._force_at_end(here, state.gradient, tuning.scale)
+    assert_close(at_end, slope, atol=1e-6, rtol=1e-6)
+    on_way = kernel._force_on_way(v, tuning.shift.float(), tuning.scale.float())
+    assert_close(on_way, slope, atol=1e-4, rtol=1e-4)  # A thousand of float32's roundings.
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, 4, 9])
+def test_a_path_can_be_retraced_and_is_of_second_order(steps):
+    scheme = Scheme.of(steps)
+    start = torch.randn(2, 50, generator=torch.Generator().manual_seed(0), **DOUBLE)
+
+    def follow(v, momentum, angle):
+        v, momentum, angle = v.clone(), momentum.clone(), torch.tensor(angle, **DOUBLE)
+        scheme.travel_(v, momentum, -v.sinh(), angle, lambda at: -at.sinh())
+        scheme.arrive_(v, momentum, -v.sinh(), angle)
+        return v, -momentum
+
+    def error(angle):
+        before, after = (v.cosh() + p**2 / 2 for v, p in (start, follow(*start, angle)))
+        return (after - before).norm()
+
+    assert_close(torch.stack(follow(*follow(*start, 0.3), 0.3)), start)
+    # A fixed number of such steps errs by the cube of their size.
+    assert error(0.002) / error(0.001) == pytest.approx(8, rel=0.05)
+
+
+def test_only_stuck_chains_are_restarted_and_within_their_data_set():
+    places = torch.arange(6.0).view(2, 3, 1)
+    rates = torch.tensor([[0.0, 0.5, 0.9], [0.8, 0.01, 0.1]]).unsqueeze(-1)
+    freed = free_stuck(State(*[places] * 5), rates)
+    assert all(part.flatten().tolist() == [2, 1, 2, 3, 3, 5] for part in freed)
+
+
+def test_warm_up_frees_a_chain_that_cannot_move():
+    kernel, state, _, generator = prepared(BlockKernel, 8)
+    state = State._make(part.clone() for part in state)
+    state.gradient[0, 0] = torch.nan
+    state, tuning = kernel.warm_up(state, 40, generator, lambda: None)
+    trace = draw(kernel, state, tuning, 20, generator, lambda: None)
+    assert trace.acceptance[0, 0].mean() > 0.5
 
 
 def test_univariate_scales_adapt_to_their_acceptance_rate():

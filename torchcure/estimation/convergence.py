@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcure.exceptions import ConvergenceWarning
+from torchcure.inference.chains import STUCK_ACCEPTANCE
 from torchcure.model.spec import Spec
 
 if TYPE_CHECKING:
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
 MAX_RHAT = 1.05
 MIN_ESS = 400
 MAX_DIVERGENT = 0.01
-_STUCK_ACCEPTANCE = 0.05
 _STRAY_SDS = 4.0
 
 
@@ -82,7 +82,7 @@ def _faulty_steps(posterior: "Posterior") -> list[str]:
     trace, problems = posterior._trace, []
     if (share := _share(trace.divergent)) > MAX_DIVERGENT:
         problems.append(f"{share:.1%} of the steps diverged")
-    if stuck := int((trace.acceptance.mean(1) < _STUCK_ACCEPTANCE).sum()):
+    if stuck := int((trace.acceptance.mean(1) < STUCK_ACCEPTANCE).sum()):
         problems.append(f"{stuck} of the {len(trace.w)} chains are stuck")
     return problems
 

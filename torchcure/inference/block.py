@@ -1,13 +1,13 @@
 """The default kernel: a Hamiltonian move of all parameters and log τ, then Gibbs draws.
 
 The move runs on x = (u, log τ), with u from the reparametrization and δ integrated out, after a
-linear map x = shift + v · scale that warm-up tunes so that v is close to N(0, I). Each leapfrog
-step follows the N(0, I) part of the dynamics exactly, as a rotation, and kicks with the rest of
-the force. On a normal posterior one step gives an independent draw in any dimension, so the
-more data there are, the fewer steps it takes.
+linear map x = shift + v · scale that warm-up tunes so that v is close to N(0, I). On a normal
+posterior one step of `splitting` then gives an independent draw in any dimension, so the more
+data there are, the fewer steps it takes.
 
-Any force that is a fixed function of the position keeps the move reversible. So the force is
-computed in float32, and only the Metropolis test, which alone decides the posterior, needs more.
+Any forces that are fixed functions of the position, and read the same backwards, keep the move
+reversible. So they are mostly computed in float32, and only the Metropolis test, which alone
+decides the posterior, needs more.
 """
 
 import math
@@ -18,11 +18,13 @@ import torch
 from torch import Tensor
 
 from torchcure.inference.adaptation import matched_scale, nudge, windows
-from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, metropolis
+from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, free_stuck, metropolis
 from torchcure.inference.laplace import TauMarginal
+from torchcure.inference.potential import Force, potential
 from torchcure.inference.randomness import normal, uniform
-from torchcure.inference.reparametrization import Reparametrization
-from torchcure.inference.target import Target, unpenalized, unpenalized_gradient
+from torchcure.inference.reparametrization import Position, Reparametrization
+from torchcure.inference.splitting import Scheme
+from torchcure.inference.target import Target, unpenalized
 
 # A quarter turn, π / 2, forgets the starting point. Going further makes up for rejections, and
 # makes successive draws oppose each other. Much beyond this, the tails would mix more slowly.
@@ -30,6 +32,7 @@ _TURN = 2.1
 _ACCEPTANCE = 0.85
 _MOST_STEPS = 32
 _DIVERGENCE = 1000.0
+_ROUGH = torch.float32
 
 
 class BlockTuning(NamedTuple):
@@ -44,21 +47,12 @@ class BlockTuning(NamedTuple):
         return self._asdict() | {"steps": torch.full_like(self.step_size, self.steps)}
 
 
-class _Position(NamedTuple):
-    """A point x, with the pieces that its density and its force share."""
-
-    w: Tensor
-    log_tau: Tensor
-    z: Tensor
-    mean: Tensor  # b / q
-    q: Tensor
-    penalty: Tensor  # τλ
-
-
 class BlockKernel:
     def __init__(self, target: Target, frame: Reparametrization) -> None:
         self.target, self.frame, self.penalty = target, frame, target.smoothing
-        self._rough_target = target.to(torch.float32)
+        self._rough_target = target.to(_ROUGH)
+        self._exact_force = Force(target, frame, frame.b.dtype)
+        self._rough_force = Force(target, frame, _ROUGH)
 
     @staticmethod
     def tuning_from(tensors: dict[str, Tensor]) -> BlockTuning:
@@ -66,14 +60,14 @@ class BlockKernel:
         return BlockTuning._make([*matrices, int(steps)])
 
     def compile(self) -> None:
-        for name in ("log_density", "gradient", "_position", "_force", "_energy"):
+        for name in ("log_density", "gradient", "_force_at_end", "_force_on_way", "_energy"):
             setattr(self, name, torch.compile(getattr(self, name), dynamic=False))
 
     def log_density(self, w: Tensor) -> Tensor:
         return unpenalized(self.target, w).unsqueeze(-1)
 
     def gradient(self, w: Tensor) -> Tensor:
-        return unpenalized_gradient(self._rough_target, w)
+        return self._rough_target.gradient(w)
 
     def start(self, w: Tensor, log_tau: Tensor, delta: Tensor) -> State:
         return State(w, log_tau, delta, self.log_density(w), self.gradient(w))
@@ -87,16 +81,15 @@ class BlockKernel:
 
         # The occasional short step lets a chain out of a narrow corner of the posterior.
         angle = 1.3 * tuning.step_size * uniform(state.log_tau.shape, v, generator).pow_(0.3)
-        cos, sin, half = angle.cos(), angle.sin(), angle / 2
-        force = self._force(here, state.gradient, tuning).add_(v)
-        for step in range(tuning.steps):
-            momentum.addcmul_(angle if step else half, force)
-            v, momentum = (v * cos).addcmul_(momentum, sin), momentum.mul_(cos).sub_(v * sin)
-            there = self._position(torch.baddbmm(tuning.shift, v, tuning.scale))
-            gradient = self.gradient(there.w)
-            force = self._force(there, gradient, tuning).add_(v)
+        rough_map = tuning.shift.to(_ROUGH), tuning.scale.to(_ROUGH)
+        force = self._force_at_end(here, state.gradient, tuning.scale)
+        scheme = Scheme.of(tuning.steps)
+        scheme.travel_(v, momentum, force, angle, lambda at: self._force_on_way(at, *rough_map))
+        there = _position(self.frame, v, tuning.shift, tuning.scale)
+        gradient = self.gradient(there.w)
+        scheme.arrive_(v, momentum, self._force_at_end(there, gradient, tuning.scale), angle)
         log_density = self.log_density(there.w)
-        log_ratio = energy - self._energy(there, log_density, momentum.addcmul_(half, force))
+        log_ratio = energy - self._energy(there, log_density, momentum)
 
         accepted, probability = metropolis(log_ratio, generator)
         state = State(
@@ -115,7 +108,7 @@ class BlockKernel:
     ) -> tuple[State, BlockTuning]:
         """Tune in windows. Only between them is anything read back from the device."""
         tuning = self._first_tuning(state)
-        visited: list[tuple[Tensor, Tensor]] = []
+        visited: list[tuple[Tensor, Tensor, Tensor]] = []
         for window in windows(iterations):
             for age in window.ages:
                 state, info = self.step(state, tuning, generator)
@@ -125,10 +118,14 @@ class BlockKernel:
                 tuning = tuning._replace(step_size=step_size.clamp(1e-4, _TURN))
                 if window.collects:
                     v, here = self._locate(state, tuning)
-                    visited.append((v, self._force(here, state.gradient, tuning)))
+                    force = self._force_at_end(here, state.gradient, tuning.scale)
+                    visited.append((v, force, info.acceptance))
                 tick()
             if window.rescales:
-                tuning = _rescaled(tuning, *map(torch.hstack, zip(*visited, strict=True)))
+                positions, forces, rates = zip(*visited, strict=True)
+                tuning = _rescaled(tuning, torch.hstack(positions), torch.hstack(forces))
+                # A start can land in a corner too stiff to leave at the others' step size.
+                state = free_stuck(state, torch.stack(rates).mean(0))
                 visited.clear()
             step_size = tuning.step_size.quantile(0.5, 1, keepdim=True)
             tuning = tuning._replace(step_size=step_size, steps=_steps_for(step_size))
@@ -142,40 +139,29 @@ class BlockKernel:
         step_size = torch.full_like(self.frame.log_tau, 0.5)
         return BlockTuning(shift, sizes.diag_embed(), (1 / sizes).diag_embed(), step_size, 3)
 
-    def _locate(self, state: State, tuning: BlockTuning) -> tuple[Tensor, _Position]:
-        frame = self.frame
-        penalty = state.log_tau.exp() * frame.lam
-        q = frame.q0 + penalty
-        z, mean = (state.w - frame.origin).bmm(frame.inverse), frame.b / q
-        x = torch.cat([(z - mean).mul_(q.sqrt()), state.log_tau], -1)
-        here = _Position(state.w, state.log_tau, z, mean, q, penalty)
-        return x.sub_(tuning.shift).bmm(tuning.unscale), here
+    def _locate(self, state: State, tuning: BlockTuning) -> tuple[Tensor, Position]:
+        u, here = self.frame.locate(state.w, state.log_tau)
+        return torch.cat([u, state.log_tau], -1).sub_(tuning.shift).bmm(tuning.unscale), here
 
-    def _position(self, x: Tensor) -> _Position:
-        frame, u, log_tau = self.frame, x[..., :-1], x[..., -1:]
-        penalty = log_tau.exp() * frame.lam
-        q = frame.q0 + penalty
-        mean = frame.b / q
-        z = torch.addcdiv(mean, u, q.sqrt())
-        return _Position(torch.baddbmm(frame.origin, z, frame.basis), log_tau, z, mean, q, penalty)
+    def _energy(self, at: Position, log_density: Tensor, momentum: Tensor) -> Tensor:
+        """−log p(x, momentum)."""
+        twice_kinetic = momentum.square().sum(-1, keepdim=True)
+        return potential(self.penalty, at, log_density).add_(twice_kinetic, alpha=0.5)
 
-    def _energy(self, at: _Position, log_density: Tensor, momentum: Tensor) -> Tensor:
-        """−log p(x, momentum). The sum of log q is the Jacobian of u → z."""
-        twice = at.q.log().addcmul_(at.penalty, at.z.square()).sum(-1, keepdim=True)
-        twice += momentum.square().sum(-1, keepdim=True)
-        if self.penalty.floor:
-            twice.add_(at.log_tau.exp(), alpha=self.penalty.floor)
-        return twice.mul_(0.5).sub_(log_density).sub_(self.penalty.log_weight_density(at.log_tau))
+    def _force_at_end(self, at: Position, gradient: Tensor, scale: Tensor) -> Tensor:
+        """The gradient of log p in v, given the likelihood's gradient in w."""
+        return self._exact_force(at, gradient).bmm(scale.mT)
 
-    def _force(self, at: _Position, gradient: Tensor, tuning: BlockTuning) -> Tensor:
-        """The gradient of log p in v. It uses dz/d log τ = −τλ (z + b / q) / 2q."""
-        by_z = gradient.bmm(self.frame.basis.mT).addcmul_(at.penalty, at.z, value=-1)
-        terms = (at.z + at.mean).mul_(by_z).add_(1).div_(at.q).addcmul_(at.z, at.z)
-        by_log_tau = self.penalty.log_weight_slope(at.log_tau)
-        by_log_tau.sub_(terms.mul_(at.penalty).sum(-1, keepdim=True), alpha=0.5)
-        if self.penalty.floor:
-            by_log_tau.sub_(at.log_tau.exp(), alpha=self.penalty.floor / 2)
-        return torch.cat([by_z.div_(at.q.sqrt()), by_log_tau], -1).bmm(tuning.scale.mT)
+    def _force_on_way(self, v: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
+        """The same from v alone, and all in float32."""
+        at = _position(self._rough_force.frame, v.to(_ROUGH), shift, scale)
+        force = self._rough_force(at, self._rough_target.gradient(at.w))
+        return force.bmm(scale.mT).to(v.dtype)
+
+
+def _position(frame: Reparametrization, v: Tensor, shift: Tensor, scale: Tensor) -> Position:
+    x = torch.baddbmm(shift, v, scale)
+    return frame.position(x[..., :-1], x[..., -1:])
 
 
 def _rescaled(tuning: BlockTuning, v: Tensor, force: Tensor) -> BlockTuning:

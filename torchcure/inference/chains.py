@@ -12,6 +12,8 @@ from torchcure.inference.target import Penalty, Target, unpenalized
 
 _OVERDISPERSION = 1.5
 _RETREATS = 6
+# A chain that accepts less often than this is stuck.
+STUCK_ACCEPTANCE = 0.05
 
 
 class State(NamedTuple):
@@ -19,7 +21,7 @@ class State(NamedTuple):
     log_tau: Tensor  # (D, C, 1)
     delta: Tensor  # (D, C, 1)
     log_density: Tensor  # (D, C, 1): `unpenalized` at w, which Gibbs steps leave unchanged
-    gradient: Tensor  # (D, C, d): its gradient, which only the block kernel keeps current
+    gradient: Tensor  # (D, C, d): the likelihood's, which only the block kernel keeps current
 
 
 class StepInfo(NamedTuple):
@@ -43,6 +45,12 @@ def draw_delta(state: State, penalty: Penalty, generator: torch.Generator) -> St
     return state._replace(delta=gamma(penalty.delta_shape, rate, generator))
 
 
+def free_stuck(state: State, acceptance: Tensor) -> State:
+    """Restart each stuck chain from the one with the best rate, (D, C, 1). For warm-up only."""
+    is_stuck, best = acceptance < STUCK_ACCEPTANCE, acceptance.argmax(1, keepdim=True)
+    return State._make(torch.where(is_stuck, part.take_along_dim(best, 1), part) for part in state)
+
+
 def overdispersed_starts(
     target: Target, frame: Reparametrization, chains: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -56,10 +64,10 @@ def overdispersed_starts(
     levels = uniform((sets, chains, 1), frame.b, generator)
     shift = _OVERDISPERSION * (marginal.quantile(levels) - frame.log_tau)
     u = _OVERDISPERSION * normal((sets, chains, dimension), frame.b, generator)
-    mode = frame.to_parameters(torch.zeros_like(frame.b), frame.log_tau)
+    mode = frame.position(torch.zeros_like(frame.b), frame.log_tau).w
     lowest = unpenalized(target, mode) - (_OVERDISPERSION**2 * dimension + 50)
     for _ in range(_RETREATS):
-        w = frame.to_parameters(u, frame.log_tau + shift)
+        w = frame.position(u, frame.log_tau + shift).w
         is_sound = (unpenalized(target, w) > lowest).unsqueeze(-1)
         if is_sound.all():
             break

@@ -59,7 +59,7 @@ def skew_corrected(target: Target, frame: Reparametrization) -> tuple[Reparametr
     """
     q = frame.precision(frame.log_tau)
     directions = frame.basis * q.rsqrt().mT
-    mode = frame.to_parameters(torch.zeros_like(q), frame.log_tau)
+    mode = frame.position(torch.zeros_like(q), frame.log_tau).w
     centre, bend = target.gradient(mode), torch.zeros_like(mode)
     for shifts in (_PROBE * directions).split(DIRECTIONS_AT_ONCE, 1):
         gradients = target.gradient(mode + torch.cat([shifts, -shifts], 1))
@@ -78,7 +78,7 @@ def laplace_trace(
     sets, _, dimension = frame.origin.shape
     levels = uniform((sets, chains * draws, 1), frame.b, generator)
     log_tau = TauMarginal.of(frame, penalty).quantile(levels)
-    w = frame.to_parameters(normal((sets, chains * draws, dimension), frame.b, generator), log_tau)
+    w = frame.position(normal((sets, chains * draws, dimension), frame.b, generator), log_tau).w
     log_tau = log_tau.reshape(sets, chains, draws)
     delta = gamma(penalty.delta_shape, penalty.delta_rate(log_tau.exp()), generator)
     accepted = torch.ones_like(delta)

@@ -41,6 +41,17 @@ class Expansion(NamedTuple):
         return cls(point, unpenalized_gradient(target, point), (curvature + curvature.mT) / 2)
 
 
+class Position(NamedTuple):
+    """A point (u, log τ), with the pieces that its density and its force share."""
+
+    w: Tensor  # (D, C, d), as all but log τ are
+    log_tau: Tensor  # (D, C, 1)
+    z: Tensor
+    mean: Tensor  # b / q
+    q: Tensor
+    penalty: Tensor  # τλ
+
+
 class Reparametrization(NamedTuple):
     """The rows of `basis` are directions in w, the penalized ones first."""
 
@@ -80,9 +91,21 @@ class Reparametrization(NamedTuple):
         """q, (D, C, d), for log τ shaped (D, C, 1)."""
         return torch.addcmul(self.q0, log_tau.exp(), self.lam)
 
-    def to_parameters(self, u: Tensor, log_tau: Tensor) -> Tensor:
-        q = self.precision(log_tau)
-        return torch.baddbmm(self.origin, torch.addcmul(self.b / q, u, q.rsqrt()), self.basis)
+    def position(self, u: Tensor, log_tau: Tensor) -> Position:
+        mean, q, penalty = self._conditional(log_tau)
+        z = torch.addcmul(mean, u, q.rsqrt())
+        return Position(torch.baddbmm(self.origin, z, self.basis), log_tau, z, mean, q, penalty)
+
+    def locate(self, w: Tensor, log_tau: Tensor) -> tuple[Tensor, Position]:
+        """The u whose `position` has these parameters, and that position."""
+        mean, q, penalty = self._conditional(log_tau)
+        z = (w - self.origin).bmm(self.inverse)
+        return (z - mean).div_(q.rsqrt()), Position(w, log_tau, z, mean, q, penalty)
+
+    def _conditional(self, log_tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        penalty = log_tau.exp() * self.lam
+        q = self.q0 + penalty
+        return self.b / q, q, penalty
 
 
 def _whitening(precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -57,7 +57,7 @@ class Target(Protocol):
         """(D, C)."""
 
     def gradient(self, w: Tensor) -> Tensor:
-        """The gradient of the log-likelihood, (D, C, d)."""
+        """The gradient of the log-likelihood, (D, C, d). Here w may be float32, and so is that."""
 
     def to(self, dtype: torch.dtype) -> "Target":
         """The same target, with its arithmetic on rows done in `dtype`."""

@@ -1,9 +1,7 @@
 """Rows laid out for the sampler, which evaluates them thousands of times.
 
 Tensors here are (data set, row, chain). A row's H0 is a weighted sum of m + 1 neighbouring
-entries in the baseline's running total, which `embedding_bag` computes in one pass with no
-rows × nodes matrix. The transposed sum is an `embedding_bag` too, so it needs no atomic
-additions and is deterministic on CUDA.
+entries in the baseline's running total, so a sparse product gives it with no rows × nodes matrix.
 """
 
 from collections.abc import Sequence
@@ -11,12 +9,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torchcure.model.data import CureData
-from torchcure.model.families import Family, exp_
+from torchcure.model.families import LOG2_E, Family
 from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.sparse import SparseMatrix
 from torchcure.model.splines import window
 
 
@@ -59,44 +58,34 @@ class Points(NamedTuple):
 class Block(NamedTuple):
     """n points of each of D data sets. Padding has H0 = 0 and no weight, and so adds nothing."""
 
-    x: Tensor  # (D, 1 + p, n)
-    z: Tensor  # (D, q, n)
+    x: Tensor  # (D, n, 1 + p)
+    z: Tensor  # (D, n, q)
     event: Tensor  # (D, n, 1)
     weight: Tensor | None  # (D, n, 1), or None if all are 1
-    cells: Tensor  # (D n, m + 1)
-    shares: Tensor  # (D n, m + 1)
-    rows_by_cell: Tensor  # (D n (m + 1),)
-    shares_by_cell: Tensor  # (D n (m + 1),)
-    cell_starts: Tensor  # (D · table size,)
+    to_rows: SparseMatrix  # from the running totals, (D · table size), to H0, (D n)
+    to_cells: SparseMatrix  # its transpose
 
     @classmethod
     def of(cls, points: Sequence[Points], table_size: int) -> "Block":
         x, z, event, weight, cells, shares = (
             pad_sequence(list(column), batch_first=True) for column in zip(*points, strict=True)
         )
-        sets, _, width = cells.shape
-        offsets = table_size * torch.arange(sets, device=cells.device)
-        cells, shares = (cells + offsets[:, None, None]).flatten(0, 1).int(), shares.flatten(0, 1)
-        sorted_cells, order = cells.flatten().sort(stable=True)
-        every_cell = torch.arange(sets * table_size, dtype=torch.int32, device=cells.device)
+        offsets = table_size * torch.arange(len(cells), device=cells.device)
+        to_rows = SparseMatrix.of(
+            (cells + offsets[:, None, None]).flatten(0, 1), shares.flatten(0, 1)
+        )
         is_weighted = any(bool((part.weight != 1).any()) for part in points)
         return cls(
-            x.mT.contiguous(),
-            z.mT.contiguous(),
+            x,
+            z,
             event.unsqueeze(-1),
             weight.unsqueeze(-1) if is_weighted else None,
-            cells,
-            shares,
-            (order // width).int(),
-            shares.flatten()[order],
-            torch.searchsorted(sorted_cells, every_cell, out_int32=True),
+            to_rows,
+            to_rows.transposed(len(cells) * table_size),
         )
 
     def to(self, dtype: torch.dtype) -> "Block":
-        def cast(values: Tensor | None) -> Tensor | None:
-            return values.to(dtype) if values is not None and values.is_floating_point() else values
-
-        return Block._make(map(cast, self))
+        return Block._make(None if part is None else part.to(dtype) for part in self)
 
     def value(self, family: Family, at: Parameters) -> Tensor:
         """The sum of the points' terms, (D, C)."""
@@ -106,19 +95,17 @@ class Block(NamedTuple):
     def gradient(self, family: Family, at: Parameters) -> Parameters:
         """The gradient of −`value`. With y = η − Λ a term is G(y) − G(η) + event · log G'(y)."""
         eta, risk, latent = self.predictors(at)
-        score = family.score_(family.slope_(eta - latent), self.event)
-        return self.pull_back(score, family.slope_(eta), risk, latent)
+        at_time, at_start = family.slopes_(eta, latent)
+        return self.pull_back(family.score_(at_time, self.event), at_start, risk, latent)
 
     def predictors(self, at: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """η, the risk and Λ, each (D, n, C)."""
-        risk = exp_(self.z.mT.bmm(at.gamma))
-        return self.x.mT.bmm(at.beta), risk, self.cumulative(at).mul_(risk)
+        risk = self.z.bmm(at.gamma * LOG2_E).exp2_()
+        return self.x.bmm(at.beta), risk, self.cumulative(at).mul_(risk)
 
     def cumulative(self, at: Parameters) -> Tensor:
         """H0, (D, n, C)."""
-        table = at.totals.flatten(0, 1)
-        sums = embedding_bag(self.cells, table, mode="sum", per_sample_weights=self.shares)
-        return sums.view(len(self.x), -1, table.shape[1])
+        return self.to_rows.times(at.totals)
 
     def total(self, terms: Tensor) -> Tensor:
         """The weighted sum over points, in float64, which the accept step needs at large n."""
@@ -134,11 +121,5 @@ class Block(NamedTuple):
         log risk and in H0 are s − G'(η), −sΛ and −s · risk.
         """
         by_eta, score = self.weigh_(slope.sub_(score)), self.weigh_(score)
-        by_totals = embedding_bag(
-            self.rows_by_cell,
-            risk.mul_(score).flatten(0, 1),
-            self.cell_starts,
-            mode="sum",
-            per_sample_weights=self.shares_by_cell,
-        ).view(len(score), -1, score.shape[-1])
-        return Parameters(by_totals, self.x.bmm(by_eta), self.z.bmm(latent.mul_(score)))
+        by_totals = self.to_cells.times(risk.mul_(score))
+        return Parameters(by_totals, self.x.mT.bmm(by_eta), self.z.mT.bmm(latent.mul_(score)))

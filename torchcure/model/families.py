@@ -16,6 +16,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+# On a CPU torch computes exp2 up to three times as fast as exp, so hot loops work in base 2.
+LOG2_E = 1 / math.log(2)
+
 
 class Family(ABC):
     """The function G, in the forms that stay accurate at the extremes."""
@@ -47,6 +50,10 @@ class Family(ABC):
     @abstractmethod
     def score_(self, slope: Tensor, event: Tensor) -> Tensor:
         """d/dy of G(y) + event · log G'(y), overwriting slope = G'(y)."""
+
+    def slopes_(self, eta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """G'(η − Λ) and G'(η), overwriting η."""
+        return self.slope_(eta - latent), self.slope_(eta)
 
     def log_term_(self, eta: Tensor, latent: Tensor, event: Tensor) -> Tensor:
         """log S_p + event · log G'(η − Λ), free to overwrite η and Λ."""
@@ -85,6 +92,9 @@ class PromotionTime(Family):
 
     def score_(self, slope: Tensor, event: Tensor) -> Tensor:
         return slope.add_(event)
+
+    def slopes_(self, eta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        return eta.mul_(LOG2_E).sub(latent, alpha=LOG2_E).exp2_(), eta.exp2_()
 
     def log_term_(self, eta: Tensor, latent: Tensor, event: Tensor) -> Tensor:
         y = eta - latent
@@ -126,5 +136,4 @@ def log_any(log_mean: Tensor) -> Tensor:
 
 
 def exp_(x: Tensor) -> Tensor:
-    """exp in place, by way of exp2, which torch computes up to three times as fast on a CPU."""
-    return x.mul_(1 / math.log(2)).exp2_()
+    return x.mul_(LOG2_E).exp2_()

@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torchcure.model.blocks import Block, Parameters
 from torchcure.model.data import CureData
 from torchcure.model.event_blocks import ExcessBlock, IntervalBlock
-from torchcure.model.families import FAMILIES, exp_
+from torchcure.model.families import FAMILIES, LOG2_E
 from torchcure.model.layout import Layout, lay_out
 from torchcure.model.regression import PromotionTimeCure
 
@@ -84,7 +84,7 @@ class BatchedLikelihood:
         return total
 
     def gradient(self, w: Tensor) -> Tensor:
-        """The gradient of `value`, (D, C, dimension)."""
+        """The gradient of `value`, (D, C, dimension), in the dtype of w."""
         gradient = self._full_gradient(self._constrained(w))
         if not self.baseline.is_constrained:
             return gradient
@@ -100,7 +100,8 @@ class BatchedLikelihood:
         by_phi = self.node_basis.mT.bmm(by.totals.flip(1).cumsum(1).flip(1).mul_(increments))
         if by.phi is not None:
             by_phi += by.phi
-        return (self.linear - torch.cat([by_phi, by.beta, by.gamma], 1)).mT
+        by_terms = torch.cat([by_phi, by.beta, by.gamma], 1).to(full.dtype)
+        return (self.linear.to(full.dtype) - by_terms).mT
 
     def _constrained(self, w: Tensor) -> Tensor:
         """[φ, β0, β, γ], with all K coefficients of φ."""
@@ -111,8 +112,10 @@ class BatchedLikelihood:
     def _prepare(self, full: Tensor) -> tuple[Tensor, Parameters]:
         """The baseline's increments, and what a block needs."""
         columns = full.mT.to(self.node_basis.dtype, memory_format=torch.contiguous_format)
-        phi, beta, gamma = columns.split(self.sizes, 1)
-        increments = exp_(torch.baddbmm(self.node_log_weight, self.node_basis, phi))
+        phi, beta, gamma = columns.split_with_sizes(self.sizes, 1)
+        increments = self.node_log_weight.baddbmm(
+            self.node_basis, phi, beta=LOG2_E, alpha=LOG2_E
+        ).exp2_()
         return increments, Parameters(increments.cumsum(1), beta, gamma, phi)
 
 
