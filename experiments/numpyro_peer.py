@@ -19,7 +19,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpy.polynomial import legendre
-from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.hmc import HMCState
 from scipy.interpolate import BSpline
 
@@ -121,7 +121,11 @@ class NumPyroPeer:
         self._state: HMCState | None = None
 
     def _kernel(self) -> NUTS:
-        return NUTS(lambda: model(self.design), dense_mass=True, init_strategy=init_to_median)
+        # A start taken from the wide priors can land on a wall, which NUTS then never leaves.
+        start = {"sigma": 1.0, "normals": np.zeros(self.design.x.shape[1] + len(self._z_sd) + K)}
+        return NUTS(
+            lambda: model(self.design), dense_mass=True, init_strategy=init_to_value(values=start)
+        )
 
     def run_once(self) -> np.ndarray:
         """Warm up and sample as a user would, with one compilation."""
