@@ -1,5 +1,7 @@
 """Warnings about the chains, interruption, extension, and many fits at once."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -102,3 +104,23 @@ def test_batches_bound_the_memory_and_warnings_come_once(trial, monkeypatch):
         fits = tc.fit_many([trial] * 5, warmup=5, draws=5, **MODEL)
     assert (sizes, len(caught)) == ([2, 2, 1], 1)
     assert len({fit.draws["tau"].sum().item() for fit in fits}) == 5
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
+@pytest.mark.parametrize("kernel", ["block", "univariate"])
+def test_compiled_pieces_are_whole_graphs_and_give_the_same_draws(trial, kernel, monkeypatch):
+    graphs = []
+
+    def record(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=record, fullgraph=True))
+    options = MODEL | {"kernel": kernel, "chains": 4, "warmup": 5, "draws": 5}
+    eager = tc.fit(trial, **options)
+    assert not graphs
+    compiled = tc.fit(trial, compile=True, **options)
+    assert graphs
+    # Tracing splits some fused operations, so the float32 forces round differently.
+    torch.testing.assert_close(compiled.draws, eager.draws, atol=1e-4, rtol=1e-4)

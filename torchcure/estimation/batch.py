@@ -47,12 +47,12 @@ def draw_posteriors(
         trace = laplace_trace(target.smoothing, frame, plan.chains, plan.draws, generator)
     else:
         frame, kernel = search.frame, KERNELS[plan.kernel](target, search.frame)
-        if compile:
-            kernel.compile()
         state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
         with progress_bar(plan.warmup + plan.draws, progress) as bar:
             with torch.inference_mode():
                 state, frozen = kernel.warm_up(state, plan.warmup, generator, bar.update)
+            if compile:  # Only now: warm-up's changing inputs would each be compiled anew.
+                kernel.compile()
             trace = draw(kernel, state, frozen, plan.draws, generator, bar.update)
         tuning = frozen.tensors()
 
