@@ -117,7 +117,6 @@ class NumPyroPeer:
             integral=integral,
             event_basis=event[within] @ basis(root_time),
         )
-        self.divergences = 0
         self._state: HMCState | None = None
 
     def _kernel(self) -> NUTS:
@@ -140,7 +139,7 @@ class NumPyroPeer:
 
         def step(state: HMCState, _: None) -> tuple[HMCState, Any]:
             state = kernel.sample(state, (), {})
-            return state, (state.z["normals"], state.diverging)
+            return state, state.z["normals"]
 
         state, _ = jax.jit(lambda start: jax.lax.scan(step, start, length=WARM_UP))(state)
         # A loop compiled ahead of time raises an error where a jitted one would recompile.
@@ -151,15 +150,14 @@ class NumPyroPeer:
     def sample(self, seed: int) -> tuple[np.ndarray, float]:
         """Return 4,000 draws of (β0, β, γ), shaped (1, draw, 1 + p + q), and the seconds taken.
 
-        Every call starts from the end of warm-up, and sets `divergences` to its own count.
+        Every call starts from the end of warm-up.
         """
         if self._state is None:
             raise RuntimeError("Call warm_up before sample.")
         state = jax.block_until_ready(self._state._replace(rng_key=jax.random.PRNGKey(seed)))
         start = perf_counter()
-        normals, diverging = jax.block_until_ready(self._loop(state))
+        normals = jax.block_until_ready(self._loop(state))
         seconds = perf_counter() - start
-        self.divergences = int(np.sum(np.asarray(diverging)))
         return self._as_given(np.asarray(normals))[None], seconds
 
     def _as_given(self, normals: np.ndarray) -> np.ndarray:

@@ -93,7 +93,7 @@ def main() -> None:
     run = Run.from_command_line("size", __doc__, device="cpu")
     sizes = [1_000, 10_000, 100_000, 1_000_000]
     cases = [(rows, 10, "laplace", "float64") for rows in sizes]
-    cases += [(rows, 10, "mcmc", "float64") for rows in sizes[:-1]]
+    cases += [(rows, 10, "mcmc", "float64") for rows in sizes]
     cases += [(100_000, 10, "mcmc", "float32"), (10_000, 100, "mcmc", "float64")]
     if run.quick:
         cases = [(200, 2, "mcmc", dtype) for dtype in ("float64", "float32")]

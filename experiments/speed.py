@@ -1,7 +1,8 @@
 """Effective draws a second against NumPyro, and where the time goes. Run it on an idle machine.
 
 Contenders take turns, and each figure is a median over the rounds. ESS is the least bulk ESS
-over the coefficients, by one estimator for all.
+over the coefficients, by one estimator for all. NumPyro's varies tenfold with its seed, so that
+race takes many rounds.
 """
 
 import subprocess
@@ -28,6 +29,13 @@ COHORTS = {
 }
 Contender = Callable[[int], tuple[float, ...]]  # from a seed to (seconds, bulk ESS, tail ESS)
 
+VARIANTS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "2 threads": {"threads": 2},
+    "float32": {"dtype": torch.float32},
+    "univariate": {"kernel": "univariate"},
+    "Laplace": {"method": "laplace"},
+}
 COLD_STARTS = {
     "torchcure": """
 import sys, pandas, torch, torchcure
@@ -80,13 +88,9 @@ def numpyro(data: pd.DataFrame, terms: list[str]) -> Contender:
 
 
 def race(contenders: dict[str, Contender], rounds: int) -> pd.DataFrame:
-    rows = [(name, *run(seed)) for seed in range(rounds) for name, run in contenders.items()]
-    table = pd.DataFrame(rows, columns=["contender", "seconds", "ess", "tail"])
-    groups = table.eval("rate = ess / seconds\ntail_rate = tail / seconds").groupby(
-        "contender", sort=False
-    )
-    spread = groups["rate"].agg(["min", "max"]).add_suffix("_rate")
-    return groups.median().join(spread).reset_index()
+    """A row for each contender in each round."""
+    rows = [(seed, name, *run(seed)) for seed in range(rounds) for name, run in contenders.items()]
+    return pd.DataFrame(rows, columns=["seed", "contender", "seconds", "ess", "tail"])
 
 
 def cold_start(script: str, _seed: int) -> tuple[float, ...]:
@@ -112,30 +116,26 @@ def gradient_cost(
 
 def main() -> None:
     run = Run.from_command_line("speed", __doc__, device="cpu")
-    device, rounds = run.arguments.device, 1 if run.quick else 7
-    races, gradients = {}, {}
+    device = run.arguments.device
+    peer_rounds, rounds = (1, 1) if run.quick else (21, 5)
+    brief = {"warmup": 5, "draws": 10} if run.quick else {}
+    tables: dict[str, dict[str, pd.DataFrame]] = {"speed": {}, "variants": {}, "gradient": {}}
     for name, (load, terms) in list(COHORTS.items())[: 1 if run.quick else None]:
         data = load()
-        brief = {"warmup": 5, "draws": 10} if run.quick else {}
-        variant = partial(ours, data, terms, device=device, **brief)
-        variant(method="laplace")(0)  # The first fit in a process imports torch's optimizers.
-        contenders = {
-            "NumPyro": numpyro(data, terms),
-            "torchcure": variant(),
-            "torchcure, 2 threads": variant(threads=2),
-            "torchcure, float32": variant(dtype=torch.float32),
-            "torchcure, univariate": variant(kernel="univariate"),
-            "torchcure, Laplace": variant(method="laplace"),
+        variants = {
+            label: ours(data, terms, device=device, **brief, **options)
+            for label, options in VARIANTS.items()
         }
-        table = race(contenders, rounds)
-        ratios = table[["rate", "tail_rate"]] / table[["rate", "tail_rate"]].iloc[0]
-        races[name] = table.assign(ratio=ratios["rate"], tail_ratio=ratios["tail_rate"])
-        gradients[name] = gradient_cost(data, terms, device, 100 * rounds)
-    run.publish("speed", pd.concat(races, names=["data"]).reset_index("data"))
-    run.publish("gradient", pd.DataFrame(gradients).T.rename_axis("data").reset_index())
+        variants["Laplace"](0)  # The first fit in a process imports torch's optimizers.
+        rivals = {"NumPyro": numpyro(data, terms), "torchcure": variants["default"]}
+        tables["speed"][name] = race(rivals, peer_rounds)
+        tables["variants"][name] = race(variants, rounds)
+        tables["gradient"][name] = pd.DataFrame([gradient_cost(data, terms, device, 100 * rounds)])
+    for name, parts in tables.items():
+        run.publish(name, pd.concat(parts, names=["data"]).reset_index("data"))
     if not run.quick:
         starts = {name: partial(cold_start, script) for name, script in COLD_STARTS.items()}
-        run.publish("cold_start", race(starts, 5)[["contender", "seconds"]])
+        run.publish("cold_start", race(starts, rounds)[["contender", "seconds"]])
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def test_quick_mode(name, tmp_path, monkeypatch):
 
 def test_the_speed_benchmark(python, tmp_path):
     python("-m", "experiments.speed", "--quick", "--folder", tmp_path)
-    assert (pd.read_csv(tmp_path / "speed.csv")["rate"] > 0).all()
+    assert (pd.read_csv(tmp_path / "speed.csv")["ess"] > 0).all()
 
 
 def test_a_study_resumes_and_any_number_of_ranks_agree(python, torchrun, tmp_path):

@@ -1,19 +1,19 @@
 """The docs' generated parts, from the committed results.
 
 A part stands between `<!-- generated: NAME -->` and `<!-- end -->`. NAME is a function of
-`measurements` or `study`.
+`measurements`, `performance` or `study`.
 """
 
 import re
 
-from experiments.report import measurements, study
+from experiments.report import measurements, performance, study
 
 _PART = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def refreshed(page: str) -> str:
     def fill(part: re.Match) -> str:
-        write = getattr(study, part[2], None) or getattr(measurements, part[2])
+        write = (vars(measurements) | vars(performance) | vars(study))[part[2]]
         return f"{part[1]}{write()}\n{part[3]}"
 
     return _PART.sub(fill, page)

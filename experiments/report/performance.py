@@ -1,0 +1,114 @@
+"""The generated parts of the performance page, and the README's headlines."""
+
+import numpy as np
+import pandas as pd
+
+from experiments.report.study import default_coverage
+from experiments.report.tables import markdown, read, span
+
+_RESAMPLES = 10_000
+
+
+def _rounds(name: str) -> pd.DataFrame:
+    return read(name).eval("rate = ess / seconds\ntail_rate = tail / seconds")
+
+
+def _medians(name: str) -> pd.DataFrame:
+    return _rounds(name).groupby(["data", "contender"], sort=False).median()
+
+
+def _advantage(rounds: pd.DataFrame) -> pd.Series:
+    """Our median rate over NumPyro's, with a 90% interval from resampling the rounds."""
+    rates = rounds.pivot(index="seed", columns="contender")
+    ours, theirs = (rates["rate", name].to_numpy() for name in ("torchcure", "NumPyro"))
+    picks = np.random.default_rng(0).integers(len(ours), size=(_RESAMPLES, len(ours)))
+    low, high = np.quantile(np.median(ours[picks], 1) / np.median(theirs[picks], 1), [0.05, 0.95])
+    tails = rates["tail_rate"].median()
+    figures = {"ratio": np.median(ours) / np.median(theirs), "low": low, "high": high}
+    figures["tail"] = tails["torchcure"] / tails["NumPyro"]
+    return pd.Series(figures | {"against_best": np.median(ours) / theirs.max()})
+
+
+def _advantages() -> pd.DataFrame:
+    return _rounds("speed").groupby("data", sort=False).apply(_advantage, include_groups=False)
+
+
+def headlines() -> str:
+    ratio = _advantages()["ratio"]
+    seconds = read("size").query("dtype == 'float64' and covariates == 10")
+    seconds = seconds.set_index(["method", "rows"])["seconds"]
+    return (
+        f"- **Speed:** {ratio['e1684']:.0f} times the effective draws a second of compiled NumPyro "
+        f"NUTS on e1684,\n  and {ratio['colon']:.0f} times on a colon cancer trial, "
+        "on one thread.\n- **Size:** with 20 covariates, MCMC on 100,000 rows takes "
+        f"{seconds['mcmc', 100_000]:.0f} s, and a Laplace fit to a million\n"
+        f"  rows {seconds['laplace', 1_000_000]:.0f} s.\n"
+        "- **Calibration:** in the paper's simulations with long follow-up, 95% intervals cover "
+        f"{span(default_coverage())}%."
+    )
+
+
+def speed() -> str:
+    columns = {"Data": "{data}", "Contender": "{contender}", "Seconds": "{seconds:.2f}"}
+    columns |= {"ESS": "{ess:,.0f}", "ESS a second": "{rate:,.0f}", "Its range": "{range}"}
+    ranges = _rounds("speed").groupby(["data", "contender"])["rate"].apply(span, ",.0f")
+    return markdown(_medians("speed").assign(range=ranges).reset_index(), columns)
+
+
+def advantage() -> str:
+    columns = {"Data": "{data}", "Ratio": "{ratio:.1f}", "90% interval": "{low:.0f} to {high:.0f}"}
+    columns |= {"In tail ESS": "{tail:.1f}", "To NumPyro's best round": "{against_best:.1f}"}
+    return markdown(_advantages().reset_index(), columns)
+
+
+def variants() -> str:
+    table = _medians("variants")
+    shares = table.div(table.xs("default", level="contender"), level="data")
+    table = table.assign(time=shares["seconds"], gain=shares["rate"]).reset_index()
+    # Laplace draws are of an approximation, so their ESS is not comparable.
+    table.loc[table["contender"] == "Laplace", ["rate", "gain"]] = float("nan")
+    columns = {"Data": "{data}", "Variant": "{contender}", "Seconds": "{seconds:.2f}"}
+    columns |= {"Against the default": "{time:.2f}", "ESS a second": "{rate:,.0f}"}
+    return markdown(table, columns | {"Against the default's": "{gain:.3g}"})
+
+
+def cold_start() -> str:
+    table = read("cold_start").groupby("contender", sort=False).median().reset_index()
+    return markdown(table, {"Contender": "{contender}", "Seconds": "{seconds:.1f}"})
+
+
+def gradient() -> str:
+    columns = {"Data": "{data}", "Gradient, µs": "{gradient:.0f}"}
+    columns |= {"Exponentials, µs": "{exponentials:.0f}", "Ratio": "{ratio:.1f}"}
+    return markdown(read("gradient").eval("ratio = gradient / exponentials"), columns)
+
+
+def many_fits() -> str:
+    columns = {"Contender": "{contender}", "Chains, warm-up, draws": "{chains}, {warmup}, {draws}"}
+    columns |= {"Seconds a data set": "{seconds_each:.3f}", "Speed-up": "{ratio:.1f}"}
+    return markdown(read("many_fits"), columns)
+
+
+def size() -> str:
+    columns = {
+        "Method": "{method}, {dtype}",
+        "Rows": "{rows:,}",
+        "Covariates a part": "{covariates}",
+    }
+    columns |= {"Chains": "{chains:.0f}", "Seconds": "{seconds:.1f}", "Peak GB": "{peak_gb:.2f}"}
+    columns |= {"Added by the fit": "{added_gb:.2f}", "Least ESS": "{least_ess:,.0f}"}
+    table = read("size")
+    table[["chains", "least_ess"]] = table[["chains", "least_ess"]].where(table["method"] == "mcmc")
+    return markdown(table, columns | {"Converged": "{converged}"})
+
+
+def precision() -> str:
+    columns = {"Posterior": "{statistic}", "Coefficients": "{coefficients}"}
+    columns |= {"Root mean square": "{rms_z:.2f}", "Largest": "{largest_z:.2f}"}
+    return markdown(read("precision"), columns)
+
+
+def compilation() -> str:
+    columns = {"Rows": "{rows:,}", "Extra seconds at first": "{extra_seconds:.0f}"}
+    columns |= {"ms an iteration, eager": "{eager_ms:.1f}", "compiled": "{compiled_ms:.1f}"}
+    return markdown(read("compilation"), columns | {"Pays after, draws": "{pays_after:,.0f}"})
