@@ -1,7 +1,7 @@
 """The distribution of an event time that may be infinite."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -35,7 +35,7 @@ class CureDistribution:
 
     log_theta: Tensor
     log_risk: Tensor
-    _curve: BaselineCurve
+    _curve: BaselineCurve = field(repr=False)
 
     @property
     def cure_probability(self) -> Tensor:
@@ -60,7 +60,7 @@ class CureDistribution:
         present = {name: values for name, values in given.items() if values is not None}
         columns = {
             name: self._floating(as_rows(name, values, self._rows))
-            for name, values in (present | {"time": time, "event": event}).items()
+            for name, values in {**present, "time": time, "event": event}.items()
         }
         rules = outcome_rules(**columns)
         for message, valid in rules.items():
