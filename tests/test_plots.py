@@ -72,6 +72,11 @@ def test_a_plot_draws_on_the_axes_given(trial, quick_fit, plot):
 def test_what_cannot_be_drawn_is_refused(trial, quick_fit):
     with pytest.raises(ValueError, match="'w1' gives 200 curves"):
         tc.plots.fitted_curves(quick_fit(trial), "w1")
+    with pytest.raises(TypeError, match="the name of one column"):
+        tc.plots.fitted_curves(quick_fit(trial), ["w2"])
+    for plot in (tc.plots.fitted_curves, tc.plots.residuals):
+        with pytest.raises(ValueError, match="For 'site', pass your frame as data="):
+            plot(quick_fit(trial), "site")
     with pytest.raises(ValueError, match=r"term must be one of .*'latency', 'w1'"):
         tc.plots.traces(quick_fit(trial), "w1")
     with pytest.raises(ValueError, match=r"background hazard.*'rate'"):

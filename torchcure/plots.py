@@ -76,7 +76,7 @@ def fitted_curves(
     `data` defaults to the fitted rows, which hold only the columns that the fit read.
     """
     _refuse_outcomes(fit, "A Kaplan-Meier curve", "upper", "background")
-    frame, ax, fit = fit._rows(data), _axes(ax), _thinned(fit)
+    frame, ax, fit = _rows_with(fit, data, by), _axes(ax), _thinned(fit)
     for label, rows, style in _groups(frame, by):
         outcomes = CureData(**fit._schema.outcomes.read(rows))
         _draw_steps(ax, outcomes, linewidth=0.8, alpha=0.6, **style)
@@ -164,8 +164,9 @@ def residuals(
     """The Cox-Snell plot, or the martingale residuals against a numeric column.
 
     In a good fit the first follows the diagonal, and the second has no trend in its binned means.
+    For a column that the fit did not read, pass the frame as `data`.
     """
-    frame = fit._rows(data)
+    frame = _rows_with(fit, data, against)
     if against is None:
         _refuse_outcomes(fit, "A Cox-Snell plot", "upper", "background")
     else:
@@ -183,6 +184,16 @@ def residuals(
     ax.plot(means["x"], means["y"], "o-", color=_COLOURS[0])
     ax.axhline(0, color="0.5", linewidth=0.8)
     return _finish(ax, against, "Martingale residual, with binned means")
+
+
+def _rows_with(fit: Fit, data: Any, column: str | None) -> pd.DataFrame:
+    frame = fit._rows(data)
+    if data is None and isinstance(column, str) and column not in map(str, frame.columns):
+        raise ValueError(
+            f"The fit keeps only the columns that it read, {listed(frame.columns, 12)}. "
+            f"For {column!r}, pass your frame as data=."
+        )
+    return frame
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -240,7 +251,7 @@ def _draw_steps(ax: "Axes", data: CureData, **style: Any) -> None:
     ax.step(corners, np.append(levels, levels[-1]), where="post", **style)
     censored = data.time[~data.event].unique()
     marks = levels[torch.searchsorted(times, censored, right=True).numpy()]
-    ax.plot(censored, marks, "|", color=style["color"], markersize=5, markeredgewidth=0.7)
+    ax.plot(censored.numpy(), marks, "|", color=style["color"], markersize=5, markeredgewidth=0.7)
 
 
 def _draw_bands(ax: "Axes", band: pd.DataFrame, labels: pd.Index) -> "Axes":

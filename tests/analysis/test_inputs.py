@@ -54,7 +54,11 @@ def test_dtypes_and_indexes_do_not_matter(trial, quick_fit, change, terms):
         (lambda d: d.assign(time=pd.Timestamp("2020")), r"'time' holds dates.*0, 1, 2"),
         (lambda d: d.assign(event=d["event"] + 1), r"'event'.*holds 1, 2\. Recode.*== 2"),
         (spoil("event", 2), r"'event'.*holds 0, 1, 2\. Recode"),
-        (lambda d: d.assign(event=d["event"].map({0: "alive", 1: "dead"})), "'alive', 'dead'"),
+        (
+            lambda d: d.assign(event=d["event"].map({0: "alive", 1: "dead"})),
+            "'alive', 'dead'.*marks the event.*== value",
+        ),
+        (lambda d: d.assign(time=d["event"], event=d["time"]), "columns swapped"),
         (spoil("event", np.nan), "'event' is missing"),
         (lambda d: d.assign(event=0), "'event' holds no event"),
         (lambda d: d[:0], "'time' is empty"),
@@ -95,6 +99,8 @@ def test_bad_data_are_refused_by_name(trial, quick_fit, change, message, terms):
         ({"draws": 10**9}, "GB of memory, and the limit is 4 GB"),
         ({"incidence": "time ~ w1"}, "only covariates"),
         ({"incidence": "w1 +* ("}, "cannot be read"),
+        ({"incidence": "w1, w2"}, r"Join terms with '\+'"),
+        ({"incidence": "w1 + (1 | site)"}, "no random effects"),
         ({"incidence": "0 + w1"}, "removes the intercept"),
         ({"incidence": "w1 + time"}, "'time' is the outcome"),
         ({"incidence": "log(w1)"}, r"'log\(w1\)' is not finite"),
@@ -113,6 +119,23 @@ def test_bad_arguments_are_refused_by_name(trial, quick_fit, arguments, message)
 def test_wrong_keywords_and_types(trial, quick_fit, arguments):
     with pytest.raises(TypeError, match=next(iter(arguments))):
         quick_fit(trial, **arguments)
+
+
+@pytest.mark.parametrize("basis", ["cr", "cc"])
+def test_a_spline_that_repeats_the_intercept_gets_advice_that_works(trial, quick_fit, basis):
+    with pytest.raises(ValueError, match="constraints='center'"):
+        quick_fit(trial, incidence=f"{basis}(w1, df=4)")
+    fit = quick_fit(trial, incidence=f"{basis}(w1, df=4, constraints='center')")
+    assert len(fit.summary().loc["incidence"]) == 5
+
+
+def test_a_row_outside_a_spline_gets_advice_that_works(trial, quick_fit):
+    edge = trial.nlargest(1, "w1")
+    beyond = edge.assign(w1=99.0)
+    with pytest.raises(ValueError, match="extrapolation='clip'"):
+        quick_fit(trial, incidence="bs(w1, df=4)").cure_probability(beyond)
+    fit = quick_fit(trial, incidence="bs(w1, df=4, extrapolation='clip')")
+    assert_frame_equal(fit.cure_probability(beyond), fit.cure_probability(edge))
 
 
 def test_a_huge_interaction_is_refused_before_it_is_built(quick_fit):

@@ -144,6 +144,15 @@ def test_cohort_averages_and_contrasts(fit):
     assert fit.average_cure(NEW, versus=NEW).to_numpy().tolist() == [[0, 0, 0]]
 
 
+def test_a_contrast_with_weights_on_one_side_warns(trial, quick_fit):
+    weighted = trial.assign(count=1 + trial["w2"])
+    fit = quick_fit(weighted, weights="count")
+    with pytest.warns(tc.DataWarning, match="Only one of cohort and versus has column 'count'"):
+        fit.average_cure(weighted, versus=trial)
+    # One subject has no use for a weight.
+    assert len(fit.average_cure(weighted, versus=trial[:1])) == 1
+
+
 def test_chunks_change_nothing(fit, monkeypatch):
     def predictions():
         times = [1, 2, 3, 4, 5]
@@ -182,7 +191,7 @@ def test_nothing_holds_rows_by_draws_or_rows_by_bins(quick_fit):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda f: f.survival(NEW, [-1]), "'times' is negative or missing"),
+        (lambda f: f.survival(NEW, [-1]), "times must not be negative or missing; got -1"),
         (lambda f: f.survival(NEW, []), "times must be one time"),
         (lambda f: f.survival(NEW, 1, "cured"), "among must be one of"),
         (lambda f: f.survival(NEW, 1, level=95), "level must be"),

@@ -156,6 +156,11 @@ def test_a_files_formula_is_never_run_unless_it_is_listed(trial, quick_fit, path
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_saving_to_a_folder_is_explained(trial, quick_fit, tmp_path):
+    with pytest.raises(IsADirectoryError, match="is a folder"):
+        quick_fit(trial).save(tmp_path)
+
+
 def test_an_unlisted_formula_fits_but_is_not_saved(trial, path):
     def bent(x):
         return np.tanh(x)

@@ -177,6 +177,11 @@ def test_bad_loss_options_are_named(make_head, options, message):
         head.loss(head(torch.zeros(7)), TIME, EVENT, **({"dataset_size": 7} | options))
 
 
+def test_the_loss_refuses_a_raw_predictor(make_head):
+    with pytest.raises(TypeError, match="must be the head's output"):
+        make_head().loss(torch.zeros(7), TIME, EVENT, dataset_size=7)
+
+
 def test_bad_horizons_are_refused():
     with pytest.raises(ValueError, match="horizon must be"):
         CureHead(0.0)

@@ -12,19 +12,22 @@ from torchcure.analysis.chunks import Quantity
 from torchcure.analysis.predictions import Formula, Prediction, Predictions
 from torchcure.analysis.reading.columns import find_column
 from torchcure.analysis.reading.outcomes import non_negative
+from torchcure.exceptions import DataWarning, warn
 from torchcure.model.distribution import Among, CureDistribution
 
 
 class CohortPredictions(Predictions):
-    """The average is taken within each draw, with the fit's weights column if the cohort has it.
-
-    With `versus`, the result is the cohort's average less that of `versus`.
-    """
+    """The average is taken within each draw, so its interval allows for shared parameters."""
 
     def average_cure(
         self, cohort: Any = None, *, versus: Any = None, level: float = 0.95, draws: bool = False
     ) -> Prediction:
-        """The cured fraction: a frame of one row, or its draws (chain, draw)."""
+        """The cured fraction: a frame of one row, or its draws (chain, draw).
+
+        Args:
+            cohort: One row for each subject, weighted if it has the fit's weights column.
+            versus: Another cohort, whose average is subtracted within each draw.
+        """
 
         def average(frame: pd.DataFrame) -> Tensor:
             return self._mean(frame, lambda d, *_: d.cure_probability[..., None], 1)
@@ -43,7 +46,10 @@ class CohortPredictions(Predictions):
         level: float = 0.95,
         draws: bool = False,
     ) -> Prediction:
-        """The survival curve of the cohort, or of its susceptible members. Indexed by time."""
+        """The survival curve of the cohort, or of its susceptible members. Indexed by time.
+
+        `cohort` and `versus` are as in `average_cure`.
+        """
         check_choice("among", among, ("population", "susceptible"))
         grid, axis = self._times(times)
 
@@ -68,16 +74,33 @@ class CohortPredictions(Predictions):
                 "With entry times, the fitted rows may be spells or a sample of survivors, and "
                 "their average is no cohort's. Pass a cohort with one row for each subject."
             )
-        values = average(self._rows(cohort, "cohort"))
+        frame = self._rows(cohort, "cohort")
+        values = average(frame)
         if versus is not None:
-            values = values - average(self._rows(versus, "versus"))
+            other = self._rows(versus, "versus")
+            self._warn_if_weighted_unlike(frame, other)
+            values = values - average(other)
         return Quantity(lambda _: lambda at: values[:, None, at], len(values), 1, values.shape[1])
+
+    def _has_weights(self, frame: pd.DataFrame) -> bool:
+        return self._schema.outcomes.weights in list(map(str, frame.columns))
+
+    def _warn_if_weighted_unlike(self, cohort: pd.DataFrame, versus: pd.DataFrame) -> None:
+        are_groups = min(len(cohort), len(versus)) > 1
+        if are_groups and self._has_weights(cohort) != self._has_weights(versus):
+            warn(
+                DataWarning(
+                    f"Only one of cohort and versus has column {self._schema.outcomes.weights!r}, "
+                    "so a weighted average is set against an unweighted one. Give the column to "
+                    "both, or to neither."
+                )
+            )
 
     def _mean(self, frame: pd.DataFrame, formula: Formula, columns: int) -> Tensor:
         """The weighted mean over rows, (draws, columns)."""
         quantity, name = self._quantity(frame, formula, columns), self._schema.outcomes.weights
         weights = self._w.new_ones(len(frame))
-        if name is not None and name in map(str, frame.columns):
+        if name is not None and self._has_weights(frame):
             weights = weights.new_tensor(non_negative(find_column(frame, name)))
             if not weights.any():
                 raise ValueError(f"Column {name!r} gives every row of the cohort a weight of 0.")

@@ -52,10 +52,11 @@ def fit(
         weights: The column of how many subjects each row stands for.
         background: The column of expected hazards from other causes, at each row's time.
         spec: The model's specification; `Spec()` by default.
-        method: "mcmc", or "laplace" for a quick approximation.
+        method: "mcmc", or "laplace" for a quick approximation with no kernel and no warm-up.
         kernel: "block", or "univariate" for the paper's sampler.
         chains, warmup, draws: `draws` are kept for each chain. By default they suit the data.
         seed: Reproduces a run on the same machine. Torch's global generator is never used.
+        device: Where the rows are evaluated and the draws kept: "cpu" (the default) or "cuda".
         dtype: The precision of the arithmetic on rows, and of the draws returned.
         progress: Whether to show a bar. By default it appears only in a long run.
         compile: Pass the sampler through `torch.compile`, which has not paid on a CPU.

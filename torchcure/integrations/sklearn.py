@@ -75,6 +75,7 @@ class CureEstimator(BaseEstimator):
         self.device = device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. `sample_weight` counts subjects, as `weights` does in `tc.fit`."""
         covariates = self._covariates(X, reset=True)
         data = _with_outcomes(covariates, y, sample_weight)
         options = self.get_params(deep=False)

@@ -26,7 +26,8 @@ class CureHead(ExactBuffers):
     """Holds the baseline coefficients φ, and turns two predictors into a distribution.
 
     Args:
-        horizon: T, the end of the spline's range, in the data's time unit.
+        horizon: T, the end of the spline's range, in the data's time unit. To train a new head,
+            let `from_outcomes` choose it.
         spec: The specification; `Spec()` by default.
 
     Attributes:
@@ -74,7 +75,10 @@ class CureHead(ExactBuffers):
         weights: Tensor | None = None,
         dtype: torch.dtype | None = None,
     ) -> "CureHead":
-        """A head on `time`'s device, with the horizon and starting values of training outcomes."""
+        """A head on `time`'s device, with the horizon and starting values of training outcomes.
+
+        The outcomes are as in `CureData`, and `dtype` is that of φ.
+        """
         data = CureData(time, event, entry=entry, upper=upper, weights=weights)
         start = choose_start(data, check_spec(spec))
         head = cls(start.horizon, spec, device=data.time.device, dtype=dtype)
@@ -144,12 +148,21 @@ class CureHead(ExactBuffers):
     ) -> Tensor:
         """A batch's loss. Each row costs −weight · log_prob + penalty / dataset_size.
 
-        Summed over one epoch this is the negative penalized log-likelihood, for any batch size.
+        Over one epoch the rows' costs add up to the negative penalized log-likelihood, for any
+        batch size.
 
         Args:
             distribution: This head's output for the batch.
             dataset_size: The number of training rows, over all batches and ranks.
+            reduction: The "mean" or the "sum" of the rows' costs, or "none" for each row's.
+            tau: A fixed weight for the roughness, as in `penalty`.
+            time, event, entry, upper, weights, background: As in `CureData`.
         """
+        if not isinstance(distribution, CureDistribution):
+            raise TypeError(
+                "distribution must be the head's output, head(log_theta, log_risk); "
+                f"got {type(distribution).__name__}."
+            )
         check_choice("reduction", reduction, ("mean", "sum", "none"))
         check_number("dataset_size", dataset_size, 0)
         rows = -distribution.log_prob(time, event, entry=entry, upper=upper, background=background)

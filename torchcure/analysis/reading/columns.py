@@ -25,12 +25,14 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     elif isinstance(data, Mapping):
         data = pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"{name} must be a pandas DataFrame; got {type(data).__name__}.")
+        raise TypeError(f"{name} must be a pandas DataFrame or a dict; got {type(data).__name__}.")
     return data
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """The column whose label, as text, is `name`."""
+    if not isinstance(name, str):
+        raise TypeError(f"Expected the name of one column; got {name!r}.")
     labels = [str(label) for label in frame.columns]
     if labels.count(name) > 1:
         raise ValueError(f"Column {name!r} appears {labels.count(name)} times. Keep one.")
@@ -88,7 +90,7 @@ def numbers(column: pd.Series) -> Array:
             "durations or numbers. Subtract a starting date from it."
         )
     elif kind == "label":
-        raise _text_error(column, "Convert it with pd.to_numeric.")
+        raise _text_error(column, "Numbers are needed here; pd.to_numeric may convert it.")
     elif column.dtype.kind == "O":
         column = column.astype(object).where(column.notna(), np.nan)
     return column.to_numpy(np.float64, copy=True, na_value=np.nan)

@@ -22,6 +22,11 @@ from torchcure.analysis.reading.columns import (
 )
 from torchcure.analysis.reading.formulas import parse
 
+_OUTSIDE_SPLINE = (
+    "some rows lie outside a spline's range, which by default is that of the fitted rows. Fit "
+    "with bs(..., extrapolation='clip'), or with a wider lower_bound and upper_bound."
+)
+
 
 @dataclass(frozen=True)
 class Design:
@@ -100,7 +105,8 @@ class Design:
         except DataMismatchWarning as error:
             raise self._unseen_level(values, error) from None
         except (FormulaicError, TypeError, ValueError) as error:
-            raise ValueError(f"The formula {formula!r} cannot be evaluated: {error}") from error
+            reason = _OUTSIDE_SPLINE if "extend beyond" in str(error) else error
+            raise ValueError(f"The formula {formula!r} cannot be evaluated: {reason}") from error
 
         learnt = result.model_spec
         matrix, names = np.array(result, np.float64)[:, 1:], list(learnt.column_names[1:])

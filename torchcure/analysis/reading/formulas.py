@@ -93,10 +93,14 @@ def parse(text: str, available: tuple[str, ...] = ()) -> ParsedFormula:
     try:
         formula = Formula(text, _context={"__formulaic_variables_available__": available})
     except (FormulaicError, SyntaxError, KeyError) as error:
-        raise ValueError(
-            f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} "
-            "Put names with spaces or signs in backticks, as in `age at entry`."
-        ) from error
+        remedy = (
+            "There are no random effects, such as (1 | site)."
+            if "|" in text
+            else "Join terms with '+', and put names with spaces or signs in backticks, as in "
+            "`age at entry`."
+        )
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"The formula {text!r} cannot be read: {reason} {remedy}") from error
     if not isinstance(formula, SimpleFormula):
         raise ValueError(
             f"The formula {text!r} must hold only covariates, as in 'age + sex', with no '~' or "

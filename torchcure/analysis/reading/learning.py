@@ -217,11 +217,15 @@ def check_rank(matrix: Array, columns: list[str], part: str) -> None:
     scale = np.sqrt(gram.diagonal())
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
     involved = np.linalg.norm(vectors[:, values < _COLLINEAR], axis=1) > 1e-4
-    if involved.any():
+    if names := np.array(columns)[involved].tolist():
+        # These bases sum to 1, like the intercept, and no single column can be left out of them.
+        is_full_basis = all(
+            name.startswith(("cr(", "cc(")) and "constraints" not in name for name in names
+        )
+        remedy = "Give the spline constraints='center'." if is_full_basis else "Leave one out."
         raise ValueError(
-            f"In the {part} part, {listed(np.array(columns)[involved], 10)} repeat one another: "
-            "one is a linear combination of the others, so their effects cannot be told apart. "
-            "Leave one out."
+            f"In the {part} part, {listed(names, 10)} repeat one another: one is a linear "
+            f"combination of the others, so their effects cannot be told apart. {remedy}"
         )
 
 

@@ -21,6 +21,7 @@ from torchcure.exceptions import DataWarning
 from torchcure.model.data import CureData
 
 _FEWEST_EVENTS = 5
+_MOST_CODES = 8
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,8 @@ class OutcomeColumns:
         column = pd.Series(np.atleast_1d(values) if is_scalar else values, name=name)
         self._check_unit(column)
         times = numbers(column)
-        refuse_rows(column, ~(times >= 0), "is negative or missing")
+        if len(bad := times[~(times >= 0)]):
+            raise ValueError(f"{name} must not be negative or missing; got {listed(bad)}.")
         return times
 
     def check_fittable(self, data: CureData) -> None:
@@ -192,9 +194,13 @@ def _events(column: pd.Series) -> Array:
     seen = sorted(column.unique().tolist(), key=str)
     if all(value in (0, 1) for value in seen):
         return numbers(column)
-    example = 2 if seen == [1, 2] else next(value for value in seen if value != 0)
+    # Only R's coding of 1 and 2 is safe to guess: a wrong guess would reverse the outcome.
+    value, meaning = (2, "if 2 is") if seen == [1, 2] else ("value", "with the value that marks")
+    name = repr(column.name)
+    remedy = f"Recode it, {meaning} the event: data[{name}] = data[{name}] == {value}."
+    if len(seen) > _MOST_CODES and kind_of(column) == "number":
+        remedy = "Are the time and event columns swapped?"
     raise ValueError(
-        f"Column {column.name!r} must hold 1 or True for an event and 0 or False for censoring, "
-        f"but it holds {listed(seen, 8)}. Recode it: if {example!r} is the event, "
-        f"data[{column.name!r}] = data[{column.name!r}] == {example!r}."
+        f"Column {name} must hold 1 or True for an event and 0 or False for censoring, "
+        f"but it holds {listed(seen, _MOST_CODES)}. {remedy}"
     )

@@ -41,6 +41,8 @@ def _replace(path: Path, content: bytes) -> None:
     """Write beside the file and then rename, so that a failure leaves the old file whole."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: the folder {path.parent} does not exist.")
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Name a file.")
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with temporary.open("xb") as file:
