@@ -262,3 +262,15 @@ def test_too_few_distinct_times_warn(trial, quick_fit):
         quick_fit(trial.assign(time=trial["time"].round()))
     with pytest.warns(tc.DataWarning, match="distinct event times, too few for 12 knots"):
         quick_fit(trial.assign(time=np.ceil(trial["time"] / 4)))
+
+
+@pytest.mark.parametrize("part", ["incidence", "latency"])
+@pytest.mark.parametrize("terms", ["w1 + w1**2", "w2 + scale(w1) ^ 2"])
+def test_a_power_that_the_formula_drops_is_warned_of(trial, quick_fit, part, terms):
+    with pytest.warns(tc.DataWarning, match=r"no power of .*w1.*I\(x\*\*2\)"):
+        quick_fit(trial, **{part: terms})
+
+
+@pytest.mark.parametrize("terms", ["w1 + I(w1**2)", "(w1 + w2)**2", "w1**2", "`w1**2`"])
+def test_a_power_that_takes_effect_is_not_warned_of(trial, quick_fit, terms):
+    assert not quick_fit(trial.assign(**{"w1**2": trial["w1"] ** 2}), incidence=terms).warnings

@@ -10,10 +10,12 @@ import builtins
 import re
 from collections.abc import Collection, Iterator
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
@@ -126,6 +128,15 @@ def _factor(text: str, *, is_code: bool) -> Factor:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
             return Factor(text, ast.Name(id=name), {})
     return Factor(text, tree, aliases)
+
+
+def lone_powers(text: str) -> list[str]:
+    """The single factors that a formula raises to a power, which leaves them as they were."""
+    return [
+        base.token
+        for base, operator in pairwise(tokenize(text))
+        if base.kind in (base.Kind.NAME, base.Kind.PYTHON) and operator.token in ("**", "^")
+    ]
 
 
 def is_built_in(name: str) -> bool:

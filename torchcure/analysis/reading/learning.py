@@ -23,6 +23,7 @@ from torchcure.analysis.reading.formulas import (
     Factor,
     beyond_listed,
     is_built_in,
+    lone_powers,
     parse,
 )
 from torchcure.exceptions import DataWarning
@@ -227,6 +228,17 @@ def check_rank(matrix: Array, columns: list[str], part: str) -> None:
             f"In the {part} part, {listed(names, 10)} repeat one another: one is a linear "
             f"combination of the others, so their effects cannot be told apart. {remedy}"
         )
+
+
+def power_cautions(frame: pd.DataFrame, parts: Iterable[Terms]) -> Iterator[DataWarning]:
+    labels = [str(label) for label in frame.columns]
+    formulas = (terms for terms in parts if isinstance(terms, str) and terms not in labels)
+    for formula in dict.fromkeys(formulas):
+        if bases := lone_powers(formula):
+            yield DataWarning(
+                f"The formula {formula!r} gets no power of {listed(bases)}: outside I(), ** and ^ "
+                "only build interactions. Write a square as I(x**2)."
+            )
 
 
 def label_cautions(variables: Mapping[str, list[Label] | None]) -> Iterator[DataWarning]:

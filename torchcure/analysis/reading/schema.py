@@ -16,6 +16,7 @@ from torchcure.analysis.reading.learning import (
     group_cautions,
     label_cautions,
     learn_design,
+    power_cautions,
 )
 from torchcure.analysis.reading.outcomes import OutcomeColumns
 from torchcure.exceptions import DataWarning
@@ -86,6 +87,7 @@ def learn_schema(
     is_same = isinstance(latency, str) and isinstance(incidence, str) and latency == incidence
     second, z = (first, x) if is_same or latency is incidence else learn(latency, "latency")
     cautions = [
+        *power_cautions(frame, (incidence, latency)),
         *label_cautions(first.variables | second.variables),
         *group_cautions(frame, (first, second), outcomes["event"], counted),
     ]
