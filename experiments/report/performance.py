@@ -41,8 +41,9 @@ def headlines() -> str:
         f"- **Speed:** {ratio['e1684']:.0f} times the effective draws a second of compiled NumPyro "
         f"NUTS on e1684,\n  and {ratio['colon']:.0f} times on a colon cancer trial, "
         "on one thread.\n- **Size:** with 20 covariates, MCMC on 100,000 rows takes "
-        f"{seconds['mcmc', 100_000]:.0f} s, and a Laplace fit to a million\n"
-        f"  rows {seconds['laplace', 1_000_000]:.0f} s.\n"
+        f"{seconds['mcmc', 100_000]:.0f} s. On a million rows it takes\n"
+        f"  {seconds['mcmc', 1_000_000]:.0f} s, and a Laplace fit "
+        f"{seconds['laplace', 1_000_000]:.0f} s.\n"
         "- **Calibration:** in the paper's simulations with long follow-up, 95% intervals cover "
         f"{span(default_coverage())}%."
     )
