@@ -1,0 +1,67 @@
+"""Files that released code wrote keep opening, with the answers that it gave."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors import safe_open
+
+import torchcure as tc
+from tests.saved.samples import WITHOUT_DATA, fit_answers, module_answers, read_rows
+
+SAVED = Path(__file__).parents[1] / "saved"
+EXPECTED = {
+    index.with_name(name): facts
+    for index in sorted(SAVED.glob("format_*/expected.json"))
+    for name, facts in json.loads(index.read_text(encoding="utf-8")).items()
+}
+ROWS = read_rows()
+pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
+
+
+def samples(suffix):
+    paths = [path for path in EXPECTED if path.suffix == suffix]
+    return pytest.mark.parametrize("path", paths, ids=lambda path: "/".join(path.parts[-2:]))
+
+
+def assert_answers(answers, path):
+    for name, expected in EXPECTED[path]["answers"].items():
+        np.testing.assert_allclose(answers[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@samples(".fit")
+def test_a_fit_gives_its_answers_before_and_after_saving_again(path, tmp_path):
+    facts, first = EXPECTED[path], tc.load(path)
+    first.save(tmp_path / "again.fit", include_data=path.stem not in WITHOUT_DATA)
+    for fit in (first, tc.load(tmp_path / "again.fit")):
+        assert_answers(fit_answers(fit, ROWS), path)
+        assert [list(term) for term in fit.summary().index] == facts["terms"]
+        assert (fit.partial, fit.spec.tail) == (facts["partial"], facts["tail"])
+    with safe_open(tmp_path / "again.fit", "pt") as file:
+        assert json.loads(file.metadata()["fit"])["digest"] == facts["digest"]
+
+
+@samples(".fit")
+def test_a_fit_extends_on_its_own_rows_only(path):
+    fit = tc.load(path)
+    before = fit.draws["phi"]
+    with pytest.raises(ValueError, match="rows that were fitted"):
+        fit.extend(1, ROWS[::-1])
+    if path.stem not in WITHOUT_DATA:
+        fit.extend(1)
+    after = fit.extend(10, ROWS).draws["phi"]
+    assert torch.equal(after[:, : before.shape[1]], before)
+    assert after.isfinite().all()
+    assert (after[:, -1] != before[:, -1]).any()
+
+
+@samples(".pt")
+def test_a_state_dict_gives_its_answers(path):
+    spec = tc.Spec.piecewise(3, tail="open") if "piecewise" in path.stem else None
+    module = tc.PromotionTimeCure(1.0, 2, 1, spec, dtype=torch.float64)
+    module = module.head if path.stem.startswith("head") else module
+    module.load_state_dict(torch.load(path, weights_only=True))
+    assert module.spec.tail == EXPECTED[path]["tail"]
+    assert_answers(module_answers(module, ROWS), path)
