@@ -21,7 +21,7 @@ from scipy.linalg import null_space
 
 import torchcure as tc
 from experiments.runner import Run, Tables, seed_for
-from torchcure.inference.block import BlockKernel
+from torchcure.inference.hamiltonian import BlockKernel
 
 ROWS, BATCH, BINS, CHAINS, KEPT = 100, 50, 10, 16, 79
 HORIZON, SD, LEVEL_SD = 15.0, 0.5, 0.3

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
-from torchcure.estimation.options import derive_seed
+from torchcure.posterior.options import derive_seed
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"

@@ -21,7 +21,7 @@ import torchcure as tc
 from experiments.numpyro_peer import NumPyroPeer
 from experiments.runner import Run
 from torchcure.inference.diagnostics import mixing
-from torchcure.model.target import CureTarget
+from torchcure.likelihood.density import CureTarget
 
 COHORTS = {
     "e1684": (tc.datasets.load_e1684, ["age", "ifn", "sex"]),

@@ -10,7 +10,7 @@ from torchcure.__main__ import main
 ROOT = Path(__file__).parents[1]
 OPTIONAL = ["matplotlib", "sklearn", "arviz", "SurvSet"]
 # Each layer may import those before it.
-LAYERS = ["model", "inference", "estimation", "analysis"]
+LAYERS = ["model", "likelihood", "inference", "posterior"]
 
 
 def test_importing_loads_no_optional_package(python):

@@ -3,17 +3,17 @@
 __version__ = "0.1.0"
 
 from torchcure import datasets, integrations, plots, simulation
-from torchcure.analysis.fitting import fit, fit_many
-from torchcure.analysis.follow_up import FollowUp, check_follow_up
-from torchcure.analysis.result import Fit, load
-from torchcure.estimation.posterior import Posterior
-from torchcure.estimation.tensors import Mode, find_mode, sample
 from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning
+from torchcure.fitting import fit, fit_many
+from torchcure.frames.follow_up import FollowUp, check_follow_up
 from torchcure.model.data import CureData
 from torchcure.model.distribution import CureDistribution
 from torchcure.model.head import CureHead
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
+from torchcure.posterior.run import Posterior
+from torchcure.posterior.tensors import Mode, find_mode, sample
+from torchcure.results.fit import Fit, load
 
 __all__ = [
     "ConvergenceWarning",

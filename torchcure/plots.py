@@ -14,19 +14,19 @@ import torch
 
 from torchcure._optional import require
 from torchcure._settings import check_choice
-from torchcure.analysis.reading.columns import (
+from torchcure.frames.columns import (
     as_frame,
     find_column,
     finite_numbers,
     listed,
     refuse_missing,
 )
-from torchcure.analysis.reading.outcomes import OutcomeColumns
-from torchcure.analysis.result import Fit
+from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.inference.trace import Trace
 from torchcure.model import nonparametric
 from torchcure.model.data import CureData
 from torchcure.model.distribution import Among
+from torchcure.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,12 +6,12 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.inference.block import BlockKernel, _position
 from torchcure.inference.chains import State, free_stuck, metropolis, overdispersed_starts
+from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import mixing
+from torchcure.inference.hamiltonian import BlockKernel, _position
 from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.mode import search_mode
-from torchcure.inference.reparametrization import Reparametrization
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.splitting import Scheme
 from torchcure.model.priors import Smoothing
@@ -181,7 +181,7 @@ def test_a_bad_hessian_still_gives_an_invertible_frame(sign):
     expansion = search_mode(target, tolerance=1e-8).expansion
     expansion = expansion._replace(curvature=sign * expansion.curvature)
     tau = torch.ones(1, 1, 1, **DOUBLE)
-    frame, is_definite = Reparametrization.of(expansion, target.smoothing, tau)
+    frame, is_definite = Coordinates.of(expansion, target.smoothing, tau)
     assert not is_definite
     assert (frame.precision(frame.log_tau) > 0).all()
     assert all(values.isfinite().all() for values in frame)

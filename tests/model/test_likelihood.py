@@ -6,10 +6,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
-from torchcure.model.target import CureTarget
 
 OUTCOMES = [
     (),

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.laplace import TauMarginal
 from torchcure.inference.randomness import gamma, normal, uniform
-from torchcure.inference.reparametrization import Reparametrization
 from torchcure.inference.target import Penalty, Target, unpenalized
 
 _OVERDISPERSION = 1.5
@@ -52,7 +52,7 @@ def free_stuck(state: State, acceptance: Tensor) -> State:
 
 
 def overdispersed_starts(
-    target: Target, frame: Reparametrization, chains: int, generator: torch.Generator
+    target: Target, frame: Coordinates, chains: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
     """w, log τ and δ from a widened Laplace approximation.
 

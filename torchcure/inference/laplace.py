@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcure.inference.coordinates import DIRECTIONS_AT_ONCE, Coordinates
 from torchcure.inference.randomness import gamma, normal, uniform
-from torchcure.inference.reparametrization import DIRECTIONS_AT_ONCE, Reparametrization
 from torchcure.inference.target import Penalty, Target
 from torchcure.inference.trace import Trace
 
@@ -23,7 +23,7 @@ class TauMarginal(NamedTuple):
     probability: Tensor  # (D, cells, 1)
 
     @classmethod
-    def of(cls, frame: Reparametrization, penalty: Penalty) -> "TauMarginal":
+    def of(cls, frame: Coordinates, penalty: Penalty) -> "TauMarginal":
         like = frame.log_tau
         offsets = torch.arange(-_BELOW, _ABOVE, _CELL, dtype=like.dtype, device=like.device)
         grid = like + offsets.unsqueeze(-1)
@@ -51,7 +51,7 @@ class TauMarginal(NamedTuple):
         return (self.probability * (self.grid - mean).square()).sum(1, keepdim=True).sqrt()
 
 
-def skew_corrected(target: Target, frame: Reparametrization) -> tuple[Reparametrization, Tensor]:
+def skew_corrected(target: Target, frame: Coordinates) -> tuple[Coordinates, Tensor]:
     """Move the approximation from the mode to the mean, and say by how many sds w moved, (D, d).
 
     To third order the mean is one Newton step away, on the gradient averaged over the normal
@@ -72,7 +72,7 @@ def skew_corrected(target: Target, frame: Reparametrization) -> tuple[Reparametr
 
 
 def laplace_trace(
-    penalty: Penalty, frame: Reparametrization, chains: int, draws: int, generator: torch.Generator
+    penalty: Penalty, frame: Coordinates, chains: int, draws: int, generator: torch.Generator
 ) -> Trace:
     """Independent draws, laid out as chains."""
     sets, _, dimension = frame.origin.shape

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcure.inference.coordinates import Coordinates, Expansion
 from torchcure.inference.laplace import TauMarginal
-from torchcure.inference.reparametrization import Expansion, Reparametrization
 from torchcure.inference.target import Penalty, Target, unpenalized, unpenalized_gradient
 
 _ROUNDS = 40
@@ -24,7 +24,7 @@ _FIRST_TAU = 10.0
 
 class ModeSearch(NamedTuple):
     expansion: Expansion
-    frame: Reparametrization
+    frame: Coordinates
     decrement: Tensor  # (D,): the squared distance left to the mode, in posterior sds
     is_definite: Tensor  # (D,)
     converged: Tensor  # (D,)
@@ -44,7 +44,7 @@ def search_mode(
         if delta is not None:
             weight = _best_tau(penalty, point, delta).unsqueeze(-1)
         expansion = Expansion.at(target, point)
-        frame, is_definite = Reparametrization.of(expansion, penalty, weight)
+        frame, is_definite = Coordinates.of(expansion, penalty, weight)
         ascent = expansion.gradient - weight * _roughness_slope(penalty, point)
         decrement = (ascent @ frame.basis.mT).square().sum(-1, keepdim=True)
         settled = ~(decrement > tolerance)
@@ -55,7 +55,7 @@ def search_mode(
             moves = (move.abs() > 0.5) & (decrement < 10)
             if moves.any():
                 weight = torch.where(moves, weight * move.exp(), weight)
-                frame, _ = Reparametrization.of(expansion, penalty, weight)
+                frame, _ = Coordinates.of(expansion, penalty, weight)
                 settled = settled & ~moves
         if settled.all() or round_ == _ROUNDS - 1:
             break

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcure.inference.reparametrization import Position, Reparametrization
+from torchcure.inference.coordinates import Coordinates, Position
 from torchcure.inference.target import Penalty, Target
 
 
@@ -18,9 +18,9 @@ def potential(penalty: Penalty, at: Position, log_density: Tensor) -> Tensor:
 class Force:
     """Minus the gradient of `potential`, computed in `dtype` from the likelihood's gradient."""
 
-    def __init__(self, target: Target, frame: Reparametrization, dtype: torch.dtype) -> None:
+    def __init__(self, target: Target, frame: Coordinates, dtype: torch.dtype) -> None:
         self.penalty = target.smoothing
-        self.frame = Reparametrization._make(part.to(dtype) for part in frame)
+        self.frame = Coordinates._make(part.to(dtype) for part in frame)
         self.to_z = self.frame.basis.mT.contiguous()
         # The fixed prior's gradient in z is pull + z · bend.
         precision = target.prior_precision @ frame.basis.mT

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchcure.inference.block import BlockKernel
 from torchcure.inference.chains import State, StepInfo
+from torchcure.inference.hamiltonian import BlockKernel
 from torchcure.inference.trace import Trace
 from torchcure.inference.univariate import UnivariateKernel
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchcure.inference.adaptation import nudge
 from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, metropolis
+from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.randomness import normal
-from torchcure.inference.reparametrization import Reparametrization
 from torchcure.inference.target import Target, unpenalized
 
 # The best rate and scale for a random walk on a normal law in one dimension.
@@ -29,7 +29,7 @@ class UnivariateTuning(NamedTuple):
 
 
 class UnivariateKernel:
-    def __init__(self, target: Target, frame: Reparametrization) -> None:
+    def __init__(self, target: Target, frame: Coordinates) -> None:
         self.target, self.frame, self.penalty = target, frame, target.smoothing
         self.spline_size = len(self.penalty.centre)
         self.directions = _ordered(frame.basis, min(self.penalty.root.shape), self.spline_size)

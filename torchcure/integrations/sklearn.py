@@ -11,13 +11,13 @@ import torch
 
 from torchcure._optional import require
 from torchcure._settings import check_choice
-from torchcure.analysis.fitting import fit
-from torchcure.analysis.predictions import Formula
-from torchcure.analysis.reading.learning import Terms
-from torchcure.analysis.reading.outcomes import non_negative
-from torchcure.analysis.result import Fit
-from torchcure.estimation.options import KernelName, Method
+from torchcure.fitting import fit
+from torchcure.frames.learning import Terms
+from torchcure.frames.outcomes import non_negative
 from torchcure.model.spec import Spec
+from torchcure.posterior.options import KernelName, Method
+from torchcure.results.fit import Fit
+from torchcure.results.predictions import Formula
 
 require("sklearn", "sklearn")
 

@@ -1,0 +1,123 @@
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchcure as tc
+from torchcure.likelihood.density import CureTarget
+
+
+def test_pointwise_terms_add_up_to_the_samplers_likelihood(e1684, e1684_fit):
+    target = CureTarget.of([e1684_fit.model], [e1684_fit._read(e1684)])
+    expected = target.log_likelihood(e1684_fit._posterior.w[None, 0])[0]
+    assert_close(e1684_fit.log_likelihood()[0].sum(-1), expected)
+
+
+def test_scores_follow_their_definitions(trial, quick_fit):
+    fit, new = quick_fit(trial), tc.simulation.simulate(30, seed=9).set_axis(range(30, 0, -1))
+    density = fit.log_likelihood().flatten(0, 1).exp().numpy()
+    assert fit.cpo().to_numpy() == pytest.approx(1 / (1 / density).mean(0))
+    assert fit.lpml() == pytest.approx(np.log(fit.cpo()).sum())
+    score = fit.log_score(new)
+    assert score.index.equals(new.index)
+    assert score.to_numpy() == pytest.approx(
+        fit.log_likelihood(new).exp().mean((0, 1)).log().numpy()
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_loo_and_compare(trial, quick_fit):
+    fits = {
+        name: quick_fit(trial, incidence=name, method="mcmc", chains=8) for name in ("w1", "w2")
+    }
+    exported = {name: fit.to_arviz() for name, fit in fits.items()}
+    fit, data = fits["w1"], exported["w1"]
+    assert data.posterior["incidence"].sel(incidence_term="w1").shape == (8, 200)
+    loo = arviz.loo(data)
+    elpd = loo.elpd_loo if arviz.__version__.startswith("0.") else loo.elpd
+    # Three estimates of one quantity, which differ at order 1/n.
+    assert fit.lpml() == pytest.approx(elpd, abs=0.5)
+    assert fit.waic()["elpd"] == pytest.approx(elpd, abs=0.5)
+    assert fit.waic()["se"] == pytest.approx(loo.se, rel=0.02)
+    assert arviz.compare(exported).index[0] == "w1"
+
+
+def test_residuals(trial, quick_fit):
+    fit = quick_fit(trial)
+    table = fit.residuals()
+    survival = fit.survival(trial, trial["time"], draws=True).diagonal(dim1=-2, dim2=-1)
+    assert_close(torch.tensor(table["cox_snell"]), -survival.log().mean((0, 1)))
+    assert table["martingale"].to_numpy() == pytest.approx(trial["event"] - table["cox_snell"])
+    # The intercept's score is 0 at the mode, and has an sd of √events away from it.
+    assert abs(table["martingale"].sum()) < 0.5 * trial["event"].sum() ** 0.5
+
+
+def test_summary(e1684_fit):
+    table = e1684_fit.summary(0.9)
+    assert list(table) == [
+        "median",
+        "mean",
+        "sd",
+        "lower",
+        "upper",
+        "ess_bulk",
+        "ess_tail",
+        "rhat",
+        "geweke_z",
+    ]
+    draws = e1684_fit.draws["latency"][..., 1]
+    row = table.loc[("latency", "ifn")]
+    assert [row["mean"], row["sd"]] == pytest.approx([float(draws.mean()), float(draws.std())])
+    assert ((draws >= row["lower"]) & (draws <= row["upper"])).double().mean() == pytest.approx(
+        0.9, abs=1e-3
+    )
+
+
+def test_display(e1684_fit):
+    for text in (str(e1684_fit), e1684_fit._repr_html_()):
+        for phrase in ("284 rows, 196 events", "scale(age)", "less cure", "earlier events"):
+            assert phrase in text
+    assert "<table" in e1684_fit._repr_html_()
+
+
+def test_follow_up_of_e1684(e1684):
+    report = tc.check_follow_up(e1684, time="time", event="event")
+    assert report.late_share == pytest.approx(0.06, abs=0.005)
+    assert report.followed_past_last_event == (e1684["time"] > report.last_event).sum()
+    assert report.maller_zhou_p > 0.05
+    assert "long enough" in str(report)
+
+
+def test_follow_up_by_hand():
+    data = pd.DataFrame({"time": [1, 2, 7, 9, 10, 12], "event": [1, 0, 1, 0, 1, 0]})
+    report = tc.check_follow_up(data, time="time", event="event")
+    assert report.late_share == pytest.approx((1 / 2) / (1 / 6 + 1 / 4 + 1 / 2))
+    assert report.followed_past_last_event == 1
+    assert report.maller_zhou_p == pytest.approx((5 / 6) ** 6)
+    assert report.looks_short
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
+def test_short_follow_up_warns_unless_an_open_tail_can_cope(quick_fit):
+    data, open_tail = tc.simulation.simulate(600, setting=4, seed=0), tc.Spec(tail="open")
+    with pytest.warns(tc.FollowUpWarning, match=r"share 'w1'.*tail=\"open\"") as caught:
+        quick_fit(data)
+    assert caught[0].filename.endswith("conftest.py")
+    with pytest.warns(tc.FollowUpWarning, match="share 'w1'.*does not remove"):
+        quick_fit(data, spec=open_tail)
+    fit = quick_fit(data, incidence="w2", spec=open_tail)
+    assert not any(isinstance(warning, tc.FollowUpWarning) for warning in fit.warnings)
+
+
+def test_follow_up_ignores_a_straggler_and_starts_at_the_first_entry(trial):
+    short = tc.simulation.simulate(300, setting=4, seed=0)
+    short.loc[short["time"].idxmax(), "time"] = 15
+    assert tc.check_follow_up(short, time="time", event="event").looks_short
+    by_age = trial.assign(entry=60, time=trial["time"] + 60)
+    shares = [
+        tc.check_follow_up(data, time="time", event="event", entry="entry").late_share
+        for data in (trial.assign(entry=0), by_age)
+    ]
+    assert shares[0] == pytest.approx(shares[1])

@@ -1,1 +1,0 @@
-"""Data frames in and out: validation, fitting, predictions, checks and storage."""

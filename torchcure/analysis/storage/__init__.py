@@ -1,5 +1,0 @@
-"""Saved fits: one safetensors file with JSON metadata. docs/saved-fits.md gives the format."""
-
-from torchcure.analysis.storage.file import read, write
-
-__all__ = ["read", "write"]

@@ -1,1 +1,0 @@
-"""Inference applied to the model, with tensors in and out."""

@@ -1,0 +1,130 @@
+"""The front door: fit one frame, or many."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torchcure.exceptions import warn
+from torchcure.frames.learning import Terms
+from torchcure.frames.problem import Problem, Request
+from torchcure.many import solve_many
+from torchcure.model.spec import Spec, check_spec
+from torchcure.posterior.drawing import draw_posteriors
+from torchcure.posterior.options import KernelName, Method, Options, check_device
+from torchcure.results.fit import Fit
+
+
+def fit(
+    data: pd.DataFrame,
+    *,
+    time: str | tuple[str, str],
+    event: str | None = None,
+    incidence: Terms = None,
+    latency: Terms = None,
+    entry: str | None = None,
+    weights: str | None = None,
+    background: str | None = None,
+    spec: Spec | None = None,
+    method: Method = "mcmc",
+    kernel: KernelName = "block",
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.float64,
+    progress: bool | None = None,
+    compile: bool = False,
+) -> Fit:
+    """Fit a cure model to a frame.
+
+    Args:
+        time: The column of event or censoring times, as numbers or timedeltas. A pair of columns
+            (lower, upper) gives interval-censored times, and takes no `event`.
+        event: The column that is 1 or True for an event, and 0 or False for censoring.
+        incidence: The covariates of the cure probability: a formula or a list of columns.
+        latency: The covariates of the timing of events, likewise.
+        entry: The column of times at which rows come under observation.
+        weights: The column of how many subjects each row stands for.
+        background: The column of expected hazards from other causes, at each row's time.
+        spec: The model's specification; `Spec()` by default.
+        method: "mcmc", or "laplace" for a quick approximation with no kernel and no warm-up.
+        kernel: "block", or "univariate" for the paper's sampler.
+        chains, warmup, draws: `draws` are kept for each chain. By default they suit the data.
+        seed: Reproduces a run on the same machine. Torch's global generator is never used.
+        device: Where the rows are evaluated and the draws kept: "cpu" (the default) or "cuda".
+        dtype: The precision of the arithmetic on rows, and of the draws returned.
+        progress: Whether to show a bar. By default it appears only in a long run.
+        compile: Pass the sampler through `torch.compile`, which has not paid on a CPU.
+
+    Example:
+        >>> import torchcure as tc
+        >>> data = tc.simulation.simulate(300, seed=0)
+        >>> result = tc.fit(data, time="time", event="event", incidence="w1 + w2", seed=0)
+        >>> result.summary().index.tolist()
+        [('incidence', 'Intercept'), ('incidence', 'w1'), ('incidence', 'w2')]
+    """
+    options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
+    outcomes = (time, event, entry, weights, background)
+    request = Request(
+        outcomes, incidence, latency, check_spec(spec), check_device(device), _scope()
+    )
+    problem = Problem.of(data, request)
+    plan = options.plan(request.spec, len(problem.data), problem.dimension)
+    for warning in problem.warnings:
+        warn(warning)
+    (posterior,) = draw_posteriors(
+        [problem.model], [problem.data], plan, progress=progress, compile=compile
+    )
+    result = problem.solved(posterior)
+    if doubt := result._convergence_warning():
+        warn(doubt)
+    return result
+
+
+def fit_many(
+    frames: Iterable[pd.DataFrame],
+    *,
+    time: str | tuple[str, str],
+    event: str | None = None,
+    incidence: Terms = None,
+    latency: Terms = None,
+    entry: str | None = None,
+    weights: str | None = None,
+    background: str | None = None,
+    spec: Spec | None = None,
+    method: Method = "mcmc",
+    kernel: KernelName = "block",
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.float64,
+    progress: bool | None = None,
+    compile: bool = False,
+) -> list[Fit | Exception]:
+    """Fit many frames in batches, with the arguments of `fit`. By default each gets 8 chains.
+
+    Returns:
+        A fit for each frame, in order. A frame that failed has its exception in its place. Each
+        kind of warning is raised once, with the frames' positions; `Fit.warnings` has the rest.
+    """
+    if isinstance(frames, pd.DataFrame | Mapping):
+        raise TypeError(f"frames must be a list of DataFrames; got one {type(frames).__name__}.")
+    options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
+    outcomes = (time, event, entry, weights, background)
+    request = Request(
+        outcomes, incidence, latency, check_spec(spec), check_device(device), _scope()
+    )
+    return solve_many(list(frames), request, options)
+
+
+def _scope() -> Mapping[str, Any]:
+    """The variables of whoever called `fit` or `fit_many`, which a formula may name."""
+    caller = sys._getframe(2)
+    return ChainMap(caller.f_locals, caller.f_globals)

@@ -1,0 +1,179 @@
+"""The default kernel: a Hamiltonian move of all parameters and log τ, then Gibbs draws.
+
+The move runs on x = (u, log τ), with u from the reparametrization and δ integrated out, after a
+linear map x = shift + v · scale that warm-up tunes so that v is close to N(0, I). On a normal
+posterior one step of `splitting` then gives an independent draw in any dimension, so the more
+data there are, the fewer steps it takes.
+
+Any forces that are fixed functions of the position, and read the same backwards, keep the move
+reversible. So they are mostly computed in float32, and only the Metropolis test, which alone
+decides the posterior, needs more.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcure.inference.adaptation import matched_scale, nudge, windows
+from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, free_stuck, metropolis
+from torchcure.inference.coordinates import Coordinates, Position
+from torchcure.inference.laplace import TauMarginal
+from torchcure.inference.potential import Force, potential
+from torchcure.inference.randomness import normal, uniform
+from torchcure.inference.splitting import Scheme
+from torchcure.inference.target import Target, unpenalized
+
+# A quarter turn, π / 2, forgets the starting point. Going further makes up for rejections, and
+# makes successive draws oppose each other. Much beyond this, the tails would mix more slowly.
+_TURN = 2.1
+_ACCEPTANCE = 0.85
+_MOST_STEPS = 32
+_DIVERGENCE = 1000.0
+_ROUGH = torch.float32
+
+
+class BlockTuning(NamedTuple):
+    shift: Tensor  # (D, 1, d + 1)
+    scale: Tensor  # (D, d + 1, d + 1)
+    unscale: Tensor  # its inverse
+    step_size: Tensor  # (D, 1, 1), or (D, C, 1) while the chains settle
+    steps: int
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields, each with a leading axis of data sets."""
+        return self._asdict() | {"steps": torch.full_like(self.step_size, self.steps)}
+
+
+class BlockKernel:
+    def __init__(self, target: Target, frame: Coordinates) -> None:
+        self.target, self.frame, self.penalty = target, frame, target.smoothing
+        self._rough_target = target.to(_ROUGH)
+        self._exact_force = Force(target, frame, frame.b.dtype)
+        self._rough_force = Force(target, frame, _ROUGH)
+
+    @staticmethod
+    def tuning_from(tensors: dict[str, Tensor]) -> BlockTuning:
+        *matrices, steps = (tensors[name] for name in BlockTuning._fields)
+        return BlockTuning._make([*matrices, int(steps)])
+
+    def compile(self) -> None:
+        for name in ("log_density", "gradient", "_force_at_end", "_force_on_way", "_energy"):
+            setattr(self, name, torch.compile(getattr(self, name), dynamic=False))
+
+    def log_density(self, w: Tensor) -> Tensor:
+        return unpenalized(self.target, w).unsqueeze(-1)
+
+    def gradient(self, w: Tensor) -> Tensor:
+        return self._rough_target.gradient(w)
+
+    def start(self, w: Tensor, log_tau: Tensor, delta: Tensor) -> State:
+        return State(w, log_tau, delta, self.log_density(w), self.gradient(w))
+
+    def step(
+        self, state: State, tuning: BlockTuning, generator: torch.Generator
+    ) -> tuple[State, StepInfo]:
+        v, here = self._locate(state, tuning)
+        momentum = normal(v.shape, v, generator)
+        energy = self._energy(here, state.log_density, momentum)
+
+        # The occasional short step lets a chain out of a narrow corner of the posterior.
+        angle = 1.3 * tuning.step_size * uniform(state.log_tau.shape, v, generator).pow_(0.3)
+        rough_map = tuning.shift.to(_ROUGH), tuning.scale.to(_ROUGH)
+        force = self._force_at_end(here, state.gradient, tuning.scale)
+        scheme = Scheme.of(tuning.steps)
+        scheme.travel_(v, momentum, force, angle, lambda at: self._force_on_way(at, *rough_map))
+        there = _position(self.frame, v, tuning.shift, tuning.scale)
+        gradient = self.gradient(there.w)
+        scheme.arrive_(v, momentum, self._force_at_end(there, gradient, tuning.scale), angle)
+        log_density = self.log_density(there.w)
+        log_ratio = energy - self._energy(there, log_density, momentum)
+
+        accepted, probability = metropolis(log_ratio, generator)
+        state = State(
+            torch.where(accepted, there.w, state.w),
+            torch.where(accepted, there.log_tau, state.log_tau),
+            state.delta,
+            torch.where(accepted, log_density, state.log_density),
+            torch.where(accepted, gradient, state.gradient),
+        )
+        # The move integrated δ out, so δ must be redrawn before anything conditions on it.
+        state = draw_tau(draw_delta(state, self.penalty, generator), self.penalty, generator)
+        return state, StepInfo(probability, ~(log_ratio > -_DIVERGENCE))
+
+    def warm_up(
+        self, state: State, iterations: int, generator: torch.Generator, tick: Callable[[], object]
+    ) -> tuple[State, BlockTuning]:
+        """Tune in windows. Only between them is anything read back from the device."""
+        tuning = self._first_tuning(state)
+        visited: list[tuple[Tensor, Tensor, Tensor]] = []
+        for window in windows(iterations):
+            for age in window.ages:
+                state, info = self.step(state, tuning, generator)
+                # At first each chain has its own step size, so that none is left on a wall.
+                acceptance = info.acceptance if window.settles else info.acceptance.mean(1, True)
+                step_size = nudge(tuning.step_size, acceptance - _ACCEPTANCE, age)
+                tuning = tuning._replace(step_size=step_size.clamp(1e-4, _TURN))
+                if window.collects:
+                    v, here = self._locate(state, tuning)
+                    force = self._force_at_end(here, state.gradient, tuning.scale)
+                    visited.append((v, force, info.acceptance))
+                tick()
+            if window.rescales:
+                positions, forces, rates = zip(*visited, strict=True)
+                tuning = _rescaled(tuning, torch.hstack(positions), torch.hstack(forces))
+                # A start can land in a corner too stiff to leave at the others' step size.
+                state = free_stuck(state, torch.stack(rates).mean(0))
+                visited.clear()
+            step_size = tuning.step_size.quantile(0.5, 1, keepdim=True)
+            tuning = tuning._replace(step_size=step_size, steps=_steps_for(step_size))
+        return state, tuning._replace(step_size=tuning.step_size.clamp(max=_TURN / tuning.steps))
+
+    def _first_tuning(self, state: State) -> BlockTuning:
+        marginal = TauMarginal.of(self.frame, self.penalty)
+        origin = torch.zeros_like(self.frame.b)
+        sizes = torch.cat([origin + 1, marginal.spread().clamp(min=0.1)], -1).squeeze(1)
+        shift = torch.cat([origin, marginal.median()], -1)
+        step_size = torch.full_like(self.frame.log_tau, 0.5)
+        return BlockTuning(shift, sizes.diag_embed(), (1 / sizes).diag_embed(), step_size, 3)
+
+    def _locate(self, state: State, tuning: BlockTuning) -> tuple[Tensor, Position]:
+        u, here = self.frame.locate(state.w, state.log_tau)
+        return torch.cat([u, state.log_tau], -1).sub_(tuning.shift).bmm(tuning.unscale), here
+
+    def _energy(self, at: Position, log_density: Tensor, momentum: Tensor) -> Tensor:
+        """−log p(x, momentum)."""
+        twice_kinetic = momentum.square().sum(-1, keepdim=True)
+        return potential(self.penalty, at, log_density).add_(twice_kinetic, alpha=0.5)
+
+    def _force_at_end(self, at: Position, gradient: Tensor, scale: Tensor) -> Tensor:
+        """The gradient of log p in v, given the likelihood's gradient in w."""
+        return self._exact_force(at, gradient).bmm(scale.mT)
+
+    def _force_on_way(self, v: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
+        """The same from v alone, and all in float32."""
+        at = _position(self._rough_force.frame, v.to(_ROUGH), shift, scale)
+        force = self._rough_force(at, self._rough_target.gradient(at.w))
+        return force.bmm(scale.mT).to(v.dtype)
+
+
+def _position(frame: Coordinates, v: Tensor, shift: Tensor, scale: Tensor) -> Position:
+    x = torch.baddbmm(shift, v, scale)
+    return frame.position(x[..., :-1], x[..., -1:])
+
+
+def _rescaled(tuning: BlockTuning, v: Tensor, force: Tensor) -> BlockTuning:
+    scale, unscale = matched_scale(v, force)
+    return tuning._replace(
+        shift=torch.baddbmm(tuning.shift, v.mean(1, keepdim=True), tuning.scale),
+        scale=scale @ tuning.scale,
+        unscale=tuning.unscale @ unscale,
+    )
+
+
+def _steps_for(step_size: Tensor) -> int:
+    """Enough steps for a turn in most data sets. A batch shares the number, not the size."""
+    size = float(step_size.quantile(0.15, interpolation="lower"))
+    return min(math.ceil(_TURN / size - 0.2), _MOST_STEPS)

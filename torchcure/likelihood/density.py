@@ -1,0 +1,93 @@
+"""A batch of posteriors, in the form that inference works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchcure.likelihood.batched import BatchedLikelihood
+from torchcure.model.data import CureData
+from torchcure.model.priors import Smoothing, baseline_prior, given_pinned
+from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.start import pooled
+
+
+@dataclass(frozen=True)
+class CureTarget:
+    """The posteriors of D data sets, in float64. `inference.target.Target` gives the shapes."""
+
+    likelihood: BatchedLikelihood
+    smoothing: Smoothing
+    prior_mean: Tensor
+    prior_precision: Tensor
+    start: Tensor
+    unit: Tensor
+    group: dist.ProcessGroup | None = None
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls,
+        models: Sequence[PromotionTimeCure],
+        datasets: Sequence[CureData],
+        group: dist.ProcessGroup | None = None,
+    ) -> "CureTarget":
+        """The models are in float64, with one specification and size."""
+        for model, data in zip(models, datasets, strict=True):
+            check_compatible(model, data)
+        start = torch.stack([model.vector() for model in models])
+        spec = models[0].spec
+        level_root, level_mean, _ = given_pinned(baseline_prior(spec).level_root, spec)
+        level_precision = start.new_tensor(level_root.T @ level_root)
+        means = [torch.cat([start.new_tensor(level_mean), model.prior_mean]) for model in models]
+        units = [_unit(model, data, group) for model, data in zip(models, datasets, strict=True)]
+        return cls(
+            BatchedLikelihood(models, datasets),
+            Smoothing.of(spec, start),
+            torch.stack(means),
+            torch.block_diag(level_precision, models[0].prior_sd.pow(-2).diag()),
+            start,
+            torch.stack(units),
+            group,
+        )
+
+    def log_likelihood(self, w: Tensor) -> Tensor:
+        return pooled(self.likelihood.value(w), self.group)
+
+    def gradient(self, w: Tensor) -> Tensor:
+        return pooled(self.likelihood.gradient(w), self.group)
+
+    def to(self, dtype: torch.dtype) -> "CureTarget":
+        return replace(self, likelihood=self.likelihood.to(dtype))
+
+
+def check_compatible(model: PromotionTimeCure, data: CureData) -> None:
+    """Refuse rows to which the model gives no probability."""
+    if data.upper is not None and model.spec.bins is not None:
+        raise ValueError(
+            "Interval censoring cannot be combined with the paper's rectangle rule, under which "
+            "an interval inside one bin has probability 0. Set bins=None in the Spec."
+        )
+    if data.entry is not None:
+        impossible = data.event & model.head.baseline.exhausted(data.entry)
+        for reprieve in (data.background, None if data.weights is None else data.weights == 0):
+            if reprieve is not None:
+                impossible = impossible & (reprieve == 0)
+        if count := int(impossible.sum()):
+            raise ValueError(
+                f"{count} rows enter after the horizon, when a zero tail says that they are "
+                "cured, and then have an event. Use a later horizon or tail='open'."
+            )
+
+
+def _unit(model: PromotionTimeCure, data: CureData, group: dist.ProcessGroup | None) -> Tensor:
+    """For each parameter, a change that moves a typical row's predictor by about 1."""
+    unit = torch.ones_like(model.vector())
+    if not model.spec.standardize:
+        columns = torch.cat([data.incidence, data.latency], 1).double()
+        rows = pooled(unit.new_tensor(len(data)), group)
+        size = (pooled(columns.square().sum(0), group) / rows).sqrt()
+        unit[len(unit) - len(size) :] = torch.where(size > 0, 1 / size, 1.0)
+    return unit

@@ -1,0 +1,107 @@
+"""When to doubt a posterior's draws, and what to do about it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchcure.exceptions import ConvergenceWarning
+from torchcure.inference.chains import STUCK_ACCEPTANCE
+from torchcure.model.spec import Spec
+
+if TYPE_CHECKING:
+    from torchcure.posterior.run import Posterior
+
+# For sound chains R-hat is about 1 + chains / ESS. The usual 1.01 suits four chains, but would
+# ask 64 chains for an ESS of 6,400 in every parameter.
+MAX_RHAT = 1.05
+MIN_ESS = 400
+MAX_DIVERGENT = 0.01
+_STRAY_SDS = 4.0
+
+
+def convergence_warning(
+    posterior: "Posterior", names: Sequence[str] | None = None, cause: str | None = None
+) -> ConvergenceWarning | None:
+    """What is wrong with the draws, if anything.
+
+    `names` are the coefficients', and `cause` is what in the data is the likeliest to blame.
+    """
+    model = posterior.model
+    if posterior._plan.method == "laplace":
+        if not posterior._doubts:
+            return None
+        return ConvergenceWarning(
+            f"The Laplace approximation is doubtful: {'; '.join(posterior._doubts)}. "
+            'Use method="mcmc".'
+        )
+    names = names or [
+        f"{part}[{index}]"
+        for part in ("incidence", "latency")
+        for index in range(len(getattr(model, part)))
+    ]
+    slow, faulty = _slow_mixing(posterior, names), _faulty_steps(posterior)
+    sentences = []
+    if posterior.partial:
+        sentences.append(
+            f"Sampling was interrupted, so this fit is partial, with {posterior.w.shape[1]:,} "
+            "draws a chain. Its extend method adds more."
+        )
+    if slow or faulty:
+        sentences.append(f"The chains may not have converged: {'; '.join(slow + faulty)}.")
+        sentences.append(_remedy(model.spec, cause, is_faulty=bool(faulty)))
+    return ConvergenceWarning(" ".join(sentences)) if sentences else None
+
+
+def _slow_mixing(posterior: "Posterior", names: Sequence[str]) -> list[str]:
+    bulk, tail, rhat = posterior._mixing
+    if rhat.isnan().any():
+        return ["they are too short, or too still, to be judged"]
+    problems = []
+    labels = [*names, *["the baseline hazard"] * (len(rhat) - len(names) - 1), "the smoothing τ"]
+    if rhat.max() > MAX_RHAT:
+        worst = labels[int(rhat.argmax())]
+        problems.append(f"R-hat is {rhat.max():.3f} for {worst} (limit {MAX_RHAT})")
+    ess = torch.minimum(bulk, tail)[: len(names)]
+    if ess.min() < MIN_ESS:
+        problems.append(
+            f"the effective sample size (ESS) is {ess.min():.0f} for {names[int(ess.argmin())]} "
+            f"({MIN_ESS} are needed)"
+        )
+    # Ranks cap what one chain among many can do to R-hat, however far away it is.
+    spread, centre = torch.std_mean(posterior._coefficients, 1)
+    strays = (centre - centre.quantile(0.5, 0)).abs() > _STRAY_SDS * spread.quantile(0.5, 0)
+    if count := int(strays.any(1).sum()):
+        name = names[int(strays.sum(0).argmax())]
+        problems.append(f"{count} of the {len(strays)} chains lie far from the others in {name}")
+    return problems
+
+
+def _faulty_steps(posterior: "Posterior") -> list[str]:
+    trace, problems = posterior._trace, []
+    if (share := _share(trace.divergent)) > MAX_DIVERGENT:
+        problems.append(f"{share:.1%} of the steps diverged")
+    if stuck := int((trace.acceptance.mean(1) < STUCK_ACCEPTANCE).sum()):
+        problems.append(f"{stuck} of the {len(trace.w)} chains are stuck")
+    return problems
+
+
+def _share(flags: Tensor) -> float:
+    return float(flags.sum()) / flags.numel()
+
+
+def _remedy(spec: Spec, cause: str | None, *, is_faulty: bool) -> str:
+    longer = "a longer warmup" if is_faulty else "more draws (extend adds them to this fit)"
+    if spec.tail == "pinned":
+        return (
+            "If few subjects reach the end of follow-up, a pinned tail leaves a ridge that no "
+            f"chain can cover: use the default Spec(). Otherwise try {longer}."
+        )
+    if cause is not None:
+        return f"The likely cause is that {cause} Otherwise try {longer}."
+    return (
+        f"Try {longer}. If that does not help, the data say too little about some parameter: "
+        "use fewer covariates, above all in the latency part, merge rare levels, or narrow "
+        "incidence_sd and latency_sd in the Spec."
+    )

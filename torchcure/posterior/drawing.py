@@ -1,0 +1,100 @@
+"""From models and data to posteriors: the mode, the reparametrization, then the draws."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchcure._progress import progress_bar
+from torchcure.inference.chains import overdispersed_starts
+from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.laplace import laplace_trace, skew_corrected
+from torchcure.inference.mode import ModeSearch, search_mode
+from torchcure.inference.sampler import KERNELS, draw
+from torchcure.inference.trace import Trace
+from torchcure.likelihood.density import CureTarget
+from torchcure.model.data import CureData, digest
+from torchcure.model.regression import PromotionTimeCure
+from torchcure.posterior.options import DTYPES, Plan, make_generator
+from torchcure.posterior.run import Posterior
+
+# The squared distance from the mode, in posterior sds, that is close enough to start from.
+_MODE_TOLERANCE = 1e-3
+# A mean this many sds from the mode shows a posterior too skewed for a normal law.
+_MOST_SKEW = 0.5
+
+
+@torch.no_grad()
+def draw_posteriors(
+    models: Sequence[PromotionTimeCure],
+    datasets: Sequence[CureData],
+    plan: Plan,
+    *,
+    progress: bool | None,
+    compile: bool,
+    group: dist.ProcessGroup | None = None,
+) -> list[Posterior]:
+    """One posterior for each float64 model, which it then owns. All have one spec and size."""
+    target = CureTarget.of(models, datasets, group)
+    search = search_mode(target, tolerance=_MODE_TOLERANCE)
+    generator = make_generator(target.start.device, plan.seed)
+    target = target.to(DTYPES[plan.dtype])
+    tuning: dict[str, Tensor] = {}
+    if plan.method == "laplace":
+        frame, skew = skew_corrected(target, search.frame)
+        trace = laplace_trace(target.smoothing, frame, plan.chains, plan.draws, generator)
+    else:
+        frame, kernel = search.frame, KERNELS[plan.kernel](target, search.frame)
+        state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
+        with progress_bar(plan.warmup + plan.draws, progress) as bar:
+            with torch.inference_mode():
+                state, frozen = kernel.warm_up(state, plan.warmup, generator, bar.update)
+            if compile:  # Only now: warm-up's changing inputs would each be compiled anew.
+                kernel.compile()
+            trace = draw(kernel, state, frozen, plan.draws, generator, bar.update)
+        tuning = frozen.tensors()
+
+    posteriors = []
+    for index, model in enumerate(models):
+        model.assign(search.expansion.point[index, 0])
+        posterior = Posterior(
+            model.requires_grad_(False),
+            Trace._make(_own(values[index]) for values in trace),
+            plan,
+            Coordinates._make(_own(values[index, None]) for values in frame),
+            {name: _own(values[index, None]) for name, values in tuning.items()},
+            digest(datasets[index]),
+            partial=trace.w.shape[2] < plan.draws,
+        )
+        if plan.method == "laplace":
+            posterior._doubts = _laplace_doubts(search, index, skew[index, len(model.head.phi) :])
+        posteriors.append(posterior)
+    return posteriors
+
+
+def float64_copy(model: PromotionTimeCure) -> PromotionTimeCure:
+    return copy.deepcopy(model).double()
+
+
+def mode_doubts(search: ModeSearch, index: int) -> list[str]:
+    doubts = []
+    if not search.converged[index]:
+        distance = float(search.decrement[index].sqrt())
+        doubts.append(f"the search for the mode stopped about {distance:.2g} sd short of it")
+    if not search.is_definite[index]:
+        doubts.append("the Hessian at the mode is not positive definite")
+    return doubts
+
+
+def _laplace_doubts(search: ModeSearch, index: int, skew: Tensor) -> list[str]:
+    doubts = mode_doubts(search, index)
+    if (largest := float(skew.abs().max())) > _MOST_SKEW:
+        doubts.append(f"the posterior is skewed, with a mean {largest:.1f} sd from the mode")
+    return doubts
+
+
+def _own(values: Tensor) -> Tensor:
+    """A copy, so that one posterior does not keep the whole batch in memory."""
+    return values.clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,126 @@
+"""The mode and the posterior of a model, for data held as tensors."""
+
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchcure._settings import check_number
+from torchcure.exceptions import ConvergenceWarning, warn
+from torchcure.inference.mode import search_mode
+from torchcure.likelihood.density import CureTarget
+from torchcure.model.data import CureData
+from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.start import pooled
+from torchcure.posterior.convergence import convergence_warning
+from torchcure.posterior.drawing import draw_posteriors, float64_copy, mode_doubts
+from torchcure.posterior.options import KernelName, Method, Options
+from torchcure.posterior.run import Posterior
+
+_TOLERANCE = 1e-8
+
+
+class Mode(NamedTuple):
+    """What `find_mode` returns.
+
+    Attributes:
+        w: The model's vector [φ, β0, β, γ] at the mode, (dimension,).
+        tau: The roughness weight there.
+        hessian: Of the negative log-posterior in w at that τ, (dimension, dimension).
+        converged: Whether w is within 1e-4 posterior sds of a maximum.
+    """
+
+    w: Tensor
+    tau: float
+    hessian: Tensor
+    converged: bool
+
+
+@torch.no_grad()
+def find_mode(
+    model: PromotionTimeCure,
+    data: CureData,
+    *,
+    tau: float | None = None,
+    delta: float | None = None,
+    group: dist.ProcessGroup | None = None,
+) -> Mode:
+    """Move the model's parameters to the posterior mode, by LBFGS.
+
+    Args:
+        tau: Fixes the roughness weight τ.
+        delta: Fixes δ instead and maximises over τ too, as the paper does. With neither, τ is
+            set near the median of its marginal posterior.
+        group: The process group whose ranks each hold a shard of the rows.
+    """
+    _check_pair(model, data)
+    if tau is not None and delta is not None:
+        raise ValueError("Give tau or delta, not both: a fixed τ leaves δ nothing to do.")
+    tau = None if tau is None else check_number("tau", tau, 0)
+    delta = None if delta is None else check_number("delta", delta, 0)
+    target = CureTarget.of([float64_copy(model)], [data], group)
+    search = search_mode(target, tau=tau, delta=delta, tolerance=_TOLERANCE)
+    if doubts := mode_doubts(search, 0):
+        remedy = "Try a larger tau, fewer covariates or narrower priors."
+        warn(ConvergenceWarning(f"The mode is doubtful: {'; '.join(doubts)}. {remedy}"))
+
+    w, weight = search.expansion.point[0, 0], tau or float(search.frame.log_tau.exp())
+    root, hessian = target.smoothing.root, search.expansion.curvature[0].clone()
+    hessian[: root.shape[1], : root.shape[1]] += weight * root.T @ root
+    model.assign(w)
+    dtype = model.incidence.dtype
+    return Mode(w.to(dtype), weight, hessian.to(dtype), not doubts)
+
+
+def sample(
+    model: PromotionTimeCure,
+    data: CureData,
+    *,
+    method: Method = "mcmc",
+    kernel: KernelName = "block",
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    compile: bool = False,
+    group: dist.ProcessGroup | None = None,
+) -> Posterior:
+    """Draw from the posterior, on the model's device and in its dtype. The model is left as it is.
+
+    The options are those of `fit`.
+
+    Args:
+        group: The process group whose ranks each hold a shard of the rows. Every rank gets the
+            same draws, from the first rank's seed.
+    """
+    _check_pair(model, data)
+    dtype = model.incidence.dtype
+    options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
+    is_first = group is None or group.rank() == 0
+    shared = torch.tensor([len(data), options.seed if is_first else 0], device=data.time.device)
+    rows, seed = pooled(shared, group).tolist()
+    plan = options.plan(model.spec, rows, len(model.vector()))._replace(seed=seed)
+    progress = progress if is_first else False
+    (posterior,) = draw_posteriors(
+        [float64_copy(model)], [data], plan, progress=progress, compile=compile, group=group
+    )
+    if warning := convergence_warning(posterior):
+        warn(warning)
+    return posterior
+
+
+def _check_pair(model: PromotionTimeCure, data: CureData) -> None:
+    if not isinstance(model, PromotionTimeCure) or not isinstance(data, CureData):
+        raise TypeError(
+            "Expected a PromotionTimeCure and a CureData; "
+            f"got {type(model).__name__} and {type(data).__name__}."
+        )
+    if model.incidence.device != data.time.device:
+        raise ValueError(
+            f"The model is on {model.incidence.device} and the data are on {data.time.device}. "
+            "Move one of them with .to()."
+        )
+    if len(data) == 0:
+        raise ValueError("data has no rows.")

@@ -1,0 +1,1 @@
+"""What a fit says: predictions, scores and summaries, as functions of draws and rows."""
