@@ -32,7 +32,7 @@ def seconds_for(side: str, frames: list[pd.DataFrame], setting: tuple, device: s
         fits = [tc.fit(frame, **options) for frame in frames]
     for fit in fits:
         # The diagnostics are already there, and a summary would add the same cost to both sides.
-        while not fit._posterior._mixing.ess_bulk[:5].min() >= ESS:
+        while not fit._run.mixing.ess_bulk[:5].min() >= ESS:
             fit.extend(options["draws"] // 2, progress=False)
     return perf_counter() - start
 

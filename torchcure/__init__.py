@@ -11,8 +11,7 @@ from torchcure.model.distribution import CureDistribution
 from torchcure.model.head import CureHead
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
-from torchcure.posterior.run import Posterior
-from torchcure.posterior.tensors import Mode, find_mode, sample
+from torchcure.posterior.tensors import Mode, Posterior, find_mode, sample
 from torchcure.results.fit import Fit, load
 
 __all__ = [

@@ -13,7 +13,7 @@ from torchcure.frames.learning import Terms
 from torchcure.frames.problem import Problem, Request
 from torchcure.many import solve_many
 from torchcure.model.spec import Spec, check_spec
-from torchcure.posterior.drawing import draw_posteriors
+from torchcure.posterior.drawing import draw_runs
 from torchcure.posterior.options import KernelName, Method, Options, check_device
 from torchcure.results.fit import Fit
 
@@ -77,10 +77,8 @@ def fit(
     plan = options.plan(request.spec, len(problem.data), problem.dimension)
     for warning in problem.warnings:
         warn(warning)
-    (posterior,) = draw_posteriors(
-        [problem.model], [problem.data], plan, progress=progress, compile=compile
-    )
-    result = problem.solved(posterior)
+    (run,) = draw_runs([problem.model], [problem.data], plan, progress=progress, compile=compile)
+    result = problem.solved(run)
     if doubt := result._convergence_warning():
         warn(doubt)
     return result

@@ -8,7 +8,7 @@ from torchcure._progress import progress_bar
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.columns import listed
 from torchcure.frames.problem import Problem, Request
-from torchcure.posterior.drawing import draw_posteriors
+from torchcure.posterior.drawing import draw_runs
 from torchcure.posterior.options import Options, Plan, choose_seed, derive_seed
 from torchcure.results.fit import Fit
 
@@ -71,9 +71,7 @@ def _batches(
 def _solve(problems: list[Problem], plan: Plan, options: Options) -> list[Fit | Exception]:
     models, datasets = [p.model for p in problems], [p.data for p in problems]
     try:
-        posteriors = draw_posteriors(
-            models, datasets, plan, progress=False, compile=options.compile
-        )
+        runs = draw_runs(models, datasets, plan, progress=False, compile=options.compile)
     except (RuntimeError, ValueError) as error:
         if len(problems) == 1:
             return [error]
@@ -84,12 +82,10 @@ def _solve(problems: list[Problem], plan: Plan, options: Options) -> list[Fit | 
                 [problem], plan._replace(seed=derive_seed(plan.seed, index)), options
             )
         ]
-    for posterior in posteriors:
+    for run in runs:
         # The seed that a fit reports is the one that repeats the whole call.
-        posterior._plan = plan._replace(seed=choose_seed(options.seed))
-    return [
-        problem.solved(posterior) for problem, posterior in zip(problems, posteriors, strict=True)
-    ]
+        run.plan = plan._replace(seed=choose_seed(options.seed))
+    return [problem.solved(run) for problem, run in zip(problems, runs, strict=True)]
 
 
 def _report(results: list[Fit | Exception]) -> None:

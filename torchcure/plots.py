@@ -150,7 +150,7 @@ def traces(
     if isinstance(term, str):
         values, name = fit.draws["tau"].log(), "log τ"
     else:
-        values, name = fit._posterior._coefficients[..., terms.index(term)], ": ".join(term)
+        values, name = fit._run.coefficients[..., terms.index(term)], ": ".join(term)
     chains, ax = values.cpu().numpy(), _axes(ax)
     ax.plot(chains[_MOST_TRACES:].T, color="0.85", linewidth=0.4)
     for chain, style in zip(chains[:_MOST_TRACES], _styles(), strict=False):
@@ -202,9 +202,9 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def _thinned(fit: Fit) -> Fit:
     """A median curve over a whole cohort is costly, and a few hundred draws place it well."""
-    trace, step = fit._posterior._trace, -(-len(fit._w) // _CURVE_DRAWS)
+    trace, step = fit._run.trace, -(-len(fit._w) // _CURVE_DRAWS)
     trace = Trace._make(values.flatten(0, 1)[None, ::step] for values in trace)
-    return replace(fit, _posterior=replace(fit._posterior, _trace=trace))
+    return replace(fit, _run=replace(fit._run, trace=trace))
 
 
 def _styles() -> Iterator[dict[str, Any]]:

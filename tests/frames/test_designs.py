@@ -33,7 +33,7 @@ def test_weights_repeat_and_drop_rows(trial, quick_fit, spec):
     weighted = quick_fit(data, weights="count", spec=spec)
     repeated = quick_fit(data.loc[data.index.repeat(data["count"])], spec=spec)
     assert_same_model(weighted, repeated)
-    repeated._posterior = weighted._posterior
+    repeated._run = weighted._run
     assert weighted.lpml() == pytest.approx(repeated.lpml())
     assert weighted.waic().to_numpy() == pytest.approx(repeated.waic().to_numpy())
     assert_close(weighted.average_cure(draws=True), repeated.average_cure(draws=True))

@@ -34,8 +34,8 @@ def test_short_chains_warn_until_they_are_extended(trial, assert_same_posterior,
 )
 def test_each_fault_is_reported(trial, field, change, message):
     fit = tc.fit(trial, chains=8, **MODEL)
-    change(getattr(fit._posterior._trace, field))
-    del fit._posterior._mixing
+    change(getattr(fit._run.trace, field))
+    del fit._run.mixing
     (warning,) = fit.warnings
     assert message in str(warning)
     assert "'w1' on cure and on timing" in str(warning)
@@ -82,14 +82,14 @@ def test_each_of_many_gets_its_own_posterior(assert_same_posterior):
 
 def test_a_failure_stays_its_own(trial, monkeypatch):
     frames = [trial, trial.assign(event=0), trial[:150], trial[trial["site"] != "west"], trial[50:]]
-    solve = many.draw_posteriors
+    solve = many.draw_runs
 
     def fragile(models, datasets, *arguments, **options):
         if any(len(data) == 150 and data.time[0] == trial["time"][0] for data in datasets):
             raise RuntimeError("no convergence in eigh")
         return solve(models, datasets, *arguments, **options)
 
-    monkeypatch.setattr(many, "draw_posteriors", fragile)
+    monkeypatch.setattr(many, "draw_runs", fragile)
     with pytest.warns(tc.DataWarning, match=r"2 of the 5 data sets failed.*positions 1, 2"):
         fits = tc.fit_many(frames, method="laplace", **MODEL | {"incidence": "w1 + site"})
     assert [type(fit) for fit in fits] == [tc.Fit, ValueError, RuntimeError, tc.Fit, tc.Fit]

@@ -128,7 +128,7 @@ def test_two_shards_give_the_posterior_of_one(torchrun, tmp_path, assert_same_po
     terms = ["w1", "w2"]
     fit = tc.fit(frame, time="time", event="event", incidence=terms, latency=terms, seed=1)
     sharded = copy.copy(fit)
-    sharded._posterior = first["posterior"]
+    sharded._run = first["posterior"]._run
     assert_same_posterior(sharded.summary(), fit.summary())
 
 

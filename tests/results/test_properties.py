@@ -18,7 +18,7 @@ def assert_same_law(one, other):
     """The same mode, and the same normal approximation around it, in standardised parameters."""
     laws = []
     for fit in (one, other):
-        frame = fit._posterior._frame
+        frame = fit._run.coordinates
         root = frame.basis * frame.precision(frame.log_tau).rsqrt().mT
         laws.append((fit.model.vector(), frame.log_tau, root.mT @ root))
     torch.testing.assert_close(*laws, atol=1e-4, rtol=1e-3)

@@ -17,7 +17,7 @@ from torchcure.likelihood.density import check_compatible
 from torchcure.model.data import CureData
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
-from torchcure.posterior.run import Posterior
+from torchcure.posterior.run import Run
 from torchcure.results.fit import Fit
 from torchcure.results.fitted import Census
 
@@ -65,9 +65,9 @@ class Problem:
     def dimension(self) -> int:
         return len(self.model.vector())
 
-    def solved(self, posterior: Posterior) -> Fit:
+    def solved(self, run: Run) -> Fit:
         census = Census(len(self.data), int(self.data.event.sum()))
-        return Fit(posterior, self.schema, census, self.warnings, self.follow_up, self.frame)
+        return Fit(run, self.schema, census, self.warnings, self.follow_up, self.frame)
 
 
 def _late_event_cautions(model: PromotionTimeCure, data: CureData) -> list[DataWarning]:

@@ -1,5 +1,7 @@
 """The cure model with two linear predictors."""
 
+from collections.abc import Callable
+
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -163,3 +165,11 @@ class PromotionTimeCure(nn.Module):
                 f"got {tuple(x.shape)} and {tuple(z.shape)}."
             )
         return (x - self.centre[:p]) / self.spread[:p], (z - self.centre[p:]) / self.spread[p:]
+
+
+def distributions(
+    model: PromotionTimeCure, w: Tensor
+) -> Callable[[Tensor, Tensor], CureDistribution]:
+    """The model's `forward` at w, for many blocks of rows: the baseline is evaluated once."""
+    curve = model._curve(w)
+    return lambda x, z: CureDistribution(*model._predictors(x, z, w), curve)

@@ -1,7 +1,6 @@
 """When to doubt a posterior's draws, and what to do about it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,9 +8,7 @@ from torch import Tensor
 from torchcure.exceptions import ConvergenceWarning
 from torchcure.inference.chains import STUCK_ACCEPTANCE
 from torchcure.model.spec import Spec
-
-if TYPE_CHECKING:
-    from torchcure.posterior.run import Posterior
+from torchcure.posterior.run import Run
 
 # For sound chains R-hat is about 1 + chains / ESS. The usual 1.01 suits four chains, but would
 # ask 64 chains for an ESS of 6,400 in every parameter.
@@ -22,30 +19,29 @@ _STRAY_SDS = 4.0
 
 
 def convergence_warning(
-    posterior: "Posterior", names: Sequence[str] | None = None, cause: str | None = None
+    run: Run, names: Sequence[str] | None = None, cause: str | None = None
 ) -> ConvergenceWarning | None:
     """What is wrong with the draws, if anything.
 
     `names` are the coefficients', and `cause` is what in the data is the likeliest to blame.
     """
-    model = posterior.model
-    if posterior._plan.method == "laplace":
-        if not posterior._doubts:
+    model = run.model
+    if run.plan.method == "laplace":
+        if not run.doubts:
             return None
         return ConvergenceWarning(
-            f"The Laplace approximation is doubtful: {'; '.join(posterior._doubts)}. "
-            'Use method="mcmc".'
+            f'The Laplace approximation is doubtful: {"; ".join(run.doubts)}. Use method="mcmc".'
         )
     names = names or [
         f"{part}[{index}]"
         for part in ("incidence", "latency")
         for index in range(len(getattr(model, part)))
     ]
-    slow, faulty = _slow_mixing(posterior, names), _faulty_steps(posterior)
+    slow, faulty = _slow_mixing(run, names), _faulty_steps(run)
     sentences = []
-    if posterior.partial:
+    if run.partial:
         sentences.append(
-            f"Sampling was interrupted, so this fit is partial, with {posterior.w.shape[1]:,} "
+            f"Sampling was interrupted, so this fit is partial, with {run.w.shape[1]:,} "
             "draws a chain. Its extend method adds more."
         )
     if slow or faulty:
@@ -54,8 +50,8 @@ def convergence_warning(
     return ConvergenceWarning(" ".join(sentences)) if sentences else None
 
 
-def _slow_mixing(posterior: "Posterior", names: Sequence[str]) -> list[str]:
-    bulk, tail, rhat = posterior._mixing
+def _slow_mixing(run: Run, names: Sequence[str]) -> list[str]:
+    bulk, tail, rhat = run.mixing
     if rhat.isnan().any():
         return ["they are too short, or too still, to be judged"]
     problems = []
@@ -70,7 +66,7 @@ def _slow_mixing(posterior: "Posterior", names: Sequence[str]) -> list[str]:
             f"({MIN_ESS} are needed)"
         )
     # Ranks cap what one chain among many can do to R-hat, however far away it is.
-    spread, centre = torch.std_mean(posterior._coefficients, 1)
+    spread, centre = torch.std_mean(run.coefficients, 1)
     strays = (centre - centre.quantile(0.5, 0)).abs() > _STRAY_SDS * spread.quantile(0.5, 0)
     if count := int(strays.any(1).sum()):
         name = names[int(strays.sum(0).argmax())]
@@ -78,8 +74,8 @@ def _slow_mixing(posterior: "Posterior", names: Sequence[str]) -> list[str]:
     return problems
 
 
-def _faulty_steps(posterior: "Posterior") -> list[str]:
-    trace, problems = posterior._trace, []
+def _faulty_steps(run: Run) -> list[str]:
+    trace, problems = run.trace, []
     if (share := _share(trace.divergent)) > MAX_DIVERGENT:
         problems.append(f"{share:.1%} of the steps diverged")
     if stuck := int((trace.acceptance.mean(1) < STUCK_ACCEPTANCE).sum()):

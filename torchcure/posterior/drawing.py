@@ -18,7 +18,7 @@ from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, Plan, make_generator
-from torchcure.posterior.run import Posterior
+from torchcure.posterior.run import Run
 
 # The squared distance from the mode, in posterior sds, that is close enough to start from.
 _MODE_TOLERANCE = 1e-3
@@ -27,7 +27,7 @@ _MOST_SKEW = 0.5
 
 
 @torch.no_grad()
-def draw_posteriors(
+def draw_runs(
     models: Sequence[PromotionTimeCure],
     datasets: Sequence[CureData],
     plan: Plan,
@@ -35,7 +35,7 @@ def draw_posteriors(
     progress: bool | None,
     compile: bool,
     group: dist.ProcessGroup | None = None,
-) -> list[Posterior]:
+) -> list[Run]:
     """One posterior for each float64 model, which it then owns. All have one spec and size."""
     target = CureTarget.of(models, datasets, group)
     search = search_mode(target, tolerance=_MODE_TOLERANCE)
@@ -56,10 +56,10 @@ def draw_posteriors(
             trace = draw(kernel, state, frozen, plan.draws, generator, bar.update)
         tuning = frozen.tensors()
 
-    posteriors = []
+    runs = []
     for index, model in enumerate(models):
         model.assign(search.expansion.point[index, 0])
-        posterior = Posterior(
+        run = Run(
             model.requires_grad_(False),
             Trace._make(_own(values[index]) for values in trace),
             plan,
@@ -69,9 +69,9 @@ def draw_posteriors(
             partial=trace.w.shape[2] < plan.draws,
         )
         if plan.method == "laplace":
-            posterior._doubts = _laplace_doubts(search, index, skew[index, len(model.head.phi) :])
-        posteriors.append(posterior)
-    return posteriors
+            run.doubts = _laplace_doubts(search, index, skew[index, len(model.head.phi) :])
+        runs.append(run)
+    return runs
 
 
 def float64_copy(model: PromotionTimeCure) -> PromotionTimeCure:

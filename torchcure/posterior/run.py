@@ -1,4 +1,4 @@
-"""Draws from a cure model's posterior."""
+"""A model with its draws."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchcure._progress import progress_bar
 from torchcure._settings import check_count
-from torchcure.exceptions import warn
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import Mixing, mixing
 from torchcure.inference.laplace import laplace_trace
@@ -17,66 +16,41 @@ from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
-from torchcure.model.distribution import CureDistribution
 from torchcure.model.priors import Smoothing
 from torchcure.model.regression import PromotionTimeCure
-from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
 
 
 @dataclass(eq=False, repr=False)
-class Posterior:
-    """What `sample` returns.
+class Run:
+    """What stands behind a `Fit` or a `Posterior`: the draws, and all that extending them needs."""
 
-    Attributes:
-        model: A frozen float64 copy of the model, with its parameters at the mode.
-        partial: Whether sampling was interrupted before it had made the draws asked for.
-    """
-
-    model: PromotionTimeCure
-    _trace: Trace  # (chain, draw, ...)
-    _plan: Plan
-    _frame: Coordinates
-    _tuning: dict[str, Tensor]
-    _digest: str  # of the fitted rows
+    model: PromotionTimeCure  # frozen, in float64, with its parameters at the mode
+    trace: Trace  # (chain, draw, ...)
+    plan: Plan
+    coordinates: Coordinates
+    tuning: dict[str, Tensor]
+    digest: str  # of the fitted rows
     partial: bool = False
-    _doubts: list[str] = field(default_factory=list)  # about the mode, for a Laplace fit
+    doubts: list[str] = field(default_factory=list)  # about the mode, for a Laplace fit
 
     @property
     def w(self) -> Tensor:
         """The draws of the model's own vector, (chain, draw, dimension), for its `w` arguments."""
-        return self._trace.w
+        return self.trace.w
 
     @property
     def draws(self) -> dict[str, Tensor]:
         """Tensors (chain, draw, ...) under "incidence", "latency", "phi", "tau" and "delta"."""
-        smoothing = {"tau": self._trace.log_tau.exp(), "delta": self._trace.delta.clone()}
+        smoothing = {"tau": self.trace.log_tau.exp(), "delta": self.trace.delta.clone()}
         draws = self.model.coefficients(self.w) | smoothing
-        return {name: values.to(DTYPES[self._plan.dtype]) for name, values in draws.items()}
-
-    def distribution(self, incidence: Tensor, latency: Tensor | None = None) -> CureDistribution:
-        """The event times of rows (n, p) and (n, q) under each draw: batched as (draws, n)."""
-        return self.model(incidence, latency, self.w.flatten(0, 1))
-
-    def extend(
-        self,
-        data: CureData,
-        draws: int,
-        *,
-        progress: bool | None = None,
-        group: dist.ProcessGroup | None = None,
-    ) -> "Posterior":
-        """Add so many draws to each chain, with no new warm-up. `data` are the fitted rows."""
-        self._extend(data, draws, progress, group)
-        if warning := convergence_warning(self):
-            warn(warning)
-        return self
+        return {name: values.to(DTYPES[self.plan.dtype]) for name, values in draws.items()}
 
     @torch.no_grad()
-    def _extend(
+    def extend(
         self, data: CureData, draws: int, progress: bool | None, group: dist.ProcessGroup | None
     ) -> None:
-        if digest(data) != self._digest:
+        if digest(data) != self.digest:
             raise ValueError(
                 "data must be the rows that were fitted, unchanged and in the same order: the "
                 "chains describe those."
@@ -85,40 +59,35 @@ class Posterior:
         draws = check_count("draws", draws, 1)
         check_memory(chains, done + draws, dimension)
         # Fits from one batch share their seed, and the last draw tells them apart.
-        last = int(self._trace.log_tau[0, -1].abs().view(torch.int64))
-        plan, generator = self._plan, make_generator(self.w.device, self._plan.seed, done, last)
+        last = int(self.trace.log_tau[0, -1].abs().view(torch.int64))
+        plan, generator = self.plan, make_generator(self.w.device, self.plan.seed, done, last)
         if plan.method == "laplace":
             penalty = Smoothing.of(self.model.spec, self.w)
-            more = laplace_trace(penalty, self._frame, chains, draws, generator)
+            more = laplace_trace(penalty, self.coordinates, chains, draws, generator)
         else:
             target = CureTarget.of([self.model], [data.to(self.w.device)], group).to(
                 DTYPES[plan.dtype]
             )
-            kernel = KERNELS[plan.kernel](target, self._frame)
-            w, log_tau, delta = (values[None, :, -1] for values in self._trace[:3])
+            kernel = KERNELS[plan.kernel](target, self.coordinates)
+            w, log_tau, delta = (values[None, :, -1] for values in self.trace[:3])
             state = kernel.start(w, log_tau.unsqueeze(-1), delta.unsqueeze(-1))
             with progress_bar(draws, progress) as bar:
-                tuning = kernel.tuning_from(self._tuning)
+                tuning = kernel.tuning_from(self.tuning)
                 more = draw(kernel, state, tuning, draws, generator, bar.update)
-        pairs = zip(self._trace, more, strict=True)
-        self._trace = Trace._make(torch.cat([old, new[0]], 1) for old, new in pairs)
+        pairs = zip(self.trace, more, strict=True)
+        self.trace = Trace._make(torch.cat([old, new[0]], 1) for old, new in pairs)
         self.partial = more.w.shape[2] < draws
-        self.__dict__.pop("_mixing", None)
+        self.__dict__.pop("mixing", None)
 
     @property
-    def _coefficients(self) -> Tensor:
+    def coefficients(self) -> Tensor:
         """The incidence and then the latency coefficients, (chain, draw, 1 + p + q)."""
         parts = self.model.coefficients(self.w)
         return torch.cat([parts["incidence"], parts["latency"]], -1)
 
     @cached_property
-    def _mixing(self) -> Mixing:
+    def mixing(self) -> Mixing:
         """The diagnostics of the coefficients, then of φ less any pinned value, then of τ."""
         free = len(self.model.head.phi)
         spline = self.model.head.baseline.constrain(self.w[..., :free])[..., :free]
-        return mixing(torch.cat([self._coefficients, spline, self._trace.log_tau[..., None]], -1))
-
-    def __repr__(self) -> str:
-        chains, draws, dimension = self.w.shape
-        partial = ", partial=True" if self.partial else ""
-        return f"Posterior({chains=}, {draws=}, {dimension=}{partial})"
+        return mixing(torch.cat([self.coefficients, spline, self.trace.log_tau[..., None]], -1))

@@ -11,12 +11,13 @@ from torchcure.exceptions import ConvergenceWarning, warn
 from torchcure.inference.mode import search_mode
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
+from torchcure.model.distribution import CureDistribution
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.start import pooled
 from torchcure.posterior.convergence import convergence_warning
-from torchcure.posterior.drawing import draw_posteriors, float64_copy, mode_doubts
+from torchcure.posterior.drawing import draw_runs, float64_copy, mode_doubts
 from torchcure.posterior.options import KernelName, Method, Options
-from torchcure.posterior.run import Posterior
+from torchcure.posterior.run import Run
 
 _TOLERANCE = 1e-8
 
@@ -35,6 +36,56 @@ class Mode(NamedTuple):
     tau: float
     hessian: Tensor
     converged: bool
+
+
+class Posterior:
+    """What `sample` returns."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def model(self) -> PromotionTimeCure:
+        """A frozen float64 copy of the model, with its parameters at the mode."""
+        return self._run.model
+
+    @property
+    def partial(self) -> bool:
+        """Whether sampling was interrupted before it had made the draws asked for."""
+        return self._run.partial
+
+    @property
+    def w(self) -> Tensor:
+        """The draws of the model's own vector, (chain, draw, dimension), for its `w` arguments."""
+        return self._run.w
+
+    @property
+    def draws(self) -> dict[str, Tensor]:
+        """Tensors (chain, draw, ...) under "incidence", "latency", "phi", "tau" and "delta"."""
+        return self._run.draws
+
+    def distribution(self, incidence: Tensor, latency: Tensor | None = None) -> CureDistribution:
+        """The event times of rows (n, p) and (n, q) under each draw: batched as (draws, n)."""
+        return self.model(incidence, latency, self.w.flatten(0, 1))
+
+    def extend(
+        self,
+        data: CureData,
+        draws: int,
+        *,
+        progress: bool | None = None,
+        group: dist.ProcessGroup | None = None,
+    ) -> "Posterior":
+        """Add so many draws to each chain, with no new warm-up. `data` are the fitted rows."""
+        self._run.extend(data, draws, progress, group)
+        if warning := convergence_warning(self._run):
+            warn(warning)
+        return self
+
+    def __repr__(self) -> str:
+        chains, draws, dimension = self.w.shape
+        partial = ", partial=True" if self.partial else ""
+        return f"Posterior({chains=}, {draws=}, {dimension=}{partial})"
 
 
 @torch.no_grad()
@@ -103,12 +154,12 @@ def sample(
     rows, seed = pooled(shared, group).tolist()
     plan = options.plan(model.spec, rows, len(model.vector()))._replace(seed=seed)
     progress = progress if is_first else False
-    (posterior,) = draw_posteriors(
+    (run,) = draw_runs(
         [float64_copy(model)], [data], plan, progress=progress, compile=compile, group=group
     )
-    if warning := convergence_warning(posterior):
+    if warning := convergence_warning(run):
         warn(warning)
-    return posterior
+    return Posterior(run)
 
 
 def _check_pair(model: PromotionTimeCure, data: CureData) -> None:

@@ -5,20 +5,18 @@ from typing import Any
 from torch import Tensor
 
 from torchcure._optional import require
-from torchcure.posterior.run import Posterior
+from torchcure.posterior.run import Run
 
 
-def to_inference_data(
-    posterior: Posterior, terms: dict[str, list[str]], log_likelihood: Tensor
-) -> Any:
+def to_inference_data(run: Run, terms: dict[str, list[str]], log_likelihood: Tensor) -> Any:
     """An `InferenceData` for ArviZ 0.23, and a `DataTree` from 1.0 on."""
     arviz = require("arviz", "arviz")
     tensors = {
-        "posterior": {name: x for name, x in posterior.draws.items() if x.numel()},
+        "posterior": {name: x for name, x in run.draws.items() if x.numel()},
         "log_likelihood": {"outcome": log_likelihood},
         "sample_stats": {
-            "diverging": posterior._trace.divergent,
-            "acceptance_rate": posterior._trace.acceptance,
+            "diverging": run.trace.divergent,
+            "acceptance_rate": run.trace.acceptance,
         },
     }
     groups = {

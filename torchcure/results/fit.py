@@ -25,7 +25,7 @@ class Fit(CohortPredictions, Checks):
     @property
     def partial(self) -> bool:
         """Whether sampling was interrupted before it had made the draws asked for."""
-        return self._posterior.partial
+        return self._run.partial
 
     @property
     def warnings(self) -> list[Warning]:
@@ -43,7 +43,7 @@ class Fit(CohortPredictions, Checks):
         Args:
             data: The fitted rows, in their order, if the fit was saved without them.
         """
-        self._posterior._extend(self._read(self._rows(data)), draws, progress, None)
+        self._run.extend(self._read(self._rows(data)), draws, progress, None)
         if warning := self._convergence_warning():
             warn(warning)
         return self
@@ -58,11 +58,11 @@ class Fit(CohortPredictions, Checks):
             part: [term for owner, term in self._schema.terms if owner == part]
             for part in ("incidence", "latency")
         }
-        return to_inference_data(self._posterior, terms, self.log_likelihood(data))
+        return to_inference_data(self._run, terms, self.log_likelihood(data))
 
     def _convergence_warning(self) -> Warning | None:
         names = [f"{part} {term!r}" for part, term in self._schema.terms]
-        return convergence_warning(self._posterior, names, self._likely_cause())
+        return convergence_warning(self._run, names, self._likely_cause())
 
     def _likely_cause(self) -> str | None:
         causes = []

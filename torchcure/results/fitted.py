@@ -13,10 +13,10 @@ from torchcure.frames.follow_up import FollowUp
 from torchcure.frames.schema import Schema
 from torchcure.model.data import CureData
 from torchcure.model.distribution import CureDistribution
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.regression import PromotionTimeCure, distributions
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import DTYPES
-from torchcure.posterior.run import Posterior
+from torchcure.posterior.run import Run
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Census:
 
 @dataclass(eq=False, repr=False)
 class Fitted:
-    _posterior: Posterior
+    _run: Run
     _schema: Schema
     _census: Census
     _data_warnings: list[Warning]
@@ -37,7 +37,7 @@ class Fitted:
     @property
     def model(self) -> PromotionTimeCure:
         """The frozen float64 module, with its parameters at the mode."""
-        return self._posterior.model
+        return self._run.model
 
     @property
     def spec(self) -> Spec:
@@ -51,16 +51,16 @@ class Fitted:
     @property
     def draws(self) -> dict[str, Tensor]:
         """Tensors (chain, draw, ...) under "incidence", "latency", "phi", "tau" and "delta"."""
-        return self._posterior.draws
+        return self._run.draws
 
     @property
     def _w(self) -> Tensor:
         """All chains' draws, (draws, dimension)."""
-        return self._posterior.w.flatten(0, 1)
+        return self._run.w.flatten(0, 1)
 
     @property
     def _dtype(self) -> torch.dtype:
-        return DTYPES[self._posterior._plan.dtype]
+        return DTYPES[self._run.plan.dtype]
 
     def _rows(self, data: Any, name: str = "data") -> pd.DataFrame:
         """The rows given, or else the fitted ones."""
@@ -77,9 +77,8 @@ class Fitted:
 
     def _distributions(self, x: Tensor, z: Tensor) -> Callable[[slice], CureDistribution]:
         """For any block of the rows, their distribution under each draw."""
-        w = self._w
-        curve = self.model._curve(w)
-        return lambda rows: CureDistribution(*self.model._predictors(x[rows], z[rows], w), curve)
+        of = distributions(self.model, self._w)
+        return lambda rows: of(x[rows], z[rows])
 
     def _covariates(self, frame: pd.DataFrame) -> tuple[Tensor, Tensor]:
         x, z = self._schema.covariates(frame)

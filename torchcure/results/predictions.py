@@ -205,7 +205,7 @@ class Predictions(Fitted):
     ) -> Prediction:
         (grid, axis), w = self._times(times), self._w
         sizes = (len(self.model.incidence) - 1, len(self.model.latency))
-        origin = self._posterior.distribution(*(w.new_zeros((1, size)) for size in sizes))
+        origin = self.model(w.new_zeros((1, sizes[0])), w.new_zeros((1, sizes[1])), w)
         quantity = Quantity(lambda _: lambda at: curve(origin, grid[at]), len(w), 1, len(grid))
         return self._present(quantity, None, axis, level, draws)
 
@@ -240,7 +240,7 @@ class Predictions(Fitted):
 
     def _by_chain(self, quantity: Quantity) -> Tensor:
         like = self._w.new_empty(0, dtype=self._dtype)
-        return quantity.whole(like).unflatten(0, self._posterior.w.shape[:2])
+        return quantity.whole(like).unflatten(0, self._run.w.shape[:2])
 
     def _present(
         self,
@@ -254,7 +254,7 @@ class Predictions(Fitted):
         check_choice("draws", draws, (True, False))
         if draws:
             sizes = [len(index) for index in (labels, axis) if index is not None]
-            return self._by_chain(quantity).reshape(*self._posterior.w.shape[:2], *sizes)
+            return self._by_chain(quantity).reshape(*self._run.w.shape[:2], *sizes)
         band = quantity.band(level).reshape(-1, len(BAND))
         if labels is None or axis is None:
             return pd.DataFrame(band, axis if labels is None else labels, BAND, copy=False)

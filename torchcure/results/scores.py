@@ -28,7 +28,7 @@ class Checks(Fitted):
         rows = self._read(self._rows(data))
         pointwise = self._pointwise(rows, lambda d, part: _log_prob(d, part) * _weights(part))
         like = self._w.new_empty(0, dtype=self._dtype)
-        return pointwise.whole(like).squeeze(-1).unflatten(0, self._posterior.w.shape[:2])
+        return pointwise.whole(like).squeeze(-1).unflatten(0, self._run.w.shape[:2])
 
     def log_score(self, data: Any = None) -> pd.Series:
         """Each row's log posterior predictive density. On held-out rows, higher is better."""

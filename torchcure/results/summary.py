@@ -19,7 +19,7 @@ _FORMATS = {"ess_bulk": "{:,.0f}", "ess_tail": "{:,.0f}", "rhat": "{:.3f}", "gew
 
 
 def summarize(fit: Fitted, level: float) -> pd.DataFrame:
-    values = fit._posterior._coefficients.cpu()
+    values = fit._run.coefficients.cpu()
     lower, upper = hpd(values, check_number("level", level, 0, 1))
     pooled = values.flatten(0, 1).numpy()
     columns = {
@@ -28,7 +28,7 @@ def summarize(fit: Fitted, level: float) -> pd.DataFrame:
         "sd": pooled.std(0, ddof=min(len(pooled) - 1, 1)),
         "lower": lower.numpy(),
         "upper": upper.numpy(),
-        **{name: x[: len(lower)].numpy() for name, x in fit._posterior._mixing._asdict().items()},
+        **{name: x[: len(lower)].numpy() for name, x in fit._run.mixing._asdict().items()},
         "geweke_z": geweke_z(values).numpy(),
     }
     return pd.DataFrame(
@@ -50,7 +50,7 @@ def as_html(fit: Fitted, warnings: list[Warning]) -> str:
 
 def _table(fit: Fitted) -> pd.DataFrame:
     table = summarize(fit, 0.95).drop(columns="mean")
-    if fit._posterior._plan.method == "laplace":
+    if fit._run.plan.method == "laplace":
         table = table.drop(columns=list(_FORMATS))
     formatted = {name: table[name].map(_FORMATS[name].format) for name in table if name in _FORMATS}
     # Each row gets the decimals that its own sd calls for.
@@ -66,21 +66,21 @@ def _rounded(value: float, sd: float) -> str:
 
 
 def _heading(fit: Fitted) -> list[str]:
-    spec, census, plan = fit.spec, fit._census, fit._posterior._plan
+    spec, census, plan = fit.spec, fit._census, fit._run.plan
     family = "Promotion time" if spec.family == "promotion" else "Mixture"
     baseline = f"P-spline baseline with {spec.knots} knots"
     if spec.baseline == "piecewise":
         baseline = f"Piecewise exponential baseline with {spec.basis_size} intervals"
     shape = f", {spec.monotone}" if spec.monotone else ""
     unit = " days" if fit._schema.outcomes.in_days else ""
-    chains, draws, _ = fit._posterior.w.shape
+    chains, draws, _ = fit._run.w.shape
     run = f"{chains:,} chains of {draws:,} draws, {plan.kernel} kernel"
     if plan.method == "laplace":
         run = f"Laplace approximation, {chains * draws:,} draws"
     return [
         f"{family} cure model: {census.rows:,} rows, {census.events:,} events",
         f"{baseline}{shape}, {spec.tail} tail, horizon {fit.horizon:.4g}{unit}",
-        f"{run}, seed {plan.seed}{' (partial)' if fit._posterior.partial else ''}",
+        f"{run}, seed {plan.seed}{' (partial)' if fit._run.partial else ''}",
     ]
 
 

@@ -24,7 +24,7 @@ from torchcure.inference.trace import Trace
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import Plan
-from torchcure.posterior.run import Posterior
+from torchcure.posterior.run import Run
 from torchcure.results.fitted import Census, Fitted
 from torchcure.storage.designs import design_from, design_record
 
@@ -34,14 +34,14 @@ _WARNINGS = {kind.__name__: kind for kind in (DataWarning, FollowUpWarning)}
 
 
 def pack(fit: Fitted, include_data: bool) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    posterior, schema = fit._posterior, fit._schema
+    run, schema = fit._run, fit._schema
     record = {
         "spec": asdict(fit.spec),
         "horizon": fit.horizon,
-        "plan": posterior._plan._asdict(),
-        "digest": posterior._digest,
-        "partial": posterior.partial,
-        "doubts": posterior._doubts,
+        "plan": run.plan._asdict(),
+        "digest": run.digest,
+        "partial": run.partial,
+        "doubts": run.doubts,
         "outcomes": asdict(schema.outcomes),
         "incidence": design_record(schema.incidence),
         "latency": design_record(schema.latency),
@@ -52,10 +52,10 @@ def pack(fit: Fitted, include_data: bool) -> tuple[dict[str, Tensor], dict[str, 
     }
     groups = {
         "model": fit.model.state_dict(),
-        "trace": posterior._trace._asdict(),
-        "diagnostics": posterior._mixing._asdict(),
-        "reparametrization": posterior._frame._asdict(),
-        "tuning": posterior._tuning,
+        "trace": run.trace._asdict(),
+        "diagnostics": run.mixing._asdict(),
+        "reparametrization": run.coordinates._asdict(),
+        "tuning": run.tuning,
     }
     if include_data:
         if fit._frame is None:
@@ -83,7 +83,7 @@ def unpack(tensors: dict[str, Tensor], record: dict[str, Any], fit_type: type[Fi
         dtype=torch.float64,
     )
     model.load_state_dict(group("model"))
-    posterior = Posterior(
+    run = Run(
         model.requires_grad_(False),
         Trace(**group("trace")),
         Plan(**record["plan"]),
@@ -93,10 +93,10 @@ def unpack(tensors: dict[str, Tensor], record: dict[str, Any], fit_type: type[Fi
         record["partial"],
         record["doubts"],
     )
-    posterior.__dict__["_mixing"] = Mixing(**group("diagnostics"))
+    run.__dict__["mixing"] = Mixing(**group("diagnostics"))
     labels = record["labels"]
     return fit_type(
-        posterior,
+        run,
         schema,
         Census(**record["census"]),
         [_WARNINGS[kind](text) for kind, text in record["warnings"]],
