@@ -13,8 +13,9 @@ from torchcure.inference.hamiltonian import BlockKernel, _position
 from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.mode import search_mode
 from torchcure.inference.sampler import KERNELS, draw
+from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.splitting import Scheme
-from torchcure.model.priors import Smoothing
+from torchcure.model.priors import Penalty
 
 DOUBLE = {"dtype": torch.float64}
 SIZE = 6
@@ -29,7 +30,9 @@ NOISE = torch.linalg.inv(
 class NormalTarget:
     """A normal likelihood: the posterior given τ is normal too."""
 
-    smoothing = Smoothing(ROOT, torch.full((5,), 0.3, **DOUBLE), 0.05, nu=4.0, a=2.0, b=2.0)
+    penalties = (
+        Penalty(slice(0, 5), torch.full((5,), 0.3, **DOUBLE), ROOT, 0.05, nu=4.0, a=2.0, b=2.0),
+    )
     prior_mean = torch.full((1, SIZE), -0.5, **DOUBLE)
     prior_precision = 0.2 * torch.eye(SIZE, **DOUBLE)
     start = torch.zeros(1, SIZE, **DOUBLE)
@@ -64,7 +67,7 @@ def exact_moments():
 
 
 def assert_exact(trace):
-    draws = torch.cat([trace.w[0], trace.log_tau[0, ..., None]], -1)
+    draws = torch.cat([trace.w[0], trace.log_tau[0]], -1)
     mean, variance = exact_moments()
     for values, expected in ((draws, mean), ((draws - mean) ** 2, variance)):
         error = values.std((0, 1)) / mixing(values).ess_bulk.sqrt()
@@ -100,7 +103,8 @@ def test_the_check_fails_without_the_jacobian():
 def test_laplace_is_exact_for_a_normal_likelihood():
     target = NormalTarget()
     frame = search_mode(target, tolerance=1e-8).frame
-    assert_exact(laplace_trace(target.smoothing, frame, 4, 5_000, torch.Generator().manual_seed(0)))
+    smoothing = Smoothing(target.penalties, frame.b)
+    assert_exact(laplace_trace(smoothing, frame, 4, 5_000, torch.Generator().manual_seed(0)))
 
 
 def test_the_force_is_the_slope_of_the_energy():
@@ -181,7 +185,7 @@ def test_a_bad_hessian_still_gives_an_invertible_frame(sign):
     expansion = search_mode(target, tolerance=1e-8).expansion
     expansion = expansion._replace(curvature=sign * expansion.curvature)
     tau = torch.ones(1, 1, 1, **DOUBLE)
-    frame, is_definite = Coordinates.of(expansion, target.smoothing, tau)
+    frame, is_definite = Coordinates.of(expansion, target.penalties, tau)
     assert not is_definite
     assert (frame.precision(frame.log_tau) > 0).all()
     assert all(values.isfinite().all() for values in frame)

@@ -34,6 +34,11 @@ def assert_matches_autograd(spec, datasets):
         gradient = target.gradient(w)
     assert_close(gradient, torch.autograd.grad(expected.sum(), leaf)[0])
     assert torch.equal(w, leaf)
+    with torch.no_grad():
+        rough = target.to(torch.float32).gradient(w.float())
+    # A hundred or so of float32's roundings, on sums as large as the gradient's largest entry.
+    assert rough.dtype == torch.float32
+    assert_close(rough.double(), gradient, atol=2e-5 * gradient.abs().max(), rtol=0)
 
 
 @pytest.mark.parametrize("extras", OUTCOMES, ids=str)

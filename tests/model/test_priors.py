@@ -6,14 +6,15 @@ from scipy import stats
 from scipy.integrate import quad
 from torch.testing import assert_close
 
-from torchcure.model.priors import Smoothing, baseline_prior
+from torchcure.inference.smoothing import Smoothing
+from torchcure.model.priors import baseline_prior
 from torchcure.model.spec import Spec
 
 D = np.diff(np.eye(14), 3, axis=0)
 
 
 def test_default_prior():
-    penalty, level = baseline_prior(Spec())
+    penalty, level = (prior.root for prior in baseline_prior(Spec()))
     projector = np.eye(14) - np.linalg.pinv(D) @ D
     assert len(penalty) == 11
     assert_allclose(penalty.T @ penalty, D.T @ D)
@@ -21,20 +22,24 @@ def test_default_prior():
 
 
 def test_papers_prior():
-    penalty, level = baseline_prior(Spec.paper())
+    penalty, level = (prior.root for prior in baseline_prior(Spec.paper(tail="open")))
     assert (len(penalty), len(level)) == (14, 0)
     assert_allclose(penalty.T @ penalty, D.T @ D + 1e-6 * np.eye(14), atol=1e-12)
 
 
-def test_sampler_and_head_agree_on_the_roughness(spec, make_head):
+def test_the_roughness_is_that_of_all_the_coefficients(spec, make_head):
     head = make_head(spec)
     roughness = 2 * (head.penalty(2.0) - head.penalty(1.0))
-    assert_close(Smoothing.of(spec, head.phi.detach()).roughness(head.phi), roughness)
+    phi = head.baseline.constrain(head.phi) if spec.tail == "pinned" else head.phi
+    expected = phi.diff(n=3).square().sum() + spec.ridge * phi.square().sum()
+    assert_close(roughness, expected * (spec.baseline == "spline"))
 
 
 def test_weight_density_integrates_delta_out():
     nu, a, b = 3.0, 1.5, 0.7
-    smoothing = Smoothing.of(Spec(nu=nu, a=a, b=b), torch.zeros(1).double())
+    smoothing = Smoothing(
+        [baseline_prior(Spec(nu=nu, a=a, b=b)).smoothness], torch.zeros(1).double()
+    )
 
     def joint(delta, tau):
         given_delta = stats.gamma.pdf(tau, nu / 2, scale=2 / (nu * delta))
@@ -43,9 +48,10 @@ def test_weight_density_integrates_delta_out():
     taus = np.array([0.1, 1.0, 20.0])
     expected = np.log([quad(joint, 0, np.inf, (tau,))[0] * tau ** (1 + 11 / 2) for tau in taus])
     log_tau = torch.tensor(np.log(taus), requires_grad=True)
-    density = smoothing.log_weight_density(log_tau)
+    density = smoothing.log_density(log_tau)
     assert_allclose(density.detach().diff(), np.diff(expected), rtol=1e-7)
-    assert_close(smoothing.log_weight_slope(log_tau), *torch.autograd.grad(density.sum(), log_tau))
+    slope = smoothing.log_density_slope(log_tau, log_tau.exp())
+    assert_close(slope, *torch.autograd.grad(density.sum(), log_tau))
 
 
 def test_default_penalty_integrates_tau_out(make_head):

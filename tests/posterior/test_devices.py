@@ -71,8 +71,8 @@ def target_on_meta(target):
     likelihood = copy.deepcopy(target.likelihood)
     vars(likelihood).update(to_meta(vars(likelihood)))
     likelihood.baseline.to("meta")
-    smoothing = replace(target.smoothing, **to_meta(vars(target.smoothing)))
-    moved = to_meta(vars(target)) | {"likelihood": likelihood, "smoothing": smoothing}
+    penalties = [replace(penalty, **to_meta(vars(penalty))) for penalty in target.penalties]
+    moved = to_meta(vars(target)) | {"likelihood": likelihood, "penalties": penalties}
     return CureTarget(**moved)
 
 
@@ -97,15 +97,16 @@ def test_an_iteration_stays_on_the_device(trial, name, spec, extras):
     state = kernel.start(*overdispersed_starts(target, frame, 3, generator))
     state, tuning, frame = to_meta((*kernel.warm_up(state, 1, generator, lambda: None), frame))
     target = target_on_meta(target)
+    kernel = KERNELS[name](target, frame)
     with OneDevice() as mode:
-        trace = draw(KERNELS[name](target, frame), state, tuning, 1, generator, lambda: None)
+        trace = draw(kernel, state, tuning, 1, generator, lambda: None)
     assert trace.w.is_meta
     names = {operation.name().removeprefix("aten::") for operation in mode.operations}
     assert "_standard_gamma" in names
     assert not [name for name in names if name.startswith(ATOMIC)]
     assert [name for name in names if not has_cuda_kernel(name)] == []
     with OneDevice():
-        assert laplace_trace(target.smoothing, frame, 1, 5, generator).w.is_meta
+        assert laplace_trace(kernel.smoothing, frame, 1, 5, generator).w.is_meta
 
 
 @pytest.mark.parametrize("spec", SPECS)

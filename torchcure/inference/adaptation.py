@@ -40,9 +40,9 @@ def matched_scale(positions: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
     That minimises the Fisher divergence, and on a normal law their sampling errors cancel, so
     a few draws are enough. Both inputs are (D, draws, dimension).
     """
-    force_root, force_inverse_root = _roots(_covariance(forces))
-    middle, _ = _roots(force_root @ _covariance(positions) @ force_root)
-    return _roots(force_inverse_root @ middle @ force_inverse_root)
+    force_root, force_inverse_root = symmetric_roots(_covariance(forces))
+    middle, _ = symmetric_roots(force_root @ _covariance(positions) @ force_root)
+    return symmetric_roots(force_inverse_root @ middle @ force_inverse_root)
 
 
 def _covariance(values: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def _covariance(values: Tensor) -> Tensor:
     return (centred.mT @ centred + dimension * identity) / (count + dimension)
 
 
-def _roots(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def symmetric_roots(matrix: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh(matrix)
     roots = values.clamp(min=1e-12).sqrt().unsqueeze(-2)
     return (vectors * roots) @ vectors.mT, (vectors / roots) @ vectors.mT

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.laplace import TauMarginal
 from torchcure.inference.randomness import gamma, normal, uniform
-from torchcure.inference.target import Penalty, Target, unpenalized
+from torchcure.inference.smoothing import Smoothing
+from torchcure.inference.target import Target, unpenalized
 
 _OVERDISPERSION = 1.5
 _RETREATS = 6
@@ -18,8 +19,8 @@ STUCK_ACCEPTANCE = 0.05
 
 class State(NamedTuple):
     w: Tensor  # (D, C, d)
-    log_tau: Tensor  # (D, C, 1)
-    delta: Tensor  # (D, C, 1)
+    log_tau: Tensor  # (D, C, J)
+    delta: Tensor  # (D, C, J)
     log_density: Tensor  # (D, C, 1): `unpenalized` at w, which Gibbs steps leave unchanged
     gradient: Tensor  # (D, C, d): the likelihood's, which only the block kernel keeps current
 
@@ -35,14 +36,14 @@ def metropolis(log_ratio: Tensor, generator: torch.Generator) -> tuple[Tensor, T
     return uniform(probability.shape, probability, generator) < probability, probability
 
 
-def draw_tau(state: State, penalty: Penalty, generator: torch.Generator) -> State:
-    rate = penalty.tau_rate(state.w, state.delta.squeeze(-1)).unsqueeze(-1)
-    return state._replace(log_tau=gamma(penalty.tau_shape, rate, generator).log_())
+def draw_tau(state: State, smoothing: Smoothing, generator: torch.Generator) -> State:
+    rate = smoothing.tau_rate(state.w, state.delta)
+    return state._replace(log_tau=gamma(smoothing.tau_shape, rate, generator).log_())
 
 
-def draw_delta(state: State, penalty: Penalty, generator: torch.Generator) -> State:
-    rate = penalty.delta_rate(state.log_tau.exp())
-    return state._replace(delta=gamma(penalty.delta_shape, rate, generator))
+def draw_delta(state: State, smoothing: Smoothing, generator: torch.Generator) -> State:
+    rate = smoothing.delta_rate(state.log_tau.exp())
+    return state._replace(delta=gamma(smoothing.delta_shape, rate, generator))
 
 
 def free_stuck(state: State, acceptance: Tensor) -> State:
@@ -59,11 +60,11 @@ def overdispersed_starts(
     A start that lands far up one of the likelihood's exponential walls retreats towards the mode.
     """
     sets, _, dimension = frame.origin.shape
-    penalty = target.smoothing
-    marginal = TauMarginal.of(frame, penalty)
-    levels = uniform((sets, chains, 1), frame.b, generator)
+    smoothing = Smoothing(target.penalties, frame.b)
+    marginal = TauMarginal.of(frame, smoothing)
+    levels = uniform((sets, chains, len(target.penalties)), frame.b, generator)
     shift = _OVERDISPERSION * (marginal.quantile(levels) - frame.log_tau)
-    u = _OVERDISPERSION * normal((sets, chains, dimension), frame.b, generator)
+    u = _OVERDISPERSION * normal((sets, chains, dimension), frame.b, generator) @ frame.coupling
     mode = frame.position(torch.zeros_like(frame.b), frame.log_tau).w
     lowest = unpenalized(target, mode) - (_OVERDISPERSION**2 * dimension + 50)
     for _ in range(_RETREATS):
@@ -73,4 +74,4 @@ def overdispersed_starts(
             break
         u, shift = torch.where(is_sound, u, u / 2), torch.where(is_sound, shift, shift / 2)
     w, log_tau = torch.where(is_sound, w, mode), frame.log_tau + shift
-    return w, log_tau, gamma(penalty.delta_shape, penalty.delta_rate(log_tau.exp()), generator)
+    return w, log_tau, gamma(smoothing.delta_shape, smoothing.delta_rate(log_tau.exp()), generator)

@@ -23,6 +23,7 @@ from torchcure.inference.coordinates import Coordinates, Position
 from torchcure.inference.laplace import TauMarginal
 from torchcure.inference.potential import Force, potential
 from torchcure.inference.randomness import normal, uniform
+from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.splitting import Scheme
 from torchcure.inference.target import Target, unpenalized
 
@@ -36,8 +37,8 @@ _ROUGH = torch.float32
 
 
 class BlockTuning(NamedTuple):
-    shift: Tensor  # (D, 1, d + 1)
-    scale: Tensor  # (D, d + 1, d + 1)
+    shift: Tensor  # (D, 1, d + J)
+    scale: Tensor  # (D, d + J, d + J)
     unscale: Tensor  # its inverse
     step_size: Tensor  # (D, 1, 1), or (D, C, 1) while the chains settle
     steps: int
@@ -49,7 +50,11 @@ class BlockTuning(NamedTuple):
 
 class BlockKernel:
     def __init__(self, target: Target, frame: Coordinates) -> None:
-        self.target, self.frame, self.penalty = target, frame, target.smoothing
+        self.target, self.frame, self.smoothing = (
+            target,
+            frame,
+            Smoothing(target.penalties, frame.b),
+        )
         self._rough_target = target.to(_ROUGH)
         self._exact_force = Force(target, frame, frame.b.dtype)
         self._rough_force = Force(target, frame, _ROUGH)
@@ -80,7 +85,7 @@ class BlockKernel:
         energy = self._energy(here, state.log_density, momentum)
 
         # The occasional short step lets a chain out of a narrow corner of the posterior.
-        angle = 1.3 * tuning.step_size * uniform(state.log_tau.shape, v, generator).pow_(0.3)
+        angle = 1.3 * tuning.step_size * uniform(energy.shape, v, generator).pow_(0.3)
         rough_map = tuning.shift.to(_ROUGH), tuning.scale.to(_ROUGH)
         force = self._force_at_end(here, state.gradient, tuning.scale)
         scheme = Scheme.of(tuning.steps)
@@ -100,7 +105,7 @@ class BlockKernel:
             torch.where(accepted, gradient, state.gradient),
         )
         # The move integrated δ out, so δ must be redrawn before anything conditions on it.
-        state = draw_tau(draw_delta(state, self.penalty, generator), self.penalty, generator)
+        state = draw_tau(draw_delta(state, self.smoothing, generator), self.smoothing, generator)
         return state, StepInfo(probability, ~(log_ratio > -_DIVERGENCE))
 
     def warm_up(
@@ -132,12 +137,11 @@ class BlockKernel:
         return state, tuning._replace(step_size=tuning.step_size.clamp(max=_TURN / tuning.steps))
 
     def _first_tuning(self, state: State) -> BlockTuning:
-        marginal = TauMarginal.of(self.frame, self.penalty)
-        origin = torch.zeros_like(self.frame.b)
-        sizes = torch.cat([origin + 1, marginal.spread().clamp(min=0.1)], -1).squeeze(1)
-        shift = torch.cat([origin, marginal.median()], -1)
-        step_size = torch.full_like(self.frame.log_tau, 0.5)
-        return BlockTuning(shift, sizes.diag_embed(), (1 / sizes).diag_embed(), step_size, 3)
+        marginal = TauMarginal.of(self.frame, self.smoothing)
+        shift = torch.cat([torch.zeros_like(self.frame.b), marginal.median()], -1)
+        pairs = zip(self.frame.coupling, marginal.spread().clamp(min=0.1), strict=True)
+        scale = torch.stack([torch.block_diag(u, log_tau[0].diag()) for u, log_tau in pairs])
+        return BlockTuning(shift, scale, scale.inverse(), torch.full_like(shift[..., :1], 0.5), 3)
 
     def _locate(self, state: State, tuning: BlockTuning) -> tuple[Tensor, Position]:
         u, here = self.frame.locate(state.w, state.log_tau)
@@ -146,7 +150,7 @@ class BlockKernel:
     def _energy(self, at: Position, log_density: Tensor, momentum: Tensor) -> Tensor:
         """−log p(x, momentum)."""
         twice_kinetic = momentum.square().sum(-1, keepdim=True)
-        return potential(self.penalty, at, log_density).add_(twice_kinetic, alpha=0.5)
+        return potential(self.smoothing, at, log_density).add_(twice_kinetic, alpha=0.5)
 
     def _force_at_end(self, at: Position, gradient: Tensor, scale: Tensor) -> Tensor:
         """The gradient of log p in v, given the likelihood's gradient in w."""
@@ -161,7 +165,7 @@ class BlockKernel:
 
 def _position(frame: Coordinates, v: Tensor, shift: Tensor, scale: Tensor) -> Position:
     x = torch.baddbmm(shift, v, scale)
-    return frame.position(x[..., :-1], x[..., -1:])
+    return frame.position(*x.tensor_split([frame.b.shape[-1]], -1))
 
 
 def _rescaled(tuning: BlockTuning, v: Tensor, force: Tensor) -> BlockTuning:

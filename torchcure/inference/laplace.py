@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchcure.inference.coordinates import DIRECTIONS_AT_ONCE, Coordinates
 from torchcure.inference.randomness import gamma, normal, uniform
-from torchcure.inference.target import Penalty, Target
+from torchcure.inference.smoothing import Smoothing
+from torchcure.inference.target import Target
 from torchcure.inference.trace import Trace
 
 # log τ's right tail falls off only like exp(−log τ / 2).
@@ -17,29 +18,27 @@ _PROBE = 0.5
 
 
 class TauMarginal(NamedTuple):
-    """p(log τ | data) with the likelihood replaced by its quadratic, on a grid of cells."""
+    """Each p(log τ | data) with the likelihood replaced by its quadratic, on a grid of cells."""
 
-    grid: Tensor  # (D, cells, 1)
-    probability: Tensor  # (D, cells, 1)
+    grid: Tensor  # (D, cells, J)
+    probability: Tensor  # (D, cells, J)
 
     @classmethod
-    def of(cls, frame: Coordinates, penalty: Penalty) -> "TauMarginal":
+    def of(cls, frame: Coordinates, smoothing: Smoothing) -> "TauMarginal":
         like = frame.log_tau
         offsets = torch.arange(-_BELOW, _ABOVE, _CELL, dtype=like.dtype, device=like.device)
         grid = like + offsets.unsqueeze(-1)
-        q = frame.precision(grid)
+        q, centre = frame.precision(grid), frame.precision(like)
         # b²/q less its value at the centre, in a form that does not cancel when b is large.
-        centre = frame.precision(like)
-        fit = frame.b.square() * (centre - q) / (q * centre)
-        log_density = (fit - q.log()).sum(-1, keepdim=True) / 2 - grid.exp() * penalty.floor / 2
-        log_density = (log_density + penalty.log_weight_density(grid)).nan_to_num(0.0)
-        return cls(grid, log_density.softmax(1))
+        terms = frame.b.square() * (centre - q) / (q * centre) - q.log()
+        log_density = terms @ frame.lam.sign().mT / 2 + smoothing.log_density(grid)
+        return cls(grid, log_density.nan_to_num(0.0).softmax(1))
 
     def quantile(self, levels: Tensor) -> Tensor:
-        """log τ at each level, both (D, C, 1)."""
+        """log τ at each level, both (D, C, J)."""
         reached = self.probability.cumsum(1)
-        cell = torch.searchsorted(reached.squeeze(-1), levels.squeeze(-1))
-        cell = cell.clamp(max=self.grid.shape[1] - 1).unsqueeze(-1)
+        cell = torch.searchsorted(reached.mT.contiguous(), levels.mT.contiguous()).mT
+        cell = cell.clamp(max=self.grid.shape[1] - 1)
         unused = (reached.gather(1, cell) - levels) / self.probability.gather(1, cell)
         return self.grid.gather(1, cell) + _CELL * (0.5 - unused.nan_to_num(0.5).clamp(0, 1))
 
@@ -58,7 +57,7 @@ def skew_corrected(target: Target, frame: Coordinates) -> tuple[Coordinates, Ten
     law. Second differences along each whitened direction give that average.
     """
     q = frame.precision(frame.log_tau)
-    directions = frame.basis * q.rsqrt().mT
+    directions = frame.coupling @ (frame.basis * q.rsqrt().mT)
     mode = frame.position(torch.zeros_like(q), frame.log_tau).w
     centre, bend = target.gradient(mode), torch.zeros_like(mode)
     for shifts in (_PROBE * directions).split(DIRECTIONS_AT_ONCE, 1):
@@ -72,14 +71,14 @@ def skew_corrected(target: Target, frame: Coordinates) -> tuple[Coordinates, Ten
 
 
 def laplace_trace(
-    penalty: Penalty, frame: Coordinates, chains: int, draws: int, generator: torch.Generator
+    smoothing: Smoothing, frame: Coordinates, chains: int, draws: int, generator: torch.Generator
 ) -> Trace:
     """Independent draws, laid out as chains."""
-    sets, _, dimension = frame.origin.shape
-    levels = uniform((sets, chains * draws, 1), frame.b, generator)
-    log_tau = TauMarginal.of(frame, penalty).quantile(levels)
-    w = frame.position(normal((sets, chains * draws, dimension), frame.b, generator), log_tau).w
-    log_tau = log_tau.reshape(sets, chains, draws)
-    delta = gamma(penalty.delta_shape, penalty.delta_rate(log_tau.exp()), generator)
-    accepted = torch.ones_like(delta)
-    return Trace(w.unflatten(1, (chains, draws)), log_tau, delta, accepted, accepted == 0)
+    sets, weights, dimension = frame.lam.shape
+    levels = uniform((sets, chains * draws, weights), frame.b, generator)
+    log_tau = TauMarginal.of(frame, smoothing).quantile(levels)
+    u = normal((sets, chains * draws, dimension), frame.b, generator) @ frame.coupling
+    delta = gamma(smoothing.delta_shape, smoothing.delta_rate(log_tau.exp()), generator)
+    accepted = torch.ones_like(delta[..., 0])
+    columns = frame.position(u, log_tau).w, log_tau, delta, accepted, accepted == 0
+    return Trace._make(column.unflatten(1, (chains, draws)) for column in columns)

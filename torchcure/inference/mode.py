@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchcure.inference.coordinates import Coordinates, Expansion
 from torchcure.inference.laplace import TauMarginal
-from torchcure.inference.target import Penalty, Target, unpenalized, unpenalized_gradient
+from torchcure.inference.smoothing import Smoothing
+from torchcure.inference.target import Target, unpenalized, unpenalized_gradient
 
 _ROUNDS = 40
 _ROUNDS_THAT_MOVE_TAU = 12
@@ -33,34 +33,37 @@ class ModeSearch(NamedTuple):
 def search_mode(
     target: Target, *, tau: float | None = None, delta: float | None = None, tolerance: float
 ) -> ModeSearch:
-    """The mode of w at a fixed τ, or of (w, τ) at a fixed δ.
+    """The mode of w at a fixed τ of the baseline, or of (w, τ) at a fixed δ.
 
-    With neither, τ moves to the median of its approximate marginal posterior. The joint mode
+    Any other τ moves to the median of its approximate marginal posterior. The joint mode
     would not do for that: it has τ at infinity.
     """
-    penalty, point = target.smoothing, target.start.unsqueeze(1)
-    weight = torch.full_like(point[..., :1], tau or _FIRST_TAU)
+    point = target.start.unsqueeze(1)
+    smoothing = Smoothing(target.penalties, point)
+    weight = point.new_full((len(point), 1, len(target.penalties)), _FIRST_TAU)
+    is_free = torch.ones_like(weight, dtype=torch.bool)
+    weight[..., 0], is_free[..., 0] = tau or _FIRST_TAU, tau is None and delta is None
+    objective = _Objective(target, smoothing, weight, delta)
     for round_ in range(_ROUNDS):
-        if delta is not None:
-            weight = _best_tau(penalty, point, delta).unsqueeze(-1)
-        expansion = Expansion.at(target, point)
-        frame, is_definite = Coordinates.of(expansion, penalty, weight)
-        ascent = expansion.gradient - weight * _roughness_slope(penalty, point)
-        decrement = (ascent @ frame.basis.mT).square().sum(-1, keepdim=True)
+        expansion, weight = Expansion.at(target, point), objective.weight(point)
+        frame, is_definite = Coordinates.of(expansion, target.penalties, weight)
+        ascent = expansion.gradient - smoothing.slope(point, weight)
+        decrement = (ascent @ frame.basis.mT @ frame.coupling).square().sum(-1, keepdim=True)
         settled = ~(decrement > tolerance)
 
-        if tau is None and delta is None and round_ < _ROUNDS_THAT_MOVE_TAU:
-            move = (TauMarginal.of(frame, penalty).median() - frame.log_tau).clamp(-3, 3)
+        if round_ < _ROUNDS_THAT_MOVE_TAU:
+            move = (TauMarginal.of(frame, smoothing).median() - frame.log_tau).clamp(-3, 3)
             # Far from the mode the quadratic says little about τ.
-            moves = (move.abs() > 0.5) & (decrement < 10)
+            moves = is_free & (move.abs() > 0.5) & (decrement < 10)
             if moves.any():
                 weight = torch.where(moves, weight * move.exp(), weight)
-                frame, _ = Coordinates.of(expansion, penalty, weight)
-                settled = settled & ~moves
+                objective = objective._replace(tau=weight)
+                frame, _ = Coordinates.of(expansion, target.penalties, weight)
+                settled = settled & ~moves.any(-1, keepdim=True)
         if settled.all() or round_ == _ROUNDS - 1:
             break
-        objective, basis = _Objective(target, weight, delta), frame.basis * ~settled
-        ascent = expansion.gradient - weight * _roughness_slope(penalty, point)
+        basis = frame.coupling @ frame.basis * ~settled
+        ascent = expansion.gradient - smoothing.slope(point, weight)
         point = _damped_newton(objective, point, ascent @ basis.mT @ basis)
         point = _lbfgs(objective, point, basis, tolerance)
     decrement = decrement.flatten()
@@ -68,27 +71,31 @@ def search_mode(
 
 
 class _Objective(NamedTuple):
-    """The negative log-posterior at a fixed τ, or with τ profiled out at a fixed δ."""
+    """The negative log-posterior at fixed τ, or with the first profiled out at a fixed δ."""
 
     target: Target
+    smoothing: Smoothing
     tau: Tensor
     delta: float | None
 
+    def weight(self, w: Tensor) -> Tensor:
+        tau = self.tau.repeat(1, w.shape[1], 1)
+        if self.delta is not None:
+            best = (self.smoothing.tau_shape - 1) / self.smoothing.tau_rate(w, self.delta)
+            tau[..., 0] = best[..., 0]
+        return tau
+
     def cost(self, w: Tensor) -> Tensor:
         """(D, C, 1), and huge where the exponentials overflow."""
-        penalty = self.target.smoothing
-        if self.delta is None:
-            roughness = self.tau.squeeze(-1) * penalty.roughness(w) / 2
-        else:
-            roughness = (penalty.tau_shape - 1) * penalty.tau_rate(w, self.delta).log()
-        cost = roughness - unpenalized(self.target, w)
+        costs = self.tau * self.smoothing.roughness(w) / 2
+        if self.delta is not None:
+            costs[..., 0] = (1 - self.smoothing.tau_shape[0]) * self.weight(w)[..., 0].log()
+        cost = costs.sum(-1) - unpenalized(self.target, w)
         return cost.nan_to_num(1e300, 1e300, 1e300).unsqueeze(-1)
 
     def slope(self, w: Tensor) -> Tensor:
-        penalty, tau = self.target.smoothing, self.tau
-        if self.delta is not None:  # By the envelope theorem the gradient keeps its form.
-            tau = _best_tau(penalty, w, self.delta).unsqueeze(-1)
-        return tau * _roughness_slope(penalty, w) - unpenalized_gradient(self.target, w)
+        """By the envelope theorem, profiling τ out leaves the gradient its form."""
+        return self.smoothing.slope(w, self.weight(w)) - unpenalized_gradient(self.target, w)
 
 
 def _damped_newton(objective: _Objective, point: Tensor, step: Tensor) -> Tensor:
@@ -121,14 +128,3 @@ def _lbfgs(objective: _Objective, point: Tensor, basis: Tensor, tolerance: float
         line_search_fn="strong_wolfe",
     ).step(closure)
     return best
-
-
-def _best_tau(penalty: Penalty, w: Tensor, delta: float) -> Tensor:
-    return (penalty.tau_shape - 1) / penalty.tau_rate(w, delta)
-
-
-def _roughness_slope(penalty: Penalty, w: Tensor) -> Tensor:
-    """Half the gradient of the roughness."""
-    size = len(penalty.centre)
-    slope = (w[..., :size] - penalty.centre) @ penalty.root.T @ penalty.root
-    return pad(slope, (0, w.shape[-1] - size))

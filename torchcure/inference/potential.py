@@ -4,36 +4,33 @@ import torch
 from torch import Tensor
 
 from torchcure.inference.coordinates import Coordinates, Position
-from torchcure.inference.target import Penalty, Target
+from torchcure.inference.smoothing import Smoothing
+from torchcure.inference.target import Target
 
 
-def potential(penalty: Penalty, at: Position, log_density: Tensor) -> Tensor:
+def potential(smoothing: Smoothing, at: Position, log_density: Tensor) -> Tensor:
     """−log p(x), (D, C, 1), given `unpenalized` there. Σ log q is the Jacobian of u → z."""
     twice = at.q.log().addcmul_(at.penalty, at.z.square()).sum(-1, keepdim=True)
-    if penalty.floor:
-        twice.add_(at.log_tau.exp(), alpha=penalty.floor)
-    return twice.mul_(0.5).sub_(log_density).sub_(penalty.log_weight_density(at.log_tau))
+    return twice.mul_(0.5).sub_(log_density).sub_(smoothing.log_density(at.log_tau).sum(-1, True))
 
 
 class Force:
     """Minus the gradient of `potential`, computed in `dtype` from the likelihood's gradient."""
 
     def __init__(self, target: Target, frame: Coordinates, dtype: torch.dtype) -> None:
-        self.penalty = target.smoothing
         self.frame = Coordinates._make(part.to(dtype) for part in frame)
-        self.to_z = self.frame.basis.mT.contiguous()
+        self.smoothing = Smoothing(target.penalties, self.frame.b)
+        self.to_z, self.to_tau = self.frame.basis.mT.contiguous(), self.frame.lam.mT.contiguous()
         # The fixed prior's gradient in z is pull + z · bend.
         precision = target.prior_precision @ frame.basis.mT
         self.pull = ((target.prior_mean.unsqueeze(1) - frame.origin) @ precision).to(dtype)
         self.bend = -(frame.basis @ precision).to(dtype)
 
     def __call__(self, at: Position, gradient: Tensor) -> Tensor:
-        """(D, C, d + 1), as x is. It uses dz/d log τ = −τλ (z + b / q) / 2q."""
+        """(D, C, d + J), as x is. It uses dz/d log τ = −τλ (z + b / q) / 2q."""
         by_z = torch.baddbmm(self.pull, at.z, self.bend).addcmul_(at.penalty, at.z, value=-1)
         by_z.baddbmm_(gradient, self.to_z)
         terms = (at.z + at.mean).mul_(by_z).add_(1).div_(at.q).addcmul_(at.z, at.z)
-        by_log_tau = self.penalty.log_weight_slope(at.log_tau)
-        by_log_tau.sub_(terms.mul_(at.penalty).sum(-1, keepdim=True), alpha=0.5)
-        if self.penalty.floor:
-            by_log_tau.sub_(at.log_tau.exp(), alpha=self.penalty.floor / 2)
+        by_log_tau = self.smoothing.log_density_slope(at.log_tau, at.tau)
+        by_log_tau.addcmul_(terms.bmm(self.to_tau), at.tau, value=-0.5)
         return torch.cat([by_z.mul_(at.q.rsqrt()), by_log_tau], -1)

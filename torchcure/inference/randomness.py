@@ -14,6 +14,6 @@ def uniform(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> T
     return torch.rand(shape, generator=generator, dtype=like.dtype, device=like.device)
 
 
-def gamma(shape: float, rate: Tensor, generator: torch.Generator) -> Tensor:
+def gamma(shape: Tensor, rate: Tensor, generator: torch.Generator) -> Tensor:
     # torch.distributions.Gamma calls this same operation, but only with the global generator.
-    return torch._standard_gamma(torch.full_like(rate, shape), generator=generator) / rate
+    return torch._standard_gamma(shape.expand_as(rate), generator=generator) / rate

@@ -40,7 +40,8 @@ def draw(
 ) -> Trace:
     """`count` draws of every chain, or as many as were finished before a KeyboardInterrupt."""
     sets, chains, dimension = state.w.shape
-    kept = state.w.new_empty((count, sets, chains, dimension + 4))
+    sizes = [dimension, *[state.delta.shape[-1]] * 2, 1, 1]
+    kept = state.w.new_empty((count, sets, chains, sum(sizes)))
     done = 0
     try:
         # This saves a tenth of a small model's time. `kept` stays an ordinary tensor.
@@ -55,6 +56,5 @@ def draw(
     except KeyboardInterrupt:
         if done == 0:
             raise
-    columns = kept[:done].permute(1, 2, 0, 3)
-    log_tau, delta, acceptance, divergent = columns[..., dimension:].unbind(-1)
-    return Trace(columns[..., :dimension], log_tau, delta, acceptance, divergent.bool())
+    *values, acceptance, divergent = kept[:done].permute(1, 2, 0, 3).split(sizes, -1)
+    return Trace._make([*values, acceptance.squeeze(-1), divergent.squeeze(-1).bool()])

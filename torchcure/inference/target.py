@@ -2,56 +2,43 @@
 
 A target is a batch of D posteriors over a vector w of one dimension d:
 
-    log p(w, τ) = log-likelihood(w) − (w − μ)'Q(w − μ) / 2 − τ · roughness(w) / 2 + terms in τ
+    log p(w, τ) = log-likelihood(w) − (w − μ)'Q(w − μ) / 2 − Σ τ · roughness(w) / 2 + terms in τ
 
 Points are float64 tensors (D, C, d): C chains for each data set.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 
+@dataclass(frozen=True)  # So that the members may be read-only.
 class Penalty(Protocol):
-    """roughness(w) = ‖root (w[:k] − centre)‖² + floor, and the law of its weight τ."""
+    """roughness(w) = ‖matrix (w[span] − centre)‖² + floor. `model.priors.Penalty` has the rest."""
 
-    @property
-    def root(self) -> Tensor: ...
-    @property
-    def centre(self) -> Tensor: ...
-    @property
-    def floor(self) -> float: ...
-    @property
-    def tau_shape(self) -> float: ...
-    @property
-    def delta_shape(self) -> float: ...
+    span: slice
+    centre: Tensor
+    floor: float
+    rank: int
+    nu: float
+    a: float
+    b: float
 
+    def matrix(self) -> Tensor: ...
     def roughness(self, w: Tensor) -> Tensor: ...
-    def tau_rate(self, w: Tensor, delta: Tensor | float) -> Tensor: ...
-    def delta_rate(self, tau: Tensor) -> Tensor: ...
-    def log_weight_density(self, log_tau: Tensor) -> Tensor: ...
-    def log_weight_slope(self, log_tau: Tensor) -> Tensor: ...
+    def slope(self, w: Tensor) -> Tensor: ...
 
 
+@dataclass(frozen=True)
 class Target(Protocol):
-    @property
-    def smoothing(self) -> Penalty: ...
-    @property
-    def prior_mean(self) -> Tensor:
-        """μ, (D, d)."""
-
-    @property
-    def prior_precision(self) -> Tensor:
-        """Q, (d, d)."""
-
-    @property
-    def start(self) -> Tensor:
-        """Where the search for the mode begins, (D, d)."""
-
-    @property
-    def unit(self) -> Tensor:
-        """Each parameter's natural size, (D, d)."""
+    penalties: Sequence[Penalty]  # on separate spans, the baseline's first
+    prior_mean: Tensor  # μ, (D, d)
+    prior_precision: Tensor  # Q, (d, d)
+    start: Tensor  # (D, d): where the search for the mode begins
+    unit: Tensor  # (D, d): each parameter's natural size
 
     def log_likelihood(self, w: Tensor) -> Tensor:
         """(D, C)."""

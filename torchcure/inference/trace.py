@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class Trace(NamedTuple):
-    """The kept draws, (..., chain, draw), with a last axis d for w."""
+    """The kept draws, (..., chain, draw), with a last axis d for w, and J for log τ and δ."""
 
     w: Tensor
     log_tau: Tensor

@@ -14,6 +14,7 @@ from torchcure.inference.adaptation import nudge
 from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, metropolis
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.randomness import normal
+from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.target import Target, unpenalized
 
 # The best rate and scale for a random walk on a normal law in one dimension.
@@ -30,9 +31,11 @@ class UnivariateTuning(NamedTuple):
 
 class UnivariateKernel:
     def __init__(self, target: Target, frame: Coordinates) -> None:
-        self.target, self.frame, self.penalty = target, frame, target.smoothing
-        self.spline_size = len(self.penalty.centre)
-        self.directions = _ordered(frame.basis, min(self.penalty.root.shape), self.spline_size)
+        self.target, self.frame = target, frame
+        self.smoothing = Smoothing(target.penalties, frame.b)
+        self.spline_size = target.penalties[0].span.stop
+        penalized = sum(min(p.rank, len(p.centre)) for p in target.penalties)
+        self.directions = _ordered(frame.basis, penalized, self.spline_size)
 
     @staticmethod
     def tuning_from(tensors: dict[str, Tensor]) -> UnivariateTuning:
@@ -50,12 +53,10 @@ class UnivariateKernel:
     def step(
         self, state: State, tuning: UnivariateTuning, generator: torch.Generator
     ) -> tuple[State, StepInfo]:
-        # Only the spline's directions depend on τ, and they are taken before τ moves.
         jumps = normal(state.w.shape, state.w, generator) * tuning.scale
-        jumps = jumps * self.frame.precision(state.log_tau).rsqrt()
         indices = range(state.w.shape[-1])
         state, spline = self._walk(state, jumps, indices[: self.spline_size], generator)
-        state = draw_delta(draw_tau(state, self.penalty, generator), self.penalty, generator)
+        state = draw_delta(draw_tau(state, self.smoothing, generator), self.smoothing, generator)
         state, regression = self._walk(state, jumps, indices[self.spline_size :], generator)
         log_ratios = torch.cat(spline + regression, -1)
         acceptance = log_ratios.clamp(max=0).exp().nan_to_num(0.0)
@@ -76,12 +77,13 @@ class UnivariateKernel:
         self, state: State, jumps: Tensor, indices: range, generator: torch.Generator
     ) -> tuple[State, list[Tensor]]:
         w, log_density, half_tau = state.w, state.log_density, state.log_tau.exp() / 2
-        penalty = half_tau * self.penalty.roughness(w).unsqueeze(-1)
+        jumps = jumps * self.frame.precision(state.log_tau).rsqrt()
+        penalty = (half_tau * self.smoothing.roughness(w)).sum(-1, keepdim=True)
         log_ratios = []
         for index in indices:
             proposal = torch.addcmul(w, jumps[..., index, None], self.directions[:, index, None])
             new_density = self.log_density(proposal)
-            new_penalty = half_tau * self.penalty.roughness(proposal).unsqueeze(-1)
+            new_penalty = (half_tau * self.smoothing.roughness(proposal)).sum(-1, keepdim=True)
             log_ratios.append(new_density - log_density - (new_penalty - penalty))
             accepted, _ = metropolis(log_ratios[-1], generator)
             w = torch.where(accepted, proposal, w)

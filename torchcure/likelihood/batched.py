@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torchcure.likelihood.events import ExcessBlock, IntervalBlock
-from torchcure.likelihood.points import Layout, lay_out
-from torchcure.likelihood.rows import Block, Parameters
+from torchcure.likelihood.points import SortedRows, sort_rows
+from torchcure.likelihood.rows import Block, Tables
 from torchcure.model.data import CureData
 from torchcure.model.families import FAMILIES, LOG2_E
 from torchcure.model.regression import PromotionTimeCure
@@ -32,10 +32,11 @@ class BatchedLikelihood:
     def __init__(self, models: Sequence[PromotionTimeCure], datasets: Sequence[CureData]) -> None:
         model = models[0]
         self.family, self.baseline = FAMILIES[model.spec.family], model.head.baseline
-        self.sizes = [model.spec.basis_size, len(model.incidence), len(model.latency)]
-        self.free = len(model.head.phi)
+        self.layout = model.layout
         self.node_basis, self.node_log_weight = _stacked_nodes(models)
         # A plain event's log(risk · h0) is linear in the parameters, so all are summed beforehand.
+        # Like the gradient, it has all K coefficients of φ, a pinned one included.
+        self.sizes = [model.spec.basis_size, *model.layout.sizes[1:]]
         self.linear = self.node_basis.new_zeros((len(models), sum(self.sizes), 1))
         self.constant = self.node_basis.new_zeros((len(models), 1))
         self.blocks: list[Block | IntervalBlock | ExcessBlock] = []
@@ -43,22 +44,22 @@ class BatchedLikelihood:
         size = _BLOCK_ROWS.get(self.linear.device.type, _BLOCK_ROWS["cpu"])
         for first in range(0, max(map(len, datasets)), size):
             pairs = zip(models, datasets, strict=True)
-            self._add([lay_out(model, data[first : first + size]) for model, data in pairs])
+            self._add([sort_rows(model, data[first : first + size]) for model, data in pairs])
 
-    def _add(self, layouts: Sequence[Layout]) -> None:
+    def _add(self, sets: Sequence[SortedRows]) -> None:
         def block(name: str) -> Block:
-            return Block.of([getattr(part, name) for part in layouts], self.node_basis.shape[1])
+            return Block.of([getattr(part, name) for part in sets], self.node_basis.shape[1])
 
         def padded(name: str) -> Tensor:
-            return pad_sequence([getattr(part, name) for part in layouts], batch_first=True)
+            return pad_sequence([getattr(part, name) for part in sets], batch_first=True)
 
         self.linear += padded("linear").unsqueeze(-1)
         self.constant += padded("constant")
-        if any(len(part.plain.x) for part in layouts):
+        if any(len(part.plain.x) for part in sets):
             self.blocks.append(block("plain"))
-        if any(len(part.lower.x) for part in layouts):
+        if any(len(part.lower.x) for part in sets):
             self.blocks.append(IntervalBlock(block("lower"), block("upper")))
-        if any(len(part.excess.x) for part in layouts):
+        if any(len(part.excess.x) for part in sets):
             self.blocks.append(
                 ExcessBlock(block("excess"), padded("log_linear"), padded("log_background"))
             )
@@ -88,8 +89,9 @@ class BatchedLikelihood:
         gradient = self._full_gradient(self._constrained(w))
         if not self.baseline.is_constrained:
             return gradient
-        by_free = self.baseline.pull_back(w[..., : self.free], gradient[..., : self.sizes[0]])
-        return torch.cat([by_free, gradient[..., self.sizes[0] :]], -1)
+        by_phi, *others = gradient.split_with_sizes(self.sizes, -1)
+        by_free = self.baseline.pull_back(self.layout.split(w).baseline, by_phi)
+        return torch.cat([by_free, *others], -1)
 
     def _full_gradient(self, full: Tensor) -> Tensor:
         increments, at = self._prepare(full)
@@ -107,21 +109,22 @@ class BatchedLikelihood:
         """[φ, β0, β, γ], with all K coefficients of φ."""
         if not self.baseline.is_constrained:
             return w
-        return torch.cat([self.baseline.constrain(w[..., : self.free]), w[..., self.free :]], -1)
+        free, *others = self.layout.split(w)
+        return torch.cat([self.baseline.constrain(free), *others], -1)
 
-    def _prepare(self, full: Tensor) -> tuple[Tensor, Parameters]:
+    def _prepare(self, full: Tensor) -> tuple[Tensor, Tables]:
         """The baseline's increments, and what a block needs."""
         columns = full.mT.to(self.node_basis.dtype, memory_format=torch.contiguous_format)
         phi, beta, gamma = columns.split_with_sizes(self.sizes, 1)
         increments = self.node_log_weight.baddbmm(
             self.node_basis, phi, beta=LOG2_E, alpha=LOG2_E
         ).exp2_()
-        return increments, Parameters(increments.cumsum(1), beta, gamma, phi)
+        return increments, Tables(increments.cumsum(1), beta, gamma, phi)
 
 
-def _sum(one: Parameters, other: Parameters) -> Parameters:
+def _sum(one: Tables, other: Tables) -> Tables:
     pairs = zip(one, other, strict=True)
-    return Parameters._make(b if a is None else a if b is None else a.add_(b) for a, b in pairs)
+    return Tables._make(b if a is None else a if b is None else a.add_(b) for a, b in pairs)
 
 
 def _stacked_nodes(models: Sequence[PromotionTimeCure]) -> tuple[Tensor, Tensor]:

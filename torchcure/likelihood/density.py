@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcure.likelihood.batched import BatchedLikelihood
 from torchcure.model.data import CureData
-from torchcure.model.priors import Smoothing, baseline_prior, given_pinned
+from torchcure.model.priors import Penalty
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.start import pooled
 
@@ -19,7 +19,7 @@ class CureTarget:
     """The posteriors of D data sets, in float64. `inference.target.Target` gives the shapes."""
 
     likelihood: BatchedLikelihood
-    smoothing: Smoothing
+    penalties: Sequence[Penalty]
     prior_mean: Tensor
     prior_precision: Tensor
     start: Tensor
@@ -38,16 +38,14 @@ class CureTarget:
         for model, data in zip(models, datasets, strict=True):
             check_compatible(model, data)
         start = torch.stack([model.vector() for model in models])
-        spec = models[0].spec
-        level_root, level_mean, _ = given_pinned(baseline_prior(spec).level_root, spec)
-        level_precision = start.new_tensor(level_root.T @ level_root)
-        means = [torch.cat([start.new_tensor(level_mean), model.prior_mean]) for model in models]
+        level = models[0].head.baseline.prior.level
+        means = [torch.cat([level.centre, model.prior_mean]) for model in models]
         units = [_unit(model, data, group) for model, data in zip(models, datasets, strict=True)]
         return cls(
             BatchedLikelihood(models, datasets),
-            Smoothing.of(spec, start),
+            models[0].layout.penalties(start),
             torch.stack(means),
-            torch.block_diag(level_precision, models[0].prior_sd.pow(-2).diag()),
+            torch.block_diag(level.matrix().T @ level.matrix(), models[0].prior_sd.pow(-2).diag()),
             start,
             torch.stack(units),
             group,

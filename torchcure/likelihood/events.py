@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchcure.likelihood.rows import Block, Parameters
+from torchcure.likelihood.rows import Block, Tables
 from torchcure.model.families import Family, log_any
 
 # Below this G(y) is e^y to full precision, and has not yet underflowed.
@@ -24,14 +24,14 @@ class IntervalBlock(NamedTuple):
     lower: Block
     upper: Block
 
-    def value(self, family: Family, at: Parameters) -> Tensor:
+    def value(self, family: Family, at: Tables) -> Tensor:
         eta, _, latent, gain = self._predictors(at)
         log_event = family.log_event(eta - latent, log_any(gain.log()))
         return self.lower.total(
             family.log_survival(eta, latent).addcmul_(self.lower.event, log_event)
         )
 
-    def gradient(self, family: Family, at: Parameters) -> Parameters:
+    def gradient(self, family: Family, at: Tables) -> Tables:
         """With ρ = S_p(upper) / (S_p(lower) − S_p(upper)), the ends score (1 + ρ) G' and −ρ G'."""
         eta, risk, latent, gain = self._predictors(at)
         y = (eta - latent).clamp_(min=_LOWEST)
@@ -43,9 +43,9 @@ class IntervalBlock(NamedTuple):
             self.lower.pull_back(near, family.slope_(eta), risk, latent)[:3],
             strict=True,
         )
-        return Parameters(*(one.add_(other) for one, other in parts))
+        return Tables(*(one.add_(other) for one, other in parts))
 
-    def _predictors(self, at: Parameters) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _predictors(self, at: Tables) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """η, the risk, Λ at the lower end, and its gain over the interval."""
         eta, risk, latent = self.lower.predictors(at)
         gain = self.upper.cumulative(at).mul_(risk).sub_(latent).clamp_(min=_TINY)
@@ -62,7 +62,7 @@ class ExcessBlock(NamedTuple):
     def to(self, dtype: torch.dtype) -> "ExcessBlock":
         return ExcessBlock._make(part.to(dtype) for part in self)
 
-    def value(self, family: Family, at: Parameters) -> Tensor:
+    def value(self, family: Family, at: Tables) -> Tensor:
         eta, _, latent = self.points.predictors(at)
         terms = family.log_survival(eta, latent.clamp_(min=0))
         log_ratio = self._log_ratio(family, at, eta.sub_(latent))
@@ -70,7 +70,7 @@ class ExcessBlock(NamedTuple):
             terms.addcmul_(self.points.event, softplus(log_ratio, threshold=40))
         )
 
-    def gradient(self, family: Family, at: Parameters) -> Parameters:
+    def gradient(self, family: Family, at: Tables) -> Tables:
         """That of a plain row whose event counts by its excess share, h_p / (h_p + background)."""
         eta, risk, latent = self.points.predictors(at)
         y = eta - latent
@@ -81,7 +81,7 @@ class ExcessBlock(NamedTuple):
         size = direct.shape[1] - by.gamma.shape[1]
         return by._replace(phi=direct[:, :size], gamma=by.gamma.add_(direct[:, size:]))
 
-    def _log_ratio(self, family: Family, at: Parameters, y: Tensor) -> Tensor:
+    def _log_ratio(self, family: Family, at: Tables, y: Tensor) -> Tensor:
         """log(h_p / background)."""
         assert at.phi is not None
         log_latent = self.log_linear.bmm(torch.cat([at.phi, at.gamma], 1))

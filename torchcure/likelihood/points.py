@@ -12,7 +12,7 @@ from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.splines import dense_basis
 
 
-class Layout(NamedTuple):
+class SortedRows(NamedTuple):
     """The log-likelihood is the points' terms + linear'[φ, β0, β, γ] + constant."""
 
     plain: Points
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     constant: Tensor  # (1,)
 
 
-def lay_out(model: PromotionTimeCure, data: CureData) -> Layout:
+def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     baseline = model.head.baseline
     if data.weights is not None:
         data = data[data.weights > 0]
@@ -55,7 +55,7 @@ def lay_out(model: PromotionTimeCure, data: CureData) -> Layout:
         entries = entries._replace(event=0 * entries.event, weight=-entries.weight)
         plain = Points._make(map(torch.cat, zip(plain, entries, strict=True)))
     start = torch.where(baseline.exhausted(data.time), baseline.horizon, data.time)
-    return Layout(
+    return SortedRows(
         plain,
         points(is_interval, start),
         points(is_interval, end),

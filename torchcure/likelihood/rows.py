@@ -15,11 +15,11 @@ from torch.nn.utils.rnn import pad_sequence
 from torchcure.likelihood.sparse import SparseMatrix
 from torchcure.model.data import CureData
 from torchcure.model.families import LOG2_E, Family
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.regression import PromotionTimeCure, expanded
 from torchcure.model.splines import window
 
 
-class Parameters(NamedTuple):
+class Tables(NamedTuple):
     """What a block is evaluated at, or a gradient in it. Each is (D, size, C)."""
 
     totals: Tensor  # the running total of the baseline's increments
@@ -42,7 +42,7 @@ class Points(NamedTuple):
     def of(cls, model: PromotionTimeCure, data: CureData, time: Tensor) -> "Points":
         """The rows of `data`, each at the time given."""
         baseline = model.head.baseline
-        x, z = model._standardized(data.incidence.detach(), data.latency.detach())
+        x, z = expanded(model, data.incidence.detach(), data.latency.detach())
         late, time = time > baseline.horizon, time.double()
         weight = torch.ones_like(time) if data.weights is None else data.weights.double()
         first, shares = baseline.locate(time)
@@ -52,7 +52,7 @@ class Points(NamedTuple):
         shares = torch.where(late[:, None], pad(tail[:, None], (width - 1, 0), value=1.0), shares)
         on_totals = pad(shares, (1, 0), value=1.0) - pad(shares, (0, 1))
         cells = window(first + late, width + 1)
-        return cls(pad(x, (1, 0), value=1.0), z, data.event.double(), weight, cells, on_totals)
+        return cls(x, z, data.event.double(), weight, cells, on_totals)
 
 
 class Block(NamedTuple):
@@ -87,23 +87,23 @@ class Block(NamedTuple):
     def to(self, dtype: torch.dtype) -> "Block":
         return Block._make(None if part is None else part.to(dtype) for part in self)
 
-    def value(self, family: Family, at: Parameters) -> Tensor:
+    def value(self, family: Family, at: Tables) -> Tensor:
         """The sum of the points' terms, (D, C)."""
         eta, _, latent = self.predictors(at)
         return self.total(family.log_term_(eta, latent.clamp_(min=0), self.event))
 
-    def gradient(self, family: Family, at: Parameters) -> Parameters:
+    def gradient(self, family: Family, at: Tables) -> Tables:
         """The gradient of −`value`. With y = η − Λ a term is G(y) − G(η) + event · log G'(y)."""
         eta, risk, latent = self.predictors(at)
         at_time, at_start = family.slopes_(eta, latent)
         return self.pull_back(family.score_(at_time, self.event), at_start, risk, latent)
 
-    def predictors(self, at: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+    def predictors(self, at: Tables) -> tuple[Tensor, Tensor, Tensor]:
         """η, the risk and Λ, each (D, n, C)."""
         risk = self.z.bmm(at.gamma * LOG2_E).exp2_()
         return self.x.bmm(at.beta), risk, self.cumulative(at).mul_(risk)
 
-    def cumulative(self, at: Parameters) -> Tensor:
+    def cumulative(self, at: Tables) -> Tensor:
         """H0, (D, n, C)."""
         return self.to_rows.times(at.totals)
 
@@ -114,7 +114,7 @@ class Block(NamedTuple):
     def weigh_(self, terms: Tensor) -> Tensor:
         return terms if self.weight is None else terms.mul_(self.weight)
 
-    def pull_back(self, score: Tensor, slope: Tensor, risk: Tensor, latent: Tensor) -> Parameters:
+    def pull_back(self, score: Tensor, slope: Tensor, risk: Tensor, latent: Tensor) -> Tables:
         """The gradient of minus the terms, overwriting every argument.
 
         If s is a term's derivative in y, and `slope` is G'(η), then its derivatives in η, in the
@@ -122,4 +122,4 @@ class Block(NamedTuple):
         """
         by_eta, score = self.weigh_(slope.sub_(score)), self.weigh_(score)
         by_totals = self.to_cells.times(risk.mul_(score))
-        return Parameters(by_totals, self.x.mT.bmm(by_eta), self.z.mT.bmm(latent.mul_(score)))
+        return Tables(by_totals, self.x.mT.bmm(by_eta), self.z.mT.bmm(latent.mul_(score)))

@@ -1,15 +1,16 @@
 """The baseline hazard h0 and its integral H0."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
-from torchcure.model.buffers import ExactBuffers
+from torchcure.model.priors import baseline_prior
 from torchcure.model.quadrature import Rule, gauss_rule, midpoint_rule
 from torchcure.model.spec import Spec
 from torchcure.model.splines import cubic_basis, dense_basis, window
@@ -19,8 +20,8 @@ _MONOTONE_SHARPNESS = 2.0
 _INVERSE_GRID = 1024
 
 
-class Baseline(ExactBuffers):
-    """The knots and quadrature of log h0(t) = Σ b_k(t) φ_k on [0, horizon].
+class Baseline(nn.Module):
+    """The knots, quadrature and prior of log h0(t) = Σ b_k(t) φ_k on [0, horizon].
 
     Args:
         horizon: T, in the data's time unit.
@@ -50,14 +51,29 @@ class Baseline(ExactBuffers):
         self._panel_power = rule.power
         nodes = torch.from_numpy(np.append(rule.nodes, 1.0))
         basis = dense_basis(*self._basis(nodes, torch.from_numpy(knots)), spec.basis_size)
-        self._set_constants(
-            like,
-            knots=knots,
-            edges=rule.edges,
-            shares=rule.shares,
-            node_basis=basis.numpy(),
-            node_log_weight=np.log(np.append(rule.weights, 1.0) * horizon / self.unit),
-        )
+        self._exact = {
+            "knots": knots,
+            "edges": rule.edges,
+            "shares": rule.shares,
+            "node_basis": basis.numpy(),
+            "node_log_weight": np.log(np.append(rule.weights, 1.0) * horizon / self.unit),
+        }
+        self._round_like(like)
+
+    def _round_like(self, like: Tensor) -> None:
+        """Round the constants afresh from float64, so that `.double()` regains their digits.
+
+        They never go below float32, since three digits would not tell the knots apart.
+        """
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        for name, values in self._exact.items():
+            buffer = torch.tensor(values, dtype=dtype, device=like.device)
+            self.register_buffer(name, buffer, persistent=False)
+        self.prior = baseline_prior(self.spec).like(like)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._round_like(fn(self.knots))
+        return self
 
     def _rule(self, knots: np.ndarray) -> Rule:
         if self.spec.baseline == "piecewise":
@@ -73,11 +89,6 @@ class Baseline(ExactBuffers):
         increments = (log_hazard + self.node_log_weight).exp()
         return BaselineCurve(self, phi, increments, pad(increments, (1, 0)).cumsum(-1))
 
-    def complete(self, free: Tensor) -> Tensor:
-        """Append a pinned coefficient to the free ones. This is the vector that the prior sees."""
-        pinned = self.spec.tail == "pinned"
-        return pad(free, (0, 1), value=self.spec.pinned_value) if pinned else free
-
     def constrain(self, free: Tensor) -> Tensor:
         """The coefficients φ, (..., K), from the free ones.
 
@@ -85,7 +96,8 @@ class Baseline(ExactBuffers):
         so gets one sign. B-splines with ordered coefficients are monotone.
         """
         if self.spec.monotone is None:
-            return self.complete(free)
+            pinned = self.spec.tail == "pinned"
+            return pad(free, (0, 1), value=self.spec.pinned_value) if pinned else free
         sign = 1 if self.spec.monotone == "increasing" else -1
         steps = sign * softplus(sign * free.diff(), beta=_MONOTONE_SHARPNESS)
         path = pad(steps, (1, 0)).cumsum(-1)

@@ -9,11 +9,9 @@ from torch import Tensor, nn
 
 from torchcure._settings import check_choice, check_number
 from torchcure.model.baseline import Baseline
-from torchcure.model.buffers import ExactBuffers
 from torchcure.model.data import CureData, as_rows, demand
 from torchcure.model.distribution import CureDistribution
-from torchcure.model.priors import baseline_prior
-from torchcure.model.spec import Spec, check_spec
+from torchcure.model.spec import Spec, check_spec, free_size
 from torchcure.model.start import Start, choose_start
 
 STATE_FORMAT = 1
@@ -22,7 +20,7 @@ STATE_FORMAT = 1
 _TRAINING_DELTA = 0.1
 
 
-class CureHead(ExactBuffers):
+class CureHead(nn.Module):
     """Holds the baseline coefficients φ, and turns two predictors into a distribution.
 
     Args:
@@ -40,9 +38,6 @@ class CureHead(ExactBuffers):
         torch.Size([3, 2])
     """
 
-    penalty_root: Tensor
-    level_root: Tensor
-
     def __init__(
         self,
         horizon: float,
@@ -57,11 +52,9 @@ class CureHead(ExactBuffers):
         horizon = check_number("horizon", horizon, 0)
         if self.spec.horizon not in (None, horizon):
             raise ValueError(f"horizon is {horizon:g}, but spec.horizon is {self.spec.horizon:g}.")
-        free = self.spec.basis_size - (self.spec.tail == "pinned")
-        self.phi = nn.Parameter(torch.zeros(free, device=device, dtype=dtype))
+        self.phi = nn.Parameter(torch.zeros(free_size(self.spec), device=device, dtype=dtype))
         self.baseline = Baseline(horizon, self.spec, self.phi)
         self.initial_log_theta = 0.0
-        self._set_constants(self.phi, **baseline_prior(self.spec)._asdict())
 
     @classmethod
     def from_outcomes(
@@ -82,14 +75,8 @@ class CureHead(ExactBuffers):
         data = CureData(time, event, entry=entry, upper=upper, weights=weights)
         start = choose_start(data, check_spec(spec))
         head = cls(start.horizon, spec, device=data.time.device, dtype=dtype)
-        head._begin_at(start)
+        begin_at(head, start)
         return head
-
-    def _begin_at(self, start: Start) -> None:
-        if start.cuts is not None:
-            self.baseline = Baseline(start.horizon, self.spec, self.phi, start.cuts)
-        self.initial_log_theta = start.log_theta
-        nn.init.constant_(self.phi, start.log_hazard)
 
     @property
     def horizon(self) -> float:
@@ -118,15 +105,10 @@ class CureHead(ExactBuffers):
         integrated out at δ = 0.1, which gives (ν + rank)/2 · log(1 + ‖Dφ‖²/(νδ)): a weight that
         eases by itself where the data call for a rough hazard.
         """
-        return self._penalty(self.phi, tau)
-
-    def _penalty(self, free: Tensor, tau: Tensor | float | None) -> Tensor:
-        # Sums of products stay in full precision under autocast, where a matmul would not.
-        phi = self.baseline.complete(free).unsqueeze(-2)
-        roughness = (self.penalty_root * phi).sum(-1).square().sum(-1)
-        level = (self.level_root * phi).sum(-1).square().sum(-1)
+        prior = self.baseline.prior
+        roughness, level = (penalty.roughness(self.phi) for penalty in prior)
         if tau is None:
-            nu, rank = self.spec.nu, len(self.penalty_root)
+            nu, rank = self.spec.nu, prior.smoothness.rank
             return ((nu + rank) * torch.log1p(roughness / (nu * _TRAINING_DELTA)) + level) / 2
         if not isinstance(tau, Tensor):
             check_number("tau", tau, 0)
@@ -210,5 +192,10 @@ class CureHead(ExactBuffers):
         self.spec = spec
         horizon = check_number("horizon", saved["horizon"], 0)
         self.baseline = Baseline(horizon, spec, self.phi, saved["cuts"])
-        # With assign=True the parameters have just changed device, and the constants must follow.
-        self._set_constants(self.phi, **self._exact)
+
+
+def begin_at(head: CureHead, start: Start) -> None:
+    if start.cuts is not None:
+        head.baseline = Baseline(start.horizon, head.spec, head.phi, start.cuts)
+    head.initial_log_theta = start.log_theta
+    nn.init.constant_(head.phi, start.log_hazard)

@@ -6,11 +6,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchcure._settings import check_count
-from torchcure.model.baseline import BaselineCurve
+from torchcure._settings import check_count, check_number
 from torchcure.model.data import CureData
 from torchcure.model.distribution import CureDistribution
-from torchcure.model.head import CureHead
+from torchcure.model.head import CureHead, begin_at
+from torchcure.model.layout import Layout, Sections
 from torchcure.model.spec import Spec, check_spec
 from torchcure.model.start import choose_start, covariate_moments, pooled_outcomes
 
@@ -49,6 +49,7 @@ class PromotionTimeCure(nn.Module):
         q = check_count("latency_features", latency_features, 0)
         self.head = CureHead(horizon, spec, device=device, dtype=dtype)
         spec, like = self.spec, self.head.phi.detach()
+        self.layout = Layout(spec, p, q)
         self.incidence = nn.Parameter(like.new_zeros(1 + p))
         self.latency = nn.Parameter(like.new_zeros(q))
         intercept_sd = spec.intercept_sd or (1.0 if spec.tail == "open" else 10.0)
@@ -77,7 +78,7 @@ class PromotionTimeCure(nn.Module):
         start = choose_start(pooled_outcomes(data, group), spec)
         p, q = data.incidence.shape[1], data.latency.shape[1]
         model = cls(start.horizon, p, q, spec, device=data.time.device, dtype=dtype)
-        model.head._begin_at(start)
+        begin_at(model.head, start)
         with torch.no_grad():
             model.incidence[0] = start.log_theta
             if spec.tail == "open" and spec.intercept_mean is None:
@@ -99,23 +100,14 @@ class PromotionTimeCure(nn.Module):
     @torch.no_grad()
     def assign(self, w: Tensor) -> None:
         """Set the module's own parameters to one vector w."""
-        for parameter, values in zip(self._split(None), self._split(w), strict=True):
+        for parameter, values in zip(self._sections(None), self._sections(w), strict=True):
             parameter.copy_(values)
 
     def forward(
         self, incidence: Tensor, latency: Tensor | None = None, w: Tensor | None = None
     ) -> CureDistribution:
         """The distribution of event times for covariates (n, p) and (n, q)."""
-        return CureDistribution(*self._predictors(incidence, latency, w), self._curve(w))
-
-    def _predictors(self, x: Tensor, z: Tensor | None, w: Tensor | None) -> tuple[Tensor, Tensor]:
-        _, beta, gamma = self._split(w)
-        x, z = self._standardized(x, z)
-        log_theta = beta[..., :1] + beta[..., 1:] @ x.to(beta.dtype).T
-        return log_theta, (gamma @ z.to(gamma.dtype).T).to(beta.dtype)
-
-    def _curve(self, w: Tensor | None) -> BaselineCurve:
-        return self.head.baseline(self.head.baseline.constrain(self._split(w)[0]))
+        return distributions(self, w)(incidence, latency)
 
     def log_likelihood(self, data: CureData, w: Tensor | None = None) -> Tensor:
         """Each row's log-likelihood times its weight, (..., n)."""
@@ -126,16 +118,19 @@ class PromotionTimeCure(nn.Module):
 
     def log_posterior(self, data: CureData, tau: Tensor | float, w: Tensor | None = None) -> Tensor:
         """The penalized log-posterior log p(data | w) + log p(w | τ), up to a constant, (...)."""
-        phi, beta, gamma = self._split(w)
+        w = self.vector() if w is None else w
+        _, beta, gamma = self.layout.split(w)
         deviation = (torch.cat([beta, gamma], -1) - self.prior_mean) / self.prior_sd
-        log_prior = -self.head._penalty(phi, tau) - deviation.square().sum(-1) / 2
-        log_tau = torch.as_tensor(tau, dtype=phi.dtype, device=phi.device).log()
-        normalizer = len(self.head.penalty_root) / 2 * log_tau
-        return self.log_likelihood(data, w).sum(-1) + log_prior + normalizer
+        twice = deviation.square().sum(-1) + self.head.baseline.prior.level.roughness(w)
+        if not isinstance(tau, Tensor):
+            tau = w.new_tensor(check_number("tau", tau, 0))
+        (penalty,) = self.layout.penalties(w)
+        twice = twice + tau * penalty.roughness(w) - penalty.rank * tau.log()
+        return self.log_likelihood(data, w).sum(-1) - twice / 2
 
     def coefficients(self, w: Tensor | None = None) -> dict[str, Tensor]:
         """Under "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given."""
-        phi, beta, gamma = self._split(w)
+        phi, beta, gamma = self._sections(w)
         p = beta.shape[-1] - 1
         slopes = torch.cat([beta[..., 1:], gamma], -1) / self.spread
         shifts = slopes * self.centre
@@ -147,29 +142,34 @@ class PromotionTimeCure(nn.Module):
             "phi": self.head.baseline.constrain(phi) - shifts[..., p:].sum(-1, keepdim=True),
         }
 
-    def _split(self, w: Tensor | None) -> tuple[Tensor, ...]:
-        own = (self.head.phi, self.incidence, self.latency)
-        if w is None:
-            return own
-        sizes = [len(part) for part in own]
-        if w.shape[-1:] != (sum(sizes),):
-            raise ValueError(f"w must have shape (..., {sum(sizes)}); got {tuple(w.shape)}.")
-        return w.split(sizes, -1)
+    def _sections(self, w: Tensor | None) -> Sections:
+        own = Sections(self.head.phi, self.incidence, self.latency)
+        return own if w is None else self.layout.split(w)
 
-    def _standardized(self, x: Tensor, z: Tensor | None) -> tuple[Tensor, Tensor]:
-        p, q = len(self.incidence) - 1, len(self.latency)
-        z = x.new_zeros((*x.shape[:1], 0)) if z is None else z
-        if x.ndim != 2 or x.shape[1] != p or z.shape != (len(x), q):
-            raise ValueError(
-                f"incidence and latency must have shapes (n, {p}) and (n, {q}); "
-                f"got {tuple(x.shape)} and {tuple(z.shape)}."
-            )
-        return (x - self.centre[:p]) / self.spread[:p], (z - self.centre[p:]) / self.spread[p:]
+
+def expanded(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> tuple[Tensor, Tensor]:
+    """What the incidence and latency coefficients multiply, from the columns as given."""
+    layout = model.layout
+    p, q = layout.width("incidence"), layout.width("latency")
+    z = x.new_zeros((*x.shape[:1], 0)) if z is None else z
+    if x.ndim != 2 or x.shape[1] != p or z.shape != (len(x), q):
+        raise ValueError(
+            f"incidence and latency must have shapes (n, {p}) and (n, {q}); "
+            f"got {tuple(x.shape)} and {tuple(z.shape)}."
+        )
+    x, z = (x - model.centre[:p]) / model.spread[:p], (z - model.centre[p:]) / model.spread[p:]
+    return layout.expand("incidence", x), layout.expand("latency", z)
 
 
 def distributions(
-    model: PromotionTimeCure, w: Tensor
-) -> Callable[[Tensor, Tensor], CureDistribution]:
+    model: PromotionTimeCure, w: Tensor | None
+) -> Callable[[Tensor, Tensor | None], CureDistribution]:
     """The model's `forward` at w, for many blocks of rows: the baseline is evaluated once."""
-    curve = model._curve(w)
-    return lambda x, z: CureDistribution(*model._predictors(x, z, w), curve)
+    phi, beta, gamma = model._sections(w)
+    curve = model.head.baseline(model.head.baseline.constrain(phi))
+
+    def of(incidence: Tensor, latency: Tensor | None) -> CureDistribution:
+        x, z = (columns.to(beta.dtype).T for columns in expanded(model, incidence, latency))
+        return CureDistribution((beta @ x).to(beta.dtype), (gamma @ z).to(beta.dtype), curve)
+
+    return of

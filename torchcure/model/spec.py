@@ -157,3 +157,8 @@ def check_spec(spec: Spec | None) -> Spec:
     if spec is not None and not isinstance(spec, Spec):
         raise TypeError(f"spec must be a Spec, such as Spec() or Spec.paper(); got {spec!r}.")
     return spec or Spec()
+
+
+def free_size(spec: Spec) -> int:
+    """The number of baseline coefficients that are learnt."""
+    return spec.basis_size - (spec.tail == "pinned")

@@ -13,6 +13,7 @@ from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.laplace import laplace_trace, skew_corrected
 from torchcure.inference.mode import ModeSearch, search_mode
 from torchcure.inference.sampler import KERNELS, draw
+from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
@@ -44,7 +45,8 @@ def draw_runs(
     tuning: dict[str, Tensor] = {}
     if plan.method == "laplace":
         frame, skew = skew_corrected(target, search.frame)
-        trace = laplace_trace(target.smoothing, frame, plan.chains, plan.draws, generator)
+        smoothing = Smoothing(target.penalties, target.start)
+        trace = laplace_trace(smoothing, frame, plan.chains, plan.draws, generator)
     else:
         frame, kernel = search.frame, KERNELS[plan.kernel](target, search.frame)
         state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
@@ -69,7 +71,9 @@ def draw_runs(
             partial=trace.w.shape[2] < plan.draws,
         )
         if plan.method == "laplace":
-            run.doubts = _laplace_doubts(search, index, skew[index, len(model.head.phi) :])
+            run.doubts = _laplace_doubts(
+                search, index, torch.cat(model.layout.split(skew[index])[1:])
+            )
         runs.append(run)
     return runs
 

@@ -13,10 +13,10 @@ from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import Mixing, mixing
 from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.sampler import KERNELS, draw
+from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
-from torchcure.model.priors import Smoothing
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
 
@@ -42,7 +42,10 @@ class Run:
     @property
     def draws(self) -> dict[str, Tensor]:
         """Tensors (chain, draw, ...) under "incidence", "latency", "phi", "tau" and "delta"."""
-        smoothing = {"tau": self.trace.log_tau.exp(), "delta": self.trace.delta.clone()}
+        smoothing = {
+            "tau": self.trace.log_tau[..., 0].exp(),
+            "delta": self.trace.delta[..., 0].clone(),
+        }
         draws = self.model.coefficients(self.w) | smoothing
         return {name: values.to(DTYPES[self.plan.dtype]) for name, values in draws.items()}
 
@@ -59,18 +62,17 @@ class Run:
         draws = check_count("draws", draws, 1)
         check_memory(chains, done + draws, dimension)
         # Fits from one batch share their seed, and the last draw tells them apart.
-        last = int(self.trace.log_tau[0, -1].abs().view(torch.int64))
+        last = int(self.trace.log_tau[0, -1, 0].abs().view(torch.int64))
         plan, generator = self.plan, make_generator(self.w.device, self.plan.seed, done, last)
         if plan.method == "laplace":
-            penalty = Smoothing.of(self.model.spec, self.w)
-            more = laplace_trace(penalty, self.coordinates, chains, draws, generator)
+            smoothing = Smoothing(self.model.layout.penalties(self.w), self.w)
+            more = laplace_trace(smoothing, self.coordinates, chains, draws, generator)
         else:
             target = CureTarget.of([self.model], [data.to(self.w.device)], group).to(
                 DTYPES[plan.dtype]
             )
             kernel = KERNELS[plan.kernel](target, self.coordinates)
-            w, log_tau, delta = (values[None, :, -1] for values in self.trace[:3])
-            state = kernel.start(w, log_tau.unsqueeze(-1), delta.unsqueeze(-1))
+            state = kernel.start(*(values[None, :, -1] for values in self.trace[:3]))
             with progress_bar(draws, progress) as bar:
                 tuning = kernel.tuning_from(self.tuning)
                 more = draw(kernel, state, tuning, draws, generator, bar.update)
@@ -88,6 +90,6 @@ class Run:
     @cached_property
     def mixing(self) -> Mixing:
         """The diagnostics of the coefficients, then of φ less any pinned value, then of τ."""
-        free = len(self.model.head.phi)
-        spline = self.model.head.baseline.constrain(self.w[..., :free])[..., :free]
-        return mixing(torch.cat([self.coefficients, spline, self.trace.log_tau[..., None]], -1))
+        free = self.model.layout.split(self.w).baseline
+        spline = self.model.head.baseline.constrain(free)[..., : free.shape[-1]]
+        return mixing(torch.cat([self.coefficients, spline, self.trace.log_tau], -1))

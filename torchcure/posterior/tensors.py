@@ -116,9 +116,9 @@ def find_mode(
         remedy = "Try a larger tau, fewer covariates or narrower priors."
         warn(ConvergenceWarning(f"The mode is doubtful: {'; '.join(doubts)}. {remedy}"))
 
-    w, weight = search.expansion.point[0, 0], tau or float(search.frame.log_tau.exp())
-    root, hessian = target.smoothing.root, search.expansion.curvature[0].clone()
-    hessian[: root.shape[1], : root.shape[1]] += weight * root.T @ root
+    w, weights = search.expansion.point[0, 0], search.frame.log_tau.exp()
+    weight = tau or float(weights[0, 0, 0])
+    hessian = search.expansion.precision(target.penalties, weights)[0]
     model.assign(w)
     dtype = model.incidence.dtype
     return Mode(w.to(dtype), weight, hessian.to(dtype), not doubts)

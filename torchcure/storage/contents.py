@@ -83,11 +83,15 @@ def unpack(tensors: dict[str, Tensor], record: dict[str, Any], fit_type: type[Fi
         dtype=torch.float64,
     )
     model.load_state_dict(group("model"))
+    trace, coordinates = group("trace"), group("reparametrization")
+    if "coupling" not in coordinates:  # Written with one τ, and no axis for it.
+        coordinates["coupling"] = torch.ones_like(coordinates["b"][:, 0]).diag_embed()
+        trace |= {name: trace[name].unsqueeze(-1) for name in ("log_tau", "delta")}
     run = Run(
         model.requires_grad_(False),
-        Trace(**group("trace")),
+        Trace(**trace),
         Plan(**record["plan"]),
-        Coordinates(**group("reparametrization")),
+        Coordinates(**coordinates),
         group("tuning"),
         record["digest"],
         record["partial"],

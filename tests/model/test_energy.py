@@ -1,0 +1,54 @@
+"""The block kernel's energy, which reads the priors off its own coordinates, against the model."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.hamiltonian import BlockKernel
+from torchcure.inference.mode import search_mode
+from torchcure.inference.potential import potential
+from torchcure.likelihood.density import CureTarget
+from torchcure.model.regression import PromotionTimeCure
+
+
+@torch.no_grad()
+def gaps(model, data, change=lambda frame: frame):
+    """The energy plus the log density of (u, log τ), at random points. It must be constant."""
+    target = CureTarget.of([model], [data])
+    frame = change(search_mode(target, tolerance=1e-3).frame)
+    kernel = BlockKernel(target, frame)
+    u = torch.randn(1, 6, frame.b.shape[-1]).double()
+    log_tau = frame.log_tau + torch.randn(1, 6, len(target.penalties)).double()
+    at = frame.position(u, log_tau)
+    energy = potential(kernel.smoothing, at, kernel.log_density(at.w)).flatten()
+
+    def log_jacobian(chain):
+        def w(u):
+            return frame.position(u[None, None], log_tau[:, chain, None]).w.flatten()
+
+        return torch.autograd.functional.jacobian(w, u[0, chain]).slogdet().logabsdet
+
+    tau = log_tau[0].exp()
+    expected = model.log_posterior(data, tau.squeeze(-1), at.w[0])
+    for penalty, weight in zip(target.penalties, tau.T, strict=True):
+        # The density of log τ, with δ integrated out.
+        half = penalty.nu / 2
+        expected += half * weight.log() - (penalty.a + half) * (penalty.b + half * weight).log()
+    total = energy + expected + torch.stack([log_jacobian(chain) for chain in range(6)])
+    return total - total[0]
+
+
+@pytest.mark.parametrize("extras", [(), ("entry", "weights", "background")], ids=str)
+def test_the_energy_is_the_log_posterior(spec, make_data, extras):
+    data = make_data(80, *extras)
+    found = gaps(PromotionTimeCure.from_data(data, spec), data)
+    assert_close(found, torch.zeros_like(found), atol=1e-6, rtol=0)
+
+
+def test_a_basis_that_leaves_the_penalty_undiagonalised_is_caught(make_data):
+    def sheared(frame: Coordinates):
+        return frame._replace(basis=frame.basis + 0.1 * frame.basis.roll(1, 1))
+
+    data = make_data(80)
+    assert gaps(PromotionTimeCure.from_data(data), data, sheared).abs().max() > 0.01
