@@ -93,6 +93,9 @@ class ParsedFormula(NamedTuple):
 def parse(text: str, available: tuple[str, ...] = ()) -> ParsedFormula:
     """Parse the right-hand side of a formula, in which "." stands for the available columns."""
     try:
+        # Formulaic evaluates whatever stands before a "~" while it parses.
+        if any(t.kind is t.Kind.OPERATOR and "~" in t.token for t in list(tokenize(text))[1:]):
+            raise ValueError(f"The formula {text!r} must hold only covariates, with no '~'.")
         formula = Formula(text, _context={"__formulaic_variables_available__": available})
     except (FormulaicError, SyntaxError, KeyError) as error:
         remedy = (
