@@ -12,6 +12,7 @@ import pandas as pd
 
 import torchcure as tc
 from experiments.runner import Run
+from torchcure.results.fit import state_of
 
 ESS = 400
 MODEL = {"time": "time", "event": "event", "incidence": "w1 + w2", "latency": "w1 + w2"}
@@ -32,7 +33,7 @@ def seconds_for(side: str, frames: list[pd.DataFrame], setting: tuple, device: s
         fits = [tc.fit(frame, **options) for frame in frames]
     for fit in fits:
         # The diagnostics are already there, and a summary would add the same cost to both sides.
-        while not fit._run.mixing.ess_bulk[:5].min() >= ESS:
+        while not state_of(fit).run.mixing.ess_bulk[:5].min() >= ESS:
             fit.extend(options["draws"] // 2, progress=False)
     return perf_counter() - start
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import torchcure as tc
 from experiments.e1684 import TERMS, fit_e1684
 from experiments.runner import Run, Tables
+from torchcure.results.fit import state_of
 
 # Table 4 of Bremhorst and Lambert (2016), in the order of TERMS.
 PUBLISHED = {
@@ -49,7 +50,8 @@ def sample(name: str, options: dict) -> Tables:
 def profile(name: str, points: int) -> Tables:
     """The mode at τ = 10, and the highest log-posterior at each effect of interferon on cure."""
     fit = fit_e1684(spec=SPECS[name], method="laplace")
-    model, data = copy.deepcopy(fit.model), fit._read(fit._frame)
+    state = state_of(fit)
+    model, data = copy.deepcopy(fit.model), state.schema.read(state.frame)
     mode = tc.find_mode(model, data, tau=TAU).w
     parts = model.coefficients()
     coefficients = torch.cat([parts["incidence"], parts["latency"]])

@@ -14,6 +14,8 @@ import torchcure as tc
 from experiments.recovery import estimates, fit_replicates, performance
 from experiments.runner import Run, Tables, seed_for
 from torchcure import simulation
+from torchcure.model.distribution import latent_survival
+from torchcure.results.fit import state_of
 
 BATCH = 100
 GRID = np.linspace(0.02, 1, 30)
@@ -94,9 +96,11 @@ def fit_batch(arm: Arm, replicates: range) -> Tables:
 
 def fitted_curves(fit: tc.Fit, times: np.ndarray) -> pd.DataFrame:
     """Posterior medians, from about 200 draws. Past a zero tail's horizon a ratio is NaN."""
-    both = fit.model(*fit._covariates(GROUPS), fit._w[:: len(fit._w) // 200])
+    state = state_of(fit)
+    w = state.run.w.flatten(0, 1)
+    both = fit.model(*state.schema.covariates(GROUPS), w[:: len(w) // 200])
     # The second group has both covariates at 0.
-    curves = {"baseline": (-both._latent(torch.tensor(times)[None])[:, 1]).exp()}
+    curves = {"baseline": latent_survival(both, torch.tensor(times))[:, 1]}
     for among in ("population", "susceptible"):
         curves[among] = -both.log_hazard(times, among).diff(dim=1).squeeze(1)
     medians = pd.DataFrame({name: np.median(draws, 0) for name, draws in curves.items()})

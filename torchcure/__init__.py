@@ -1,8 +1,7 @@
 """Bayesian P-spline cure models for survival data, in PyTorch."""
 
-__version__ = "0.1.0"
-
 from torchcure import datasets, integrations, plots, simulation
+from torchcure._version import __version__ as __version__
 from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning
 from torchcure.fitting import fit, fit_many
 from torchcure.frames.follow_up import FollowUp, check_follow_up

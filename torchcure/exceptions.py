@@ -19,9 +19,10 @@ class DataWarning(UserWarning):
     """The data can be fitted, but something in them looks unintended or uninformative."""
 
 
-def warn(warning: Warning) -> None:
-    """Issue a warning at the user's line, however deep in the package it arose."""
+def warn(*issued: Warning) -> None:
+    """Issue warnings at the user's line, however deep in the package they arose."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)
+    for warning in issued:
+        warnings.warn(warning, stacklevel=level)

@@ -1,25 +1,27 @@
 """The front door: fit one frame, or many."""
 
 import sys
-from collections import ChainMap
+from collections import ChainMap, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 import torch
 
-from torchcure.exceptions import warn
+from torchcure.exceptions import DataWarning, warn
+from torchcure.frames.columns import listed
 from torchcure.frames.learning import Terms
 from torchcure.frames.problem import Problem, Request
-from torchcure.many import solve_many
 from torchcure.model.spec import Spec, check_spec
+from torchcure.posterior.batches import draw_many
 from torchcure.posterior.drawing import draw_runs
 from torchcure.posterior.options import KernelName, Method, Options, check_device
 from torchcure.results.fit import Fit
+from torchcure.results.summary import doubts
 
 
 def fit(
-    data: pd.DataFrame,
+    data: Any,
     *,
     time: str | tuple[str, str],
     event: str | None = None,
@@ -69,23 +71,19 @@ def fit(
         [('incidence', 'Intercept'), ('incidence', 'w1'), ('incidence', 'w2')]
     """
     options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
-    outcomes = (time, event, entry, weights, background)
-    request = Request(
-        outcomes, incidence, latency, check_spec(spec), check_device(device), _scope()
-    )
+    outcomes, spec = (time, event, entry, weights, background), check_spec(spec)
+    request = Request(outcomes, incidence, latency, spec, check_device(device), _scope())
     problem = Problem.of(data, request)
-    plan = options.plan(request.spec, len(problem.data), problem.dimension)
-    for warning in problem.warnings:
-        warn(warning)
+    plan = options.plan(spec, len(problem.data), len(problem.model.vector()))
+    warn(*problem.warnings)
     (run,) = draw_runs([problem.model], [problem.data], plan, progress=progress, compile=compile)
-    result = problem.solved(run)
-    if doubt := result._convergence_warning():
-        warn(doubt)
-    return result
+    state = problem.solved(run)
+    warn(*doubts(state))
+    return Fit(state)
 
 
 def fit_many(
-    frames: Iterable[pd.DataFrame],
+    frames: Iterable[Any],
     *,
     time: str | tuple[str, str],
     event: str | None = None,
@@ -115,11 +113,34 @@ def fit_many(
     if isinstance(frames, pd.DataFrame | Mapping):
         raise TypeError(f"frames must be a list of DataFrames; got one {type(frames).__name__}.")
     options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
-    outcomes = (time, event, entry, weights, background)
-    request = Request(
-        outcomes, incidence, latency, check_spec(spec), check_device(device), _scope()
-    )
-    return solve_many(list(frames), request, options)
+    outcomes, spec = (time, event, entry, weights, background), check_spec(spec)
+    request = Request(outcomes, incidence, latency, spec, check_device(device), _scope())
+    problems, errors = {}, {}
+    for position, frame in enumerate(frames := list(frames)):
+        try:
+            problems[position] = Problem.of(frame, request)
+        except (ValueError, TypeError) as error:
+            errors[position] = error
+    runs = errors | draw_many({at: (x.model, x.data) for at, x in problems.items()}, options)
+    unfinished = InterruptedError("The run was interrupted before this data set was fitted.")
+    results: list[Fit | Exception] = [unfinished] * len(frames)
+    for at, run in runs.items():
+        results[at] = run if isinstance(run, Exception) else Fit(problems[at].solved(run))
+    _report(results)
+    return results
+
+
+def _report(results: list[Fit | Exception]) -> None:
+    """One warning for the failures, and one for each kind of warning."""
+    cases: dict[tuple[type[Warning], str], dict[int, Exception]] = defaultdict(dict)
+    for position, result in enumerate(results):
+        if isinstance(result, Exception):
+            cases[DataWarning, "failed, and have their errors in place of fits"][position] = result
+        for warning in result.warnings if isinstance(result, Fit) else ():
+            cases[type(warning), "have this warning"].setdefault(position, warning)
+    for (kind, fate), found in cases.items():
+        count, first = f"{len(found):,} of the {len(results):,} data sets", found[min(found)]
+        warn(kind(f"{count} {fate} (positions {listed(found, 10)}). The first: {first}"))
 
 
 def _scope() -> Mapping[str, Any]:

@@ -1,11 +1,14 @@
 """Delayed entry, weights, intervals and background mortality, through the front door."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from torch.testing import assert_close
 
 import torchcure as tc
+from torchcure.results.fit import state_of
 
 INTERVALS = {"time": ("lower", "upper"), "event": None}
 SPECS = [tc.Spec(), tc.Spec(family="mixture", tail="open"), tc.Spec.piecewise(4)]
@@ -15,7 +18,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 def assert_same_model(one, other, offset=0.0, tolerance=1e-7):
     """Equal log-posteriors, up to a known constant, at a spread of parameters."""
-    values = [fit.model.log_posterior(fit._read(fit._frame), 3.0, one._w) for fit in (one, other)]
+    states = [state_of(fit) for fit in (one, other)]
+    w = states[0].run.w.flatten(0, 1)
+    values = [x.run.model.log_posterior(x.schema.read(x.frame), 3.0, w) for x in states]
     assert_close(values[0], values[1] + offset, atol=tolerance, rtol=0)
     assert_close(one.model.coefficients(), other.model.coefficients(), atol=1e-3, rtol=0)
 
@@ -33,7 +38,7 @@ def test_weights_repeat_and_drop_rows(trial, quick_fit, spec):
     weighted = quick_fit(data, weights="count", spec=spec)
     repeated = quick_fit(data.loc[data.index.repeat(data["count"])], spec=spec)
     assert_same_model(weighted, repeated)
-    repeated._run = weighted._run
+    repeated = tc.Fit(replace(state_of(repeated), run=state_of(weighted).run))
     assert weighted.lpml() == pytest.approx(repeated.lpml())
     assert weighted.waic().to_numpy() == pytest.approx(repeated.waic().to_numpy())
     assert_close(weighted.average_cure(draws=True), repeated.average_cure(draws=True))

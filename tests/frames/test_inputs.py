@@ -6,6 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import torchcure as tc
+from torchcure.results.fit import state_of
 
 
 def mode(fit):
@@ -226,7 +227,7 @@ def test_timedeltas_are_days(trial, quick_fit):
     with pytest.raises(ValueError, match="holds timedeltas"):
         plain.survival(trial, pd.Timedelta(days=1))
     with pytest.raises(ValueError, match="'w2' holds a plain number"):
-        quick_fit(fit._frame, entry="w2")
+        quick_fit(state_of(fit).frame, entry="w2")
 
 
 def test_an_event_and_a_censoring_at_time_zero(trial, quick_fit):

@@ -6,8 +6,9 @@ import pytest
 import torch
 
 import torchcure as tc
-from torchcure import many
 from torchcure.inference.hamiltonian import BlockKernel
+from torchcure.posterior import batches
+from torchcure.results.fit import state_of
 
 MODEL = {"time": "time", "event": "event", "incidence": "w1 + w2", "latency": "w1", "seed": 0}
 
@@ -34,8 +35,8 @@ def test_short_chains_warn_until_they_are_extended(trial, assert_same_posterior,
 )
 def test_each_fault_is_reported(trial, field, change, message):
     fit = tc.fit(trial, chains=8, **MODEL)
-    change(getattr(fit._run.trace, field))
-    del fit._run.mixing
+    change(getattr(state_of(fit).run.trace, field))
+    del state_of(fit).run.mixing
     (warning,) = fit.warnings
     assert message in str(warning)
     assert "'w1' on cure and on timing" in str(warning)
@@ -82,14 +83,14 @@ def test_each_of_many_gets_its_own_posterior(assert_same_posterior):
 
 def test_a_failure_stays_its_own(trial, monkeypatch):
     frames = [trial, trial.assign(event=0), trial[:150], trial[trial["site"] != "west"], trial[50:]]
-    solve = many.draw_runs
+    solve = batches.draw_runs
 
     def fragile(models, datasets, *arguments, **options):
         if any(len(data) == 150 and data.time[0] == trial["time"][0] for data in datasets):
             raise RuntimeError("no convergence in eigh")
         return solve(models, datasets, *arguments, **options)
 
-    monkeypatch.setattr(many, "draw_runs", fragile)
+    monkeypatch.setattr(batches, "draw_runs", fragile)
     with pytest.warns(tc.DataWarning, match=r"2 of the 5 data sets failed.*positions 1, 2"):
         fits = tc.fit_many(frames, method="laplace", **MODEL | {"incidence": "w1 + site"})
     assert [type(fit) for fit in fits] == [tc.Fit, ValueError, RuntimeError, tc.Fit, tc.Fit]
@@ -97,9 +98,9 @@ def test_a_failure_stays_its_own(trial, monkeypatch):
 
 
 def test_batches_bound_the_memory_and_warnings_come_once(trial, monkeypatch):
-    sizes, solve = [], many._solve
-    monkeypatch.setitem(many._BATCH_ELEMENTS, "cpu", 2 * 200 * 8)
-    monkeypatch.setattr(many, "_solve", lambda p, *rest: sizes.append(len(p)) or solve(p, *rest))
+    sizes, solve = [], batches._solve
+    monkeypatch.setitem(batches._BATCH_ELEMENTS, "cpu", 2 * 200 * 8)
+    monkeypatch.setattr(batches, "_solve", lambda p, *rest: sizes.append(len(p)) or solve(p, *rest))
     with pytest.warns(tc.ConvergenceWarning, match="5 of the 5 data sets") as caught:
         fits = tc.fit_many([trial] * 5, warmup=5, draws=5, **MODEL)
     assert (sizes, len(caught)) == ([2, 2, 1], 1)

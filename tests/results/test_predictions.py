@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchcure as tc
 from torchcure.results import chunks
+from torchcure.results.fit import state_of
 
 SPECS = {
     "default": tc.Spec(),
@@ -81,8 +82,8 @@ def test_the_susceptible_ratio_tends_to_the_latency_effect(trial, quick_fit):
 
 @among_both
 def test_restricted_mean_is_the_area_under_survival(fit, among):
-    x, z = fit._covariates(NEW[:1])
-    law = fit.model(x, z, fit._w[7])
+    x, z = state_of(fit).schema.covariates(NEW[:1])
+    law = fit.model(x, z, state_of(fit).run.w[0, 7])
     means = fit.restricted_mean(NEW, [30, 0, 4], among, draws=True)[0, 7, 0]
     areas = [
         quad(

@@ -7,11 +7,12 @@ from torch.testing import assert_close
 
 import torchcure as tc
 from torchcure.likelihood.density import CureTarget
+from torchcure.results.fit import state_of
 
 
 def test_pointwise_terms_add_up_to_the_samplers_likelihood(e1684, e1684_fit):
-    target = CureTarget.of([e1684_fit.model], [e1684_fit._read(e1684)])
-    expected = target.log_likelihood(e1684_fit._run.w[None, 0])[0]
+    target = CureTarget.of([e1684_fit.model], [state_of(e1684_fit).schema.read(e1684)])
+    expected = target.log_likelihood(state_of(e1684_fit).run.w[None, 0])[0]
     assert_close(e1684_fit.log_likelihood()[0].sum(-1), expected)
 
 

@@ -13,13 +13,12 @@ from torchcure.frames.follow_up import FollowUp, assess_follow_up, follow_up_war
 from torchcure.frames.learning import Terms
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.schema import Schema, learn_schema
+from torchcure.frames.state import Census, FitState
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.data import CureData
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 from torchcure.posterior.run import Run
-from torchcure.results.fit import Fit
-from torchcure.results.fitted import Census
 
 
 class Request(NamedTuple):
@@ -61,13 +60,9 @@ class Problem:
         kept = frame.loc[:, [str(label) in schema.names for label in frame.columns]].copy()
         return cls(kept, schema, rows, model, follow_up, warnings)
 
-    @property
-    def dimension(self) -> int:
-        return len(self.model.vector())
-
-    def solved(self, run: Run) -> Fit:
+    def solved(self, run: Run) -> FitState:
         census = Census(len(self.data), int(self.data.event.sum()))
-        return Fit(run, self.schema, census, self.warnings, self.follow_up, self.frame)
+        return FitState(run, self.schema, census, self.warnings, self.follow_up, self.frame)
 
 
 def _late_event_cautions(model: PromotionTimeCure, data: CureData) -> list[DataWarning]:

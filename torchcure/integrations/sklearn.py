@@ -1,6 +1,5 @@
 """The cure model as a scikit-learn estimator, with scikit-survival's conventions."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -16,8 +15,8 @@ from torchcure.frames.learning import Terms
 from torchcure.frames.outcomes import non_negative
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import KernelName, Method
-from torchcure.results.fit import Fit
-from torchcure.results.predictions import Formula
+from torchcure.results.fit import Fit, state_of
+from torchcure.results.query import Formula, Query
 
 require("sklearn", "sklearn")
 
@@ -100,23 +99,23 @@ class CureEstimator(BaseEstimator):
         # Gauss-Legendre quadrature of 1 − S, in √t.
         nodes, weights = np.polynomial.legendre.leggauss(_RISK_NODES)
         roots, horizon = (nodes + 1) / 2, self.fit_.horizon
-        return (1 - self._survival(frame, horizon * roots**2)) @ (horizon * roots * weights)
+        return (1 - _survival(self.fit_, frame, horizon * roots**2)) @ (horizon * roots * weights)
 
     def predict_cure_probability(self, X: Any) -> np.ndarray:
         """The probability of never having the event, (n,)."""
-        return self._mean(self._covariates(X), lambda d, *_: d.cure_probability[..., None], 1)[:, 0]
+        return _mean(self.fit_, self._covariates(X), lambda d, _: d.cure_probability)[:, 0]
 
     def predict_survival(self, X: Any, times: Any) -> np.ndarray:
         """The population survival, (n, times)."""
-        return self._survival(self._covariates(X), times)
+        return _survival(self.fit_, self._covariates(X), times)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
         """For each row, a function from times to survival; or its values at `unique_times_`."""
         check_choice("return_array", return_array, (True, False))
         frame = self._covariates(X)
         if return_array:
-            return self._survival(frame, self.unique_times_)
-        curves = _Curves(self, frame)
+            return _survival(self.fit_, frame, self.unique_times_)
+        curves = _Curves(self.fit_, frame)
         return np.array([partial(curves.at, row) for row in range(len(frame))], dtype=object)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -134,16 +133,6 @@ class CureEstimator(BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         return pd.DataFrame(X).set_axis(names, axis=1)
 
-    def _survival(self, frame: pd.DataFrame, times: Any) -> np.ndarray:
-        grid, _ = self.fit_._times(times)
-        return self._mean(frame, lambda d, _, at: d.survival(grid[at]), len(grid))
-
-    def _mean(self, frame: pd.DataFrame, formula: Formula, columns: int) -> np.ndarray:
-        means = np.empty((len(frame), columns))
-        for rows, at, block in self.fit_._quantity(frame, formula, columns).blocks():
-            means[rows, at] = block.mean(0).cpu().numpy()
-        return means
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
@@ -153,15 +142,27 @@ class CureEstimator(BaseEstimator):
 class _Curves:
     """Scorers ask one row after another for the same times, so all rows are computed together."""
 
-    def __init__(self, estimator: CureEstimator, frame: pd.DataFrame) -> None:
-        self._estimator, self._frame = copy.copy(estimator), frame
+    def __init__(self, fit: Fit, frame: pd.DataFrame) -> None:
+        self._fit, self._frame = fit, frame
         self._times, self._values = np.empty(0), np.empty((len(frame), 0))
 
     def at(self, row: int, times: Any) -> Any:
         flat = np.array(times, dtype=float).ravel()
         if not np.array_equal(flat, self._times):
-            self._times, self._values = flat, self._estimator._survival(self._frame, flat)
+            self._times, self._values = flat, _survival(self._fit, self._frame, flat)
         return self._values[row].reshape(np.shape(times)).copy()[()]
+
+
+def _survival(fit: Fit, frame: pd.DataFrame, times: Any) -> np.ndarray:
+    return _mean(fit, frame, lambda d, at: d.survival(at.grid), Query(state_of(fit)).times(times))
+
+
+def _mean(fit: Fit, frame: pd.DataFrame, formula: Formula, axis: Any = None) -> np.ndarray:
+    quantity = Query(state_of(fit)).evaluate(frame, formula, axis)
+    means = np.empty((quantity.rows, quantity.columns))
+    for rows, at, block in quantity.blocks():
+        means[rows, at] = block.mean(0).cpu().numpy()
+    return means
 
 
 def _with_no_locals(_call: Callable[[], Fit]) -> Fit:

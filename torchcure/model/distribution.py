@@ -240,6 +240,24 @@ class CureDistribution:
         return self._curve.time_at(latent.clamp(min=0) * _finite_exp(-self.log_risk).unsqueeze(-1))
 
 
+def susceptible_share(distribution: CureDistribution) -> Tensor:
+    """1 less the cure probability, without the cancellation, (..., n, 1)."""
+    return distribution._family.log_event(distribution.log_theta).exp()[..., None]
+
+
+def latent_survival(distribution: CureDistribution, times: Tensor) -> Tensor:
+    """One latent cause's survival, e^−Λ(t), on a grid (m,), as (..., n, m)."""
+    return (-distribution._latent(times[None])).exp()
+
+
+def latent_hazard(distribution: CureDistribution, times: Tensor) -> Tensor:
+    """Its hazard, likewise: infinite past the horizon of a zero tail."""
+    curve = distribution._curve
+    hazard = (distribution.log_risk[..., None] + curve.log_hazard(times[None])).exp()
+    is_over = curve.baseline.exhausted(times) & (curve.baseline.spec.tail == "zero")
+    return torch.where(is_over, math.inf, hazard)
+
+
 def _finite_exp(x: Tensor) -> Tensor:
     """An overflow would meet H0(0) = 0 and give NaN."""
     return x.clamp(max=0.9 * math.log(torch.finfo(x.dtype).max)).exp()

@@ -5,12 +5,13 @@ from typing import Any
 from torch import Tensor
 
 from torchcure._optional import require
-from torchcure.posterior.run import Run
+from torchcure.frames.state import FitState
 
 
-def to_inference_data(run: Run, terms: dict[str, list[str]], log_likelihood: Tensor) -> Any:
+def to_inference_data(state: FitState, log_likelihood: Tensor) -> Any:
     """An `InferenceData` for ArviZ 0.23, and a `DataTree` from 1.0 on."""
-    arviz = require("arviz", "arviz")
+    arviz, run, parts = require("arviz", "arviz"), state.run, ("incidence", "latency")
+    terms = {part: [x for owner, x in state.schema.terms if owner == part] for part in parts}
     tensors = {
         "posterior": {name: x for name, x in run.draws.items() if x.numel()},
         "log_likelihood": {"outcome": log_likelihood},

@@ -1,87 +1,272 @@
-"""The fit that users hold."""
+"""The fit that users hold. Its methods are documented here, and computed in the files beside."""
 
 import os
 from typing import Any, Self
 
 import pandas as pd
+from torch import Tensor
 
 from torchcure import storage
 from torchcure.exceptions import warn
-from torchcure.frames.columns import listed
-from torchcure.posterior.convergence import convergence_warning
-from torchcure.results import summary
+from torchcure.frames.follow_up import FollowUp
+from torchcure.frames.state import FitState
+from torchcure.model.distribution import Among, latent_hazard, latent_survival
+from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.spec import Spec
+from torchcure.posterior.options import choose_seed, make_generator
+from torchcure.results import predictions, scores, summary
 from torchcure.results.arviz import to_inference_data
-from torchcure.results.cohorts import CohortPredictions
-from torchcure.results.scores import Checks
+from torchcure.results.integrals import restricted_mean
+from torchcure.results.query import Prediction, Query, probability_axis
 
 
-class Fit(CohortPredictions, Checks):
+class Fit:
     """A fitted cure model, from `fit`, `fit_many` or `load`.
 
-    Attributes:
-        follow_up: The evidence for a plateau in the fitted rows.
+    A prediction is a frame with the columns median, lower and upper. Its index is the input's
+    labels, and then the time where there is one. The interval is equal-tailed, at `level`. With
+    `draws=True` the result is instead the tensor behind the frame, (chain, draw, row) or
+    (chain, draw, row, time). `new=None` means the fitted rows.
+
+    For a check, `data` holds the outcome columns as well as the covariates, and None means the
+    fitted rows. A weight counts subjects: scores by row are for one, and totals are weighted.
     """
+
+    def __init__(self, state: FitState) -> None:
+        self._state = state
+
+    @property
+    def model(self) -> PromotionTimeCure:
+        """The frozen float64 module, with its parameters at the mode."""
+        return self._state.run.model
+
+    @property
+    def spec(self) -> Spec:
+        return self.model.spec
+
+    @property
+    def horizon(self) -> float:
+        """T, the end of the baseline's range, in the data's time unit."""
+        return self.model.head.horizon
+
+    @property
+    def draws(self) -> dict[str, Tensor]:
+        """Tensors (chain, draw, ...) under "incidence", "latency", "phi", "tau" and "delta"."""
+        return self._state.run.draws
+
+    @property
+    def follow_up(self) -> FollowUp:
+        """The evidence for a plateau in the fitted rows."""
+        return self._state.follow_up
 
     @property
     def partial(self) -> bool:
         """Whether sampling was interrupted before it had made the draws asked for."""
-        return self._run.partial
+        return self._state.run.partial
 
     @property
     def warnings(self) -> list[Warning]:
         """The warnings that apply to this fit as it now stands."""
-        convergence = self._convergence_warning()
-        return self._data_warnings + ([convergence] if convergence else [])
+        return self._state.data_warnings + summary.doubts(self._state)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, indexed by (part, term). `lower` and `upper` bound the HPD interval."""
-        return summary.summarize(self, level)
+        return summary.summarize(self._state, level)
 
     def extend(self, draws: int, data: Any = None, *, progress: bool | None = None) -> Self:
         """Add so many draws to each chain, in place and with no new warm-up.
 
-        Args:
-            data: The fitted rows, in their order, if the fit was saved without them.
+        `data` are the fitted rows, in their order, if the fit was saved without them.
         """
-        self._run.extend(self._read(self._rows(data)), draws, progress, None)
-        if warning := self._convergence_warning():
-            warn(warning)
+        state = self._state
+        state.run.extend(state.schema.read(state.rows(data)), draws, progress, None)
+        warn(*summary.doubts(state))
         return self
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fit to one file, atomically. By default it holds no row of the data."""
-        storage.write(self, path, include_data)
+        storage.write(self._state, path, include_data)
+
+    def cure_probability(
+        self, new: Any = None, *, survived: Any = None, level: float = 0.95, draws: bool = False
+    ) -> Prediction:
+        """The probability of never having the event, given none by `survived`.
+
+        `survived` is one time, one for each row, or a column's name.
+        """
+        query = Query(self._state, level, draws)
+        return query.predict(new, lambda d, at: d.cure_given(at.survived), survived=survived)
+
+    def survival(
+        self,
+        new: Any,
+        times: Any,
+        among: Among = "population",
+        *,
+        survived: Any = None,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Prediction:
+        """S_p(t) or S_u(t), given no event by `survived`. `times` stay on the original clock."""
+        query = Query(self._state, level, draws)
+        axis = query.times(times)
+        return query.predict(
+            new, lambda d, at: d.survival(at.grid, among, survived=at.survived), axis, survived
+        )
+
+    def hazard(
+        self,
+        new: Any,
+        times: Any,
+        among: Among = "population",
+        *,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Prediction:
+        """h_p(t) or h_u(t), per unit of time. Past a zero tail's horizon they are 0 and ∞."""
+        query = Query(self._state, level, draws)
+        return query.predict(new, lambda d, at: d.hazard(at.grid, among), query.times(times))
+
+    def hazard_ratio(
+        self,
+        new: Any,
+        reference: Any,
+        times: Any,
+        among: Among = "population",
+        *,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Prediction:
+        """The hazard of each row of `new` over that of `reference`: one row, or one for each."""
+        query = Query(self._state, level, draws)
+        return predictions.hazard_ratio(query, new, reference, times, among)
+
+    def restricted_mean(
+        self,
+        new: Any,
+        times: Any,
+        among: Among = "population",
+        *,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Prediction:
+        """The mean event-free time up to each of the times."""
+        query, baseline = Query(self._state, level, draws), self.model.head.baseline
+        axis = query.times(times)
+        return query.predict(new, lambda d, at: restricted_mean(d, baseline, at.grid, among), axis)
+
+    def quantile(
+        self,
+        new: Any,
+        probabilities: Any = 0.5,
+        among: Among = "population",
+        *,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Prediction:
+        """The time by which the event has each probability: infinite where cure prevents that."""
+        query, axis = Query(self._state, level, draws), probability_axis(probabilities)
+        return query.predict(new, lambda d, at: d.quantile(at.grid, among), axis)
+
+    def time_to_cure(
+        self,
+        new: Any = None,
+        probability: float = 0.95,
+        *,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Prediction:
+        """The time from which a subject who is still event-free is cured with that probability."""
+        query = Query(self._state, level, draws)
+        return query.predict(new, lambda d, _: d.time_to_cure(probability))
+
+    def sample_times(self, new: Any = None, *, seed: int | None = None) -> Tensor:
+        """A posterior predictive event time for each (chain, draw, row), infinite if cured."""
+        generator = make_generator(self._state.run.w.device, choose_seed(seed), 2)
+        return Query(self._state, draws=True).predict(new, lambda d, _: d.sample(generator))
+
+    def baseline_survival(
+        self, times: Any, *, level: float = 0.95, draws: bool = False
+    ) -> Prediction:
+        """S0(t), one latent cause's survival when all latency columns are 0. Indexed by time."""
+        return predictions.baseline(Query(self._state, level, draws), latent_survival, times)
+
+    def baseline_hazard(
+        self, times: Any, *, level: float = 0.95, draws: bool = False
+    ) -> Prediction:
+        """h0(t), per unit of time, when all latency columns are 0. Indexed by time."""
+        return predictions.baseline(Query(self._state, level, draws), latent_hazard, times)
+
+    def average_cure(
+        self, cohort: Any = None, *, versus: Any = None, level: float = 0.95, draws: bool = False
+    ) -> Prediction:
+        """The cured fraction: a frame of one row, or its draws (chain, draw).
+
+        Args:
+            cohort: One row for each subject, weighted if it has the fit's weights column.
+            versus: Another cohort, whose average is subtracted within each draw.
+        """
+        return predictions.average_cure(Query(self._state, level, draws), cohort, versus)
+
+    def average_survival(
+        self,
+        cohort: Any,
+        times: Any,
+        among: Among = "population",
+        *,
+        versus: Any = None,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Prediction:
+        """The survival of a cohort as in `average_cure`, or of its susceptible. Indexed by time."""
+        query = Query(self._state, level, draws)
+        return predictions.average_survival(query, cohort, times, among, versus)
+
+    def log_likelihood(self, data: Any = None) -> Tensor:
+        """Each row's log-likelihood times its weight, (chain, draw, row)."""
+        return scores.log_likelihood(self._state, data)
+
+    def log_score(self, data: Any = None) -> pd.Series:
+        """Each row's log posterior predictive density. On held-out rows, higher is better."""
+        return scores.log_score(self._state, data)
+
+    def cpo(self, data: Any = None) -> pd.Series:
+        """Each fitted row's conditional predictive ordinate, p(row | the other rows)."""
+        return scores.leave_one_out(self._state, data)["log_cpo"].transform("exp").rename("cpo")
+
+    def lpml(self, data: Any = None) -> float:
+        """The log pseudo-marginal likelihood, Σ log CPO. Higher is better."""
+        weights, log_cpo = scores.leave_one_out(self._state, data).to_numpy().T
+        return float(weights @ log_cpo)
+
+    def waic(self, data: Any = None) -> pd.Series:
+        """elpd (higher is better), its se, the effective parameters p_waic, and waic = −2 elpd."""
+        return scores.waic(self._state, data)
+
+    def residuals(self, data: Any = None) -> pd.DataFrame:
+        """Posterior means of the Cox-Snell residual, −log S_p from entry, and the martingale one.
+
+        The martingale residual is event − cox_snell. For an event in an interval, cox_snell is
+        its expectation there. With a background hazard, an event counts by its excess share.
+        """
+        return scores.residuals(self._state, data)
 
     def to_arviz(self, data: Any = None) -> Any:
         """The draws and the pointwise log-likelihood, as ArviZ's `loo` and `compare` take them."""
-        terms = {
-            part: [term for owner, term in self._schema.terms if owner == part]
-            for part in ("incidence", "latency")
-        }
-        return to_inference_data(self._run, terms, self.log_likelihood(data))
-
-    def _convergence_warning(self) -> Warning | None:
-        names = [f"{part} {term!r}" for part, term in self._schema.terms]
-        return convergence_warning(self._run, names, self._likely_cause())
-
-    def _likely_cause(self) -> str | None:
-        causes = []
-        if self.follow_up.looks_short and self.spec.tail != "open":
-            causes.append("follow-up is too short to separate cure from timing")
-        if shared := self._schema.shared:
-            causes.append(
-                f"the effects of {listed(shared)} on cure and on timing can stand in for each "
-                "other: keep in both parts only those that need it"
-            )
-        return f"{', and that '.join(causes)}." if causes else None
+        return to_inference_data(self._state, self.log_likelihood(data))
 
     def __repr__(self) -> str:
-        return summary.as_text(self, self.warnings)
+        return summary.as_text(self._state, self.warnings)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self, self.warnings)
+        return summary.as_html(self._state, self.warnings)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` wrote, onto the CPU. No code in the file is run."""
-    return storage.read(path, Fit)
+    return Fit(storage.read(path))
+
+
+def state_of(fit: Fit) -> FitState:
+    """The record behind a fit, for the rest of the package. It is no part of the API."""
+    return fit._state

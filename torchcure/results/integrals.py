@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcure._settings import check_choice
 from torchcure.model.baseline import Baseline
 from torchcure.model.distribution import Among, CureDistribution
 
@@ -18,7 +19,10 @@ def restricted_mean(
     distribution: CureDistribution, baseline: Baseline, times: Tensor, among: Among
 ) -> Tensor:
     """Gauss-Legendre quadrature in √u, one panel at a time. Returns (draws, rows, times)."""
+    if times.isinf().any():
+        raise ValueError("times must be finite: the cured stay event-free for ever.")
     ends = times.cpu().numpy()
+    check_choice("among", among, ("population", "susceptible"))
     edges = np.sqrt(_edges(baseline, ends))
     positions, weights = np.polynomial.legendre.leggauss(_NODES)
     total = torch.zeros_like(distribution.log_theta)

@@ -8,88 +8,57 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcure.frames.state import FitState
 from torchcure.model.data import CureData
 from torchcure.model.distribution import CureDistribution
-from torchcure.results.chunks import Quantity
-from torchcure.results.fitted import Fitted
+from torchcure.results.query import Query
 
 # From a block of rows and their distribution to (draws, rows).
 RowFormula = Callable[[CureDistribution, CureData], Tensor]
 
 
-class Checks(Fitted):
-    """`data` holds the outcome columns as well as the covariates. None means the fitted rows.
+def log_likelihood(state: FitState, data: Any) -> Tensor:
+    frame, rows = _read(state, data)
+    query = Query(state, draws=True)
+    return query.predict(frame, lambda d, at: _log_prob(d, rows[at.rows]) * _weights(rows[at.rows]))
 
-    A weight counts subjects: scores by row are for one subject, and totals are weighted.
-    """
 
-    def log_likelihood(self, data: Any = None) -> Tensor:
-        """Each row's log-likelihood times its weight, (chain, draw, row)."""
-        rows = self._read(self._rows(data))
-        pointwise = self._pointwise(rows, lambda d, part: _log_prob(d, part) * _weights(part))
-        like = self._w.new_empty(0, dtype=self._dtype)
-        return pointwise.whole(like).squeeze(-1).unflatten(0, self._run.w.shape[:2])
+def log_score(state: FitState, data: Any) -> pd.Series:
+    return _by_row(state, data, _log_prob, log_score=_log_mean_exp)["log_score"]
 
-    def log_score(self, data: Any = None) -> pd.Series:
-        """Each row's log posterior predictive density. On held-out rows, higher is better."""
-        frame = self._rows(data)
-        scores = self._reduce(self._read(frame), _log_prob, _log_mean_exp)
-        return pd.Series(scores.cpu().numpy(), frame.index, name="log_score")
 
-    def cpo(self, data: Any = None) -> pd.Series:
-        """Each fitted row's conditional predictive ordinate, p(row | the other rows)."""
-        frame = self._rows(data)
-        return pd.Series(
-            self._log_cpo(self._read(frame)).exp().cpu().numpy(), frame.index, name="cpo"
-        )
+def leave_one_out(state: FitState, data: Any) -> pd.DataFrame:
+    return _by_row(state, data, _log_prob, log_cpo=lambda values: -_log_mean_exp(-values))
 
-    def lpml(self, data: Any = None) -> float:
-        """The log pseudo-marginal likelihood, Σ log CPO. Higher is better."""
-        rows = self._read(self._rows(data))
-        return float(self._log_cpo(rows) @ _weights(rows))
 
-    def waic(self, data: Any = None) -> pd.Series:
-        """elpd (higher is better), its se, the effective parameters p_waic, and waic = −2 elpd."""
-        rows = self._read(self._rows(data))
-        fit, penalty = self._reduce(
-            rows, _log_prob, lambda values: torch.stack([_log_mean_exp(values), values.var(0)])
-        )
-        weights, pointwise = _weights(rows), fit - penalty
-        elpd = weights @ pointwise
-        se = (weights @ (pointwise - elpd / weights.sum()).square()).sqrt()
-        values = {"elpd": elpd, "se": se, "p_waic": weights @ penalty, "waic": -2 * elpd}
-        return pd.Series({name: float(value) for name, value in values.items()})
+def waic(state: FitState, data: Any) -> pd.Series:
+    table = _by_row(state, data, _log_prob, fit=_log_mean_exp, penalty=lambda values: values.var(0))
+    weights, fit, penalty = table.to_numpy().T
+    elpd = weights @ (fit - penalty)
+    se = math.sqrt(weights @ (fit - penalty - elpd / weights.sum()) ** 2)
+    return pd.Series({"elpd": elpd, "se": se, "p_waic": weights @ penalty, "waic": -2 * elpd})
 
-    def residuals(self, data: Any = None) -> pd.DataFrame:
-        """Posterior means of the Cox-Snell residual, −log S_p from entry, and the martingale one.
 
-        The martingale residual is event − cox_snell. For an event in an interval, cox_snell is
-        its expectation there. With a background hazard, an event counts by its excess share.
-        """
-        frame = self._rows(data)
-        rows = self._read(frame)
-        cox_snell, events = (
-            self._reduce(rows, formula, lambda values: values.mean(0)).cpu().numpy()
-            for formula in (_cumulative_hazard, _excess_events)
-        )
-        return pd.DataFrame({"cox_snell": cox_snell, "martingale": events - cox_snell}, frame.index)
+def residuals(state: FitState, data: Any) -> pd.DataFrame:
+    hazard, events = (
+        _by_row(state, data, formula, mean=lambda values: values.mean(0))["mean"]
+        for formula in (_cumulative_hazard, _excess_events)
+    )
+    return hazard.to_frame("cox_snell").assign(martingale=(events - hazard).to_numpy())
 
-    def _log_cpo(self, rows: CureData) -> Tensor:
-        return self._reduce(rows, _log_prob, lambda values: -_log_mean_exp(-values))
 
-    def _pointwise(self, data: CureData, formula: RowFormula) -> Quantity:
-        distributions = self._distributions(data.incidence, data.latency)
+def _read(state: FitState, data: Any) -> tuple[pd.DataFrame, CureData]:
+    frame = state.rows(data)
+    return frame, CureData(**state.schema.outcomes.read(frame)).to(state.run.w.device)
 
-        def at(rows: slice) -> Callable[[slice], Tensor]:
-            return lambda _: formula(distributions(rows), data[rows]).unsqueeze(-1)
 
-        return Quantity(at, len(self._w), len(data), 1)
-
-    def _reduce(
-        self, data: CureData, formula: RowFormula, over_draws: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        blocks = self._pointwise(data, formula).blocks()
-        return torch.cat([over_draws(block.squeeze(-1)) for *_, block in blocks], -1)
+def _by_row(state: FitState, data: Any, formula: RowFormula, **over_draws: Any) -> pd.DataFrame:
+    """Each row's weight, and then each named reduction of the formula over the draws."""
+    frame, rows = _read(state, data)
+    blocks = Query(state).evaluate(frame, lambda d, at: formula(d, rows[at.rows])).blocks()
+    parts = [torch.cat([reduce(x) for reduce in over_draws.values()], 1) for *_, x in blocks]
+    table = torch.column_stack([_weights(rows), torch.cat(parts)])
+    return pd.DataFrame(table.cpu().numpy(), frame.index, ["weight", *over_draws])
 
 
 def _weights(data: CureData) -> Tensor:

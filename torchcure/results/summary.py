@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 
 from torchcure._settings import check_number
+from torchcure.frames.columns import listed
+from torchcure.frames.state import FitState
 from torchcure.inference.diagnostics import geweke_z, hpd
-from torchcure.results.fitted import Fitted
+from torchcure.posterior.convergence import convergence_warning
 
 _MEANINGS = {
-    "promotion": "Incidence, log θ: a positive coefficient means less cure.",
+    "promotion": "Incidence, log theta: a positive coefficient means less cure.",
     "mixture": "Incidence, log-odds of being susceptible: a positive coefficient means less cure.",
 }
 _LATENCY = "Latency, log hazard ratio: a positive coefficient means earlier events."
 _FORMATS = {"ess_bulk": "{:,.0f}", "ess_tail": "{:,.0f}", "rhat": "{:.3f}", "geweke_z": "{:.1f}"}
 
 
-def summarize(fit: Fitted, level: float) -> pd.DataFrame:
-    values = fit._run.coefficients.cpu()
+def summarize(fit: FitState, level: float) -> pd.DataFrame:
+    values = fit.run.coefficients.cpu()
     lower, upper = hpd(values, check_number("level", level, 0, 1))
     pooled = values.flatten(0, 1).numpy()
     columns = {
@@ -28,29 +30,43 @@ def summarize(fit: Fitted, level: float) -> pd.DataFrame:
         "sd": pooled.std(0, ddof=min(len(pooled) - 1, 1)),
         "lower": lower.numpy(),
         "upper": upper.numpy(),
-        **{name: x[: len(lower)].numpy() for name, x in fit._run.mixing._asdict().items()},
+        **{name: x[: len(lower)].numpy() for name, x in fit.run.mixing._asdict().items()},
         "geweke_z": geweke_z(values).numpy(),
     }
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_tuples(fit._schema.terms, names=["part", "term"])
-    )
+def summarize
 
 
-def as_text(fit: Fitted, warnings: list[Warning]) -> str:
+def doubts(fit: FitState) -> list[Warning]:
+    """The warning about the draws, if there is one, with what in the data is likely to blame."""
+    causes = []
+    if fit.follow_up.looks_short and fit.run.model.spec.tail != "open":
+        causes.append("follow-up is too short to separate cure from timing")
+    if shared := fit.schema.shared:
+        causes.append(
+            f"the effects of {listed(shared)} on cure and on timing can stand in for each "
+            "other: keep in both parts only those that need it"
+        )
+    names = [f"{part} {term!r}" for part, term in fit.schema.terms]
+    cause = f"{', and that '.join(causes)}." if causes else None
+    warning = convergence_warning(fit.run, names, cause)
+    return [warning] if warning else []
+
+
+def as_text(fit: FitState, warnings: list[Warning]) -> str:
     notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in _notes(fit, warnings)]
     return "\n".join([*_heading(fit), "", _table(fit).to_string(index_names=False), "", *notes])
 
 
-def as_html(fit: Fitted, warnings: list[Warning]) -> str:
+def as_html(fit: FitState, warnings: list[Warning]) -> str:
     above, below = (
         "<br>".join(map(html.escape, lines)) for lines in (_heading(fit), _notes(fit, warnings))
     )
     return f"<div><p>{above}</p>{_table(fit).to_html()}<p>{below}</p></div>"
 
 
-def _table(fit: Fitted) -> pd.DataFrame:
+def _table(fit: FitState) -> pd.DataFrame:
     table = summarize(fit, 0.95).drop(columns="mean")
-    if fit._run.plan.method == "laplace":
+    if fit.run.plan.method == "laplace":
         table = table.drop(columns=list(_FORMATS))
     formatted = {name: table[name].map(_FORMATS[name].format) for name in table if name in _FORMATS}
     # Each row gets the decimals that its own sd calls for.
@@ -65,28 +81,28 @@ def _rounded(value: float, sd: float) -> str:
     return f"{value:.{max(3, 1 - int(np.floor(np.log10(sd))))}f}"
 
 
-def _heading(fit: Fitted) -> list[str]:
-    spec, census, plan = fit.spec, fit._census, fit._run.plan
+def _heading(fit: FitState) -> list[str]:
+    spec, census, plan = fit.run.model.spec, fit.census, fit.run.plan
     family = "Promotion time" if spec.family == "promotion" else "Mixture"
     baseline = f"P-spline baseline with {spec.knots} knots"
     if spec.baseline == "piecewise":
         baseline = f"Piecewise exponential baseline with {spec.basis_size} intervals"
     shape = f", {spec.monotone}" if spec.monotone else ""
-    unit = " days" if fit._schema.outcomes.in_days else ""
-    chains, draws, _ = fit._run.w.shape
+    unit = " days" if fit.schema.outcomes.in_days else ""
+    (chains, draws, _), horizon = fit.run.w.shape, fit.run.model.head.horizon
     run = f"{chains:,} chains of {draws:,} draws, {plan.kernel} kernel"
     if plan.method == "laplace":
         run = f"Laplace approximation, {chains * draws:,} draws"
     return [
         f"{family} cure model: {census.rows:,} rows, {census.events:,} events",
-        f"{baseline}{shape}, {spec.tail} tail, horizon {fit.horizon:.4g}{unit}",
-        f"{run}, seed {plan.seed}{' (partial)' if fit._run.partial else ''}",
+        f"{baseline}{shape}, {spec.tail} tail, horizon {horizon:.4g}{unit}",
+        f"{run}, seed {plan.seed}{' (partial)' if fit.run.partial else ''}",
     ]
 
 
-def _notes(fit: Fitted, warnings: list[Warning]) -> list[str]:
-    notes = [_MEANINGS[fit.spec.family], *[_LATENCY] * bool(fit._schema.latency.columns)]
+def _notes(fit: FitState, warnings: list[Warning]) -> list[str]:
+    notes = [_MEANINGS[fit.run.model.spec.family], *[_LATENCY] * bool(fit.schema.latency.columns)]
     notes.append("lower and upper bound the 95% highest posterior density interval.")
-    if fit._schema.outcomes.background is not None:
+    if fit.schema.outcomes.background is not None:
         notes.append("Hazards are in excess of the background, and cure means no excess risk.")
     return notes + [f"{type(warning).__name__}: {warning}" for warning in warnings]

@@ -1,7 +1,7 @@
 """A fit as named tensors and a JSON record."""
 
 from dataclasses import asdict
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 import torch
@@ -18,6 +18,7 @@ from torchcure.frames.columns import (
 from torchcure.frames.follow_up import FollowUp
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.schema import Schema
+from torchcure.frames.state import Census, FitState
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import Mixing
 from torchcure.inference.trace import Trace
@@ -25,19 +26,16 @@ from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import Plan
 from torchcure.posterior.run import Run
-from torchcure.results.fitted import Census, Fitted
 from torchcure.storage.designs import design_from, design_record
-
-FitType = TypeVar("FitType", bound=Fitted)
 
 _WARNINGS = {kind.__name__: kind for kind in (DataWarning, FollowUpWarning)}
 
 
-def pack(fit: Fitted, include_data: bool) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    run, schema = fit._run, fit._schema
+def pack(fit: FitState, include_data: bool) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    run, schema = fit.run, fit.schema
     record = {
-        "spec": asdict(fit.spec),
-        "horizon": fit.horizon,
+        "spec": asdict(run.model.spec),
+        "horizon": run.model.head.horizon,
         "plan": run.plan._asdict(),
         "digest": run.digest,
         "partial": run.partial,
@@ -45,29 +43,29 @@ def pack(fit: Fitted, include_data: bool) -> tuple[dict[str, Tensor], dict[str, 
         "outcomes": asdict(schema.outcomes),
         "incidence": design_record(schema.incidence),
         "latency": design_record(schema.latency),
-        "census": asdict(fit._census),
+        "census": asdict(fit.census),
         "follow_up": asdict(fit.follow_up),
-        "warnings": [[type(warning).__name__, str(warning)] for warning in fit._data_warnings],
+        "warnings": [[type(warning).__name__, str(warning)] for warning in fit.data_warnings],
         "labels": None,
     }
     groups = {
-        "model": fit.model.state_dict(),
+        "model": run.model.state_dict(),
         "trace": run.trace._asdict(),
         "diagnostics": run.mixing._asdict(),
         "reparametrization": run.coordinates._asdict(),
         "tuning": run.tuning,
     }
     if include_data:
-        if fit._frame is None:
+        if fit.frame is None:
             raise ValueError("include_data=True needs the rows, and this fit was saved without.")
-        groups["data"], record["labels"] = _pack_rows(fit._frame, schema)
+        groups["data"], record["labels"] = _pack_rows(fit.frame, schema)
     tensors = {
         f"{group}/{name}": x for group, members in groups.items() for name, x in members.items()
     }
     return tensors, record
 
 
-def unpack(tensors: dict[str, Tensor], record: dict[str, Any], fit_type: type[FitType]) -> FitType:
+def unpack(tensors: dict[str, Tensor], record: dict[str, Any]) -> FitState:
     def group(prefix: str) -> dict[str, Tensor]:
         members = (name for name in tensors if name.startswith(f"{prefix}/"))
         return {name.partition("/")[2]: tensors[name] for name in members}
@@ -99,7 +97,7 @@ def unpack(tensors: dict[str, Tensor], record: dict[str, Any], fit_type: type[Fi
     )
     run.__dict__["mixing"] = Mixing(**group("diagnostics"))
     labels = record["labels"]
-    return fit_type(
+    return FitState(
         run,
         schema,
         Census(**record["census"]),

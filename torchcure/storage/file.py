@@ -12,16 +12,16 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchcure import __version__
 from torchcure._settings import check_choice
-from torchcure.results.fitted import Fitted
-from torchcure.storage.contents import FitType, pack, unpack
+from torchcure._version import __version__
+from torchcure.frames.state import FitState
+from torchcure.storage.contents import pack, unpack
 from torchcure.storage.designs import UnlistedFormulaError
 
 FORMAT = 1
 
 
-def write(fit: Fitted, path: str | os.PathLike[str], include_data: bool) -> None:
+def write(fit: FitState, path: str | os.PathLike[str], include_data: bool) -> None:
     check_choice("include_data", include_data, (True, False))
     tensors, record = pack(fit, include_data)
     tensors = {
@@ -56,7 +56,7 @@ def _replace(path: Path, content: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], fit_type: type[FitType]) -> FitType:
+def read(path: str | os.PathLike[str]) -> FitState:
     path = Path(path).expanduser()
     path.open("rb").close()  # For the usual errors about a missing file or a folder.
     try:
@@ -72,7 +72,7 @@ def read(path: str | os.PathLike[str], fit_type: type[FitType]) -> FitType:
     if metadata.get("sha256") != checksum(tensors, metadata.get("fit", "")):
         raise ValueError(f"{path} is damaged: its contents do not match their checksum.")
     try:
-        return unpack(tensors, json.loads(metadata["fit"]), fit_type)
+        return unpack(tensors, json.loads(metadata["fit"]))
     except UnlistedFormulaError as error:
         raise ValueError(f"{path} was not loaded. {error}") from None
     except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:

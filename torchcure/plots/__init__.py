@@ -1,0 +1,18 @@
+"""Plots of data and of fits. Each draws on the axes given, or on new ones, and returns them.
+
+Groups differ in line style as well as in colour, so the plots can be read in grey.
+"""
+
+from torchcure.plots.checks import fitted_curves, kaplan_meier, residuals
+from torchcure.plots.coefficients import forest, traces
+from torchcure.plots.curves import hazard_ratio, survival
+
+__all__ = [
+    "fitted_curves",
+    "forest",
+    "hazard_ratio",
+    "kaplan_meier",
+    "residuals",
+    "survival",
+    "traces",
+]
