@@ -33,7 +33,9 @@ def summarize(fit: FitState, level: float) -> pd.DataFrame:
         **{name: x[: len(lower)].numpy() for name, x in fit.run.mixing._asdict().items()},
         "geweke_z": geweke_z(values).numpy(),
     }
-def summarize
+    return pd.DataFrame(
+        columns, pd.MultiIndex.from_tuples(fit.schema.terms, names=["part", "term"])
+    )
 
 
 def doubts(fit: FitState) -> list[Warning]:
