@@ -31,7 +31,7 @@ class NormalTarget:
     """A normal likelihood: the posterior given τ is normal too."""
 
     penalties = (
-        Penalty(slice(0, 5), torch.full((5,), 0.3, **DOUBLE), ROOT, 0.05, nu=4.0, a=2.0, b=2.0),
+        Penalty(slice(0, 5), torch.full((5,), 0.3, **DOUBLE), ROOT, 0.05, (4.0, 2.0, 2.0)),
     )
     prior_mean = torch.full((1, SIZE), -0.5, **DOUBLE)
     prior_precision = 0.2 * torch.eye(SIZE, **DOUBLE)

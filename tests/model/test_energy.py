@@ -33,8 +33,8 @@ def gaps(model, data, change=lambda frame: frame):
     expected = model.log_posterior(data, tau.squeeze(-1), at.w[0])
     for penalty, weight in zip(target.penalties, tau.T, strict=True):
         # The density of log τ, with δ integrated out.
-        half = penalty.nu / 2
-        expected += half * weight.log() - (penalty.a + half) * (penalty.b + half * weight).log()
+        nu, a, b = penalty.law
+        expected += nu / 2 * weight.log() - (a + nu / 2) * (b + nu / 2 * weight).log()
     total = energy + expected + torch.stack([log_jacobian(chain) for chain in range(6)])
     return total - total[0]
 

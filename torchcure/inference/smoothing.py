@@ -11,7 +11,7 @@ from torchcure.inference.target import Penalty
 class Smoothing:
     def __init__(self, penalties: Sequence[Penalty], like: Tensor) -> None:
         self.penalties = penalties
-        numbers = like.new_tensor([[p.nu, p.a, p.b, p.rank, p.floor] for p in penalties])
+        numbers = like.new_tensor([[*p.law, p.rank, p.floor] for p in penalties])
         nu, a, self._b, rank, self.floor = numbers.T.contiguous()
         self._half_nu, self._knee = nu / 2, (nu / (2 * self._b)).log()
         # The shapes of τ's Gamma law given w and δ, and of δ's given τ.

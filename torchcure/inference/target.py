@@ -8,37 +8,52 @@ Points are float64 tensors (D, C, d): C chains for each data set.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True)  # So that the members may be read-only.
 class Penalty(Protocol):
     """roughness(w) = ‖matrix (w[span] − centre)‖² + floor. `model.priors.Penalty` has the rest."""
 
-    span: slice
-    centre: Tensor
-    floor: float
-    rank: int
-    nu: float
-    a: float
-    b: float
+    @property
+    def span(self) -> slice: ...
+    @property
+    def centre(self) -> Tensor: ...
+    @property
+    def floor(self) -> float: ...
+    @property
+    def rank(self) -> int: ...
+    @property
+    def law(self) -> tuple[float, float, float]:
+        """ν, a and b."""
 
     def matrix(self) -> Tensor: ...
     def roughness(self, w: Tensor) -> Tensor: ...
     def slope(self, w: Tensor) -> Tensor: ...
 
 
-@dataclass(frozen=True)
 class Target(Protocol):
-    penalties: Sequence[Penalty]  # on separate spans, the baseline's first
-    prior_mean: Tensor  # μ, (D, d)
-    prior_precision: Tensor  # Q, (d, d)
-    start: Tensor  # (D, d): where the search for the mode begins
-    unit: Tensor  # (D, d): each parameter's natural size
+    @property
+    def penalties(self) -> Sequence[Penalty]:
+        """On separate spans, the baseline's first."""
+
+    @property
+    def prior_mean(self) -> Tensor:
+        """μ, (D, d)."""
+
+    @property
+    def prior_precision(self) -> Tensor:
+        """Q, (d, d)."""
+
+    @property
+    def start(self) -> Tensor:
+        """Where the search for the mode begins, (D, d)."""
+
+    @property
+    def unit(self) -> Tensor:
+        """Each parameter's natural size, (D, d)."""
 
     def log_likelihood(self, w: Tensor) -> Tensor:
         """(D, C)."""

@@ -17,7 +17,7 @@ from torchcure.model.splines import difference_matrix
 class Penalty:
     """The prior τ^(rank/2) exp(−τ · roughness / 2) on w[span].
 
-    Its weight has τ | δ ~ Gamma(ν/2, νδ/2) and δ ~ Gamma(a, b). The defaults make σ = τ^(−1/2)
+    Its weight has τ | δ ~ Gamma(ν/2, νδ/2) and δ ~ Gamma(a, b). The default makes σ = τ^(−1/2)
     half-t, with 3 degrees of freedom and scale 1.
     """
 
@@ -25,9 +25,7 @@ class Penalty:
     centre: Tensor  # (size,)
     root: Tensor | None = None  # R, (rank, size), or None for the identity
     floor: float = 0.0
-    nu: float = 3.0
-    a: float = 0.5
-    b: float = 0.5
+    law: tuple[float, float, float] = (3.0, 0.5, 0.5)  # ν, a and b
 
     @property
     def rank(self) -> int:
@@ -92,4 +90,4 @@ def _given_pinned(root: np.ndarray, spec: Spec) -> Penalty:
         centre = np.linalg.lstsq(root, -offset, rcond=None)[0]
         floor = float(np.square(root @ centre + offset).sum())
     tensors = torch.from_numpy(centre), torch.from_numpy(root.copy())
-    return Penalty(slice(0, len(centre)), *tensors, floor, spec.nu, spec.a, spec.b)
+    return Penalty(slice(0, len(centre)), *tensors, floor, (spec.nu, spec.a, spec.b))
