@@ -5,7 +5,7 @@ import textwrap
 import pandas as pd
 
 from experiments.report.tables import markdown, read, span
-from torchcure.frames.formulas import LISTED_TRANSFORMS
+from torchcure.frames.formulas.expressions import LISTED_TRANSFORMS
 
 
 def sweep() -> str:

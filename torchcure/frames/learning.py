@@ -1,14 +1,13 @@
 """Building a design from the fitted rows, and refusing one that cannot work."""
 
-import math
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchcure.exceptions import DataWarning
 from torchcure.frames.columns import (
     Array,
     Label,
@@ -18,15 +17,15 @@ from torchcure.frames.columns import (
     listed,
     refuse_numbers_as_text,
 )
-from torchcure.frames.design import Design
-from torchcure.frames.formulas import (
-    MAX_COLUMNS,
-    Factor,
-    beyond_listed,
-    is_built_in,
-    lone_powers,
-    parse,
-)
+from torchcure.frames.design import Design, Variables, read_rows
+from torchcure.frames.formulas import advice, transforms
+from torchcure.frames.formulas.algebra import Atom, Formula, parse, spelt
+from torchcure.frames.formulas.alone import check_rows_stand_alone
+from torchcure.frames.formulas.coding import Codings, check_size, codings_of, expand, of_column
+from torchcure.frames.formulas.evaluation import Rows, blaming
+from torchcure.frames.formulas.expressions import check_parentheses, tree_of
+from torchcure.frames.formulas.freezing import coded_column, freeze, typed
+from torchcure.frames.formulas.tree import MAX_COLUMNS, Budget, Node
 
 Terms = str | Iterable[Any] | None
 
@@ -35,53 +34,96 @@ _MANY_LEVELS = 20
 _COLLINEAR = 1e-11
 
 
-def learn_design(
-    frame: pd.DataFrame,
-    terms: Terms,
-    part: str,
-    reserved: Collection[str],
-    scope: Mapping[str, Any],
-) -> tuple[Design, Array]:
-    """The frozen design of one part, and its matrix.
+@dataclass(frozen=True)
+class Sample:
+    """The rows that a design learns from.
 
-    Args:
+    Attributes:
         reserved: Outcome columns, which "." leaves out.
         scope: The caller's variables, for a formula that names its own functions or constants.
+        weights: How often each row counts, or None for once.
     """
-    labels = [str(label) for label in frame.columns]
+
+    frame: pd.DataFrame
+    reserved: Collection[str]
+    scope: Mapping[str, Any]
+    weights: Array | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [str(label) for label in self.frame.columns]
+
+
+def read_terms(terms: Terms, part: str, sample: Sample) -> Formula:
+    """A part's terms, from a formula or from a list of columns."""
+    labels = sample.labels
     if not isinstance(terms, str) or terms in labels:
-        return _learn_columns(frame, _column_names(terms, part), part)
-    if not terms.strip():
-        return _learn_columns(frame, [], part)
-    if "." in terms:
-        others = tuple(label for label in labels if label not in reserved)
-        terms = _without_dot(terms, others)
-    parsed = parse(terms)
-    if part == "incidence" and not parsed.has_intercept:
+        return Formula("", [], [(Atom("name", name),) for name in _column_names(terms, part)])
+    formula = parse(terms, [label for label in labels if label not in sample.reserved])
+    if part == "incidence" and not formula.has_intercept:
+        numbered = " A column named by a number needs backticks." * bool({"0", "1"} & {*labels})
         raise ValueError(
             f"The incidence formula {terms!r} removes the intercept, which sets the overall cure "
-            "probability. Leave out the '0' or '- 1'."
+            f"probability. Leave out the '0' or '- 1'.{numbered}"
         )
-    plain = [term[0].column for term in parsed.terms if len(term) == 1]
-    if plain == [str(term) for term in parsed.formula if str(term) != "1"]:
-        return _learn_columns(frame, [str(name) for name in plain], part)
+    for term in map(spelt, formula.absent):
+        if term not in sample.reserved or ("operator", ".") not in formula.tokens:
+            raise advice.absent_term(terms, term, list(map(spelt, formula.terms)), labels)
+    return formula
 
-    names, own = _resolve(parsed.factors, labels, scope)
-    coded = {factor.coded_column for factor in parsed.factors}
-    variables = {name: _levels(find_column(frame, name), name in coded) for name in names}
-    widths = {factor.text: _width(factor, frame, variables) for factor in parsed.factors}
-    _check_size(
-        {
-            ":".join(f.text for f in term): math.prod(widths[f.text] for f in term)
-            for term in parsed.terms
-        },
-        part,
-    )
-    matrix, design = Design(variables, terms, scope=own).evaluate(frame)
-    _check_size(dict.fromkeys(design.columns, 1), part)
-    if beyond_listed(parsed, variables):
-        _check_rows_stand_alone(design, frame, matrix)
-    return design, matrix
+
+def learn_design(formula: Formula, sample: Sample) -> tuple[Design, Array]:
+    """The frozen design of one part, and its matrix."""
+    frame, labels = sample.frame, set(sample.labels)
+    check_size({spelt(term): 1 for term in formula.terms})
+    trees = {atom: _tree(atom, labels, sample.scope) for atom in formula.factors}
+    coded = {coded_column(tree) for tree in trees.values()}
+    names = dict.fromkeys(name for tree in trees.values() for name in tree.columns)
+    columns = {name: find_column(frame, name) for name in names}
+    variables = {name: _levels(column, name in coded) for name, column in columns.items()}
+    rows = read_rows(frame, variables)
+    whole = {name for name in coded if name and variables[name] is None}
+    orders = {name: _order(column) for name, column in columns.items() if _is_ordered(column)}
+    trees = {atom: typed(tree, whole, orders) for atom, tree in trees.items()}
+
+    codings = _codings(trees, variables, rows, sample)
+    design = Design(variables, *expand(formula.terms, codings))
+    if len(set(design.columns)) < len(design.columns):
+        # A column's name reads as another term, as `a:b` does beside a:b.
+        for atom, tree in trees.items():
+            if atom.kind == "name" and not atom.text.isidentifier():
+                codings[atom] = of_column(f"`{atom.text}`", tree, variables[atom.text])
+        design = Design(variables, *expand(formula.terms, codings))
+    if repeated := _repeated(design.columns):
+        raise ValueError(f"Two design columns are called {listed(repeated)}. Rename their labels.")
+    for factor in design.factors:
+        check_rows_stand_alone(factor, rows, len(frame))
+    return design, design.checked(design.evaluate(rows, len(frame)), frame.index)
+
+
+def _tree(atom: Atom, labels: Collection[str], scope: Mapping[str, Any]) -> Node:
+    with blaming(atom.text):
+        if atom.code:
+            check_parentheses(atom.code)
+        return tree_of(atom, labels, scope)
+
+
+def _codings(
+    trees: Mapping[Atom, Node], variables: Variables, rows: Rows, sample: Sample
+) -> dict[Atom, Codings]:
+    def learn(node: Node, x: Any, settings: transforms.State) -> transforms.State:
+        return transforms.learn(node.op, x, settings, sample.weights)
+
+    codings, budget = {}, Budget()
+    for atom, tree in trees.items():
+        if tree.op == "column":
+            codings[atom] = of_column(atom.text, tree, variables[tree.value])
+            continue
+        with blaming(atom.text):
+            codings[atom] = codings_of(
+                atom.text, *freeze(tree, rows, learn, budget), len(sample.frame)
+            )
+    return codings
 
 
 def _column_names(terms: Terms, part: str) -> list[str]:
@@ -94,53 +136,22 @@ def _column_names(terms: Terms, part: str) -> list[str]:
             f"{part} must be a formula or a list of column names; got {type(terms).__name__}."
         )
     names = [str(name) for name in names]
-    if repeated := pd.Index(names)[pd.Index(names).duplicated()].tolist():
+    if repeated := _repeated(names):
         raise ValueError(f"{part} lists {listed(repeated)} more than once.")
     return names
 
 
-def _without_dot(text: str, others: tuple[str, ...]) -> str:
-    """Spell out a formula's ".", so that it means the same for any later frame."""
-    parsed = parse(text, others)
-    if parsed.formula == parse(text, ("\0",)).formula:
-        return text
-    spelt = (
-        ":".join(
-            f"`{factor.text}`" if factor.column == factor.text else factor.text for factor in term
-        )
-        for term in parsed.terms
-    )
-    return " + ".join(["1" if parsed.has_intercept else "0", *spelt])
+def _repeated(names: list[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
 
 
-def _learn_columns(frame: pd.DataFrame, names: list[str], part: str) -> tuple[Design, Array]:
-    variables = {name: _levels(find_column(frame, name), is_coded=False) for name in names}
-    widths = {name: len(levels) - 1 if levels else 1 for name, levels in variables.items()}
-    _check_size(widths, part)
-    matrix, design = Design(variables).evaluate(frame)
-    return design, matrix
+def _is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
 
 
-def _resolve(
-    factors: list[Factor], labels: list[str], scope: Mapping[str, Any]
-) -> tuple[list[str], dict[str, Any]]:
-    """Sort a formula's names into columns and the caller's own objects."""
-    columns: dict[str, None] = {}
-    own: dict[str, Any] = {}
-    for factor in factors:
-        own |= {
-            name: scope[name]
-            for name in factor.functions
-            if name in scope and not is_built_in(name)
-        }
-        for name in factor.names:
-            if name in labels or factor.column is not None:
-                columns[name] = None
-            elif name in scope and not is_built_in(name):
-                own[name] = scope[name]
-            elif not is_built_in(name):
-                columns[name] = None
-    return list(columns), own
+def _order(column: pd.Series) -> list[Label]:
+    """All of an ordered column's labels: one that no row has may still be compared with."""
+    return find_levels(pd.Series(pd.Categorical(column.cat.categories, dtype=column.dtype)))
 
 
 def _levels(column: pd.Series, is_coded: bool) -> list[Label] | None:
@@ -165,39 +176,6 @@ def _refuse_identifier(column: pd.Series, levels: int) -> None:
             f"get a design column (the limit is {MAX_COLUMNS}, and fewer than half the rows). If "
             "it is an identifier, leave it out; otherwise merge its levels."
         )
-
-
-def _width(factor: Factor, frame: pd.DataFrame, variables: Mapping[str, list[Label] | None]) -> int:
-    """About how many columns a factor brings to a term."""
-    if factor.coded_column in variables:
-        return max(find_column(frame, str(factor.coded_column)).nunique() - 1, 1)
-    levels = variables.get(str(factor.column))
-    return factor.basis_size if levels is None else len(levels) - 1
-
-
-def _check_size(widths: Mapping[str, int], part: str) -> None:
-    if (total := sum(widths.values())) > MAX_COLUMNS:
-        widest = max(widths, key=lambda term: widths[term])
-        culprit = f", {widths[widest]:,} of them from {widest!r}" if widths[widest] > 1 else ""
-        raise ValueError(
-            f"The {part} part would have {total:,} design columns{culprit}. The limit is "
-            f"{MAX_COLUMNS}: leave out identifiers, or merge levels."
-        )
-
-
-def _check_rows_stand_alone(design: Design, frame: pd.DataFrame, matrix: Array) -> None:
-    """A term such as I(age - age.mean()) would mean something else for other rows."""
-    for row in (0, len(frame) // 2, len(frame) - 1):
-        try:
-            same = np.allclose(design.matrix(frame.iloc[[row]]), matrix[row], atol=0)
-        except ValueError:
-            same = False
-        if not same:
-            raise ValueError(
-                f"The formula {design.formula!r} gives a row other values when it stands alone, "
-                "so predictions would be wrong. Use center() or scale(), which remember the "
-                "fitted rows, or compute the column beforehand."
-            )
 
 
 def check_rank(matrix: Array, columns: list[str], part: str) -> None:
@@ -228,52 +206,3 @@ def check_rank(matrix: Array, columns: list[str], part: str) -> None:
             f"In the {part} part, {listed(names, 10)} repeat one another: one is a linear "
             f"combination of the others, so their effects cannot be told apart. {remedy}"
         )
-
-
-def power_cautions(frame: pd.DataFrame, parts: Iterable[Terms]) -> Iterator[DataWarning]:
-    labels = [str(label) for label in frame.columns]
-    formulas = (terms for terms in parts if isinstance(terms, str) and terms not in labels)
-    for formula in dict.fromkeys(formulas):
-        if bases := lone_powers(formula):
-            yield DataWarning(
-                f"The formula {formula!r} gets no power of {listed(bases)}: outside I(), ** and ^ "
-                "only build interactions. Write a square as I(x**2)."
-            )
-
-
-def label_cautions(variables: Mapping[str, list[Label] | None]) -> Iterator[DataWarning]:
-    for name, levels in variables.items():
-        spellings = defaultdict(list)
-        for level in levels or ():
-            spellings[str(level).strip().casefold()].append(level)
-        if alike := [listed(group) for group in spellings.values() if len(group) > 1]:
-            yield DataWarning(
-                f"Column {name!r} has labels that differ only in case or spaces: "
-                f"{'; '.join(alike)}. They are fitted as different groups. To merge them, use "
-                ".str.strip().str.lower()."
-            )
-
-
-def group_cautions(
-    frame: pd.DataFrame, designs: Iterable[Design], event: Array, counted: np.ndarray
-) -> Iterator[DataWarning]:
-    """Warn of each group, in a categorical or two-valued column, that has no event."""
-    grouping: dict[str, bool] = {}
-    for design in designs:
-        factors = [] if design.formula is None else parse(design.formula).factors
-        coded = {factor.coded_column for factor in factors}
-        for name, levels in design.variables.items():
-            grouping[name] = grouping.get(name, False) or levels is not None or name in coded
-    for name, is_categorical in grouping.items():
-        column = find_column(frame, name)
-        if not is_categorical and column.iloc[:100].nunique() > 2:
-            continue
-        codes, groups = column.factorize()
-        events, rows = (np.bincount(codes, weights) for weights in (event * counted, counted))
-        empty = groups[(events == 0) & (rows > 0)]
-        if len(empty) and (is_categorical or len(groups) == 2):
-            yield DataWarning(
-                f"Column {name!r} has no event where it is {listed(empty)}. The data then say "
-                "only that cure is likely there, and the size of the effect comes from the "
-                "prior. Merge the group with another, or read its interval as one-sided."
-            )

@@ -46,7 +46,12 @@ class Problem:
         frame, spec = as_frame(data), request.spec
         columns = OutcomeColumns.named(frame, *request.outcomes)
         schema, rows, cautions = learn_schema(
-            frame, columns, request.incidence, request.latency, request.scope
+            frame,
+            columns,
+            request.incidence,
+            request.latency,
+            request.scope,
+            spec.family == "mixture",
         )
         warnings: list[Warning] = [*cautions, *columns.cautions(rows, spec.knots)]
         follow_up = assess_follow_up(rows)

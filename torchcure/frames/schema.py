@@ -4,21 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchcure.exceptions import DataWarning
+from torchcure.frames.cautions import formula_cautions, label_cautions
 from torchcure.frames.columns import listed
 from torchcure.frames.design import Design
-from torchcure.frames.learning import (
-    Terms,
-    check_rank,
-    group_cautions,
-    label_cautions,
-    learn_design,
-    power_cautions,
-)
+from torchcure.frames.groups import group_cautions
+from torchcure.frames.learning import Sample, Terms, check_rank, learn_design, read_terms
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.model.data import CureData
 
@@ -66,29 +62,35 @@ def learn_schema(
     incidence: Terms,
     latency: Terms,
     scope: Mapping[str, Any],
+    is_mixture: bool = False,
 ) -> tuple[Schema, CureData, list[DataWarning]]:
     """Read the rows to be fitted, with any warnings about their covariates."""
     outcomes = columns.read(frame)
     columns.check_fittable(CureData(**outcomes))
-    counted = outcomes.get("weights", outcomes["time"] + 1) > 0
+    weights = np.asarray(outcomes.get("weights", np.ones(len(frame))))
     # A row of no weight must not move a transform's centre or knots, any more than a dropped one.
-    learnt_from = frame if counted.all() else frame[counted]
+    counted = slice(None) if weights.all() else weights > 0
+    repeats = None if (weights[counted] == 1).all() else weights[counted]
+    sample = Sample(frame.iloc[counted], columns.names, scope, repeats)
+    event = np.asarray(outcomes["event"])[counted]
+    cautions: list[DataWarning] = []
 
     def learn(terms: Terms, part: str) -> tuple[Design, Any]:
-        design, matrix = learn_design(learnt_from, terms, part, columns.names, scope)
+        formula = read_terms(terms, part, sample)
+        design, matrix = learn_design(formula, sample)
         if used := [name for name in columns.responses if name in design.variables]:
             raise ValueError(f"Column {listed(used)} is the outcome, and cannot be in {part}.")
         if "Intercept" in design.columns:
             raise ValueError(f"Leave column 'Intercept' out of {part}, or rename it.")
         check_rank(matrix, design.columns, part)
-        return design, matrix if counted.all() else design.matrix(frame)
+        cautions.extend(formula_cautions(formula, sample.labels))
+        cautions.extend(label_cautions(design.variables))
+        needs_censored = is_mixture and part == "incidence"
+        cautions.extend(group_cautions(design, sample.frame, matrix, event, needs_censored))
+        return design, matrix if weights.all() else design.matrix(frame)
 
     first, x = learn(incidence, "incidence")
     is_same = isinstance(latency, str) and isinstance(incidence, str) and latency == incidence
     second, z = (first, x) if is_same or latency is incidence else learn(latency, "latency")
-    cautions = [
-        *power_cautions(frame, (incidence, latency)),
-        *label_cautions(first.variables | second.variables),
-        *group_cautions(frame, (first, second), outcomes["event"], counted),
-    ]
-    return Schema(columns, first, second), CureData(incidence=x, latency=z, **outcomes), cautions
+    distinct = list({str(caution): caution for caution in cautions}.values())
+    return Schema(columns, first, second), CureData(incidence=x, latency=z, **outcomes), distinct

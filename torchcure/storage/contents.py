@@ -15,6 +15,7 @@ from torchcure.frames.columns import (
     level_codes,
     numbers,
 )
+from torchcure.frames.design import Design
 from torchcure.frames.follow_up import FollowUp
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.schema import Schema
@@ -26,6 +27,7 @@ from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import Plan
 from torchcure.posterior.run import Run
+from torchcure.storage import format1_designs
 from torchcure.storage.designs import design_from, design_record
 
 _WARNINGS = {kind.__name__: kind for kind in (DataWarning, FollowUpWarning)}
@@ -70,7 +72,7 @@ def unpack(tensors: dict[str, Tensor], record: dict[str, Any]) -> FitState:
         members = (name for name in tensors if name.startswith(f"{prefix}/"))
         return {name.partition("/")[2]: tensors[name] for name in members}
 
-    incidence, latency = design_from(record["incidence"]), design_from(record["latency"])
+    incidence, latency = _design(record["incidence"]), _design(record["latency"])
     schema = Schema(OutcomeColumns(**record["outcomes"]), incidence, latency)
     model = PromotionTimeCure(
         record["horizon"],
@@ -105,6 +107,10 @@ def unpack(tensors: dict[str, Tensor], record: dict[str, Any]) -> FitState:
         FollowUp(**record["follow_up"]),
         None if labels is None else _unpack_rows(group("data"), labels, schema),
     )
+
+
+def _design(record: Any) -> Design:
+    return (format1_designs.design_from if "formula" in record else design_from)(record)
 
 
 def _pack_rows(frame: pd.DataFrame, schema: Schema) -> tuple[dict[str, Tensor], dict[str, Any]]:

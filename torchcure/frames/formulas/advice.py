@@ -1,0 +1,69 @@
+"""What to write in place of a formula that does not work, often a habit from R."""
+
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+_CODED = "Write C({x}) for a categorical factor."
+_SPLINE = "Write cr({x}, df=3, constraints='center') for a natural spline, or bs({x}, df=4)."
+_NO_GROUPS = "There are no random effects or robust errors. Leave it out, or adjust for C({x})."
+_OUTCOME = "A formula holds only covariates. The outcome is given by time= and event=."
+_FROM_R = {
+    **dict.fromkeys(("factor", "as.factor", "as.character"), _CODED),
+    **dict.fromkeys(("ordered", "as.ordered"), "Write C({x}, contr.poly)."),
+    **dict.fromkeys(("ns", "rcs", "pspline", "s", "te", "nsk"), _SPLINE),
+    **dict.fromkeys(("cluster", "frailty"), _NO_GROUPS),
+    **dict.fromkeys(("as.numeric", "as.integer"), "Convert {x} beforehand, with pd.to_numeric."),
+    **dict.fromkeys(("mean", "sd", "median"), "Use center({x}) or scale({x})."),
+    **{name: f"Write np.{name}({{x}})." for name in ("sqrt", "log1p", "sin", "cos", "floor")},
+    **dict.fromkeys(("TRUE", "T"), "Write True."),
+    **dict.fromkeys(("FALSE", "F"), "Write False."),
+    "NULL": "Write None.",
+    "relevel": "Write C({x}, contr.treatment(base='level')) to choose the reference level.",
+    "strata": "All rows share one baseline. Put C({x}) in both parts, or fit each stratum apart.",
+    "offset": "There are no offsets. Enter {x} as a covariate, and its coefficient is estimated.",
+    "Surv": _OUTCOME,
+    "tt": "No effect varies with time. Enter {x} as it is, in the latency part too.",
+    "ifelse": "Write np.where(condition, a, b), inside C() if a and b are labels.",
+    "cut": "Write pd.cut({x}, [edges]), with the edges spelt out.",
+    "interaction": "Write a:b, or a * b with the main effects.",
+    "is.na": "No value may be missing. Fill {x} beforehand, and add a column that marks where.",
+    "pmin": "Write np.minimum(a, b).",
+    "pmax": "Write np.maximum(a, b).",
+    "c": "Write a list as [a, b].",
+}
+LOGIC = "Join conditions with &, | and ~, each in parentheses, as in I((age > 60) & ~(stage == 1))."
+POWER = "A power is written **, as in I(x**2)."
+BACKTICKS = "Put names with spaces or signs, keywords and numbers in backticks: `age at entry`."
+_BY_PATTERN = {
+    r"^[^(]*[\w)`]\s*~|\bSurv\(": _OUTCOME,
+    r"\([^()]*%in%": "Write x.isin([a, b]).",
+    r"&&|\|\||!(?!=)": LOGIC,
+    r"\w\$\w": "Name a column without its frame.",
+    r"~": _OUTCOME,
+    r"\|": "A formula holds only covariates, and there are no random effects.",
+}
+
+
+def for_name(name: str, argument: str = "x") -> str:
+    """Advice on a function or constant of R, or "" if the name is none."""
+    return _FROM_R.get(name, "").format(x=argument)
+
+
+def unreadable(text: str, reason: str) -> ValueError:
+    shown = text if len(text) < 500 else f"{text[:500]}..."
+    remedies = [for_name(*call) for call in re.findall(r"\b([ai]s\.\w+)\(([^(),]*)", shown)]
+    remedies += [remedy for pattern, remedy in _BY_PATTERN.items() if re.search(pattern, shown)]
+    remedy = next(filter(None, remedies), f"Join terms with '+'. {BACKTICKS}")
+    return ValueError(f"The formula {shown!r} cannot be read: {reason}. {remedy}")
+
+
+def absent_term(text: str, term: str, present: Sequence[str], labels: Sequence[str]) -> ValueError:
+    """The error for subtracting a term that is not there."""
+    if hyphened := [label for label in labels if "-" in label and label in text]:
+        remedy = f"If you mean the column {hyphened[0]!r}, put it in backticks: `{hyphened[0]}`."
+    else:
+        close = [] if term in labels else get_close_matches(term, present, 1)
+        remedy = f"Did you mean {close[0]!r}?" if close else "A difference is written I(a - b)."
+        remedy += " A name with a '-' in it needs backticks."
+    return ValueError(f"The formula {text!r} subtracts {term!r}, which is not in it. {remedy}")

@@ -1,0 +1,66 @@
+"""An expression as plain data."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+MAX_COLUMNS = 500
+MAX_DEPTH = 100
+
+
+class Node(NamedTuple):
+    """An operation and its operands.
+
+    Attributes:
+        op: "column", "constant", a listed operation or transform, or one of the user's own.
+        value: A column's name, a constant, or a transform's state.
+    """
+
+    op: str
+    args: tuple["Node", ...] = ()
+    keywords: Mapping[str, "Node"] = {}
+    value: Any = None
+
+    def walk(self) -> Iterator["Node"]:
+        """This node and all below it, from left to right."""
+        waiting = [self]
+        while waiting:
+            yield (node := waiting.pop())
+            waiting += reversed([*node.args, *node.keywords.values()])
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(node.value for node in self.walk() if node.op == "column"))
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the expression only reads it."""
+        if self.op in ("whole", "ordered"):
+            return self.args[0].column
+        return self.value if self.op == "column" else None
+
+
+def column(name: str) -> Node:
+    return Node("column", value=name)
+
+
+def constant(value: Any) -> Node:
+    return Node("constant", value=value)
+
+
+class Budget:
+    """What one design may ask for in all, so that it is built or refused quickly."""
+
+    def __init__(self) -> None:
+        self.nodes = self.basis_columns = 0
+
+    def spend_node(self) -> None:
+        self.nodes += 1
+        if self.nodes > 10_000:
+            raise ValueError("The formula has over 10,000 operations.")
+
+    def spend_basis(self, state: Mapping[str, Any]) -> None:
+        self.basis_columns += len(state.get("knots", ())) or state.get("degree", 0)
+        if self.basis_columns > 3 * MAX_COLUMNS:
+            raise ValueError(
+                f"The formula has too many design columns. The limit is {MAX_COLUMNS}."
+            )

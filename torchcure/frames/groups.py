@@ -1,0 +1,103 @@
+"""Warnings of groups whose outcomes are all alike, so that nothing bounds their effect."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcure.exceptions import DataWarning
+from torchcure.frames.columns import Array, listed
+from torchcure.frames.design import Design, read_rows
+
+# Each row's group as a code, and the groups' labels.
+_Grouping = tuple[np.ndarray, list[Any]]
+
+_NO_EVENT = "no event", "cure is likely"
+_ONLY_EVENTS = "nothing but events", "cure is unlikely"
+
+
+def group_cautions(
+    design: Design, frame: pd.DataFrame, matrix: Array, event: np.ndarray, needs_censored: bool
+) -> Iterator[DataWarning]:
+    """Warn of each level, and each cell of an interaction, that has no event.
+
+    Args:
+        needs_censored: Also warn of one with nothing but events, as a mixture's incidence must.
+    """
+    groupings, crossings = _groupings(design, frame)
+    checks = [(event > 0, _NO_EVENT)] + [(event == 0, _ONLY_EVENTS)] * needs_censored
+    for wanted, (lack, meaning) in checks:
+        told = np.full(len(frame), not wanted.any())
+        for names in crossings:
+            cell = _cells([groupings[name] for name in names])
+            is_lacking = np.bincount(cell, wanted)[cell] == 0
+            if len(names) > 1 or names[0] not in design.variables:
+                is_lacking &= np.bincount(cell, ~told)[cell] > 0
+            firsts = np.flatnonzero(is_lacking)[np.unique(cell[is_lacking], return_index=True)[1]]
+            if len(names) > 1 and len(firsts):
+                firsts = firsts[_have_own_effect(matrix, cell[:, None] == cell[firsts[:20]])]
+            if len(firsts) == 0:
+                continue
+            told |= np.isin(cell, cell[firsts])
+            parts = [groupings[name] for name in names]
+            where = [tuple(labels[codes[row]] for codes, labels in parts) for row in firsts]
+            kind = "Column" if len(names) == 1 and names[0] in design.variables else "The term"
+            yield DataWarning(
+                f"{kind} {':'.join(names)!r} has {lack} where it is "
+                f"{listed(labels if labels[1:] else labels[0] for labels in where)}. The data "
+                f"then say only that {meaning} there, and the size of the effect comes from the "
+                "prior. Merge the group with another, or read its interval as one-sided."
+            )
+
+
+def _groupings(
+    design: Design, frame: pd.DataFrame
+) -> tuple[dict[str, _Grouping], list[tuple[str, ...]]]:
+    """The categorical or two-valued columns and factors, and the sets of them that are crossed."""
+    rows, count = read_rows(frame, design.variables), len(frame)
+    found = {
+        name: _two_valued(rows[name]) if levels is None else (rows[name].codes, levels)
+        for name, levels in design.variables.items()
+    }
+    names = []
+    for factor in design.factors:
+        name = factor.tree.column or factor.name
+        if factor.levels is not None:
+            found[name] = factor.codes(rows, count), factor.levels
+        elif len(factor.tree.columns) == 1 and found[factor.tree.columns[0]]:
+            # A function of one grouping column, such as scale(arm), has the column's groups.
+            name = factor.tree.columns[0]
+        elif len(factor.kept) == 1 and not factor.tree.column:
+            found[name] = _two_valued(factor.table(rows, count)[:, 0])
+        names.append(name)
+    groupings = {name: grouping for name, grouping in found.items() if grouping}
+    crossings: dict[frozenset[str], tuple[str, ...]] = {frozenset([n]): (n,) for n in groupings}
+    for interaction in design.interactions:
+        crossed = dict.fromkeys(names[k] for k in interaction.factors if names[k] in groupings)
+        if len(crossed) > 1:
+            crossings.setdefault(frozenset(crossed), tuple(crossed))
+    return groupings, sorted(crossings.values(), key=len)
+
+
+def _two_valued(values: np.ndarray) -> _Grouping | None:
+    if len(np.unique(values[:100])) > 2:
+        return None
+    codes, labels = pd.factorize(values)
+    plain = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels.tolist()]
+    return (codes, plain) if len(labels) == 2 else None
+
+
+def _cells(groupings: list[_Grouping]) -> np.ndarray:
+    cell = groupings[0][0].astype(np.intp)
+    for codes, labels in groupings[1:]:
+        cell = pd.factorize(cell * len(labels) + codes)[0]
+    return cell
+
+
+def _have_own_effect(matrix: Array, members: np.ndarray) -> np.ndarray:
+    """The positions of the cells that the design can move alone. In a:b of two 0/1s, only one."""
+    x = (matrix - matrix.mean(0)) / np.ptp(matrix, axis=0)
+    y = members - members.mean(0)
+    residuals = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y, rcond=None)[0]
+    return np.flatnonzero(np.abs(residuals).max(0) < 1e-4)

@@ -1,0 +1,154 @@
+"""Reading a design of format 1, which kept its formula as text and its states by their spelling.
+
+The text is parsed without being evaluated, and must hold only listed operations. Those are then
+walked over no rows, with the saved states, which shows every shape.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from torchcure.frames.design import Design, Variables, no_rows
+from torchcure.frames.formulas import transforms
+from torchcure.frames.formulas.algebra import Atom, Product, parse
+from torchcure.frames.formulas.coding import Codings, codings_of, expand, of_column
+from torchcure.frames.formulas.evaluation import blaming
+from torchcure.frames.formulas.expressions import tree_of
+from torchcure.frames.formulas.freezing import coded_column, freeze, typed
+from torchcure.frames.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, is_scalar
+from torchcure.frames.formulas.transforms import State
+from torchcure.frames.formulas.tree import Budget, Node, column
+from torchcure.storage import designs
+from torchcure.storage.designs import ONLY_LISTED, UnlistedFormulaError, require
+
+_FIELDS = ("variables", "formula", "columns", "transforms", "categories")
+_LISTED = {"column", "constant", *OPERATIONS, *SETTINGS, *transforms.KINDS}
+_BITWISE = {"~": "invert", "^": "xor"}
+
+
+def design_from(record: Any) -> Design:
+    """The design of a record, or a ValueError that says what is wrong with it."""
+    require(isinstance(record, dict), "record must be an object")
+    variables, text = designs.read_variables(record.get("variables")), record.get("formula")
+    require(text is None or isinstance(text, str), "formula must be text")
+    try:
+        terms, trees = _read_formula(text, variables)
+        _, _, columns, states, categories = designs.fields(record, "design", *_FIELDS)
+        codings = _codings(trees, variables, states, categories)
+    except ValueError as error:
+        raise UnlistedFormulaError(f"{error} {ONLY_LISTED}") from error
+    factors, interactions, names = expand(terms, codings, compounding=True)
+    require(isinstance(columns, list) and columns == names, "columns must be those of its formula")
+    design = Design(variables, factors, interactions, columns)
+    return designs.design_from(designs.design_record(design))
+
+
+def _read_formula(text: str | None, variables: Variables) -> tuple[list[Product], dict[Atom, Node]]:
+    if text is None:
+        trees = {Atom("name", name): column(name) for name in variables}
+        return [(atom,) for atom in trees], trees
+    formula, trees = parse(text), {}
+    for atom in formula.factors:
+        with blaming(atom.text):
+            trees[atom] = _bitwise(tree_of(atom, variables, {}))
+            if not all(_is_listed(node, variables) for node in trees[atom].walk()):
+                raise ValueError("It uses what is not listed.")
+    whole = {
+        name for tree in trees.values() if (name := coded_column(tree)) and not variables[name]
+    }
+    return formula.terms, {a: typed(tree, whole, {}) for a, tree in trees.items()}
+
+
+def _is_listed(node: Node, variables: Variables) -> bool:
+    if node.op == "constant":
+        return is_scalar(node.value) or any(node.value is known for known in CONTRASTS.values())
+    return node.value in variables if node.op == "column" else node.op in _LISTED
+
+
+def _bitwise(node: Node) -> Node:
+    return node._replace(
+        op=_BITWISE.get(node.op, node.op),
+        args=tuple(map(_bitwise, node.args)),
+        keywords={name: _bitwise(arg) for name, arg in node.keywords.items()},
+    )
+
+
+def _codings(
+    trees: dict[Atom, Node], variables: Variables, states: Any, categories: Any
+) -> dict[Atom, Codings]:
+    require(isinstance(categories, dict), "categories must be named")
+    require(all(map(designs.are_levels, categories.values())), "categories must be distinct labels")
+    with blaming("transforms"):
+        states = dict(_decode(states))
+    codings, budget, rows = {}, Budget(), no_rows(variables)
+    for atom, tree in trees.items():
+        if tree.op == "column":
+            codings[atom] = of_column(atom.text, tree, variables[tree.value])
+            continue
+        with blaming(atom.text):
+            frozen, value = freeze(tree, rows, _Recall(atom, variables, states), budget)
+            codings[atom] = codings_of(atom.text, frozen, value, 0, categories.get(atom.text))
+    return codings
+
+
+class _Recall:
+    """Finds the saved state of each transform in one factor.
+
+    A state's key is the call's text, with each sign of a quoted name turned to "_". So `CD4+` and
+    `CD4-` shared a state, as did the repeats of one call. Where that spelling was taken, within the
+    factor or by a column, the name got ten random letters more.
+    """
+
+    def __init__(self, atom: Atom, variables: Variables, states: dict[str, Any]) -> None:
+        self.states, self.keys = states, dict[str, str]()
+        self.owners = {name: name for name in variables if name.isidentifier()}
+        for name in re.findall("`([^`]*)`", atom.text):
+            self.owners.setdefault(_spelling(name), name)
+
+    def __call__(self, node: Node, x: Any, settings: State) -> State:
+        if node.value not in self.keys:
+            self.keys[node.value] = self._key(node.value)
+        kind, learnt = transforms.KINDS[node.op], self.states[self.keys[node.value]]
+        if kind == "scale" and isinstance(x, dict):
+            learnt = {
+                name: None if learnt[min(x)][name] is None else [learnt[k][name] for k in x]
+                for name in ("center", "scale")
+            }
+        state = transforms.state_from(kind, settings, learnt)
+        transforms.check_state(kind, state)
+        return state
+
+    def _key(self, call: str) -> str:
+        parts = call.split("`")
+        is_usual = all(self.owners[_spelling(name)] == name for name in parts[1::2])
+        parts[1::2] = map(_spelling, parts[1::2])
+        usual = "".join(parts)
+        if is_usual and usual in self.states:
+            return usual
+        taken = set(self.keys.values())
+        for key in self.states:
+            if key != usual and key not in taken and _stem(key) == _stem(usual):
+                return key
+        if usual not in self.states:
+            raise ValueError(f"The file has no state for {call!r}.")
+        return usual
+
+
+def _spelling(name: str) -> str:
+    return name if name.isidentifier() else re.sub(r"\W|^(?=\d)", "_", name)
+
+
+def _stem(key: str) -> str:
+    return re.sub(r"(_[a-z]{10})\b", "", key)
+
+
+def _decode(state: Any) -> Any:
+    """Arrays and dicts were tagged, since JSON would lose their types and integer keys."""
+    if isinstance(state, list):
+        return [_decode(item) for item in state]
+    if not isinstance(state, dict):
+        return state
+    if "array" in state:
+        return np.array(state["array"], dtype=np.float64)
+    return {key: _decode(value) for key, value in state["dict"]}
