@@ -13,6 +13,8 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
+from experiments.fingerprint import fingerprint
+from torchcure._console import escape_unprintable
 from torchcure.posterior.options import derive_seed
 
 HERE = Path(__file__).parent
@@ -35,6 +37,7 @@ class Run:
     @classmethod
     def from_command_line(cls, name: str, description: str | None, **options: Any) -> "Run":
         """Each option becomes a flag, with its value as the default."""
+        escape_unprintable()
         parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=description)
         parser.add_argument("--quick", action="store_true", help="a trial run, of no evidence")
         parser.add_argument("--folder", type=Path, help="write everything here instead")
@@ -55,9 +58,14 @@ class Run:
         """Run this rank's share of the unfinished tasks. The first rank gets all their tables.
 
         A task draws its seeds from its own name, so no result depends on who ran it, or when.
+        It counts as finished only under the same settings and the same code.
         """
         rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-        paths = {name: self.work / "tasks" / f"{name}.pkl" for name in tasks}
+        options = vars(self.arguments) | {"folder": None, "quick": self.quick}
+        paths = {
+            name: self.work / "tasks" / f"{name}-{fingerprint(task, options)}.pkl"
+            for name, task in tasks.items()
+        }
         waiting = [name for name in tasks if not paths[name].exists()]
         if ranks > 1:
             dist.init_process_group("gloo", timeout=datetime.timedelta(days=1))

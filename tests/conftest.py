@@ -19,7 +19,7 @@ os.environ |= {"OMP_NUM_THREADS": "1", "MPLBACKEND": "Agg"}
 
 @pytest.fixture(scope="session")
 def reference():
-    return json.loads((ROOT / "tests/reference/posteriors.json").read_text())
+    return json.loads((ROOT / "tests/reference/posteriors.json").read_text("utf-8"))
 
 
 @pytest.fixture(scope="session")
@@ -71,9 +71,9 @@ def python():
         done = subprocess.run(
             [sys.executable, *map(str, arguments)],
             cwd=cwd,
-            env=os.environ | loopback,
+            env=os.environ | loopback | {"PYTHONIOENCODING": "utf-8"},
             capture_output=True,
-            text=True,
+            encoding="utf-8",
             timeout=500,
         )
         assert done.returncode == 0, done.stderr[-4000:]

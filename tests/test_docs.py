@@ -11,7 +11,9 @@ from experiments import report
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
+CODE = {
+    page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES
+}
 
 
 def by_name(pages):
@@ -25,7 +27,7 @@ def test_code_runs_with_no_warning_of_ours(page, tmp_path, monkeypatch, torchrun
     with torch.random.fork_rng():
         for block in CODE[page]:
             if block.startswith("# torchrun"):
-                (tmp_path / "script.py").write_text(block)
+                (tmp_path / "script.py").write_text(block, "utf-8")
                 assert "tensor(" in torchrun(tmp_path / "script.py")
             else:
                 exec(compile(block, page.name, "exec"), namespace)
@@ -34,16 +36,16 @@ def test_code_runs_with_no_warning_of_ours(page, tmp_path, monkeypatch, torchrun
 
 @by_name(PAGES)
 def test_generated_parts_are_current(page):
-    assert report.refreshed(page.read_text()) == page.read_text()
+    assert report.refreshed(page.read_text("utf-8")) == page.read_text("utf-8")
 
 
 @by_name(PAGES)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
@@ -57,5 +59,5 @@ def test_the_api_page_has_every_public_name():
                 if inspect.isroutine(x) or isinstance(x, property)
             )
             names += [name for name in methods if name[0] != "_" and "extra_state" not in name]
-    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
+    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
     assert set(names) - words == set()

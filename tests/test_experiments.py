@@ -43,12 +43,12 @@ def test_a_study_resumes_and_any_number_of_ranks_agree(python, torchrun, tmp_pat
     torchrun(*study)
     kept, *lost = sorted((tmp_path / "tasks").iterdir())
     shared, written = [pd.read_pickle(path) for path in lost], kept.stat().st_mtime_ns
-    table = (tmp_path / "paper_simulations.csv").read_text()
+    table = (tmp_path / "paper_simulations.csv").read_text("utf-8")
     for path in lost:
         path.rename(path.with_suffix(".partial"))  # as an interruption would leave it
     python(*study)
     assert kept.stat().st_mtime_ns == written
-    assert (tmp_path / "paper_simulations.csv").read_text() == table
+    assert (tmp_path / "paper_simulations.csv").read_text("utf-8") == table
     for path, tables in zip(lost, shared, strict=True):
         assert pd.read_pickle(path)["estimates"].equals(tables["estimates"])
 

@@ -22,7 +22,7 @@ def test_importing_loads_no_optional_package(python):
 def test_imports_point_one_way():
     for depth, layer in enumerate(LAYERS):
         for path in (ROOT / "torchcure" / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text()))
+            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
             modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
             banned = [*LAYERS[depth + 1 :], *["model"] * (layer == "inference")]
             assert not [m for m in modules for name in banned if m.startswith(f"torchcure.{name}")]

@@ -8,11 +8,13 @@ from typing import get_args
 import pandas as pd
 
 import torchcure as tc
+from torchcure._console import escape_unprintable
 from torchcure._optional import require
 from torchcure.model.distribution import Among
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    escape_unprintable()
     parser = argparse.ArgumentParser("python -m torchcure", description=__doc__)
     parser.add_argument("--dataset", choices=("simulated", "e1684"), default="simulated")
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="also write figures here")

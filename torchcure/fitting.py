@@ -5,13 +5,13 @@ from collections import ChainMap, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import pandas as pd
 import torch
 
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.columns import listed
 from torchcure.frames.learning import Terms
 from torchcure.frames.problem import Problem, Request
+from torchcure.frames.tables import is_table
 from torchcure.model.spec import Spec, check_spec
 from torchcure.posterior.batches import draw_many
 from torchcure.posterior.drawing import draw_runs
@@ -42,7 +42,7 @@ def fit(
     progress: bool | None = None,
     compile: bool = False,
 ) -> Fit:
-    """Fit a cure model to a frame.
+    """Fit a cure model to a pandas or Polars frame, or to an Arrow table.
 
     Args:
         time: The column of event or censoring times, as numbers or timedeltas. A pair of columns
@@ -110,7 +110,7 @@ def fit_many(
         A fit for each frame, in order. A frame that failed has its exception in its place. Each
         kind of warning is raised once, with the frames' positions; `Fit.warnings` has the rest.
     """
-    if isinstance(frames, pd.DataFrame | Mapping):
+    if is_table(frames) or isinstance(frames, Mapping):
         raise TypeError(f"frames must be a list of DataFrames; got one {type(frames).__name__}.")
     options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
     outcomes, spec = (time, event, entry, weights, background), check_spec(spec)

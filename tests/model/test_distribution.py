@@ -9,7 +9,9 @@ from torch.testing import assert_close
 from torchcure.model.head import CureHead
 from torchcure.model.spec import Spec
 
-REFERENCE = json.loads((Path(__file__).parents[1] / "reference/log_likelihood.json").read_text())
+REFERENCE = json.loads(
+    (Path(__file__).parents[1] / "reference/log_likelihood.json").read_text("utf-8")
+)
 POPULATIONS = pytest.mark.parametrize("among", ["population", "susceptible"])
 FAMILIES = pytest.mark.parametrize("family", ["promotion", "mixture"])
 

@@ -52,7 +52,7 @@ class OneDevice(TorchDispatchMode):
 def operator_table():
     """Torch's own declarations of its operators, by name."""
     path = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
-    return {entry.partition("(")[0]: entry for entry in path.read_text().split("\n- func: ")}
+    return {entry.partition("(")[0]: entry for entry in path.read_text("utf-8").split("\n- func: ")}
 
 
 def has_cuda_kernel(name):

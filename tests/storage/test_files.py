@@ -175,7 +175,7 @@ def test_an_unlisted_formula_fits_but_is_not_saved(trial, path):
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_every_format_still_opens_whole(version):
     fit = tc.load(SAVED / f"fit_format_{version}.fit")
-    expected = json.loads((SAVED / f"fit_format_{version}.json").read_text())
+    expected = json.loads((SAVED / f"fit_format_{version}.json").read_text("utf-8"))
     new = pd.DataFrame(expected["new"])
     assert fit.summary().to_numpy() == pytest.approx(np.array(expected["summary"]))
     assert fit.survival(new, [1, 8]).to_numpy() == pytest.approx(np.array(expected["survival"]))

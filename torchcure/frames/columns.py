@@ -1,13 +1,15 @@
 """Single columns of a frame: finding them, and reading them as numbers or as labels."""
 
 import datetime
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from torchcure.frames.misreading import misreading
 
 Array = NDArray[np.float64]
 Label = str | int | float | bool
@@ -16,17 +18,6 @@ _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", 
 _DATES = {"datetime", "datetime64", "date", "time", "period"}
 _NUMBER_AS_TEXT = r"\s*[<>$€£]?\s*[-+−]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*"
 _FEW_LABELS = 10
-
-
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A frame with rows. A dict of columns, or one subject as a dict or a Series, also does."""
-    if isinstance(data, pd.Series):
-        data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
-    elif isinstance(data, Mapping):
-        data = pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"{name} must be a pandas DataFrame or a dict; got {type(data).__name__}.")
-    return data
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -38,6 +29,8 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
         raise ValueError(f"Column {name!r} appears {labels.count(name)} times. Keep one.")
     if name in labels:
         return frame.iloc[:, labels.index(name)].rename(name)
+    if cause := misreading(frame, name):
+        raise ValueError(f"There is no column {name!r}. {cause}")
     by_plain_name = {label.strip().casefold(): label for label in labels}
     if close := get_close_matches(name.strip().casefold(), by_plain_name, 1):
         raise ValueError(f"There is no column {name!r}. Did you mean {by_plain_name[close[0]]!r}?")

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchcure.exceptions import FollowUpWarning
-from torchcure.frames.columns import as_frame
 from torchcure.frames.outcomes import OutcomeColumns
+from torchcure.frames.tables import as_frame
 from torchcure.model.data import CureData
 from torchcure.model.nonparametric import expected_hazard, risk_table
 
@@ -62,7 +62,7 @@ class FollowUp:
 
 
 def check_follow_up(
-    data: pd.DataFrame,
+    data: Any,
     *,
     time: str | tuple[str, str],
     event: str | None = None,

@@ -18,6 +18,7 @@ from torchcure.frames.columns import (
     refuse_missing,
     refuse_rows,
 )
+from torchcure.frames.tables import as_values
 from torchcure.model.data import CureData
 
 _FEWEST_EVENTS = 5
@@ -119,6 +120,7 @@ class OutcomeColumns:
 
     def read_times(self, values: Any, name: str) -> Array:
         """Times at which to predict, in the fit's unit. They may be infinite."""
+        values = as_values(values)
         if hasattr(values, "detach"):
             values = values.detach().cpu().numpy()
         if np.ndim(values) > 1 or np.size(values) == 0:

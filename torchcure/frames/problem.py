@@ -8,12 +8,12 @@ import pandas as pd
 import torch
 
 from torchcure.exceptions import DataWarning
-from torchcure.frames.columns import as_frame
 from torchcure.frames.follow_up import FollowUp, assess_follow_up, follow_up_warning
 from torchcure.frames.learning import Terms
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.schema import Schema, learn_schema
 from torchcure.frames.state import Census, FitState
+from torchcure.frames.tables import as_frame
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.data import CureData
 from torchcure.model.regression import PromotionTimeCure

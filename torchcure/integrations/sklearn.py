@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcure._labels import refuse_reordered
 from torchcure._optional import require
 from torchcure._settings import check_choice
 from torchcure.fitting import fit
 from torchcure.frames.learning import Terms
 from torchcure.frames.outcomes import non_negative
+from torchcure.frames.tables import to_pandas
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import KernelName, Method
 from torchcure.results.fit import Fit, state_of
@@ -75,6 +77,7 @@ class CureEstimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` counts subjects, as `weights` does in `tc.fit`."""
+        refuse_reordered({"X": X, "sample_weight": sample_weight})
         covariates = self._covariates(X, reset=True)
         data = _with_outcomes(covariates, y, sample_weight)
         options = self.get_params(deep=False)
@@ -120,6 +123,7 @@ class CureEstimator(BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log predictive density of the rows. Higher is better."""
+        refuse_reordered({"X": X, "sample_weight": sample_weight})
         data = _with_outcomes(self._covariates(X), y, sample_weight)
         data = data if _WEIGHT in data else data.assign(**{_WEIGHT: 1.0})
         return float(np.average(self.fit_.log_score(data), weights=non_negative(data[_WEIGHT])))
@@ -128,6 +132,7 @@ class CureEstimator(BaseEstimator):
         if not reset:
             check_is_fitted(self)
         # A frame may hold labels, and `tc.fit` names the column of any bad value.
+        X = to_pandas(X)
         is_frame = isinstance(X, pd.DataFrame)
         X = validate_data(self, X, reset=reset, skip_check_array=is_frame)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcure._labels import refuse_reordered
+
 
 def demand(valid: Tensor, message: str) -> None:
     """Raise a ValueError unless all of `valid` holds, wherever values can be read."""
@@ -103,9 +105,11 @@ class CureData:
         weights: Any = None,
         background: Any = None,
     ) -> None:
+        optional = {"entry": entry, "upper": upper, "weights": weights, "background": background}
+        covariates = {"incidence": incidence, "latency": latency}
+        refuse_reordered({"time": time, "event": event} | covariates | optional)
         time = torch.atleast_1d(as_rows("time", _tensor(time)))
         time = time if time.dtype == torch.float32 else time.double()
-        optional = {"entry": entry, "upper": upper, "weights": weights, "background": background}
         columns = {
             name: as_rows(name, _tensor(values), time.shape).to(time)
             for name, values in (optional | {"event": event}).items()

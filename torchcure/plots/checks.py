@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure.frames.columns import as_frame, find_column, finite_numbers, listed, refuse_missing
+from torchcure.frames.columns import find_column, finite_numbers, listed, refuse_missing
 from torchcure.frames.outcomes import OutcomeColumns
+from torchcure.frames.tables import as_frame
 from torchcure.model import nonparametric
 from torchcure.model.data import CureData
 from torchcure.plots import canvas

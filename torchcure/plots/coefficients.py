@@ -37,7 +37,7 @@ def traces(
     terms = state_of(fit).schema.terms
     check_choice("term", term, [*terms, "tau"])
     if isinstance(term, str):
-        values, name = fit.draws["tau"].log(), "log τ"
+        values, name = fit.draws["tau"].log(), "log tau"
     else:
         values, name = state_of(fit).run.coefficients[..., terms.index(term)], ": ".join(term)
     chains, ax = values.cpu().numpy(), canvas.axes(ax)

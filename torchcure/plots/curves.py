@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcure.frames.columns import as_frame
+from torchcure.frames.tables import as_frame
 from torchcure.model.distribution import Among
 from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
@@ -24,12 +24,10 @@ def survival(
     """The survival curve and band of each row of `new`, named by its label."""
     frame = as_frame(new, "new")
     canvas.check_curves(len(frame), "new has")
-    band = fit.survival(
-        frame, canvas.time_grid(fit.horizon) if times is None else times, among, level=level
-    )
-    return canvas.finish_survival(
-        _draw_bands(canvas.axes(ax), band, frame.index), f"Survival, {among}"
-    )
+    times = canvas.time_grid(fit.horizon) if times is None else times
+    band = fit.survival(frame, times, among, level=level)
+    ax = _draw_bands(canvas.axes(ax), band, frame.index)
+    return canvas.finish_survival(ax, f"Survival, {among}")
 
 
 def hazard_ratio(

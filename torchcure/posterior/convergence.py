@@ -55,7 +55,7 @@ def _slow_mixing(run: Run, names: Sequence[str]) -> list[str]:
     if rhat.isnan().any():
         return ["they are too short, or too still, to be judged"]
     problems = []
-    labels = [*names, *["the baseline hazard"] * (len(rhat) - len(names) - 1), "the smoothing τ"]
+    labels = [*names, *["the baseline hazard"] * (len(rhat) - len(names) - 1), "the smoothing tau"]
     if rhat.max() > MAX_RHAT:
         worst = labels[int(rhat.argmax())]
         problems.append(f"R-hat is {rhat.max():.3f} for {worst} (limit {MAX_RHAT})")

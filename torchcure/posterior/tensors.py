@@ -107,7 +107,7 @@ def find_mode(
     """
     _check_pair(model, data)
     if tau is not None and delta is not None:
-        raise ValueError("Give tau or delta, not both: a fixed τ leaves δ nothing to do.")
+        raise ValueError("Give tau or delta, not both: a fixed tau leaves delta nothing to do.")
     tau = None if tau is None else check_number("tau", tau, 0)
     delta = None if delta is None else check_number("delta", delta, 0)
     target = CureTarget.of([float64_copy(model)], [data], group)

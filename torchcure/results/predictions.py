@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcure._labels import refuse_reordered
 from torchcure._settings import check_choice
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.columns import find_column
@@ -25,6 +26,7 @@ def hazard_ratio(query: Query, new: Any, reference: Any, times: Any, among: Amon
             f"reference must have 1 row, or one for each of new's {len(frame):,}; "
             f"got {len(other):,}."
         )
+    refuse_reordered({"new": frame, "reference": other})
     axis, head = query.times(times), query.state.run.model.head
     if head.baseline.exhausted(query.state.run.w.new_tensor(axis.to_numpy())).any():
         limit = f"at most the horizon, {head.horizon:g}" if head.spec.tail == "zero" else "finite"

@@ -1,0 +1,97 @@
+"""Whatever holds a user's rows, as a pandas frame: Polars, Arrow, a dict, or one subject.
+
+Neither Polars nor Arrow is imported: whoever has one of their objects has imported it already.
+"""
+
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcure._labels import refuse_reordered
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A frame with rows. A dict of columns, or one subject as a dict or a Series, also does."""
+    if isinstance(data, pd.Series):
+        data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    elif isinstance(data, Mapping):
+        data = _from_columns({key: as_values(values) for key, values in data.items()})
+    data = to_pandas(data)
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            f"{name} must be a pandas DataFrame, a Polars frame, an Arrow table or a dict; "
+            f"got {type(data).__name__}."
+        )
+    if isinstance(data.columns, pd.MultiIndex):
+        raise ValueError(
+            f"The columns of {name} are a MultiIndex, and each needs one name. Keep one level, as "
+            f"in {name}.columns = {name}.columns.get_level_values(0), or join them: "
+            f'{name}.columns = ["_".join(map(str, x)).strip("_") for x in {name}.columns].'
+        )
+    return data
+
+
+def is_table(data: Any) -> bool:
+    return (
+        isinstance(data, pd.DataFrame)
+        or _is(data, "polars", "DataFrame", "LazyFrame")
+        or _is(data, "pyarrow", "Table", "RecordBatch")
+    )
+
+
+def to_pandas(data: Any) -> Any:
+    """A Polars or Arrow table as a frame, and anything else as it is."""
+    if isinstance(data, pd.DataFrame) or not is_table(data):
+        return data
+    data = data.collect() if _is(data, "polars", "LazyFrame") else data
+    is_arrow = _is(data, "pyarrow", "Table", "RecordBatch")
+    names, columns = (data.column_names, data.columns) if is_arrow else (data.columns, list(data))
+    frame = pd.DataFrame(dict(enumerate(map(as_values, columns))), pd.RangeIndex(len(data)))
+    frame.columns = pd.Index(names)
+    # pandas stores its unnamed row labels in such columns, and they are no covariates.
+    labels = [name for name in names if re.fullmatch(r"__index_level_\d+__", name)]
+    return frame.set_index(labels).rename_axis([None] * len(labels)) if labels else frame
+
+
+def as_values(column: Any) -> Any:
+    """A Polars or Arrow column as an array with no labels, and anything else as it is."""
+    if _is(column, "pyarrow", "Array", "ChunkedArray"):
+        return _from_arrow(column)
+    return _from_polars(column) if _is(column, "polars", "Series") else column
+
+
+def _from_arrow(column: Any) -> Any:
+    try:
+        return column.to_pandas().array
+    except NotImplementedError:  # A type that pandas lacks, perhaps in a column that is not used.
+        return pd.Series(column.to_pylist(), dtype=object).array
+
+
+def _from_polars(column: Any) -> Any:
+    """Polars' own `to_pandas` would need pyarrow."""
+    polars, kind = sys.modules["polars"], column.dtype
+    if kind == polars.Enum:
+        return pd.Categorical(column.to_list(), kind.categories.to_list(), ordered=True)
+    if kind == polars.Categorical:
+        # Polars sorts these by their text. Their codes depend on what else the process has read.
+        return pd.Categorical(column.to_list())
+    if kind.is_nested() or str(kind).endswith("Int128"):
+        return pd.Series(column.to_list(), dtype=object).array
+    return column.to_numpy()
+
+
+def _from_columns(columns: dict[Any, Any]) -> pd.DataFrame:
+    flat = [values for values in columns.values() if np.ndim(values)]
+    if not all(isinstance(values, pd.Series) for values in flat):
+        # pandas pairs Series by label, and would then guess the order of the plain arrays.
+        refuse_reordered({str(key): values for key, values in columns.items()})
+    return pd.DataFrame(columns if flat else [columns])
+
+
+def _is(value: Any, package: str, *kinds: str) -> bool:
+    module = sys.modules.get(package)
+    return module is not None and isinstance(value, tuple(getattr(module, kind) for kind in kinds))
