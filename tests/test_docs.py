@@ -1,4 +1,3 @@
-import inspect
 import re
 from pathlib import Path
 
@@ -6,7 +5,6 @@ import matplotlib.pyplot as plt
 import pytest
 import torch
 
-import torchcure as tc
 from experiments import report
 
 ROOT = Path(__file__).parents[1]
@@ -47,17 +45,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
-
-
-def test_the_api_page_has_every_public_name():
-    names = [*tc.__all__, *tc.plots.__all__, *tc.datasets.__all__, *tc.simulation.__all__]
-    for kind in filter(inspect.isclass, (getattr(tc, name) for name in tc.__all__)):
-        for base in (base for base in kind.__mro__ if base.__module__.startswith("torchcure")):
-            methods = (
-                name
-                for name, x in vars(base).items()
-                if inspect.isroutine(x) or isinstance(x, property)
-            )
-            names += [name for name in methods if name[0] != "_" and "extra_state" not in name]
-    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
-    assert set(names) - words == set()

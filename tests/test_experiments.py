@@ -1,14 +1,20 @@
 """Each experiment's quick mode, and the runner's promises."""
 
+import io
 import runpy
+import shutil
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
+import torchcure as tc
+from experiments import fingerprint
 from experiments.recovery import performance
+from experiments.runner import HERE, Run
 
 # A table that each writes, and a column of its results.
 QUICK = {
@@ -51,6 +57,65 @@ def test_a_study_resumes_and_any_number_of_ranks_agree(python, torchrun, tmp_pat
     assert (tmp_path / "paper_simulations.csv").read_text("utf-8") == table
     for path, tables in zip(lost, shared, strict=True):
         assert pd.read_pickle(path)["estimates"].equals(tables["estimates"])
+
+
+def test_a_task_is_reused_only_under_the_same_settings(tmp_path, monkeypatch):
+    log = tmp_path / "log"
+
+    def task(*_, **__):
+        with log.open("ab") as file:
+            file.write(b".")
+        return {"table": pd.DataFrame({"count": [log.stat().st_size]})}
+
+    def count(*arguments, flags=(), **keywords):
+        monkeypatch.setattr(sys, "argv", ["study", "--folder", str(tmp_path), *flags])
+        run = Run.from_command_line("study", None, device="cpu")
+        return run.complete({"one": partial(task, *arguments, **keywords)})["table"]["count"][0]
+
+    rows = pd.DataFrame({"x": np.arange(2000.0)})
+    other = rows.replace(1000.0, 1000 + 1e-9)
+    settings = [1, 2, rows, other, rows.to_numpy(), other.to_numpy(), tc.Spec(), tc.Spec(knots=8)]
+    for _ in range(2):
+        counts = [count(setting) for setting in settings]
+        counts += [
+            count(1, draws=5),
+            count(1, flags=["--quick"]),
+            count(1, flags=["--device=meta"]),
+        ]
+        assert counts == list(range(1, 12))
+    with pytest.raises(TypeError, match="plain data"):
+        count(object())
+
+
+def test_a_change_of_code_makes_tasks_stale(tmp_path, monkeypatch):
+    for folder in ("torchcure", "experiments"):
+        shutil.copytree(
+            HERE.parent / folder, tmp_path / folder, ignore=shutil.ignore_patterns("runs")
+        )
+    before = fingerprint.fingerprint()
+    monkeypatch.setattr(tc, "__file__", tmp_path / "torchcure/__init__.py")
+    monkeypatch.setattr(fingerprint, "__file__", tmp_path / "experiments/fingerprint.py")
+    monkeypatch.setattr(fingerprint, "_source", fingerprint._source.__wrapped__)
+    seen = [fingerprint.fingerprint()]
+    for name in ("torchcure/model/spec.py", "experiments/designs.py"):
+        with (tmp_path / name).open("ab") as file:
+            file.write(b"CONSTANT = 1")
+        seen.append(fingerprint.fingerprint())
+    assert seen[0] == before
+    assert len(set(seen)) == 3
+
+
+def test_tables_and_help_print_on_a_windows_console(tmp_path, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setattr(sys, "argv", ["study", "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        Run.from_command_line("study", "Ranks of τ")
+    monkeypatch.setattr(sys, "argv", ["study", "--folder", str(tmp_path)])
+    Run.from_command_line("study", None).publish("ranks", pd.DataFrame({"quantity": ["β0"]}))
+    assert rb"Ranks of \u03c4" in console.buffer.getvalue()
+    assert rb"\u03b20" in console.buffer.getvalue()
+    assert "β0" in (tmp_path / "ranks.csv").read_text("utf-8")
 
 
 def test_measures_and_their_errors_on_normal_estimates():

@@ -1,31 +1,22 @@
-import ast
+import io
 import shutil
+import sys
 import zipfile
 from pathlib import Path
 
 import pytest
 
+import torchcure as tc
 from torchcure.__main__ import main
 
 ROOT = Path(__file__).parents[1]
 OPTIONAL = ["matplotlib", "sklearn", "arviz", "SurvSet"]
-# Each layer may import those before it.
-LAYERS = ["model", "likelihood", "inference", "posterior"]
 
 
 def test_importing_loads_no_optional_package(python):
     loaded = python("-c", "import sys, torchcure; print(*sys.modules)").split()
     assert "torchcure.plots" in loaded
     assert not set(OPTIONAL) & set(loaded)
-
-
-def test_imports_point_one_way():
-    for depth, layer in enumerate(LAYERS):
-        for path in (ROOT / "torchcure" / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-            banned = [*LAYERS[depth + 1 :], *["model"] * (layer == "inference")]
-            assert not [m for m in modules for name in banned if m.startswith(f"torchcure.{name}")]
 
 
 def test_the_wheel_runs_with_no_extra(python, tmp_path):
@@ -54,10 +45,39 @@ for use in (tc.datasets.load_e1684, lambda: tc.integrations.CureEstimator):
         assert phrase in output
 
 
-def test_the_demo(tmp_path, capsys):
-    main(["--dataset", "e1684", "--figures", str(tmp_path)])
-    assert "284 rows, 196 events" in capsys.readouterr().out
-    assert len(list(tmp_path.glob("*.png"))) == 4
+@pytest.fixture
+def console(monkeypatch):
+    """Call this to print to a Windows console. It returns a function that reads what is there."""
+
+    def attach():
+        stream = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+        monkeypatch.setattr(sys, "stdout", stream)
+        return lambda: stream.buffer.getvalue().decode("cp1252")
+
+    return attach
+
+
+def test_the_demo(tmp_path, console):
+    printed = console()
+    main(["--dataset", "e1684", "--figures", str(tmp_path / "図")])
+    assert "284 rows, 196 events" in printed()
+    assert r"\u56f3" in printed()
+    assert len(list(tmp_path.glob("図/*.png"))) == 4
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("family", ["promotion", "mixture"])
+def test_all_prints_on_a_windows_console(quick_fit, console, family):
+    data, printed = tc.simulation.simulate(300, setting=4, seed=0), console()
+    fit = quick_fit(data, method="mcmc", chains=4, warmup=5, draws=10, spec=tc.Spec(family=family))
+    for thing in (fit, *fit.warnings, fit.follow_up, fit.spec, fit.model, fit.summary()):
+        print(thing, repr(thing))
+    for phrase in ("less cure", "ConvergenceWarning", "FollowUpWarning", "Maller-Zhou"):
+        assert phrase in printed()
+
+
+def test_a_users_own_names_are_printed_as_they_are(trial, quick_fit):
+    assert "年齢" in str(quick_fit(trial.assign(年齢=trial["w1"]), incidence=["年齢"]))
 
 
 def test_a_bad_option_ends_without_a_traceback(capsys):

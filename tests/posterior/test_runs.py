@@ -71,6 +71,29 @@ def test_ctrl_c_before_any_draw_is_passed_on(trial, monkeypatch):
         tc.fit(trial, **MODEL)
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
+@pytest.mark.parametrize(("step", "kept"), [(5, 0), (20 + 8, 7)], ids=["warming up", "drawing"])
+def test_ctrl_c_among_many_keeps_the_fits_so_far(trial, monkeypatch, step, kept):
+    monkeypatch.setitem(batches._BATCH_ELEMENTS, "cpu", 2 * 200 * 8)
+    frames, options = [trial] * 6, MODEL | {"warmup": 20, "draws": 20}
+    whole = tc.fit_many(frames, **options)
+    interrupt_at(monkeypatch, 40 + step)  # In the second batch of two.
+    with pytest.warns(tc.DataWarning, match=f"{2 if kept else 4} of the 6 .* interrupted"):
+        fits = tc.fit_many(frames, **options)
+    for fit, same, count in zip(fits, whole, [20, 20, kept, kept, 0, 0], strict=True):
+        if count:
+            assert torch.equal(fit.draws["phi"], same.draws["phi"][:, :count])
+            assert fit.partial == (count < 20)
+        else:
+            assert isinstance(fit, InterruptedError)
+
+
+def test_ctrl_c_before_any_of_many_is_passed_on(trial, monkeypatch):
+    interrupt_at(monkeypatch, 5)
+    with pytest.raises(KeyboardInterrupt):
+        tc.fit_many([trial.assign(event=0), trial], **MODEL)
+
+
 def test_each_of_many_gets_its_own_posterior(assert_same_posterior):
     sizes = {150: 25, 400: 40, 260: 15}
     frames = [tc.simulation.simulate(n, cured=cured, seed=n) for n, cured in sizes.items()]

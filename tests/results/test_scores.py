@@ -55,6 +55,46 @@ def test_residuals(trial, quick_fit):
     assert abs(table["martingale"].sum()) < 0.5 * trial["event"].sum() ** 0.5
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("design", ["plain", "entry", "intervals", "background"])
+@pytest.mark.parametrize("family", ["promotion", "mixture"])
+def test_residuals_by_hand(trial, quick_fit, family, design):
+    """With one interval the baseline hazard is constant, and all is in closed form."""
+    data = trial.assign(entry=trial["time"] / 3, rate=0.05)
+    data["upper"] = (data["time"] + 1).where(data["event"] == 1)
+    outcomes = {
+        "entry": {"entry": "entry"},
+        "intervals": {"time": ("time", "upper"), "event": None},
+        "background": {"background": "rate"},
+    }
+    spec = tc.Spec.piecewise(1, family=family, tail="open")
+    fit = quick_fit(data, spec=spec, draws=20, **outcomes.get(design, {}))
+    beta, gamma = (fit.draws[part][0].numpy() for part in ("incidence", "latency"))
+    theta = np.exp(beta[:, :1] + beta[:, 1:] @ data[["w1", "w2"]].to_numpy().T)
+    rate = np.exp(fit.draws["phi"][0].numpy() + gamma * data["w1"].to_numpy()) / fit.horizon
+
+    def cumulative(time):
+        left = np.exp(-rate * np.asarray(time))
+        if family == "promotion":
+            return theta * (1 - left)
+        return np.log1p(theta) - np.log1p(theta * left)
+
+    time, events = data["time"].to_numpy(), data["event"].to_numpy()
+    expected = cumulative(time) - cumulative(data["entry"] * (design == "entry"))
+    if design == "intervals":
+        # The cumulative hazard at the event is a unit exponential, known to lie in its interval.
+        gain = cumulative(time + 1) - expected
+        nodes, weights = np.polynomial.legendre.leggauss(20)
+        points = gain[..., None] * (nodes + 1) / 2
+        expected += events * ((points * np.exp(-points)) @ weights) / (np.exp(-points) @ weights)
+    if design == "background":
+        excess = (cumulative(time + 1e-5) - cumulative(time - 1e-5)) / 2e-5
+        events = events * (excess / (excess + 0.05)).mean(0)
+    table = fit.residuals()
+    assert table["cox_snell"].to_numpy() == pytest.approx(expected.mean(0), abs=1e-7)
+    assert table["martingale"].to_numpy() == pytest.approx(events - expected.mean(0), abs=1e-7)
+
+
 def test_summary(e1684_fit):
     table = e1684_fit.summary(0.9)
     assert list(table) == [
