@@ -196,5 +196,14 @@ def test_a_misread_file_is_named_as_the_cause(trial, quick_fit, above, written, 
     ],
 )
 def test_a_sound_frame_is_not_called_misread(columns):
-    with pytest.raises(ValueError, match=r"no column 'time'\. (Did you mean|The columns are)"):
+    with pytest.raises(
+        ValueError, match=r"no column 'time'\. (Did you mean|The columns are)"
+    ) as error:
         tc.check_follow_up(pd.DataFrame(columns), **OUTCOMES)
+    assert "file" not in str(error.value)
+
+
+def test_a_missing_covariate_gets_the_same_advice(trial, quick_fit):
+    new = pd.read_csv(io.StringIO(trial.to_csv(index=False, sep=";")))
+    with pytest.raises(ValueError, match="no column 'w1'.*wrong separator"):
+        quick_fit(trial).cure_probability(new)

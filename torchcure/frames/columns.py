@@ -29,12 +29,13 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
         raise ValueError(f"Column {name!r} appears {labels.count(name)} times. Keep one.")
     if name in labels:
         return frame.iloc[:, labels.index(name)].rename(name)
-    if cause := misreading(frame, name):
-        raise ValueError(f"There is no column {name!r}. {cause}")
     by_plain_name = {label.strip().casefold(): label for label in labels}
-    if close := get_close_matches(name.strip().casefold(), by_plain_name, 1):
-        raise ValueError(f"There is no column {name!r}. Did you mean {by_plain_name[close[0]]!r}?")
-    raise ValueError(f"There is no column {name!r}. The columns are {listed(labels, 12)}.")
+    close = get_close_matches(name.strip().casefold(), by_plain_name, 1)
+    hints = [f"Did you mean {by_plain_name[match]!r}?" for match in close]
+    if cause := misreading(frame, name):
+        hints.append(cause)
+    hint = " ".join(hints) or f"The columns are {listed(labels, 12)}."
+    raise ValueError(f"There is no column {name!r}. {hint}")
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:
