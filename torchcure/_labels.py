@@ -7,6 +7,10 @@ from typing import Any
 import pandas as pd
 
 
+def is_reordered(one: pd.Index, other: pd.Index) -> bool:
+    return len(one) == len(other) and not one.equals(other) and set(one) == set(other)
+
+
 def refuse_reordered(paired: Mapping[str, Any]) -> None:
     """Raise if two pandas objects have the same labels in different orders.
 
@@ -16,7 +20,7 @@ def refuse_reordered(paired: Mapping[str, Any]) -> None:
         name: x.index for name, x in paired.items() if isinstance(x, pd.Series | pd.DataFrame)
     }
     for (first, one), (second, other) in combinations(labels.items(), 2):
-        if len(one) == len(other) and not one.equals(other) and set(one) == set(other):
+        if is_reordered(one, other):
             raise ValueError(
                 f"{first} and {second} have the same row labels in different orders. To pair them "
                 f"by label, pass {second}.loc[{first}.index]; to pair them by position, call "

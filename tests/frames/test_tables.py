@@ -140,7 +140,8 @@ def test_reordered_labels_are_never_paired_by_position(trial, quick_fit, labels)
     estimator = tc.integrations.CureEstimator(method="laplace", draws=20)
     estimator.fit(X, y, data["count"])
     for pairing in (
-        lambda: fit.hazard_ratio(data, back, 1.0),
+        lambda: fit.hazard_ratio(data.iloc[[0, 0, 5]], data.iloc[[5, 0, 0]], 1.0),
+        lambda: fit.hazard_ratio(pl.from_pandas(trial[::-1]), trial[::-1], 1.0),
         lambda: fit.cure_probability({"w1": data["w1"], "w2": back["w2"], "id": range(200)}),
         lambda: tc.CureData(data["time"], back["event"]),
         lambda: tc.CureData(data["time"].to_numpy(), data["event"], back[["w1"]]),
@@ -159,6 +160,8 @@ def test_other_pairings_stand(trial, quick_fit):
     fit = quick_fit(trial)
     by_label = fit.cure_probability({"w1": trial["w1"], "w2": trial["w2"][::-1]})
     assert_frame_equal(by_label, fit.cure_probability(trial))
+    treated = trial.assign(w2=1)
+    assert_frame_equal(*(fit.hazard_ratio(treated, x, 1.0) for x in (trial, trial[::-1])))
     ratios = fit.hazard_ratio(trial[:2], trial[1:3], 1.0)
     assert_frame_equal(ratios[1:], fit.hazard_ratio(trial[1:2], trial[2:3], 1.0))
 
@@ -205,5 +208,5 @@ def test_a_sound_frame_is_not_called_misread(columns):
 
 def test_a_missing_covariate_gets_the_same_advice(trial, quick_fit):
     new = pd.read_csv(io.StringIO(trial.to_csv(index=False, sep=";")))
-    with pytest.raises(ValueError, match="no column 'w1'.*wrong separator"):
+    with pytest.raises(ValueError, match=r"no column 'w1'.*wrong separator"):
         quick_fit(trial).cure_probability(new)

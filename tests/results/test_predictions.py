@@ -158,7 +158,7 @@ def test_chunks_change_nothing(fit, monkeypatch):
     def predictions():
         times = [1, 2, 3, 4, 5]
         yield fit.survival(NEW, times, survived=[0, 1, 2])
-        yield fit.hazard_ratio(NEW, NEW[::-1], times)
+        yield fit.hazard_ratio(NEW, NEW[::-1].set_axis(NEW.index), times)
         yield fit.average_survival(NEW, times)
         yield fit.residuals()
 

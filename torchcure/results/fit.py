@@ -137,7 +137,10 @@ class Fit:
         level: float = 0.95,
         draws: bool = False,
     ) -> Prediction:
-        """The hazard of each row of `new` over that of `reference`: one row, or one for each."""
+        """The hazard of each row of `new` over that of `reference`: one row, or one for each.
+
+        Two frames with the same labels are paired by label, and others by position.
+        """
         query = Query(self._state, level, draws)
         return predictions.hazard_ratio(query, new, reference, times, among)
 

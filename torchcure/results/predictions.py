@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure._labels import refuse_reordered
+from torchcure._labels import is_reordered, refuse_reordered
 from torchcure._settings import check_choice
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.columns import find_column
@@ -26,6 +26,10 @@ def hazard_ratio(query: Query, new: Any, reference: Any, times: Any, among: Amon
             f"reference must have 1 row, or one for each of new's {len(frame):,}; "
             f"got {len(other):,}."
         )
+    # The row numbers of a dict or a Polars frame are ours, and no labels to pair by.
+    are_labelled = isinstance(new, pd.DataFrame) and isinstance(reference, pd.DataFrame)
+    if are_labelled and other.index.is_unique and is_reordered(frame.index, other.index):
+        other = other.reindex(frame.index)
     refuse_reordered({"new": frame, "reference": other})
     axis, head = query.times(times), query.state.run.model.head
     if head.baseline.exhausted(query.state.run.w.new_tensor(axis.to_numpy())).any():
