@@ -6,8 +6,10 @@ from collections.abc import Collection, Iterator
 
 from torchcure.exceptions import DataWarning
 from torchcure.frames.columns import Label, listed
-from torchcure.frames.design import Variables
+from torchcure.frames.design import Design, Variables
 from torchcure.frames.formulas.algebra import Formula
+
+_CONDITIONS = ("==", "!=", "<", "<=", ">", ">=", "&", "|", "^", "~")
 
 
 def formula_cautions(formula: Formula, labels: Collection[str]) -> Iterator[DataWarning]:
@@ -21,6 +23,16 @@ def formula_cautions(formula: Formula, labels: Collection[str]) -> Iterator[Data
             f"In the formula {formula.text!r}, {numbers[0]} is a number, and not the column of "
             f"that name. For the column, write it in backticks: `{numbers[0]}`."
         )
+
+
+def sum_cautions(design: Design) -> Iterator[DataWarning]:
+    for factor in design.factors:
+        sums = (node for node in factor.tree.walk() if node.op == "+")
+        if any(all(arg.op in _CONDITIONS for arg in node.args[:2]) for node in sums):
+            yield DataWarning(
+                f"In {factor.name!r}, + between two conditions means 'or', and does not count "
+                "them. Write | for 'or', or 1 * (a > 0) + 1 * (b > 0) for a count."
+            )
 
 
 def label_cautions(variables: Variables) -> Iterator[DataWarning]:

@@ -97,6 +97,8 @@ def learn_design(formula: Formula, sample: Sample) -> tuple[Design, Array]:
     if repeated := _repeated(design.columns):
         raise ValueError(f"Two design columns are called {listed(repeated)}. Rename their labels.")
     for factor in design.factors:
+        if not factor.kept:
+            raise ValueError(f"The term {factor.name!r} is constant. Leave it out.")
         check_rows_stand_alone(factor, rows, len(frame))
     return design, design.checked(design.evaluate(rows, len(frame)), frame.index)
 
@@ -151,7 +153,7 @@ def _is_ordered(column: pd.Series) -> bool:
 
 def _order(column: pd.Series) -> list[Label]:
     """All of an ordered column's labels: one that no row has may still be compared with."""
-    return find_levels(pd.Series(pd.Categorical(column.cat.categories, dtype=column.dtype)))
+    return find_levels(pd.Series(column.cat.categories).astype(column.dtype))
 
 
 def _levels(column: pd.Series, is_coded: bool) -> list[Label] | None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcure.exceptions import DataWarning
-from torchcure.frames.cautions import formula_cautions, label_cautions
+from torchcure.frames.cautions import formula_cautions, label_cautions, sum_cautions
 from torchcure.frames.columns import listed
 from torchcure.frames.design import Design
 from torchcure.frames.groups import group_cautions
@@ -84,6 +84,7 @@ def learn_schema(
             raise ValueError(f"Leave column 'Intercept' out of {part}, or rename it.")
         check_rank(matrix, design.columns, part)
         cautions.extend(formula_cautions(formula, sample.labels))
+        cautions.extend(sum_cautions(design))
         cautions.extend(label_cautions(design.variables))
         needs_censored = is_mixture and part == "incidence"
         cautions.extend(group_cautions(design, sample.frame, matrix, event, needs_censored))

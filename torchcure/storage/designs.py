@@ -63,7 +63,7 @@ def design_from(record: Any) -> Design:
     used = {index for interaction in interactions for index in interaction.factors}
     require(len(used) == len(factors), "factors must each be in an interaction")
     widths = [[len(factors[k].kept) for k in interaction.factors] for interaction in interactions]
-    require(all(map(all, widths)), "factors must each have a column")
+    require(all(math.prod(filter(None, w)) <= MAX_COLUMNS for w in widths), "terms must be narrow")
     require(sum(map(math.prod, widths)) == len(columns), "columns must be those of its factors")
     return Design(variables, factors, interactions, columns)
 

@@ -4,19 +4,22 @@ The text is parsed without being evaluated, and must hold only listed operations
 walked over no rows, with the saved states, which shows every shape.
 """
 
+import ast
 import re
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from torchcure.frames.design import Design, Variables, no_rows
 from torchcure.frames.formulas import transforms
-from torchcure.frames.formulas.algebra import Atom, Product, parse
-from torchcure.frames.formulas.coding import Codings, codings_of, expand, of_column
+from torchcure.frames.formulas.algebra import Atom, Product, parse, spelt
+from torchcure.frames.formulas.coding import Codings, check_size, codings_of, expand, of_column
 from torchcure.frames.formulas.evaluation import blaming
 from torchcure.frames.formulas.expressions import tree_of
-from torchcure.frames.formulas.freezing import coded_column, freeze, typed
+from torchcure.frames.formulas.freezing import Learner, coded_column, freeze, typed
 from torchcure.frames.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, is_scalar
+from torchcure.frames.formulas.tokens import Code
 from torchcure.frames.formulas.transforms import State
 from torchcure.frames.formulas.tree import Budget, Node, column
 from torchcure.storage import designs
@@ -49,6 +52,7 @@ def _read_formula(text: str | None, variables: Variables) -> tuple[list[Product]
         trees = {Atom("name", name): column(name) for name in variables}
         return [(atom,) for atom in trees], trees
     formula, trees = parse(text), {}
+    check_size({spelt(term): 1 for term in formula.terms})
     for atom in formula.factors:
         with blaming(atom.text):
             trees[atom] = _bitwise(tree_of(atom, variables, {}))
@@ -80,59 +84,71 @@ def _codings(
     require(isinstance(categories, dict), "categories must be named")
     require(all(map(designs.are_levels, categories.values())), "categories must be distinct labels")
     with blaming("transforms"):
-        states = dict(_decode(states))
+        saved = _States(states, variables)
     codings, budget, rows = {}, Budget(), no_rows(variables)
     for atom, tree in trees.items():
-        if tree.op == "column":
-            codings[atom] = of_column(atom.text, tree, variables[tree.value])
+        if atom.code is None or tree.op == "column":
+            codings[atom] = of_column(atom.text, tree, variables[tree.columns[0]])
             continue
         with blaming(atom.text):
-            frozen, value = freeze(tree, rows, _Recall(atom, variables, states), budget)
+            frozen, value = freeze(tree, rows, saved.learner(atom.code), budget)
             codings[atom] = codings_of(atom.text, frozen, value, 0, categories.get(atom.text))
     return codings
 
 
-class _Recall:
-    """Finds the saved state of each transform in one factor.
+class _States:
+    """The saved states, by the call that each belongs to.
 
     A state's key is the call's text, with each sign of a quoted name turned to "_". So `CD4+` and
     `CD4-` shared a state, as did the repeats of one call. Where that spelling was taken, within the
     factor or by a column, the name got ten random letters more.
     """
 
-    def __init__(self, atom: Atom, variables: Variables, states: dict[str, Any]) -> None:
-        self.states, self.keys = states, dict[str, str]()
-        self.owners = {name: name for name in variables if name.isidentifier()}
-        for name in re.findall("`([^`]*)`", atom.text):
-            self.owners.setdefault(_spelling(name), name)
-
-    def __call__(self, node: Node, x: Any, settings: State) -> State:
-        if node.value not in self.keys:
-            self.keys[node.value] = self._key(node.value)
-        kind, learnt = transforms.KINDS[node.op], self.states[self.keys[node.value]]
-        if kind == "scale" and isinstance(x, dict):
-            learnt = {
-                name: None if learnt[min(x)][name] is None else [learnt[k][name] for k in x]
-                for name in ("center", "scale")
-            }
-        state = transforms.state_from(kind, settings, learnt)
-        transforms.check_state(kind, state)
-        return state
-
-    def _key(self, call: str) -> str:
-        parts = call.split("`")
-        is_usual = all(self.owners[_spelling(name)] == name for name in parts[1::2])
-        parts[1::2] = map(_spelling, parts[1::2])
-        usual = "".join(parts)
-        if is_usual and usual in self.states:
-            return usual
-        taken = set(self.keys.values())
+    def __init__(self, record: Any, variables: Variables) -> None:
+        self.states, self.variables = dict(_decode(record)), variables
+        self.random: dict[str, list[str]] = defaultdict(list)
         for key in self.states:
-            if key != usual and key not in taken and _stem(key) == _stem(usual):
-                return key
-        if usual not in self.states:
-            raise ValueError(f"The file has no state for {call!r}.")
-        return usual
+            self.random[_stem(key)].append(key)
+
+    def learner(self, code: Code) -> Learner:
+        """What freezes one factor with its saved states."""
+        keys = self._keys(code)
+
+        def recall(node: Node, x: Any, settings: State) -> State:
+            kind, learnt = transforms.KINDS[node.op], self.states[keys[node.value]]
+            if kind == "scale" and isinstance(x, dict):
+                learnt = {
+                    name: None if learnt[min(x)][name] is None else [learnt[k][name] for k in x]
+                    for name in ("center", "scale")
+                }
+            state = transforms.state_from(kind, settings, learnt)
+            transforms.check_state(kind, state)
+            return state
+
+        return recall
+
+    def _keys(self, code: Code) -> dict[str, str]:
+        owners: dict[str, str] = {}
+        for name in code.quoted.values():
+            spelling = _spelling(name)
+            owners.setdefault(spelling, spelling if spelling in self.variables else name)
+        keys: dict[str, str] = {}
+        for node in ast.walk(code.body):  # the order in which the keys were written
+            if (
+                not isinstance(node, ast.Call)
+                or getattr(node.func, "id", "") not in transforms.KINDS
+            ):
+                continue
+            parts = (call := code.text(node)).split("`")
+            is_usual = all(owners.get(_spelling(name)) == name for name in parts[1::2])
+            parts[1::2] = map(_spelling, parts[1::2])
+            usual = "".join(parts)
+            if call not in keys:
+                others = [] if is_usual and usual in self.states else self.random[_stem(usual)]
+                keys[call] = next((key for key in others if key != usual), usual)
+                if keys[call] != usual:
+                    others.remove(keys[call])
+        return keys
 
 
 def _spelling(name: str) -> str:

@@ -39,6 +39,7 @@ _BY_PATTERN = {
     r"^[^(]*[\w)`]\s*~|\bSurv\(": _OUTCOME,
     r"\([^()]*%in%": "Write x.isin([a, b]).",
     r"&&|\|\||!(?!=)": LOGIC,
+    r"::": "Leave out the name of the R package.",
     r"\w\$\w": "Name a column without its frame.",
     r"~": _OUTCOME,
     r"\|": "A formula holds only covariates, and there are no random effects.",

@@ -16,6 +16,7 @@ from torchcure.frames.formulas.tree import MAX_COLUMNS
 
 _MAX_LENGTH = 100_000
 _MAX_POWER = 25
+_MAX_FACTORS = 100  # in one term
 _POWERS = (Token("operator", "**"), Token("operator", "^"))
 _MAX_WORK = 500_000  # factors handled, over the whole expansion
 
@@ -60,7 +61,7 @@ class Formula:
         """The numbers that stand where a column could: all but the exponents."""
         return [
             token.text
-            for before, token in pairwise([None, *self.tokens])
+            for before, token in pairwise([Token("operator", "+"), *self.tokens])
             if token.kind == "number" and before not in _POWERS
         ]
 
@@ -103,6 +104,8 @@ class _Parser:
         for term in terms.values():
             if not (factors := frozenset(atom for atom in term if atom.kind != "number")):
                 raise UnreadableError(f"the number {term[0].text} is no term")
+            if len(term) > _MAX_FACTORS:
+                raise UnreadableError(f"an interaction has over {_MAX_FACTORS} factors")
             if unscaled.setdefault(factors, term) is not term:
                 raise UnreadableError("a term comes twice, with different multipliers")
         self.formula.terms = [unscaled[factors] for factors in sorted(unscaled, key=len)]
@@ -176,6 +179,7 @@ class _Parser:
         return self._collect([() if (kind, text) == ("number", "1") else (self._atom(kind, text),)])
 
     def _atom(self, kind: str, text: str) -> Atom:
+        self._spend(_MAX_WORK // (3 * MAX_COLUMNS) if kind == "code" else 0)
         code = read_code(text) if kind == "code" else None
         if code is not None:
             text = code.text()
@@ -189,12 +193,15 @@ class _Parser:
     def _collect(self, products: Iterable[Product]) -> _Terms:
         terms: _Terms = {}
         for product in products:
-            self.work += len(product) + 1
-            if self.work > _MAX_WORK:
-                raise ValueError(
-                    f"The formula {self.formula.text[:200]!r} expands into too many design "
-                    f"columns. The limit is {MAX_COLUMNS}: ask for fewer interactions."
-                )
+            self._spend(len(product) + 1)
             if (key := frozenset(product)) not in terms:
                 terms[key] = tuple(dict.fromkeys(product))
         return terms
+
+    def _spend(self, work: int) -> None:
+        self.work += work
+        if self.work > _MAX_WORK:
+            raise ValueError(
+                f"The formula {self.formula.text[:200]!r} expands into too many design "
+                f"columns. The limit is {MAX_COLUMNS}: ask for fewer interactions."
+            )

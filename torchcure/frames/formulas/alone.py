@@ -12,13 +12,14 @@ import pandas as pd
 
 from torchcure.frames.formulas.evaluation import Rows, evaluate, is_listed
 from torchcure.frames.formulas.factors import Factor
+from torchcure.frames.formulas.tree import Node
 
 _SINGLE_ROWS = 1_000
 _PARTS = 50
 
 
 def check_rows_stand_alone(factor: Factor, rows: Rows, count: int) -> None:
-    if is_listed(factor.tree):
+    if factor.tree.columns and _is_elementwise(factor.tree):
         return
     rows = {name: rows[name] for name in factor.tree.columns}
     table = factor.table(rows, count)
@@ -36,6 +37,19 @@ def check_rows_stand_alone(factor: Factor, rows: Rows, count: int) -> None:
             )
 
 
+def _is_elementwise(node: Node) -> bool:
+    """Whether a tree needs no trial: it holds only listed operations, ufuncs and np.where."""
+    match node:
+        case Node("call", (Node("attribute", (Node("module", _, _, "numpy"),), _, name), *args)):
+            function = getattr(np, name)
+            is_ufunc = isinstance(function, np.ufunc) and function.signature is None
+            is_known = (is_ufunc or (name == "where" and len(args) == 3)) and not node.keywords
+        case _:
+            args = [*node.args, *node.keywords.values()]
+            is_known = is_listed(node._replace(args=(), keywords={}))
+    return is_known and all(map(_is_elementwise, args))
+
+
 def _holds_a_summary(factor: Factor, rows: Rows, count: int) -> bool:
     """Whether a number such as x.std() is taken, even if it changes no fitted row."""
     calls = (node for node in factor.tree.walk() if node.op == "call" and node.columns)
@@ -50,7 +64,9 @@ def _is_count(value: object, count: int) -> bool:
 
 def _parts(rows: Rows, table: np.ndarray) -> Iterator[np.ndarray]:
     """Sets of row positions, those most likely to disagree first."""
-    inputs = np.column_stack([getattr(values, "codes", values) for values in rows.values()])
+    inputs = np.column_stack(
+        [x.codes if isinstance(x, pd.Categorical) else x for x in rows.values()]
+    )
     both = np.column_stack([inputs, table[:, :20]]).astype(np.float64)
     order = np.argsort(both, axis=0)
     shuffled = np.random.default_rng(0).permutation(len(both))
@@ -60,6 +76,7 @@ def _parts(rows: Rows, table: np.ndarray) -> Iterator[np.ndarray]:
     distinct = candidates[~pd.DataFrame(both[candidates]).duplicated().to_numpy()]
     yield from distinct[:_SINGLE_ROWS, None]
     yield shuffled
+    yield np.repeat(shuffled[:100], 2)
     if len(distinct) > _SINGLE_ROWS:
         yield from np.array_split(shuffled, _PARTS)
         yield from np.array_split(order[:, 0], _PARTS)
@@ -73,9 +90,8 @@ def _agrees(factor: Factor, rows: Rows, part: np.ndarray, table: np.ndarray) -> 
     if (alone == table[part]).all():
         return True
     # Sums may round otherwise in a batch, and a network's in single precision.
-    rounding = 1e-5 if table.dtype == np.float32 else 1e-9
-    floor = rounding * np.median(np.abs(table[:1000].astype(np.float64)), axis=0)
-    return bool(np.isclose(alone, table[part], rounding, floor, equal_nan=True).all())
+    spread = np.nan_to_num(table[:1000].astype(np.float64).std(0))
+    return bool(np.isclose(alone, table[part], 1e-6, 1e-5 * spread, equal_nan=True).all())
 
 
 def _minds_outliers(factor: Factor, rows: Rows, count: int) -> bool:

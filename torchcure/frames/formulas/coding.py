@@ -22,7 +22,8 @@ from torchcure.frames.formulas.algebra import Atom, Product, spelt
 from torchcure.frames.formulas.evaluation import as_table, blaming, unwrapped
 from torchcure.frames.formulas.factors import Factor, Interaction
 from torchcure.frames.formulas.freezing import without_coding
-from torchcure.frames.formulas.tree import MAX_COLUMNS, Node
+from torchcure.frames.formulas.operations import plain
+from torchcure.frames.formulas.tree import MAX_COLUMNS, Node, check_levels
 
 Coded = tuple[Factor, list[str]]  # with the names of its columns
 _Piece = tuple[tuple[Atom, bool], ...]  # each factor, and whether it is reduced
@@ -90,8 +91,7 @@ def _of_labels(name: str, tree: Node, value: Any, levels: list[Any] | None) -> C
 
     if levels is None:
         levels = pd.Series(unwrapped(value)).astype("category").cat.categories.tolist()
-    if len(levels) > MAX_COLUMNS + 1:
-        raise ValueError(f"It has {len(levels):,} levels. The limit is {MAX_COLUMNS + 1}.")
+    check_levels(len(levels))
     state = {"categories": levels}
     encode(levels[:1], False, state)  # A levels= in the formula takes their place.
     known = pd.Index(state["categories"]).tolist()
@@ -122,10 +122,6 @@ def expand(
     interactions, columns = [], list[str]()
     spanned: set[frozenset[tuple[Atom, bool]]] = {frozenset()}
     for term in terms:
-        numbers = (
-            float(a.text) if "." in a.text else int(a.text) for a in term if a not in codings
-        )
-        multiplier = math.prod(numbers)
         pieces = [piece for piece in _pieces(term, codings) if frozenset(piece) not in spanned]
         spanned.update(map(frozenset, pieces))
         for piece in _joined(pieces):
@@ -134,9 +130,16 @@ def expand(
             check_size({"other terms": len(columns), spelt(term): math.prod(map(len, names))})
             columns += [":".join(reversed(parts)) for parts in itertools.product(*names)]
             joins = sum(codings[atom].spans_intercept and not reduced for atom, reduced in piece)
-            power = 2**joins if compounding else 1
-            interactions.append(Interaction(list(map(list(coded).index, piece)), multiplier**power))
+            multiplier = _multiplier(term, 2**joins if compounding else 1)
+            interactions.append(Interaction(list(map(list(coded).index, piece)), multiplier))
     return [factor for factor, _ in coded.values()], interactions, columns
+
+
+def _multiplier(term: Product, power: int) -> float:
+    """The 2 of 2:x."""
+    numbers = [atom.text for atom in term if atom.kind == "number"]
+    with blaming(spelt(term)):
+        return plain(math.prod(float(x) if "." in x else int(x) for x in numbers) ** power)
 
 
 def _widths(term: Product, codings: Mapping[Atom, Codings]) -> list[int]:
@@ -150,7 +153,7 @@ def _pieces(term: Product, codings: Mapping[Atom, Codings]) -> list[_Piece]:
         if atom in codings
     ]
     check_size({spelt(term): math.prod(map(len, choices)) - 1})
-    return [sum(parts, ()) for parts in itertools.product(*choices)]
+    return [tuple(itertools.chain(*parts)) for parts in itertools.product(*choices)]
 
 
 def _joined(pieces: list[_Piece]) -> list[_Piece]:

@@ -38,8 +38,9 @@ def step(node: Node, args: list[Any], keywords: dict[str, Any], rows: Rows) -> A
         return OWN[node.op](node, *args, **keywords)
     if node.op in SETTINGS:
         return SETTINGS[node.op](*args, **keywords)
-    shapes = [np.shape(x) for x in (*args, *keywords.values()) if hasattr(x, "shape")]
-    if any((a, 1) in shapes for (a, *rest) in filter(None, shapes) if not rest and a != 1):
+    shapes = {getattr(x, "shape", ()) for x in (*args, *keywords.values())} - {(1,)}
+    if any((*shape, 1) in shapes for shape in shapes if shape):
+        # NumPy would pair every row with every other.
         raise ValueError("A column cannot be combined with a matrix of one column.")
     return OPERATIONS[node.op](*args, **keywords)
 
@@ -98,4 +99,6 @@ def blaming(factor: str) -> Iterator[None]:
             reason = advice.LOGIC
         elif "Unordered Categoricals" in reason:
             reason = "Only ordered labels compare: use pd.Categorical(x, levels, ordered=True)."
+        elif "Invalid comparison between dtype=category" in reason:
+            reason = "Ordered labels compare only with one of their own levels."
         raise ValueError(f"The term {factor[:200]!r} cannot be evaluated. {reason}") from error

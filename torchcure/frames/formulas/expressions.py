@@ -19,7 +19,7 @@ from torchcure.frames.formulas.algebra import Atom
 from torchcure.frames.formulas.operations import CONTRASTS, FUNCTIONS, plain
 from torchcure.frames.formulas.tokens import Code
 from torchcure.frames.formulas.transforms import KINDS
-from torchcure.frames.formulas.tree import MAX_DEPTH, Node, column, constant
+from torchcure.frames.formulas.tree import MAX_DEPTH, Node, check_levels, column, constant
 
 LISTED_TRANSFORMS = frozenset({"C", *FUNCTIONS, *CONTRASTS, *KINDS})
 
@@ -46,6 +46,11 @@ _SYMBOLS: dict[type, str] = {
     ast.Gt: ">",
     ast.GtE: ">=",
 }
+
+
+def _hashed(data: Any, levels: int, *args: Any, **options: Any) -> Any:
+    check_levels(levels)
+    return TRANSFORMS["hashed"](data, levels, *args, **options)
 
 
 def _exp10(x: Any) -> Any:
@@ -85,7 +90,7 @@ class _Builder:
             case ast.Name() | ast.Attribute() if _dotted(node) in CONTRASTS:
                 return constant(CONTRASTS[_dotted(node)])
             case ast.Name(id=name):
-                return self._object(name) or self._missing(name)
+                return self._object_or_column(name)
             case ast.Attribute(value=owner, attr=name):
                 if not hasattr(pd.Series, name) and (module := self._module(owner)):
                     return Node("attribute", (module,), value=name)
@@ -112,12 +117,16 @@ class _Builder:
         return over("snippet", *operands, value=source)
 
     def _call(self, call: ast.Call, depth: int) -> Node:
+        head, name = call.func, _dotted(call.func)
+        if self._is_undefined(head):
+            remedy = advice.for_name(name, self.code.text(call.args[0]) if call.args else "x")
+            remedy = remedy or f"Define or import it before the fit. {advice.BACKTICKS}"
+            raise ValueError(f"There is no function {self.code.text(head)!r}. {remedy}")
         args = tuple(self.build(arg, depth) for arg in call.args)
         keywords = {
             keyword.arg or f"**{position}": self.build(keyword.value, depth)
             for position, keyword in enumerate(call.keywords)
         }
-        head, name = call.func, _dotted(call.func)
         # Beside a column np, np.clip(0) is its method, and np.clip(x, 0, 1) is NumPy's.
         is_method = (
             isinstance(head, ast.Attribute)
@@ -128,20 +137,28 @@ class _Builder:
         has_options = name.startswith(("np.", "log", "exp")) and keywords and name != "np.clip"
         if name in LISTED_TRANSFORMS and not is_method and not has_options:
             return Node(name, args, keywords, self.code.text(call) if name in KINDS else None)
-        if isinstance(head, ast.Attribute) and not is_method and self._module(head.value):
-            function = Node("attribute", (self._missing(_dotted(head.value)),), value=head.attr)
-        elif isinstance(head, ast.Name) and (own := self._object(name)) and callable(own.value):
-            function = own
-        elif isinstance(head, ast.Name) or (not is_method and advice.for_name(name)):
-            remedy = advice.for_name(name, self.code.text(call.args[0]) if args else "x")
-            remedy = remedy or f"Define or import it before the fit. {advice.BACKTICKS}"
-            raise ValueError(f"There is no function {self.code.text(head)!r}. {remedy}")
+        if isinstance(head, ast.Name):
+            function = self._object_or_column(
+                name
+            )  # A column is never called, so it hides no function.
+        elif (
+            isinstance(head, ast.Attribute)
+            and not is_method
+            and (module := self._module(head.value))
+        ):
+            function = Node("attribute", (module,), value=head.attr)
         else:
             function = self.build(head, depth)
         return Node("call", (function, *args), keywords)
 
+    def _is_undefined(self, function: ast.expr) -> bool:
+        if not isinstance(function, ast.Name):
+            return False
+        found = self._object(function.id)
+        return found is None or not callable(found.value)
+
     def _object(self, name: str) -> Node | None:
-        for names in ({"exp10": _exp10}, TRANSFORMS, self.scope, vars(builtins)):
+        for names in ({"exp10": _exp10, "hashed": _hashed}, TRANSFORMS, self.scope, vars(builtins)):
             if name in names:
                 return _captured(names[name])
         return None
@@ -150,7 +167,7 @@ class _Builder:
         found = self._object(node.id) if isinstance(node, ast.Name) else None
         return found if found and found.op == "module" else None
 
-    def _missing(self, name: str) -> Node:
+    def _object_or_column(self, name: str) -> Node:
         if found := self._object(name):
             return found
         if name in ("TRUE", "FALSE", "T", "F", "NULL"):
@@ -179,18 +196,23 @@ def _as_function(root: ast.expr) -> tuple[str, list[ast.expr]]:
     """Other syntax as the text of a lambda, and its operands: the names and calls inside it."""
     bound = {node.arg for node in ast.walk(root) if isinstance(node, ast.arg)}
     bound |= {n.id for n in ast.walk(root) if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
-    operands: list[ast.expr] = []
+    root, operands = copy.deepcopy(root), list[ast.expr]()
+    # These are read before any name is bound, as is the second x of [x**2 for x in x].
+    outside = [loop.iter for loop in getattr(root, "generators", [])[:1]]
+    outside += root.args.defaults if isinstance(root, ast.Lambda) else []
 
     class Hoist(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> ast.AST:
-            if isinstance(node, ast.Name | ast.Attribute | ast.Call) and bound.isdisjoint(
-                name.id for name in ast.walk(node) if isinstance(name, ast.Name)
-            ):
+            names = (name.id for name in ast.walk(node) if isinstance(name, ast.Name))
+            is_free = isinstance(node, ast.Name | ast.Attribute | ast.Call) and bound.isdisjoint(
+                names
+            )
+            if isinstance(node, ast.expr) and (is_free or node in outside):
                 operands.append(node)
                 return ast.Name(f"_operand{len(operands)}", ast.Load())
             return self.generic_visit(node)
 
-    body = ast.unparse(Hoist().generic_visit(copy.deepcopy(root)))
+    body = ast.unparse(Hoist().generic_visit(root))
     parameters = ", ".join(f"_operand{k + 1}" for k in range(len(operands)))
     return f"lambda {parameters}: ({body})", operands
 
@@ -201,7 +223,12 @@ def check_parentheses(code: Code) -> None:
         if isinstance(node, ast.Compare) and any(
             isinstance(side, ast.BinOp)
             and isinstance(side.op, ast.BitAnd | ast.BitOr)
-            and (side.col_offset == node.col_offset or side.end_col_offset == node.end_col_offset)
+            and (len(node.ops) > 1 or _shares_an_end(side, node))
             for side in (node.left, *node.comparators)
         ):
             raise ValueError(f"& and | bind before a comparison does. {advice.LOGIC}")
+
+
+def _shares_an_end(part: ast.expr, whole: ast.expr) -> bool:
+    """So that the part is not in parentheses, which the syntax tree does not keep."""
+    return part.col_offset == whole.col_offset or part.end_col_offset == whole.end_col_offset

@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from torchcure.frames.formulas import advice
+from torchcure.frames.formulas.tree import check_levels
 
 _MAX_REPEATS = 1_000
 
@@ -73,9 +74,19 @@ def _whole(x: pd.Series) -> pd.Series:
     )
 
 
+def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    check_levels(0 if levels is None else len(levels))
+    return TRANSFORMS["C"](data, contrasts, levels=levels, **options)
+
+
 def _unary(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """A second operand would be the array that NumPy writes to."""
-    return lambda x: function(x)
+
+    def of_one_operand(x: Any) -> Any:
+        return function(x)
+
+    of_one_operand.__qualname__ = function.__name__
+    return of_one_operand
 
 
 _UNARY = ("log", "log2", "log10", "exp", "log1p", "sqrt", "abs")
@@ -124,7 +135,7 @@ CONTRASTS: dict[str, Callable[..., Any]] = {
 }
 # These only set a factor up. Freezing turns them into levels, contrasts and states.
 SETTINGS: dict[str, Callable[..., Any]] = CONTRASTS | {
-    "C": TRANSFORMS["C"],
+    "C": _categorical,
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
 }

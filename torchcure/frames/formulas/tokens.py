@@ -13,6 +13,7 @@ _OPERATOR = re.compile(r"\*\s*\*|%in%|[-+*/:^~|()\[\]]")
 _WORD = re.compile(r"[\w.]+")
 _BRACKET = re.compile(rf"{_STRING}|`[^`]*`|[()\[\]{{}}|'\"`]")
 _NAME_IN_CODE = re.compile(rf"{_STRING}|`([^`]*)`|(\w+)")
+_NOT_A_VALUE = re.compile(r"\s*([(.]|=(?!=))")
 
 
 class UnreadableError(ValueError):
@@ -95,9 +96,11 @@ def read_code(source: str) -> Code:
 
     def unquote(match: re.Match[str]) -> str:
         name, word = match[1], match[2]
-        # Python would read the micro sign of µg as a Greek letter, and so as another column.
-        if word and word.isidentifier() and (word in quoted or not _is_normal(word)):
-            name = None if source[match.start() - 1 : match.start()] == "." else word
+        if word and word.isidentifier() and source[match.start() - 1 : match.start()] != ".":
+            # Formulaic names a factor so: a column that is quoted once is quoted throughout.
+            is_quoted = word in quoted and not _NOT_A_VALUE.match(source, match.end())
+            # Python would read the micro sign of µg as a Greek letter, and so as another column.
+            name = word if is_quoted or not unicodedata.is_normalized("NFKC", word) else None
         if name is None:
             return match[0]
         return f" {stand_ins.setdefault(name, f'{prefix}{len(stand_ins)}')} "
@@ -108,7 +111,3 @@ def read_code(source: str) -> Code:
     except (SyntaxError, ValueError, MemoryError) as error:
         raise UnreadableError(f"{source!r} is not a Python expression") from error
     return Code(body, {stand_in: name for name, stand_in in stand_ins.items()})
-
-
-def _is_normal(word: str) -> bool:
-    return unicodedata.is_normalized("NFKC", word)

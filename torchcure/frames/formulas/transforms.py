@@ -71,7 +71,7 @@ def bind(name: str, args: list[Any], keywords: dict[str, Any]) -> tuple[Any, Sta
     call.apply_defaults()
     (_, x), *rest = call.arguments.items()
     settings = {key: value for key, value in rest if key != "_state"}
-    knots = settings.get("knots")
+    knots = settings.get("knots", ())
     size = max(settings.get("df") or 0, settings.get("degree", 0), np.size(knots))
     if size > MAX_COLUMNS:
         raise ValueError(f"It asks for {size:,} design columns. The limit is {MAX_COLUMNS}.")
@@ -85,9 +85,13 @@ def learn(name: str, x: Any, settings: State, weights: Array | None) -> State:
     kind = KINDS[name]
     if np.ndim(_stacked(x)) == 0:
         raise ValueError(f"{name} needs a column. Put one that is named by a number in backticks.")
-    x, learnt = _stacked(x) if kind == "scale" else _single(x), {}
+    x, learnt = _stacked(x) if kind == "scale" else _single(x), dict[str, Any]()
     if x.dtype.kind not in "biuf" or not np.isfinite(x).all():
         raise ValueError(f"What {name} is given is not finite, or not a number, in some rows.")
+    if kind == "bs" and settings["knots"] is not None:
+        settings = settings | {
+            "knots": sorted(settings["knots"])
+        }  # Formulaic takes them as sorted.
     TRANSFORMS[name](x, **settings, _state=learnt)
     state = state_from(kind, settings, learnt)
     if weights is not None:
@@ -222,6 +226,7 @@ def _is_sound_spline(state: State, least: int, flag: str) -> bool:
         and isinstance(state[flag], bool)
         and len(shape_of(state["knots"], 1) or ()) == 1
         and len(state["knots"]) >= least
+        and (state["knots"][0], state["knots"][-1]) == (state["lower_bound"], state["upper_bound"])
     )
 
 

@@ -47,6 +47,11 @@ def constant(value: Any) -> Node:
     return Node("constant", value=value)
 
 
+def check_levels(count: int) -> None:
+    if count > MAX_COLUMNS + 1:
+        raise ValueError(f"It has {count:,} levels. The limit is {MAX_COLUMNS + 1}.")
+
+
 class Budget:
     """What one design may ask for in all, so that it is built or refused quickly."""
 

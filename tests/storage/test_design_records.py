@@ -1,0 +1,152 @@
+"""A design's record gives back the design, or is refused. Nothing in it is ever run."""
+
+import contextlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from tests.frames.formula_cases import LISTED, ROWS, formulas, learn, seeded
+from torchcure.frames.formulas import own
+from torchcure.storage import designs, format1_designs
+
+# Odd designs that the release of format 1 saved, with the matrices that it made of their rows.
+OLD = json.loads((Path(__file__).parents[1] / "saved/designs_format_1.json").read_text("utf-8"))
+OLD_ROWS = pd.DataFrame(OLD["rows"])
+RICH = (
+    "scale(x) * g + bs(y, df=4) + cr(y, df=3, constraints='center') + poly(x, 2) "
+    "+ C(k, contr.sum) + I((o > 'low') & ~p) + 2:np.clip(x, a_min=0, a_max=1)"
+)
+
+
+def through_json(record):
+    return json.loads(json.dumps(record))
+
+
+RECORD = through_json(designs.design_record(learn(RICH)[0]))
+
+
+@pytest.fixture(autouse=True)
+def no_own_code(monkeypatch):
+    """The only ways by which a tree can reach unlisted code. No `except Exception` hides this."""
+    for name in own.OWN:
+        monkeypatch.setitem(own.OWN, name, lambda *_, **__: pytest.fail("Code was run."))
+    monkeypatch.setattr(own.Snippet, "__init__", lambda *_: pytest.fail("Code was compiled."))
+
+
+@seeded(40)
+@given(formulas(st.sampled_from(LISTED)))
+@example(RICH)
+def test_a_record_gives_the_same_matrix(formula):
+    design, matrix = learn(formula)
+    loaded = designs.design_from(through_json(designs.design_record(design)))
+    assert loaded == design
+    assert loaded.matrix(ROWS).tobytes() == matrix.tobytes()
+
+
+@pytest.mark.parametrize("case", OLD["designs"], ids=lambda case: case["record"]["formula"])
+def test_an_odd_design_of_format_1_gives_its_matrix(case):
+    design, matrix = format1_designs.design_from(case["record"]), np.array(case["matrix"])
+    assert design.columns == case["record"]["columns"]
+    assert design.matrix(OLD_ROWS).tobytes() == matrix.tobytes()
+    assert design.matrix(OLD_ROWS[2:3]).tobytes() == matrix[2].tobytes()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "scale(open('MARK', 'w').close()) ~ x",
+        "x | scale(open('MARK', 'w').close()) ~ x",
+        "scale(x, center=open('MARK', 'w').close())",
+        "C(g, contr.treatment(base=open('MARK', 'w')))",
+        "I(f\"{open('MARK', 'w')}\")",
+        "Q(open('MARK', 'w'))",
+        "bs(x, **{'df': open('MARK', 'w')})",
+        "I(x + I([[0] * 999]) * 999)",
+        "(x + k)**40",
+    ],
+)
+def test_the_text_of_format_1_is_not_run(formula, tmp_path):
+    record = OLD["designs"][7]["record"] | {"formula": formula.replace("MARK", str(tmp_path / "a"))}
+    record["variables"] = record["variables"] | {"x": None}
+    with pytest.raises(ValueError, match="must not run code"):
+        format1_designs.design_from(record)
+    assert not list(tmp_path.iterdir())
+
+
+def places(value):
+    """Each (container, key) inside a record."""
+    if isinstance(value, dict | list):
+        for key in list(value) if isinstance(value, dict) else range(len(value)):
+            yield value, key
+            yield from places(value[key])
+
+
+ODD = st.sampled_from(
+    [
+        *(None, True, 0, 1, -1, 3, 499, 10**9, 10**400, 0.5, 1e308, float("nan"), float("inf")),
+        *("", "x", "g", "call", "snippet", "module", "C", "**", "*", "bs", "scale", "whole", "na"),
+        *([], {}, [0], [[]], [0, 0], [[1, 2], [3]], ["a"], [None], {"dict": 1}, {"array": "x"}),
+    ]
+)
+
+
+def altered(record, data):
+    record = through_json(record)
+    spots = list(places(record))
+    for _ in range(data.draw(st.integers(1, 2))):
+        (container, key), (other, name) = (data.draw(st.sampled_from(spots)) for _ in range(2))
+        with contextlib.suppress(LookupError):
+            if data.draw(st.integers(0, 5)) == 0:
+                del container[key]
+            else:
+                container[key] = through_json(data.draw(ODD | st.just(other[name])))
+    return record
+
+
+def assert_sound_or_refused(read, record, rows):
+    try:
+        design = read(record)
+        matrix = design.matrix(rows)
+    except ValueError:
+        return
+    assert matrix.shape == (len(rows), len(design.columns))
+    assert np.isfinite(matrix).all()
+    np.testing.assert_allclose(design.matrix(rows[3:4]), matrix[3:4], atol=1e-12)
+
+
+@seeded(250)
+@given(st.data())
+def test_an_altered_record_is_sound_or_refused(data):
+    assert_sound_or_refused(designs.design_from, altered(RECORD, data), ROWS)
+
+
+@seeded(250)
+@given(st.sampled_from([case["record"] for case in OLD["designs"]]), st.data())
+def test_an_altered_record_of_format_1_is_sound_or_refused(record, data):
+    assert_sound_or_refused(format1_designs.design_from, altered(record, data), OLD_ROWS)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda r: r["columns"].pop(), "columns must be those of its factors"),
+        (lambda r: r["interactions"][0].update(factors=[99]), "must be of its factors"),
+        (lambda r: r["factors"][0].update(kept=[1]), "must be among its 1"),
+        (lambda r: r["factors"][0]["tree"].update(op="call"), "must not run code"),
+        (lambda r: r["factors"][0]["tree"]["value"].pop("center"), "must hold center, scale"),
+        (lambda r: r["factors"][2]["tree"]["value"].update(degree=10**6), "degree of bs"),
+        (lambda r: r["factors"][2]["tree"]["value"]["knots"].reverse(), "state of bs"),
+        (lambda r: r["factors"][5]["contrasts"].pop(), "a row per level"),
+        (lambda r: r["variables"].update(g=["a", "a"]), "distinct labels"),
+        (lambda r: r["variables"].pop("x"), "columns must be known"),
+    ],
+)
+def test_a_bad_record_is_refused_with_the_reason(change, message):
+    change(record := through_json(RECORD))
+    with pytest.raises(ValueError, match=message):
+        designs.design_from(record)
