@@ -76,12 +76,12 @@ def test_left_censoring_and_the_default_horizon(trial, quick_fit):
 
 def test_with_a_background_events_may_follow_the_horizon(trial, quick_fit):
     data = trial.assign(rate=0.01)
-    fit = quick_fit(data, background="rate", spec=tc.Spec(horizon=10))
+    fit = quick_fit(data, background="rate", spec=tc.Spec(horizon=10, tail="zero"))
     assert not any(isinstance(warning, tc.DataWarning) for warning in fit.warnings)
     late = data.query("event == 1 and time > 10")
     assert_close(fit.log_likelihood(late).exp(), 0.01 * fit.cure_probability(late, draws=True))
     with pytest.warns(tc.DataWarning, match=f"{len(late)} events fall after the horizon"):
-        quick_fit(data, spec=tc.Spec(horizon=10))
+        quick_fit(data, spec=tc.Spec(horizon=10, tail="zero"))
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("increasing", 1), ("decreasing", -1)])
@@ -116,7 +116,6 @@ def test_each_design_is_sampled_checked_saved_and_extended(trial, quick_fit, tmp
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (INTERVALS | {"background": "w2"}, "background cannot be combined with interval"),
         (INTERVALS | {"event": "event"}, "event cannot be combined with time="),
         (INTERVALS | {"spec": tc.Spec.paper()}, "Interval censoring cannot be combined"),
         ({"time": ("upper", "lower"), "event": None}, "'lower' is earlier than 'upper'"),
@@ -124,7 +123,7 @@ def test_each_design_is_sampled_checked_saved_and_extended(trial, quick_fit, tmp
         ({"entry": "lower"}, "'lower' equals the time of the event"),
         ({"weights": "w1"}, "'w1' is negative"),
         ({"background": "w1"}, "'w1' is negative"),
-        ({"entry": "half", "spec": tc.Spec(horizon=2)}, "enter after the horizon"),
+        ({"entry": "half", "spec": tc.Spec(horizon=2, tail="zero")}, "enter after the horizon"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(trial, quick_fit, options, message):

@@ -7,15 +7,16 @@ from torchcure.model.spec import Spec
 
 SPECS = {
     "default": Spec(),
+    "zero": Spec(tail="zero"),
     "open": Spec(tail="open"),
     "paper": Spec.paper(),
     "pinned": Spec(tail="pinned", pinned_value=2.0),
     "linear": Spec(spacing="linear", time_scale="given", knots=5, standardize=False),
-    "mixture": Spec(family="mixture"),
-    "mixture-open": Spec(family="mixture", tail="open"),
+    "mixture": Spec(family="mixture", tail="zero"),
+    "mixture-thin": Spec(family="mixture", tail_weight=7.5),
     "monotone": Spec(monotone="decreasing"),
-    "piecewise": Spec.piecewise(4),
-    "piecewise-open": Spec.piecewise(3, tail="open"),
+    "piecewise": Spec.piecewise(4, tail="zero"),
+    "piecewise-thin": Spec.piecewise(3),
 }
 
 

@@ -51,8 +51,3 @@ def test_a_bad_value_is_named_with_its_row(name, bad):
 def test_a_short_column_is_refused(name):
     with pytest.raises(ValueError, match=name):
         CureData(**{"time": [1, 1, 1], "event": [1, 1, 1], name: [1]})
-
-
-def test_intervals_cannot_have_a_background():
-    with pytest.raises(ValueError, match="cannot be combined"):
-        CureData([1], [1], upper=[2], background=[0.1])

@@ -32,7 +32,8 @@ def at_own(method, time):
     ("name", "spec", "tolerance"),
     [
         ("paper", Spec.paper(), 1e-7),
-        ("zero_tail", Spec(), 1e-4),
+        ("zero_tail", Spec(tail="zero"), 1e-4),
+        ("open_tail", Spec(), 1e-4),
         ("open_tail", Spec(tail="open"), 1e-4),
     ],
 )
@@ -113,7 +114,7 @@ def test_conditional_survival_is_a_ratio(spec, make_head, among):
 
 @FAMILIES
 def test_whoever_outlives_a_zero_tail_is_cured(family, make_head):
-    distribution = make_head(Spec(family=family))(ETA, LOG_RISK)
+    distribution = make_head(Spec(tail="zero", family=family))(ETA, LOG_RISK)
     assert (distribution.cure_given(9.0) == 1).all()
     assert (distribution.survival([10.0, math.inf], survived=9.0) == 1).all()
     assert (distribution.hazard(9.0) == 0).all()
@@ -186,7 +187,7 @@ def test_log_prob_of_an_interval(exact_spec, make_head):
 
 @FAMILIES
 def test_an_event_past_a_zero_tail_has_the_mass_that_is_left(family, make_head):
-    distribution = make_head(Spec(family=family))(ETA, LOG_RISK)
+    distribution = make_head(Spec(tail="zero", family=family))(ETA, LOG_RISK)
     left = distribution.survival(8.0) - distribution.cure_probability
     assert_close(distribution.log_prob(double([8.001, 9, 50, 1e9]), ALL), left.log())
 
@@ -208,3 +209,12 @@ def test_an_event_past_a_zero_tail_has_the_mass_that_is_left(family, make_head):
 def test_bad_arguments_are_named(make_head, call, message):
     with pytest.raises(ValueError, match=message):
         call(make_head()(ETA, LOG_RISK))
+
+
+def test_an_interval_with_a_background_is_a_fall_in_all_cause_survival(exact_spec, make_head):
+    distribution = make_head(exact_spec)(ETA, LOG_RISK)
+    lower, upper = double([0.0, 2.0, 7.5, 9.0]), double([0.5, 2.1, 8.5, 9.5])
+    rate = double([0.02, 0.0, 0.3, 0.1])
+    near, far = (at_own(distribution.survival, time) for time in (lower, upper))
+    expected = (near - far * (-rate * (upper - lower)).exp()).log()
+    assert_close(distribution.log_prob(lower, ALL, upper=upper, background=rate), expected)

@@ -31,6 +31,11 @@ def test_a_batch_with_no_event_still_informs_every_parameter(spec, make_head):
     assert by_phi.any()
 
 
+def log_f0(head):
+    """With θ = 1 and a risk of 1, survival is exp(−F0)."""
+    return head(torch.zeros(1)).survival(head.horizon).log().neg().log()[0]
+
+
 @pytest.mark.parametrize("tau", [None, 5.0])
 def test_one_row_batches_add_up_and_count_the_penalty_once(make_head, tau):
     head, (eta, log_risk) = make_head(), torch.randn(2, 7)
@@ -42,6 +47,7 @@ def test_one_row_batches_add_up_and_count_the_penalty_once(make_head, tau):
         )
 
     total = head.penalty(tau) - head(eta, log_risk).log_prob(TIME, EVENT).sum()
+    total -= EVENT.sum() * log_f0(head)
     rows = torch.stack([loss([row]) for row in range(7)])
     assert_close(rows.sum(), total)
     assert_close(loss(slice(None), "none"), rows)
@@ -57,7 +63,7 @@ def test_loss_takes_weights_and_other_outcomes(make_head):
             distribution, TIME, EVENT, dataset_size=7, reduction="sum", weights=weights, **outcomes
         )
         rows = distribution.log_prob(TIME, EVENT, **outcomes)
-        assert_close(loss, head.penalty() - (weights * rows).sum())
+        assert_close(loss, head.penalty() - (weights * (rows + EVENT * log_f0(head))).sum())
 
 
 @pytest.mark.parametrize("n", [1, 7])

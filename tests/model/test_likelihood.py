@@ -1,5 +1,6 @@
 """The sampler's hand-derived likelihood against the module's, differentiated by autograd."""
 
+import copy
 from dataclasses import replace
 
 import pytest
@@ -20,13 +21,24 @@ OUTCOMES = [
 ]
 
 
+def summed(model, data, w):
+    """The rows' log-likelihoods, and what a thin tail adds to the log-posterior of an open one."""
+    total = model.log_likelihood(data, w).sum(-1)
+    if model.spec.tail != "thin":
+        return total
+    opened = copy.deepcopy(model)
+    opened.head.spec = replace(model.spec, tail="open", tail_weight=None)
+    tau = w.new_ones(len(model.layout.penalized)).squeeze()
+    return total + model.log_posterior(data, tau, w) - opened.log_posterior(data, tau, w)
+
+
 def assert_matches_autograd(spec, datasets):
     models = [PromotionTimeCure.from_data(data, spec) for data in datasets]
     start = torch.stack([model.vector().detach() for model in models]).unsqueeze(1)
     w = start + 0.3 * torch.randn(len(models), 3, start.shape[-1], dtype=start.dtype)
     leaf = w.clone().requires_grad_()
     parts = zip(models, datasets, leaf, strict=True)
-    expected = torch.stack([model.log_likelihood(data, own).sum(-1) for model, data, own in parts])
+    expected = torch.stack([summed(model, data, own) for model, data, own in parts])
 
     target = CureTarget.of(models, datasets)
     with torch.no_grad():
@@ -46,7 +58,9 @@ def test_each_kind_of_outcome(spec, make_data, extras):
     assert_matches_autograd(spec, [make_data(60, *extras)])
 
 
-@pytest.mark.parametrize("extras", [("upper",), ("upper", "entry", "weights")], ids=str)
+@pytest.mark.parametrize(
+    "extras", [("upper",), ("upper", "entry", "weights", "background")], ids=str
+)
 def test_intervals(exact_spec, make_data, extras):
     assert_matches_autograd(exact_spec, [make_data(60, *extras)])
 
@@ -82,7 +96,7 @@ def test_either_part_may_be_empty(make_data, p, q):
 def test_rows_of_no_probability_are_refused():
     late = CureData([1, 5], [1, 1], entry=[0, 3])
     with pytest.raises(ValueError, match="enter after the horizon"):
-        CureTarget.of([PromotionTimeCure.from_data(late, Spec(horizon=2))], [late])
+        CureTarget.of([PromotionTimeCure.from_data(late, Spec(horizon=2, tail="zero"))], [late])
     intervals = CureData([1, 5], [1, 1], upper=[2, 5])
     with pytest.raises(ValueError, match="rectangle rule"):
         CureTarget.of([PromotionTimeCure.from_data(intervals, Spec.paper())], [intervals])

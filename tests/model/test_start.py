@@ -58,3 +58,19 @@ def test_a_constant_column_keeps_its_scale(rows):
     centre, spread = covariate_moments(data, None)
     assert spread.tolist() == [1, 1, 1]
     assert_close(centre, constants)
+
+
+@pytest.mark.parametrize(
+    ("changes", "horizon"),
+    [
+        ({}, 4),  # The censoring at 4 counts, and the event at 4 does not.
+        ({"weights": [1] * 13 + [0]}, 3),
+        ({"weights": [1] * 13 + [3]}, 5),
+        ({"entry": [0] * 13 + [4]}, 3),
+        ({"upper": [1, 2, 3, 4, 4, 6] + [9] * 8}, 4),
+        ({"weights": [0.1] * 14}, 5),  # Too few subjects: the last event.
+    ],
+)
+def test_a_thin_tails_horizon_is_the_last_event_that_ten_outlast(changes, horizon):
+    data = CureData([1, 2, 3, 4, 4, 5] + [9] * 8, [1, 1, 1, 1, 0, 1] + [0] * 8, **changes)
+    assert choose_start(data, Spec()).horizon == horizon

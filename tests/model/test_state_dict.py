@@ -48,7 +48,7 @@ def test_loads_by_assignment_into_a_head_on_the_meta_device(make_head):
 
 def test_another_spec_is_refused():
     with pytest.raises(ValueError, match="saved with tail='open'"):
-        CureHead(1.0).load_state_dict(CureHead(1.0, Spec(tail="open")).state_dict())
+        CureHead(1.0, Spec()).load_state_dict(CureHead(1.0, Spec(tail="open")).state_dict())
 
 
 def test_a_later_format_is_refused():

@@ -207,4 +207,4 @@ def test_nothing_holds_rows_by_draws_or_rows_by_bins(quick_fit):
 )
 def test_bad_requests_are_named(trial, quick_fit, call, message):
     with pytest.raises(ValueError, match=message):
-        call(quick_fit(trial))
+        call(quick_fit(trial, spec=tc.Spec(tail="zero")))

@@ -13,7 +13,11 @@ from torchcure.results.fit import state_of
 def test_pointwise_terms_add_up_to_the_samplers_likelihood(e1684, e1684_fit):
     target = CureTarget.of([e1684_fit.model], [state_of(e1684_fit).schema.read(e1684)])
     expected = target.log_likelihood(state_of(e1684_fit).run.w[None, 0])[0]
-    assert_close(e1684_fit.log_likelihood()[0].sum(-1), expected)
+    # The thin tail's term belongs to the prior, and is in no row's score.
+    model, w = e1684_fit.model, state_of(e1684_fit).run.w[0]
+    average = model(model.centre[None, :3], model.centre[None, 3:], w)
+    spent = -average.survival(e1684_fit.horizon).log() / average.log_theta.exp()
+    assert_close(e1684_fit.log_likelihood()[0].sum(-1) + 196 * spent.log()[:, 0], expected)
 
 
 def test_scores_follow_their_definitions(trial, quick_fit):

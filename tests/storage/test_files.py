@@ -166,7 +166,8 @@ def test_an_unlisted_formula_fits_but_is_not_saved(trial, path):
         return np.tanh(x)
 
     fit = tc.fit(trial, time="time", event="event", incidence="bent(w1)", method="laplace", seed=0)
-    assert fit.cure_probability(trial[:2]).equals(fit.cure_probability()[:2])
+    # A matrix product rounds its last digit by its number of rows.
+    assert_frame_equal(fit.cure_probability(trial[:2]), fit.cure_probability()[:2], rtol=1e-14)
     with pytest.raises(ValueError, match=r"'bent\(w1\)'.*Compute that term as a column"):
         fit.save(path)
     assert not path.exists()

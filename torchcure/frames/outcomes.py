@@ -48,11 +48,6 @@ class OutcomeColumns:
                     "event cannot be combined with time=(lower, upper): an infinite or missing "
                     "upper end already marks censoring."
                 )
-            if background is not None:
-                raise ValueError(
-                    "background cannot be combined with interval censoring, time=(lower, upper): "
-                    "an interval needs the expected hazard all along it, not at one time."
-                )
             time, upper = time
         elif event is None:
             raise ValueError("Name the event column, or give time=(lower, upper) for intervals.")

@@ -38,14 +38,13 @@ class CureTarget:
         for model, data in zip(models, datasets, strict=True):
             check_compatible(model, data)
         start = torch.stack([model.vector() for model in models])
-        level = models[0].head.baseline.prior.level
-        means = [torch.cat([level.centre, model.prior_mean]) for model in models]
+        means, precisions = zip(*map(_fixed_prior, models), strict=True)
         units = [_unit(model, data, group) for model, data in zip(models, datasets, strict=True)]
         return cls(
-            BatchedLikelihood(models, datasets),
+            BatchedLikelihood(models, datasets, group),
             models[0].layout.penalties(start),
             torch.stack(means),
-            torch.block_diag(level.matrix().T @ level.matrix(), models[0].prior_sd.pow(-2).diag()),
+            precisions[0],
             start,
             torch.stack(units),
             group,
@@ -80,12 +79,26 @@ def check_compatible(model: PromotionTimeCure, data: CureData) -> None:
             )
 
 
+def _fixed_prior(model: PromotionTimeCure) -> tuple[Tensor, Tensor]:
+    """The mean and precision of the prior that holds no τ, over the core of w."""
+    layout, level = model.layout, model.head.baseline.prior.level
+    fixed = layout.fixed_effects(torch.arange(layout.core, device=level.centre.device))
+    mean, precision = level.centre.new_zeros(layout.core), level.centre.new_zeros(2 * [layout.core])
+    mean[level.span], precision[level.span, level.span] = (
+        level.centre,
+        level.matrix().T @ level.matrix(),
+    )
+    mean[fixed], precision[fixed, fixed] = model.prior_mean, model.prior_sd.pow(-2)
+    return mean, precision
+
+
 def _unit(model: PromotionTimeCure, data: CureData, group: dist.ProcessGroup | None) -> Tensor:
     """For each parameter, a change that moves a typical row's predictor by about 1."""
-    unit = torch.ones_like(model.vector())
+    layout, unit = model.layout, torch.ones_like(model.vector())
     if not model.spec.standardize:
-        columns = torch.cat([data.incidence, data.latency], 1).double()
         rows = pooled(unit.new_tensor(len(data)), group)
-        size = (pooled(columns.square().sum(0), group) / rows).sqrt()
-        unit[len(unit) - len(size) :] = torch.where(size > 0, 1 / size, 1.0)
+        for term, matrix in zip(layout.fixed, (data.incidence, data.latency), strict=True):
+            columns = term.expand(matrix[:, : term.width].double()).dense
+            size = (pooled(columns.square().sum(0), group) / rows).sqrt()
+            unit[layout.spans[term]] = torch.where(size > 0, 1 / size, 1.0)
     return unit

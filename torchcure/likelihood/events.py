@@ -1,88 +1,96 @@
-"""Blocks for events that are not plain: those in an interval, and those with a background hazard.
+"""What an event adds to its censored point, if it lies in an interval or has a background hazard.
 
-Both are made of `Block`s, and differ from one only in what a term does with y = η − Λ.
-A point's `event` is 1, and 0 marks padding.
+Each kind serves a slice of a block's rows. `terms` takes y = η − Λ and the risk. `pull` takes the
+point's derivative in y, which is G'(y), and adds its own in place. It returns the weighted
+derivative in the log risk at a fixed y. Padding has no weight.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
+from torch.nn.utils.rnn import pad_sequence
 
-from torchcure.likelihood.rows import Block, Tables
-from torchcure.model.families import Family, log_any
-
-# Below this G(y) is e^y to full precision, and has not yet underflowed.
-_LOWEST = -300.0
-_TINY = 1e-100
-
-
-class IntervalBlock(NamedTuple):
-    """Terms log(S_p(lower) − S_p(upper)). The difference needs float64."""
-
-    lower: Block
-    upper: Block
-
-    def value(self, family: Family, at: Tables) -> Tensor:
-        eta, _, latent, gain = self._predictors(at)
-        log_event = family.log_event(eta - latent, log_any(gain.log()))
-        return self.lower.total(
-            family.log_survival(eta, latent).addcmul_(self.lower.event, log_event)
-        )
-
-    def gradient(self, family: Family, at: Tables) -> Tables:
-        """With ρ = S_p(upper) / (S_p(lower) − S_p(upper)), the ends score (1 + ρ) G' and −ρ G'."""
-        eta, risk, latent, gain = self._predictors(at)
-        y = (eta - latent).clamp_(min=_LOWEST)
-        rho = self.lower.event / family.log_survival(y, gain).neg_().expm1_().clamp_(min=1e-300)
-        far = family.slope_(y - gain).mul_(rho).neg_()
-        near = family.slope_(y).mul_(rho.add_(1))
-        parts = zip(
-            self.upper.pull_back(far, torch.zeros_like(eta), risk.clone(), gain.add_(latent))[:3],
-            self.lower.pull_back(near, family.slope_(eta), risk, latent)[:3],
-            strict=True,
-        )
-        return Tables(*(one.add_(other) for one, other in parts))
-
-    def _predictors(self, at: Tables) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """η, the risk, Λ at the lower end, and its gain over the interval."""
-        eta, risk, latent = self.lower.predictors(at)
-        gain = self.upper.cumulative(at).mul_(risk).sub_(latent).clamp_(min=_TINY)
-        return eta, risk, latent.clamp_(min=0), gain
+from torchcure.likelihood.points import SortedRows
+from torchcure.likelihood.sparse import SparseMatrix
+from torchcure.likelihood.tables import Slopes, Tables
+from torchcure.model.families import Family
 
 
-class ExcessBlock(NamedTuple):
-    """Terms log S_p + log(h_p + background), less log background, which is a constant."""
+class Intervals(NamedTuple):
+    """Terms log(1 − e^−D), where D is the cumulative hazard of all causes over the interval.
 
-    points: Block
-    log_linear: Tensor  # (D, n, K + q): from [φ, γ] to log(risk · h0), with h0 per `unit`
-    log_background: Tensor  # (D, n, 1), in the same unit
+    H0's gain is summed from the increments. A difference of totals would cancel in float32.
+    """
 
-    def to(self, dtype: torch.dtype) -> "ExcessBlock":
-        return ExcessBlock._make(part.to(dtype) for part in self)
+    weight: Tensor  # (D, k, 1)
+    expected: Tensor | None  # (D, k, 1): the background's part of D
+    to_gain: SparseMatrix
+    to_increments: SparseMatrix  # its transpose
 
-    def value(self, family: Family, at: Tables) -> Tensor:
-        eta, _, latent = self.points.predictors(at)
-        terms = family.log_survival(eta, latent.clamp_(min=0))
-        log_ratio = self._log_ratio(family, at, eta.sub_(latent))
-        return self.points.total(
-            terms.addcmul_(self.points.event, softplus(log_ratio, threshold=40))
-        )
+    @classmethod
+    def of(cls, sets: Sequence[SortedRows]) -> "Intervals":
+        gain, expected = padded([s.gain for s in sets]), padded([s.expected[:, None] for s in sets])
+        to_gain = SparseMatrix.of_blocks(gain)
+        weight = padded([s.interval.weight[:, None] for s in sets])
+        transpose = to_gain.transposed(len(sets) * gain.shape[-1])
+        return cls(weight, expected if expected.any() else None, to_gain, transpose)
 
-    def gradient(self, family: Family, at: Tables) -> Tables:
-        """That of a plain row whose event counts by its excess share, h_p / (h_p + background)."""
-        eta, risk, latent = self.points.predictors(at)
-        y = eta - latent
-        share = self._log_ratio(family, at, y).sigmoid_().mul_(self.points.event)
-        score = family.score_(family.slope_(y), share)
-        by = self.points.pull_back(score, family.slope_(eta), risk, latent)
-        direct = self.log_linear.mT.bmm(self.points.weigh_(share)).neg_()
-        size = direct.shape[1] - by.gamma.shape[1]
-        return by._replace(phi=direct[:, :size], gamma=by.gamma.add_(direct[:, size:]))
+    def terms(self, family: Family, at: Tables, y: Tensor, risk: Tensor) -> Tensor:
+        # Below this, D is proportional to e^y to full precision.
+        raised = y.clamp(min=math.log(_least(y)))
+        lost, exponent = y.sub_(raised), family.log_survival(raised, self._gain(at, risk))
+        if self.expected is not None:
+            lost, exponent = lost.mul_(self.expected == 0), exponent.sub_(self.expected)
+        return exponent.expm1_().neg_().log_().add_(lost)
 
-    def _log_ratio(self, family: Family, at: Tables, y: Tensor) -> Tensor:
-        """log(h_p / background)."""
-        assert at.phi is not None
-        log_latent = self.log_linear.bmm(torch.cat([at.phi, at.gamma], 1))
-        return log_latent.add_(family.log_slope(y)).sub_(self.log_background)
+    def pull(self, family: Family, at: Tables, slope: Tensor, risk: Tensor, by: Slopes) -> Tensor:
+        gain = self._gain(at, risk)
+        hazard, fall, far = family.passage_(slope.clamp(min=_least(gain)), gain)
+        odds = (hazard if self.expected is None else hazard.add_(self.expected)).expm1_()
+        slope.addcdiv_(fall, odds)
+        by_gain = far.div_(odds).mul_(self.weight)
+        by.add("increments", self.to_increments.times(by_gain * risk).neg_())
+        return by_gain.mul_(gain)
+
+    def _gain(self, at: Tables, risk: Tensor) -> Tensor:
+        return self.to_gain.times(at.increments).mul_(risk).clamp_(min=_least(risk))
+
+
+class Excess(NamedTuple):
+    """Terms log(h_p + background), less log background, which is a constant."""
+
+    weight: Tensor  # (D, k, 1)
+    basis: Tensor  # (D, k, K)
+    log_background: Tensor  # (D, k, 1)
+
+    @classmethod
+    def of(cls, sets: Sequence[SortedRows]) -> "Excess":
+        columns = [(s.excess.weight[:, None], s.basis, s.log_background[:, None]) for s in sets]
+        return cls._make(map(padded, zip(*columns, strict=True)))
+
+    def terms(self, family: Family, at: Tables, y: Tensor, risk: Tensor) -> Tensor:
+        return softplus(self._log_ratio(at, risk.log().add_(family.log_slope(y))), threshold=40)
+
+    def pull(self, family: Family, at: Tables, slope: Tensor, risk: Tensor, by: Slopes) -> Tensor:
+        """As for a plain event that counts by its excess share, h_p / (h_p + background)."""
+        share = self._log_ratio(at, (slope * risk).log_()).sigmoid_()
+        family.score_(slope, share)
+        by.add("phi", self.basis.mT.bmm(share.mul_(self.weight)).neg_())
+        return share
+
+    def _log_ratio(self, at: Tables, log_others: Tensor) -> Tensor:
+        """log(h_p / background), from the log of h_p's factors other than h0."""
+        return log_others.baddbmm_(self.basis, at.phi).sub_(self.log_background)
+
+
+def padded(columns: Sequence[Tensor]) -> Tensor:
+    return pad_sequence(list(columns), batch_first=True)
+
+
+def _least(like: Tensor) -> float:
+    """The product of two numbers this small has not yet underflowed."""
+    return torch.finfo(like.dtype).tiny ** 0.45

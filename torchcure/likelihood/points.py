@@ -1,27 +1,43 @@
-"""Sorting one data set's rows into the kinds of term that blocks evaluate."""
+"""One data set's rows, sorted into the kinds of term that a block evaluates.
+
+Every row is a point: a term log S_p + event · log G' at one time. An event in an interval or with a
+background hazard is a censored point, with one more term.
+"""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchcure.likelihood.rows import Points
-from torchcure.model.data import CureData
-from torchcure.model.regression import PromotionTimeCure
-from torchcure.model.splines import dense_basis
+from torchcure.model.baseline import Baseline
+from torchcure.model.data import CureData, case_weights
+from torchcure.model.regression import PromotionTimeCure, expanded
+from torchcure.model.splines import dense_basis, window
+from torchcure.model.terms import Columns
+
+
+class Points(NamedTuple):
+    x: Columns
+    z: Columns
+    event: Tensor  # (n,)
+    weight: Tensor  # (n,)
+    cells: Tensor  # (n, m + 1): the entries of the baseline's running total that give H0
+    shares: Tensor  # (n, m + 1): their weights
 
 
 class SortedRows(NamedTuple):
-    """The log-likelihood is the points' terms + linear'[φ, β0, β, γ] + constant."""
+    """The log-likelihood is the points' terms + the events' + linear'w + constant."""
 
+    interval: Points  # at each interval's lower end
+    gain: Tensor  # (interval, nodes): from the baseline's increments to H0's gain over it
+    expected: Tensor  # (interval,): the background's cumulative hazard over it
+    excess: Points  # exact events with a background hazard
+    basis: Tensor  # (excess, K): from φ to log h0, per the baseline's unit of time
+    log_background: Tensor  # (excess,), in the same unit
     plain: Points
-    lower: Points  # the two ends of each interval
-    upper: Points
-    excess: Points  # events with a background hazard
-    log_linear: Tensor  # (excess, K + q)
-    log_background: Tensor  # (excess, 1)
-    linear: Tensor  # (K + 1 + p + q,)
+    linear: Tensor  # like w, but with all K coefficients of φ
     constant: Tensor  # (1,)
 
 
@@ -29,39 +45,71 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     baseline = model.head.baseline
     if data.weights is not None:
         data = data[data.weights > 0]
-    end = data.time if data.upper is None else data.upper
-    rate = torch.zeros_like(end) if data.background is None else data.background
-    is_excess = data.event & (rate > 0)
-    # An event past a zero tail's horizon is one in the interval from the horizon on.
-    is_interval = data.event & ~is_excess & ((end > data.time) | baseline.exhausted(end))
+    time, weight = data.time, case_weights(data).double()
+    end = time if data.upper is None else torch.where(data.event, data.upper, time)
+    rate = torch.zeros_like(weight) if data.background is None else data.background.double()
+    # Past a zero tail's horizon, an event that is not the background's lies anywhere from there on.
+    is_late = data.event & (rate == 0) & baseline.exhausted(time)
+    is_interval = is_late | (end > time)
+    is_excess = data.event & (rate > 0) & ~is_interval
     is_plain = ~(is_excess | is_interval)
+    columns = expanded(model, data.incidence.detach(), data.latency.detach())
 
-    def points(rows: Tensor, time: Tensor) -> Points:
-        return Points.of(model, data[rows], time[rows])
+    def points(rows: Tensor, at: Tensor, event: Tensor, weight: Tensor) -> Points:
+        x, z = (Columns._make(field[rows] for field in part) for part in columns)
+        first, shares = _reach(baseline, at)
+        on_totals = pad(shares, (1, 0), value=1.0) - pad(shares, (0, 1))
+        return Points(x, z, event, weight[rows], window(first, on_totals.shape[1]), on_totals)
+
+    def censored(rows: Tensor, at: Tensor) -> Points:
+        return points(rows, at[rows], torch.zeros_like(weight[rows]), weight)
 
     def basis(rows: Tensor) -> Tensor:
-        return dense_basis(*baseline.basis(data.time[rows].double()), model.spec.basis_size)
+        return dense_basis(*baseline.basis(time[rows].double()), model.spec.basis_size)
 
-    plain, excess = points(is_plain, data.time), points(is_excess, data.time)
-    events = plain.event * plain.weight
-    linear = torch.cat(
-        [events @ basis(is_plain), torch.zeros_like(model.incidence), events @ plain.z]
+    # Dividing by S_p(entry) is a censored row of negative weight.
+    entry = torch.zeros_like(time) if data.entry is None else data.entry
+    exits, entries = is_plain.nonzero()[:, 0], (entry > 0).nonzero()[:, 0]
+    counted = pad(data.event[exits].double(), (0, len(entries)))
+    plain = points(
+        torch.cat([exits, entries]), torch.cat([time[exits], entry[entries]]), counted, weight
     )
-    log_rate = rate[is_excess].double().log().unsqueeze(-1)
-    constant = excess.weight @ log_rate - math.log(baseline.unit) * events.sum()
-    if data.entry is not None:
-        # Dividing by S_p(entry) is a censored row of negative weight.
-        entries = points(data.entry > 0, data.entry)
-        entries = entries._replace(event=0 * entries.event, weight=-entries.weight)
-        plain = Points._make(map(torch.cat, zip(plain, entries, strict=True)))
-    start = torch.where(baseline.exhausted(data.time), baseline.horizon, data.time)
+    plain.weight[len(exits) :].neg_()
+
+    # A plain event's log(risk · h0) is linear in the parameters, so all are summed beforehand.
+    events, z = plain.event * plain.weight, plain.z
+    _, beta, _, effects = model.layout.split(weight.new_zeros(model.layout.size))
+    effects = effects.index_add(0, z.levels.flatten(), (events[:, None] * z.slopes).flatten())
+    linear = torch.cat([events[: len(exits)] @ basis(exits), beta, events @ z.dense, effects])
+    log_rate, log_unit = rate[is_excess].log(), math.log(baseline.unit)
+    constant = weight[is_excess] @ log_rate + events @ (z.offsets.sum(1) - log_unit)
+
+    start = torch.where(is_late, baseline.horizon, time)
     return SortedRows(
+        censored(is_interval, start),
+        _passed(baseline, end[is_interval]) - _passed(baseline, start[is_interval]),
+        (rate * (end - time))[is_interval],
+        censored(is_excess, time),
+        basis(is_excess),
+        log_rate + log_unit,
         plain,
-        points(is_interval, start),
-        points(is_interval, end),
-        excess,
-        torch.cat([basis(is_excess), excess.z], 1),
-        log_rate + math.log(baseline.unit),
         linear,
-        constant,
+        constant[None],
     )
+
+
+def _reach(baseline: Baseline, time: Tensor) -> tuple[Tensor, Tensor]:
+    """How many nodes lie wholly before each time, and the shares of the next m."""
+    late, time = time > baseline.horizon, time.double()
+    first, shares = baseline.locate(time)
+    # Past the horizon the window slides on by one, to take in the tail's node.
+    tail = torch.ones_like(time) if baseline.spec.tail == "zero" else baseline.overshoot(time)
+    slid = pad(tail[:, None], (shares.shape[-1] - 1, 0), value=1.0)
+    return first + late, torch.where(late[:, None], slid, shares)
+
+
+def _passed(baseline: Baseline, time: Tensor) -> Tensor:
+    """Every node's share in H0 at each time, after the empty node that starts the total."""
+    first, shares = _reach(baseline, time)
+    nodes = torch.arange(len(baseline.node_basis), device=time.device)
+    return pad(dense_basis(first, shares, len(nodes)) + (nodes < first[:, None]), (1, 0))

@@ -4,6 +4,8 @@ That is quicker than torch's own sparse product. The transpose is stored as a ma
 it needs no atomic additions and is deterministic on CUDA.
 """
 
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -19,11 +21,28 @@ class SparseMatrix(NamedTuple):
     starts: Tensor  # (rows,): each row's first entry
 
     @classmethod
-    def of(cls, columns: Tensor, values: Tensor) -> "SparseMatrix":
-        """From the same number of entries in each row. Both inputs are (rows, entries in a row)."""
-        rows, width = columns.shape
-        starts = width * torch.arange(rows, dtype=torch.int32, device=columns.device)
-        return cls(columns.flatten().int(), values.flatten(), starts)
+    def of(cls, columns: Tensor, values: Tensor, width: int) -> "SparseMatrix":
+        """D matrices of so many columns along a diagonal, from (D, rows, entries in a row)."""
+        sets, rows, count = columns.shape
+        offsets = width * torch.arange(sets, device=columns.device)[:, None, None]
+        starts = count * torch.arange(sets * rows, dtype=torch.int32, device=columns.device)
+        return cls((columns + offsets).flatten().int(), values.flatten(), starts)
+
+    @classmethod
+    def of_blocks(cls, dense: Tensor) -> "SparseMatrix":
+        """The same, from the non-zero entries of (D, rows, columns)."""
+        sets, _, columns = where = dense.nonzero(as_tuple=True)
+        counts = dense.count_nonzero(-1).flatten()
+        starts = counts.cumsum(0) - counts
+        return cls((columns + dense.shape[-1] * sets).int(), dense[where], starts.int())
+
+    @classmethod
+    def stack(cls, matrices: Sequence["SparseMatrix"]) -> "SparseMatrix":
+        """One below another."""
+        columns, values, starts = zip(*matrices, strict=True)
+        firsts = accumulate(map(len, columns[:-1]), initial=0)
+        moved = [own + first for own, first in zip(starts, firsts, strict=True)]
+        return cls(torch.cat(columns), torch.cat(values), torch.cat(moved))
 
     def transposed(self, width: int) -> "SparseMatrix":
         """The transpose of this matrix of so many columns."""
@@ -32,9 +51,6 @@ class SparseMatrix(NamedTuple):
         every = torch.arange(width, dtype=torch.int32, device=order.device)
         starts = torch.searchsorted(ordered, every, out_int32=True)
         return SparseMatrix(rows, self.values[order], starts)
-
-    def to(self, dtype: torch.dtype) -> "SparseMatrix":
-        return self._replace(values=self.values.to(dtype))
 
     def times(self, table: Tensor) -> Tensor:
         """The product with D stacked tables: (D, columns / D, C) gives (D, rows / D, C)."""

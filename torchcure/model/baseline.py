@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
+from torchcure.model.families import log_any
 from torchcure.model.priors import baseline_prior
 from torchcure.model.quadrature import Rule, gauss_rule, midpoint_rule
 from torchcure.model.spec import Spec
@@ -177,6 +178,10 @@ class BaselineCurve:
             return total
         last = self.increments[(..., -1, *(None,) * time.ndim)]
         return total + last * self.baseline.overshoot(time).to(total.dtype)
+
+    def log_spent(self, log_risk: Tensor) -> Tensor:
+        """log F(T): how much of the latent distribution has passed by the horizon, at one risk."""
+        return log_any(log_risk + self.totals[..., -2].log())
 
     def time_at(self, level: Tensor) -> Tensor:
         """The first time at which H0 reaches each level, (*phi.shape[:-1], ...)."""

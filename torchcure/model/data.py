@@ -51,11 +51,6 @@ def outcome_rules(
     background: Tensor | None = None,
 ) -> dict[str, Tensor]:
     """What outcomes must satisfy, and the rows that do."""
-    if upper is not None and background is not None:
-        raise ValueError(
-            "background cannot be combined with interval censoring (upper): an interval needs "
-            "the expected hazard all along it, not at one time."
-        )
     rules = {"event must be 0 (censored) or 1 (event)": (event == 0) | (event == 1)}
     for name, values in (("time", time), ("weights", weights), ("background", background)):
         if values is not None:
@@ -81,7 +76,7 @@ class CureData:
         entry: The time from which the row is observed, for delayed entry, (n,).
         upper: An event with upper > time fell somewhere in (time, upper], (n,).
         weights: How many subjects each row stands for, (n,).
-        background: The expected hazard from other causes at `time`, (n,).
+        background: The expected hazard from other causes at `time`, or within the interval, (n,).
     """
 
     time: Tensor
@@ -142,6 +137,10 @@ class CureData:
             values = getattr(self, field.name)
             changed.__dict__[field.name] = None if values is None else change(values)
         return changed
+
+
+def case_weights(data: CureData) -> Tensor:
+    return torch.ones_like(data.time) if data.weights is None else data.weights
 
 
 def digest(data: CureData) -> str:

@@ -98,7 +98,14 @@ class CureDistribution:
             gain = curve.cumulative_hazard(upper) - cumulative
             log_gain = self.log_risk + gain.clamp(min=torch.finfo(gain.dtype).tiny).log()
             log_share = torch.where(exhausted(upper), 0.0, log_any(log_gain))
-            log_event = torch.where(upper > time, family.log_event(y, log_share), log_event)
+            log_within = family.log_event(y, log_share)
+            if background is not None:
+                # 1 − (1 − p) e^−c, for the background's cumulative hazard c over the interval.
+                expected = (background * (upper - time)).to(y.dtype)
+                log_other = log_any(torch.where(expected > 0, expected, 1.0).log())
+                either = torch.where(late, log_other, log_other.logaddexp(log_within - expected))
+                log_within = torch.where(exposed, either, log_within)
+            log_event = torch.where(upper > time, log_within, log_event)
 
         start = self.log_theta
         if entry is not None:
@@ -261,3 +268,8 @@ def latent_hazard(distribution: CureDistribution, times: Tensor) -> Tensor:
 def _finite_exp(x: Tensor) -> Tensor:
     """An overflow would meet H0(0) = 0 and give NaN."""
     return x.clamp(max=0.9 * math.log(torch.finfo(x.dtype).max)).exp()
+
+
+def log_spent(distribution: CureDistribution, log_risk: Tensor) -> Tensor:
+    """`BaselineCurve.log_spent`, under the distribution's baseline."""
+    return distribution._curve.log_spent(log_risk)

@@ -51,6 +51,10 @@ class Family(ABC):
     def score_(self, slope: Tensor, event: Tensor) -> Tensor:
         """d/dy of G(y) + event · log G'(y), overwriting slope = G'(y)."""
 
+    @abstractmethod
+    def passage_(self, slope: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """G(y) − G(y − gain), G'(y) − G'(y − gain) and G'(y − gain), overwriting slope = G'(y)."""
+
     def slopes_(self, eta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         """G'(η − Λ) and G'(η), overwriting η."""
         return self.slope_(eta - latent), self.slope_(eta)
@@ -93,6 +97,10 @@ class PromotionTime(Family):
     def score_(self, slope: Tensor, event: Tensor) -> Tensor:
         return slope.add_(event)
 
+    def passage_(self, slope: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        fall = gain.neg().expm1_().mul_(slope).neg_()
+        return fall.clone(), fall, slope.sub_(fall)
+
     def slopes_(self, eta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         return eta.mul_(LOG2_E).sub(latent, alpha=LOG2_E).exp2_(), eta.exp2_()
 
@@ -124,6 +132,13 @@ class Mixture(Family):
 
     def score_(self, slope: Tensor, event: Tensor) -> Tensor:
         return slope.mul_(1 - event).add_(event)
+
+    def passage_(self, slope: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        # Minus the probability of an event, and so that of none.
+        change = gain.neg().expm1_().mul_(slope).clamp_(min=torch.finfo(gain.dtype).eps - 1)
+        spared = change + 1
+        fall = (slope - 1).mul_(change).div_(spared)
+        return change.log1p_().neg_(), fall, slope.sub_(fall)
 
 
 FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture()}

@@ -1,7 +1,7 @@
 """The cure model as the last layer of a network."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Literal
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchcure._settings import check_choice, check_number
 from torchcure.model.baseline import Baseline
 from torchcure.model.data import CureData, as_rows, demand
-from torchcure.model.distribution import CureDistribution
+from torchcure.model.distribution import CureDistribution, log_spent
 from torchcure.model.spec import Spec, check_spec, free_size
 from torchcure.model.start import Start, choose_start
 
@@ -47,7 +47,7 @@ class CureHead(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.spec = check_spec(spec)
+        self.spec, self._has_spec = check_spec(spec), spec is not None
         horizon = horizon.item() if isinstance(horizon, Tensor) else horizon
         horizon = check_number("horizon", horizon, 0)
         if self.spec.horizon not in (None, horizon):
@@ -131,7 +131,7 @@ class CureHead(nn.Module):
         """A batch's loss. Each row costs −weight · log_prob + penalty / dataset_size.
 
         Over one epoch the rows' costs add up to the negative penalized log-likelihood, for any
-        batch size.
+        batch size. With a thin tail each event also costs −weight · log F0(T).
 
         Args:
             distribution: This head's output for the batch.
@@ -151,8 +151,14 @@ class CureHead(nn.Module):
         if weights is not None:
             weights = as_rows("weights", weights, rows.shape)
             demand(weights.isfinite() & (weights >= 0), "weights must be finite and not negative")
-            rows = rows * weights.to(rows.dtype)
-        rows = rows + self.penalty(tau) / dataset_size
+        counts = torch.ones_like(rows) if weights is None else weights.to(rows.dtype)
+        rows = rows * counts + self.penalty(tau) / dataset_size
+        if self.spec.tail == "thin":
+            share = counts * as_rows("event", event, rows.shape).to(rows.dtype)
+            fixed = self.spec.tail_weight
+            rows = rows - log_spent(distribution, rows.new_zeros(())) * (
+                share if fixed is None else fixed / dataset_size
+            )
         if reduction == "none":
             return rows
         return rows.mean() if reduction == "mean" else rows.sum()
@@ -179,10 +185,13 @@ class CureHead(nn.Module):
                 f"up to {STATE_FORMAT}. Upgrade torchcure."
             )
         spec = Spec(**saved["spec"])
+        own = self.spec if self._has_spec else spec
+        if (saved["format"], spec.tail, own.tail) == (1, "zero", "thin"):
+            own = replace(own, tail="zero", tail_weight=None)  # The default, when it was saved.
         differences = [
             f"{name}={value!r}"
             for name, value in asdict(spec).items()
-            if name != "horizon" and value != getattr(self.spec, name)
+            if name != "horizon" and value != getattr(own, name)
         ]
         if differences:
             raise ValueError(

@@ -1,6 +1,11 @@
-"""Where each term lies in the vector w = [φ, β0, β, γ]. No other code knows."""
+"""Where each term lies in the vector w and among the columns. No other code knows.
 
-from collections.abc import Iterable
+The vector is [φ, β0, β, γ] for a plain model. A part's other dense terms follow its fixed effects,
+and the groups of both parts come last, the largest at the very end. A part's matrix has its fixed
+columns and then its other terms' in their given order, which is also the order of the τ.
+"""
+
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -9,52 +14,77 @@ from torch import Tensor
 
 from torchcure.model.priors import Penalty
 from torchcure.model.spec import Spec, free_size
-from torchcure.model.terms import Fixed, LogHazard, Part, Term
+from torchcure.model.terms import Columns, Fixed, LogHazard, Term
+
+PARTS = ("incidence", "latency")
+# Past this, a group's curvature is taken as diagonal, so that no levels × levels matrix is formed.
+_MOST_CORE_LEVELS = 100
 
 
 class Sections(NamedTuple):
-    """A vector, or a gradient in it, cut where the likelihood treats it differently."""
+    """A vector, cut where the likelihood treats it differently."""
 
     baseline: Tensor
     incidence: Tensor
     latency: Tensor
+    effects: Tensor  # of the groups
 
 
 class Layout:
-    def __init__(self, spec: Spec, p: int, q: int) -> None:
-        self.spec = spec
-        self.terms: list[Term] = [
-            LogHazard("phi", "baseline", free_size(spec)),
-            Fixed("incidence", "incidence", 1 + p),
-            Fixed("latency", "latency", q),
-        ]
-        self.spans = _slices(term.size for term in self.terms)
-        self.sizes = [sum(term.size for term in self.of(part)) for part in Sections._fields]
+    """The terms of a model with p and q fixed columns, and any others.
+
+    Attributes:
+        spans: Each term's coefficients in w.
+        columns: Each term's columns in the two parts' matrices, set side by side.
+        core: The number of coefficients that come before the large groups.
+    """
+
+    def __init__(self, spec: Spec, p: int, q: int, others: Sequence[Term] = ()) -> None:
+        self.spec, self.others = spec, tuple(others)
+        self.fixed = [Fixed("incidence", "incidence", 1 + p), Fixed("latency", "latency", q)]
+        self.terms = [LogHazard("phi", "baseline", free_size(spec)), *self.fixed, *others]
+        self.penalized = [term for term in self.terms if term.is_penalized]
+
+        dense = [[t for t in self.of(part) if not t.is_sparse] for part in ("baseline", *PARTS)]
+        groups = sorted((t for t in others if t.is_sparse), key=lambda term: term.size)
+        self.spans = _slices({t: t.size for section in (*dense, groups) for t in section})
+        self.columns = _slices({t: t.width for part in PARTS for t in self.of(part)})
+        self.sizes = [sum(term.size for term in section) for section in (*dense, groups)]
+        self.widths = [sum(term.width for term in self.of(part)) for part in PARTS]
         self.size = sum(self.sizes)
+        self.core = self.size - sum(t.size for t in groups if t.size > _MOST_CORE_LEVELS)
 
     def of(self, part: str) -> list[Term]:
         return [term for term in self.terms if term.part == part]
 
-    def width(self, part: Part) -> int:
-        """The number of columns in a part's matrix."""
-        return sum(term.width for term in self.of(part))
-
-    def split(self, w: Tensor, dim: int = -1) -> Sections:
-        if w.ndim == 0 or w.shape[dim] != self.size:
+    def split(self, w: Tensor) -> Sections:
+        if w.shape[-1:] != (self.size,):
             raise ValueError(f"w must have shape (..., {self.size}); got {tuple(w.shape)}.")
-        return Sections(*w.split_with_sizes(self.sizes, dim))
+        return Sections(*w.split_with_sizes(self.sizes, -1))
 
-    def expand(self, part: Part, scaled: Tensor) -> Tensor:
-        """From a part's standardised matrix to what its section of w multiplies."""
-        terms = self.of(part)
-        pieces = zip(terms, scaled.split([term.width for term in terms], 1), strict=True)
-        return torch.cat([term.expand(columns) for term, columns in pieces], 1)
+    def fixed_effects(self, w: Tensor) -> Tensor:
+        """[β0, β, γ]."""
+        return torch.cat([w[..., self.spans[term]] for term in self.fixed], -1)
+
+    def expand(self, scaled: Tensor) -> list[Columns]:
+        """From the two parts' scaled matrices, side by side, to what their sections multiply."""
+
+        def columns(term: Term) -> Columns:
+            own = term.expand(scaled[:, self.columns[term]])
+            return own._replace(levels=own.levels + (self.spans[term].start - sum(self.sizes[:-1])))
+
+        pieces = (zip(*map(columns, self.of(part)), strict=True) for part in PARTS)
+        return [Columns._make(torch.cat(field, 1) for field in fields) for fields in pieces]
+
+    def blank_rows(self, like: Tensor) -> list[Tensor]:
+        """A row for each part, with every column at 0 and in no group."""
+        return [like.new_tensor([[x for t in self.of(part) for x in t.blank]]) for part in PARTS]
 
     def penalties(self, like: Tensor) -> list[Penalty]:
         """One for each τ, the baseline's first."""
-        pairs = zip(self.terms, self.spans, strict=True)
-        return [p for term, span in pairs if (p := term.penalty(span, self.spec, like))]
+        return [term.penalty(self.spans[term], self.spec, like) for term in self.penalized]
 
 
-def _slices(sizes: Iterable[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+def _slices(sizes: dict[Term, int]) -> dict[Term, slice]:
+    ends = pairwise(accumulate(sizes.values(), initial=0))
+    return {term: slice(*pair) for term, pair in zip(sizes, ends, strict=True)}

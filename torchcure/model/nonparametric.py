@@ -30,9 +30,9 @@ def risk_table(
     times, index = time[counted].unique(return_inverse=True)
     events = weights.new_zeros(len(times)).index_add_(0, index, weights[counted])
 
-    at_risk = _weight_from(times, time, weights)
+    at_risk = weight_from(times, time, weights)
     if entry is not None:
-        at_risk = at_risk - _weight_from(times, entry, weights * (entry > 0))
+        at_risk = at_risk - weight_from(times, entry, weights * (entry > 0))
     # Rounding in the sums must not push a hazard increment above 1.
     return RiskTable(times.to(dtype), events, at_risk.maximum(events))
 
@@ -70,7 +70,7 @@ def expected_hazard(
     return float(increments.sum()), float((increments / at_risk[occupied]).sum().clamp(min=0))
 
 
-def _weight_from(thresholds: Tensor, values: Tensor, weights: Tensor) -> Tensor:
+def weight_from(thresholds: Tensor, values: Tensor, weights: Tensor) -> Tensor:
     """The total weight of the values at or above each of the increasing thresholds."""
     reached = torch.searchsorted(thresholds, values.contiguous(), right=True)
     totals = weights.new_zeros(len(thresholds) + 1).index_add_(0, reached, weights)

@@ -1,18 +1,23 @@
 """The cure model with two linear predictors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchcure._settings import check_count, check_number
-from torchcure.model.data import CureData
+from torchcure._settings import check_choice, check_count, check_number
+from torchcure.model.baseline import BaselineCurve
+from torchcure.model.data import CureData, case_weights
 from torchcure.model.distribution import CureDistribution
 from torchcure.model.head import CureHead, begin_at
-from torchcure.model.layout import Layout, Sections
+from torchcure.model.layout import PARTS, Layout, Sections
 from torchcure.model.spec import Spec, check_spec
-from torchcure.model.start import choose_start, covariate_moments, pooled_outcomes
+from torchcure.model.start import choose_start, covariate_moments, pooled, pooled_outcomes
+from torchcure.model.terms import Columns, Ridge, Term
+
+Shrink = Literal["incidence", "latency", "both"] | None
 
 
 class PromotionTimeCure(nn.Module):
@@ -27,12 +32,13 @@ class PromotionTimeCure(nn.Module):
         incidence_features: p, the number of columns in x.
         latency_features: q, the number of columns in z.
         spec: The specification, which also chooses between the promotion time and mixture models.
+        shrink: The part, or "both", whose columns share a ridge prior with a learnt σ.
     """
 
     centre: Tensor  # (p + q,)
     spread: Tensor  # (p + q,)
-    prior_mean: Tensor  # (1 + p + q,)
-    prior_sd: Tensor  # (1 + p + q,)
+    prior_mean: Tensor  # of the fixed effects
+    prior_sd: Tensor
 
     def __init__(
         self,
@@ -41,6 +47,7 @@ class PromotionTimeCure(nn.Module):
         latency_features: int = 0,
         spec: Spec | None = None,
         *,
+        shrink: Shrink = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -48,13 +55,20 @@ class PromotionTimeCure(nn.Module):
         p = check_count("incidence_features", incidence_features, 0)
         q = check_count("latency_features", latency_features, 0)
         self.head = CureHead(horizon, spec, device=device, dtype=dtype)
+        self._allocate(p, q, _ridges(shrink, p, q))
+
+    def _allocate(self, p: int, q: int, terms: Sequence[Term]) -> None:
+        """Parameters and buffers for matrices of p and q columns, whose last are the terms'."""
         spec, like = self.spec, self.head.phi.detach()
-        self.layout = Layout(spec, p, q)
-        self.incidence = nn.Parameter(like.new_zeros(1 + p))
-        self.latency = nn.Parameter(like.new_zeros(q))
-        intercept_sd = spec.intercept_sd or (1.0 if spec.tail == "open" else 10.0)
-        sds = [intercept_sd, *[spec.incidence_sd] * p, *[spec.latency_sd] * q]
-        means = [spec.intercept_mean or 0.0, *[0.0] * (p + q)]
+        taken = [sum(term.width for term in terms if term.part == part) for part in PARTS]
+        self.layout = Layout(spec, p - taken[0], q - taken[1], terms)
+        _, beta, gamma, effects = self.layout.split(like.new_zeros(self.layout.size))
+        self.incidence, self.latency = nn.Parameter(beta.clone()), nn.Parameter(gamma.clone())
+        self.effects = nn.Parameter(effects.clone()) if len(effects) else None
+
+        sds = [spec.intercept_sd or (1.0 if spec.tail == "open" else 10.0)]
+        sds += [spec.incidence_sd] * (p - taken[0]) + [spec.latency_sd] * (q - taken[1])
+        means = [spec.intercept_mean or 0.0] + [0.0] * (len(sds) - 1)
         self.register_buffer("centre", like.new_zeros(p + q))
         self.register_buffer("spread", like.new_ones(p + q))
         self.register_buffer("prior_mean", like.new_tensor(means))
@@ -66,6 +80,7 @@ class PromotionTimeCure(nn.Module):
         data: CureData,
         spec: Spec | None = None,
         *,
+        shrink: Shrink = None,
         dtype: torch.dtype = torch.float64,
         group: dist.ProcessGroup | None = None,
     ) -> "PromotionTimeCure":
@@ -74,20 +89,8 @@ class PromotionTimeCure(nn.Module):
         Args:
             group: The process group whose ranks each hold a shard of the rows.
         """
-        spec = check_spec(spec)
-        start = choose_start(pooled_outcomes(data, group), spec)
-        p, q = data.incidence.shape[1], data.latency.shape[1]
-        model = cls(start.horizon, p, q, spec, device=data.time.device, dtype=dtype)
-        begin_at(model.head, start)
-        with torch.no_grad():
-            model.incidence[0] = start.log_theta
-            if spec.tail == "open" and spec.intercept_mean is None:
-                model.prior_mean[0] = start.log_theta
-            if spec.standardize:
-                centre, spread = covariate_moments(data, group)
-                model.centre.copy_(centre)
-                model.spread.copy_(spread)
-        return model
+        terms = _ridges(shrink, data.incidence.shape[1], data.latency.shape[1])
+        return model_for(data, check_spec(spec), terms, dtype, group, cls)
 
     @property
     def spec(self) -> Spec:
@@ -95,7 +98,7 @@ class PromotionTimeCure(nn.Module):
 
     def vector(self) -> Tensor:
         """The module's own parameters as one vector w."""
-        return torch.cat([self.head.phi, self.incidence, self.latency])
+        return torch.cat(list(self._sections(None)))
 
     @torch.no_grad()
     def assign(self, w: Tensor) -> None:
@@ -117,59 +120,167 @@ class PromotionTimeCure(nn.Module):
         return rows if data.weights is None else rows * data.weights.to(rows.dtype)
 
     def log_posterior(self, data: CureData, tau: Tensor | float, w: Tensor | None = None) -> Tensor:
-        """The penalized log-posterior log p(data | w) + log p(w | τ), up to a constant, (...)."""
+        """The penalized log-posterior log p(data | w) + log p(w | τ), up to a constant, (...).
+
+        With shrunk terms, `tau` has a last axis: the baseline's τ, and then each term's 1 / σ².
+        """
         w = self.vector() if w is None else w
-        _, beta, gamma = self.layout.split(w)
-        deviation = (torch.cat([beta, gamma], -1) - self.prior_mean) / self.prior_sd
+        tau = tau if isinstance(tau, Tensor) else w.new_tensor(check_number("tau", tau, 0))
+        penalties = self.layout.penalties(w)
+        if len(penalties) == 1:
+            tau = tau.unsqueeze(-1)
+        elif tau.shape[-1:] != (len(penalties),):
+            raise ValueError(f"tau must have shape (..., {len(penalties)}): one for each penalty.")
+        total = self.log_likelihood(data, w).sum(-1)
+        if self.spec.tail == "thin":
+            weight, mean = thin_tail(self, data)
+            log_risk = self.layout.split(w).latency @ mean.to(w.dtype)
+            total = total + weight.to(w.dtype) * self._curve(w).log_spent(log_risk)
+        deviation = (self.layout.fixed_effects(w) - self.prior_mean) / self.prior_sd
         twice = deviation.square().sum(-1) + self.head.baseline.prior.level.roughness(w)
-        if not isinstance(tau, Tensor):
-            tau = w.new_tensor(check_number("tau", tau, 0))
-        (penalty,) = self.layout.penalties(w)
-        twice = twice + tau * penalty.roughness(w) - penalty.rank * tau.log()
-        return self.log_likelihood(data, w).sum(-1) - twice / 2
+        for penalty, weight in zip(penalties, tau.unbind(-1), strict=True):
+            twice = twice + weight * penalty.roughness(w) - penalty.rank * weight.log()
+        return total - twice / 2
 
     def coefficients(self, w: Tensor | None = None) -> dict[str, Tensor]:
-        """Under "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given."""
-        phi, beta, gamma = self._sections(w)
-        p = beta.shape[-1] - 1
-        slopes = torch.cat([beta[..., 1:], gamma], -1) / self.spread
-        shifts = slopes * self.centre
-        intercept = beta[..., :1] - shifts[..., :p].sum(-1, keepdim=True)
-        return {
-            "incidence": torch.cat([intercept, slopes[..., :p]], -1),
-            "latency": slopes[..., p:],
-            # The basis sums to 1, so moving z's origin shifts every coefficient alike.
-            "phi": self.head.baseline.constrain(phi) - shifts[..., p:].sum(-1, keepdim=True),
-        }
+        """Under "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given.
+
+        A penalized term's are under its part and name, as in "incidence:ridge".
+        """
+        return coefficients_of(self, self.vector() if w is None else w, self.layout.others)
 
     def _sections(self, w: Tensor | None) -> Sections:
-        own = Sections(self.head.phi, self.incidence, self.latency)
-        return own if w is None else self.layout.split(w)
+        if w is not None:
+            return self.layout.split(w)
+        effects = self.latency.new_zeros(0) if self.effects is None else self.effects
+        return Sections(self.head.phi, self.incidence, self.latency, effects)
+
+    def _curve(self, w: Tensor | None) -> BaselineCurve:
+        return self.head.baseline(self.head.baseline.constrain(self._sections(w).baseline))
 
 
-def expanded(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> tuple[Tensor, Tensor]:
-    """What the incidence and latency coefficients multiply, from the columns as given."""
-    layout = model.layout
-    p, q = layout.width("incidence"), layout.width("latency")
+def _ridges(shrink: Shrink, p: int, q: int) -> list[Term]:
+    check_choice("shrink", shrink, (None, *PARTS, "both"))
+    ridges = (Ridge("ridge", "incidence", p), Ridge("ridge", "latency", q))
+    chosen: list[Term] = [term for term in ridges if shrink in (term.part, "both")]
+    if empty := [term.part for term in chosen if not term.size]:
+        raise ValueError(f"shrink={shrink!r} needs columns, and the {empty[0]} part has none.")
+    return chosen
+
+
+def blank_model(
+    horizon: float,
+    widths: Sequence[int],
+    spec: Spec,
+    terms: Sequence[Term],
+    like: Tensor,
+    kind: type[PromotionTimeCure] = PromotionTimeCure,
+) -> PromotionTimeCure:
+    """A model of two matrices with these widths, in which the terms' columns follow the fixed."""
+    p, q = widths
+    model = kind(horizon, p, q, spec, device=like.device, dtype=like.dtype)
+    if terms:
+        model._allocate(p, q, terms)
+    return model
+
+
+@torch.no_grad()
+def model_for(
+    data: CureData,
+    spec: Spec,
+    terms: Sequence[Term] = (),
+    dtype: torch.dtype = torch.float64,
+    group: dist.ProcessGroup | None = None,
+    kind: type[PromotionTimeCure] = PromotionTimeCure,
+) -> PromotionTimeCure:
+    """`from_data`, with any terms."""
+    start = choose_start(pooled_outcomes(data, group), spec)
+    widths = data.incidence.shape[1], data.latency.shape[1]
+    model = blank_model(
+        start.horizon, widths, spec, terms, data.time.new_empty(0, dtype=dtype), kind
+    )
+    begin_at(model.head, start)
+    model.incidence[0] = start.log_theta
+    if spec.tail == "open" and spec.intercept_mean is None:
+        model.prior_mean[0] = start.log_theta
+    mean, sd = covariate_moments(data, group)
+    for term, own in model.layout.columns.items():
+        model.centre[own], model.spread[own] = term.scaling(mean[own], sd[own], spec)
+    return model
+
+
+def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
+    p, q = model.layout.widths
     z = x.new_zeros((*x.shape[:1], 0)) if z is None else z
-    if x.ndim != 2 or x.shape[1] != p or z.shape != (len(x), q):
+    if x.ndim != 2 or x.shape[1] != p or z.shape != (x.shape[0], q):
         raise ValueError(
             f"incidence and latency must have shapes (n, {p}) and (n, {q}); "
             f"got {tuple(x.shape)} and {tuple(z.shape)}."
         )
-    x, z = (x - model.centre[:p]) / model.spread[:p], (z - model.centre[p:]) / model.spread[p:]
-    return layout.expand("incidence", x), layout.expand("latency", z)
+    return (torch.cat([x, z], 1) - model.centre) / model.spread
+
+
+def expanded(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> list[Columns]:
+    """What the incidence and latency coefficients multiply, from the columns as given."""
+    return model.layout.expand(_scaled(model, x, z))
 
 
 def distributions(
-    model: PromotionTimeCure, w: Tensor | None
+    model: PromotionTimeCure, w: Tensor | None, log_tau: Tensor | None = None
 ) -> Callable[[Tensor, Tensor | None], CureDistribution]:
-    """The model's `forward` at w, for many blocks of rows: the baseline is evaluated once."""
-    phi, beta, gamma = model._sections(w)
-    curve = model.head.baseline(model.head.baseline.constrain(phi))
+    """The model's `forward` at w, for many blocks of rows: the baseline is evaluated once.
+
+    With each draw's log τ, (draws, J), a group that the fit never saw is drawn from its prior.
+    """
+    layout, (_, *slopes, effects), curve = model.layout, model._sections(w), model._curve(w)
 
     def of(incidence: Tensor, latency: Tensor | None) -> CureDistribution:
-        x, z = (columns.to(beta.dtype).T for columns in expanded(model, incidence, latency))
-        return CureDistribution((beta @ x).to(beta.dtype), (gamma @ z).to(beta.dtype), curve)
+        scaled = _scaled(model, incidence, latency)
+        pairs = zip(PARTS, layout.expand(scaled), slopes, strict=True)
+        predictors = {part: columns.times(own, effects) for part, columns, own in pairs}
+        if log_tau is not None:
+            for term, sd in zip(layout.penalized[1:], (log_tau.T[1:] / -2).exp(), strict=True):
+                predictors[str(term.part)] += term.unseen(scaled[:, layout.columns[term]], sd)
+        return CureDistribution(predictors["incidence"], predictors["latency"], curve)
 
     return of
+
+
+def coefficients_of(
+    model: PromotionTimeCure, w: Tensor, wanted: Sequence[Term] = ()
+) -> dict[str, Tensor]:
+    """`coefficients`, with only the wanted ones of the other terms."""
+    layout, phi = model.layout, model.layout.split(w).baseline
+    values, shifts = {}, {part: torch.zeros_like(w[..., :1]) for part in PARTS}
+    for term, own in layout.columns.items():
+        if term in wanted or not term.is_sparse:
+            span = w[..., layout.spans[term]]
+            values[term], shift = term.as_given(span, model.centre[own], model.spread[own])
+            shifts[str(term.part)] = shifts[term.part] + shift
+    beta, gamma = (values[term] for term in layout.fixed)
+    return {
+        "incidence": torch.cat([beta[..., :1] - shifts["incidence"], beta[..., 1:]], -1),
+        "latency": gamma,
+        # The basis sums to 1, so moving z's origin shifts every coefficient alike.
+        "phi": model.head.baseline.constrain(phi) - shifts["latency"],
+        **{term.key: values[term] for term in wanted if term.size},
+    }
+
+
+def thin_tail(
+    model: PromotionTimeCure, data: CureData, group: dist.ProcessGroup | None = None
+) -> tuple[Tensor, Tensor]:
+    """These rows' share of m in m · log F0(T), and the latency columns at which F0 is taken.
+
+    Those are the fixed columns' means, and 0 for every other term.
+    """
+    weights, layout = case_weights(data), model.layout
+    weight = (weights * data.event).sum()
+    if model.spec.tail_weight is not None:
+        weight = weight.new_tensor(model.spec.tail_weight / (1 if group is None else group.size()))
+    own = layout.columns[layout.fixed[1]]
+    z = data.latency[:, : layout.fixed[1].width].to(weights.dtype)
+    mean = pooled(weights @ z, group) / pooled(weights.sum(), group)
+    # A column that was standardised has its mean at 0, in the whole data and so in any batch.
+    is_raw = (model.centre[own] == 0) & (model.spread[own] == 1)
+    return weight, nn.functional.pad(mean * is_raw, (0, len(model.latency) - len(mean)))

@@ -10,7 +10,7 @@ MAX_BINS = 10_000
 
 _CHOICES = {
     "family": ("promotion", "mixture"),
-    "tail": ("zero", "open", "pinned"),
+    "tail": ("thin", "zero", "open", "pinned"),
     "baseline": ("spline", "piecewise"),
     "spacing": ("sqrt", "linear", "quantile"),
     "monotone": (None, "increasing", "decreasing"),
@@ -26,11 +26,13 @@ class Spec:
 
     Attributes:
         family: The promotion time model, or the mixture cure model.
-        tail: What happens past the horizon T. With "zero" every remaining cause fires just
-            after T. With "open" the baseline hazard keeps its value at T. "pinned" is "open"
-            with the last spline coefficient fixed at `pinned_value`.
-        horizon: T, in the data's time unit. By default the largest event time for a zero
-            tail, and otherwise the largest time.
+        tail: What happens past the horizon T. With "open" the baseline hazard keeps its value at T.
+            "thin" is "open" with a prior that leaves little of the latent distribution past T, and
+            "pinned" is "open" with the last spline coefficient fixed at `pinned_value`. With
+            "zero" every remaining cause fires just after T.
+        tail_weight: m in a thin tail's prior F0(T)^m. By default the number of events.
+        horizon: T, in the data's time unit. By default the last event time that 10 subjects outlast
+            for a thin tail, the last event time for a zero tail, and otherwise the largest time.
         baseline: Cubic P-splines for the log hazard, or a piecewise constant hazard.
         knots: The number of knots on [0, T], ends included. Splines have knots + 2 coefficients.
         spacing: Knots equidistant in √t or in t, or (piecewise only) at event time quantiles.
@@ -52,7 +54,8 @@ class Spec:
     """
 
     family: Literal["promotion", "mixture"] = "promotion"
-    tail: Literal["zero", "open", "pinned"] = "zero"
+    tail: Literal["thin", "zero", "open", "pinned"] = "thin"
+    tail_weight: float | None = None
     horizon: float | None = None
     baseline: Literal["spline", "piecewise"] = "spline"
     knots: int = 12
@@ -119,7 +122,7 @@ class Spec:
         )
         numbers["pinned_value"] = check_number("pinned_value", self.pinned_value)
         numbers["ridge"] = check_number("ridge, unless 0,", self.ridge, 0) if self.ridge else 0.0
-        for name in (*_POSITIVE, "horizon", "intercept_sd"):
+        for name in (*_POSITIVE, "horizon", "intercept_sd", "tail_weight"):
             if name in _POSITIVE or getattr(self, name) is not None:
                 numbers[name] = check_number(name, getattr(self, name), 0)
         if self.intercept_mean is not None:
@@ -129,6 +132,8 @@ class Spec:
         return numbers
 
     def _refuse_conflicts(self) -> None:
+        if self.tail_weight is not None and self.tail != "thin":
+            raise ValueError(f"tail_weight belongs to tail='thin', not to tail={self.tail!r}.")
         if self.baseline == "piecewise":
             spline_only = {
                 "tail='pinned'": self.tail == "pinned",
@@ -149,7 +154,7 @@ class Spec:
         if self.monotone and self.tail == "pinned":
             raise ValueError(
                 "monotone cannot be combined with tail='pinned', which fixes the last "
-                "coefficient whatever the others are. Use tail='zero' or 'open'."
+                "coefficient whatever the others are. Use another tail."
             )
 
 

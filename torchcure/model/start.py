@@ -7,14 +7,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, case_weights
 from torchcure.model.families import FAMILIES
-from torchcure.model.nonparametric import expected_hazard, nelson_aalen
+from torchcure.model.nonparametric import expected_hazard, nelson_aalen, weight_from
 from torchcure.model.spec import Spec
 
 _OUTCOMES = ("time", "event", "entry", "upper", "weights", "background")
 # Chance can leave fewer deaths than the background alone would bring.
 _LEAST_EXCESS = 0.05
+# So many subjects must outlast a thin tail's horizon, so that no one of them decides the cure.
+_WITNESSES = 10
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,10 @@ def choose_start(data: CureData, spec: Spec) -> Start:
     last = time if data.upper is None else torch.where(data.event, data.upper.double(), time)
     if not (last[data.event] > 0).any():
         raise ValueError("The outcomes must hold at least one event after time 0.")
-    default = last[data.event].max() if spec.tail == "zero" else last.max()
-    horizon = spec.horizon or float(default)
+    horizon = spec.horizon or _default_horizon(data, last, spec.tail)
 
     typical = (time + last) / 2
-    weights = torch.ones_like(time) if data.weights is None else data.weights.double()
+    weights = case_weights(data).double()
     event_time, event_weight = typical[data.event].clamp(max=horizon), weights[data.event]
     mean_time = float((event_time * event_weight).sum() / event_weight.sum())
     unit = horizon if spec.time_scale == "horizon" else 1.0
@@ -46,13 +47,32 @@ def choose_start(data: CureData, spec: Spec) -> Start:
     _, cumulative = nelson_aalen(typical, data.event, entry, weights)
     cuts = None
     if spec.spacing == "quantile":
-        cuts = _quantile_cuts(event_time / horizon, event_weight, spec.knots - 1)
+        # A thin tail's horizon leaves some events past it, which would all tie there.
+        kept = (typical[data.event] <= horizon) | (spec.tail != "thin" or spec.horizon is not None)
+        cuts = _quantile_cuts(event_time[kept] / horizon, event_weight[kept], spec.knots - 1)
     total = cumulative[-1]
     if data.background is not None:
         expected, _ = expected_hazard(time, data.background.double(), entry, weights)
         total = torch.maximum(total - expected, _LEAST_EXCESS * total)
     log_theta = float(FAMILIES[spec.family].inverse(total))
     return Start(horizon, cuts, math.log(unit / mean_time), log_theta)
+
+
+def _default_horizon(data: CureData, last: Tensor, tail: str) -> float:
+    """`last` is each row's time, or its interval's upper end."""
+    if tail not in ("thin", "zero"):
+        return float(last.max())
+    ends = last[data.event & (last > 0)].unique()
+    if tail == "zero":
+        return float(ends[-1])
+    time, weights = data.time.double(), case_weights(data).double()
+    # A row is known to outlast its own time, unless that is its event's exact time.
+    is_exact = data.event & (last == time)
+    outlasting = weight_from(ends, torch.where(is_exact, time.nextafter(0 * time), time), weights)
+    if data.entry is not None:
+        outlasting -= weight_from(ends, data.entry.double(), weights)
+    witnessed = ends[outlasting > _WITNESSES - 1e-6]
+    return float((witnessed if len(witnessed) else ends)[-1])
 
 
 def _quantile_cuts(s: Tensor, weights: Tensor, intervals: int) -> list[float]:
@@ -71,7 +91,7 @@ def _quantile_cuts(s: Tensor, weights: Tensor, intervals: int) -> list[float]:
 def covariate_moments(data: CureData, group: dist.ProcessGroup | None) -> tuple[Tensor, Tensor]:
     """The mean and sd over subjects of the incidence columns, then the latency columns."""
     columns = torch.cat([data.incidence.detach(), data.latency.detach()], 1).double()
-    weights = torch.ones_like(data.time).double() if data.weights is None else data.weights.double()
+    weights = case_weights(data).double()
     if data.entry is not None:
         columns, weights = _count_subjects_once(data, data.entry, columns, weights)
     total = pooled(weights.sum(), group)

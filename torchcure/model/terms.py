@@ -1,38 +1,98 @@
 """The kinds of term that a model is a sum of.
 
 A term of the incidence or latency part reads `width` columns of that part's matrix, and has `size`
-coefficients. Where they lie is the business of `Layout`.
+coefficients. It says how its columns are scaled, what its coefficients multiply, and what their
+prior is. Where they lie is the business of `Layout`.
 """
 
+import math
+import zlib
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcure.model.data import demand
 from torchcure.model.priors import Penalty, baseline_prior
 from torchcure.model.spec import Spec
 
 Part = Literal["baseline", "incidence", "latency"]
 
 
+class Columns(NamedTuple):
+    """n rows' predictor, as dense · coefficients + Σ slopes · effects[levels] + Σ offsets."""
+
+    dense: Tensor  # (n, k)
+    levels: Tensor  # (n, g), integers
+    slopes: Tensor  # (n, g)
+    offsets: Tensor  # (n, o)
+
+    @classmethod
+    def of(cls, dense: Tensor) -> "Columns":
+        nothing = dense[:, :0]
+        return cls(dense, nothing.long(), nothing, nothing)
+
+    def times(self, coefficients: Tensor, effects: Tensor) -> Tensor:
+        """The predictor, (..., n), for coefficients (..., k) and every group's effects."""
+        dtype = coefficients.dtype
+        total = (coefficients @ self.dense.to(dtype).T).to(dtype)
+        for levels, slopes in zip(self.levels.T, self.slopes.to(dtype).T, strict=True):
+            total = total.addcmul(effects.index_select(-1, levels), slopes)
+        return total + self.offsets.sum(1).to(dtype) if self.offsets.shape[1] else total
+
+
 @dataclass(frozen=True)
 class Term:
+    """Columns as they are given, with coefficients u ~ N(0, σ²I) and a half-t σ that is learnt.
+
+    A smooth is such a term. The other kinds change one thing or another.
+    """
+
     name: str
     part: Part
     size: int
+    # Whether a row has only one of the coefficients, and so holds a code in place of columns.
+    is_sparse: ClassVar[bool] = False
+    is_penalized: ClassVar[bool] = True
+
+    @property
+    def key(self) -> str:
+        """Its name among a fit's draws."""
+        return f"{self.part}:{self.name}"
 
     @property
     def width(self) -> int:
         return self.size
 
-    def expand(self, scaled: Tensor) -> Tensor:
-        """From its standardised columns (n, width) to what its coefficients multiply, (n, size)."""
-        return scaled
+    @property
+    def blank(self) -> list[float]:
+        """The columns of a row for which its coefficients count for nothing."""
+        return [0.0] * self.width
 
-    def penalty(self, span: slice, spec: Spec, like: Tensor) -> Penalty | None:
-        """Its prior, if that has a weight τ to be learnt."""
-        return None
+    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
+        """What to subtract from its columns and to divide them by, given their moments."""
+        return torch.zeros_like(mean), torch.ones_like(sd)
+
+    def expand(self, scaled: Tensor) -> Columns:
+        """From its scaled columns, (n, width), to what its coefficients multiply."""
+        return Columns.of(scaled)
+
+    def as_given(self, values: Tensor, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        """Its coefficients for the unscaled columns, and the constant that centring took away."""
+        slopes = values / spread
+        return slopes, (slopes * centre).sum(-1, keepdim=True)
+
+    def sd_as_given(self, sd: Tensor, spread: Tensor) -> Tensor:
+        return sd
+
+    def unseen(self, scaled: Tensor, sd: Tensor) -> Tensor | float:
+        """What rows gain from effects that the fit never met, (draws, n), given σ, (draws,)."""
+        return 0.0
+
+    def penalty(self, span: slice, spec: Spec, like: Tensor) -> Penalty:
+        return Penalty(span, like.new_zeros(self.size))
 
 
 class LogHazard(Term):
@@ -45,9 +105,104 @@ class LogHazard(Term):
 class Fixed(Term):
     """Columns with independent normal priors. Those of the incidence part follow an intercept."""
 
+    is_penalized = False
+
     @property
     def width(self) -> int:
         return self.size - (self.part == "incidence")
 
-    def expand(self, scaled: Tensor) -> Tensor:
-        return pad(scaled, (self.size - self.width, 0), value=1.0)
+    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
+        return (mean, sd) if spec.standardize else super().scaling(mean, sd, spec)
+
+    def expand(self, scaled: Tensor) -> Columns:
+        return Columns.of(pad(scaled, (self.size - self.width, 0), value=1.0))
+
+    def as_given(self, values: Tensor, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        room = (self.size - self.width, 0)
+        return super().as_given(values, pad(centre, room), pad(spread, room, value=1.0))
+
+
+class Ridge(Term):
+    """Standardised columns over the root of their number, so that σ is the sd of their sum."""
+
+    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
+        return mean, sd * math.sqrt(self.size)
+
+
+class Offset(Term):
+    """One column with a coefficient of 1, and so a size of 0."""
+
+    is_penalized = False
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
+        return mean, torch.ones_like(sd)
+
+    def expand(self, scaled: Tensor) -> Columns:
+        return Columns.of(scaled[:, :0])._replace(offsets=scaled)
+
+    def as_given(self, values: Tensor, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        return values, centre
+
+
+class Group(Term):
+    """An effect for each level. Its column holds the level's code, from 0 to size − 1.
+
+    A negative whole number names a level that the fit never saw. Its effect is 0, or is drawn from
+    the prior by `unseen`.
+    """
+
+    is_sparse = True
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def blank(self) -> list[float]:
+        return [-1.0] + [0.0] * (self.width - 1)
+
+    def expand(self, scaled: Tensor) -> Columns:
+        codes, nothing = scaled[:, :1], scaled[:, :0]
+        demand((codes < self.size) & (codes == codes.round()), f"{self.name} needs level codes")
+        return Columns(
+            nothing, codes.clamp(min=0).long(), self._slopes(scaled) * (codes >= 0), nothing
+        )
+
+    def _slopes(self, scaled: Tensor) -> Tensor:
+        return torch.ones_like(scaled)
+
+    def as_given(self, values: Tensor, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        return values / spread[-1], values.new_zeros(1)
+
+    def sd_as_given(self, sd: Tensor, spread: Tensor) -> Tensor:
+        return sd / spread[-1]
+
+    def unseen(self, scaled: Tensor, sd: Tensor) -> Tensor | float:
+        codes, which = scaled[:, 0].clamp(max=0).unique(return_inverse=True)
+        if not codes.any():
+            return 0.0
+        normals, generator = torch.zeros(len(codes), len(sd), device="cpu"), torch.Generator()
+        for row, code in zip(normals, codes.tolist(), strict=True):
+            if code:  # The label and the term alone decide the draws.
+                row.normal_(
+                    generator=generator.manual_seed(zlib.crc32(f"{self.key}{code}".encode()))
+                )
+        return (normals.to(sd)[which] * self._slopes(scaled) * sd).T
+
+
+class GroupSlope(Group):
+    """A slope for each level. Its second column holds x, which enters as x / sd(x)."""
+
+    @property
+    def width(self) -> int:
+        return 2
+
+    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(mean), pad(sd[1:], (1, 0), value=1.0)
+
+    def _slopes(self, scaled: Tensor) -> Tensor:
+        return scaled[:, 1:]

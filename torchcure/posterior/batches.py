@@ -36,10 +36,12 @@ def draw_many(jobs: Mapping[int, Job], options: Options) -> dict[int, Run | Exce
 
 
 def _batches(jobs: Mapping[int, Job], options: Options) -> Iterator[tuple[list[int], Plan]]:
-    """Data sets with the same numbers of columns, the largest first so that little is padded."""
+    """Data sets with the same terms, the largest first so that little is padded."""
     by_shape = defaultdict(list)
-    for position, (_, data) in sorted(jobs.items(), key=lambda item: -len(item[1][1])):
-        by_shape[data.incidence.shape[1], data.latency.shape[1]].append(position)
+    for position, (model, _) in sorted(jobs.items(), key=lambda item: -len(item[1][1])):
+        layout = model.layout
+        is_alone = any(term.is_sparse for term in layout.others)
+        by_shape[tuple(layout.terms), position if is_alone else None].append(position)
     for waiting in by_shape.values():
         while waiting:
             model, data = jobs[waiting[0]]

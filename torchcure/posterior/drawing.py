@@ -71,9 +71,7 @@ def draw_runs(
             partial=trace.w.shape[2] < plan.draws,
         )
         if plan.method == "laplace":
-            run.doubts = _laplace_doubts(
-                search, index, torch.cat(model.layout.split(skew[index])[1:])
-            )
+            run.doubts = _laplace_doubts(search, index, model.layout.fixed_effects(skew[index]))
         runs.append(run)
     return runs
 

@@ -55,12 +55,12 @@ class Query(NamedTuple):
         run, schema = self.state.run, self.state.schema
         w = run.w.flatten(0, 1)[:: self.step]
         if frame is None:
-            x, z = (w.new_zeros(1, len(d.columns)) for d in (schema.incidence, schema.latency))
+            x, z = run.model.layout.blank_rows(w)
         else:
             x, z = (matrix.to(w.device) for matrix in schema.covariates(frame))
         grid = w.new_tensor([0.0] if axis is None else axis.to_numpy())
         start = None if survived is None else w.new_tensor(self._survived(frame, survived))
-        distribution_of = distributions(run.model, w)
+        distribution_of = distributions(run.model, w, run.trace.log_tau.flatten(0, 1)[:: self.step])
 
         def at(rows: slice) -> Callable[[slice], Tensor]:
             distribution = distribution_of(x[rows], z[rows])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcure.frames.state import FitState
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, case_weights
 from torchcure.model.distribution import CureDistribution
 from torchcure.results.query import Query
 
@@ -20,7 +20,9 @@ RowFormula = Callable[[CureDistribution, CureData], Tensor]
 def log_likelihood(state: FitState, data: Any) -> Tensor:
     frame, rows = _read(state, data)
     query = Query(state, draws=True)
-    return query.predict(frame, lambda d, at: _log_prob(d, rows[at.rows]) * _weights(rows[at.rows]))
+    return query.predict(
+        frame, lambda d, at: _log_prob(d, rows[at.rows]) * case_weights(rows[at.rows])
+    )
 
 
 def log_score(state: FitState, data: Any) -> pd.Series:
@@ -57,12 +59,8 @@ def _by_row(state: FitState, data: Any, formula: RowFormula, **over_draws: Any) 
     frame, rows = _read(state, data)
     blocks = Query(state).evaluate(frame, lambda d, at: formula(d, rows[at.rows])).blocks()
     parts = [torch.cat([reduce(x) for reduce in over_draws.values()], 1) for *_, x in blocks]
-    table = torch.column_stack([_weights(rows), torch.cat(parts)])
+    table = torch.column_stack([case_weights(rows), torch.cat(parts)])
     return pd.DataFrame(table.cpu().numpy(), frame.index, ["weight", *over_draws])
-
-
-def _weights(data: CureData) -> Tensor:
-    return torch.ones_like(data.time) if data.weights is None else data.weights
 
 
 def _log_mean_exp(values: Tensor) -> Tensor:

@@ -1,0 +1,23 @@
+"""The parameters as the sums over rows need them."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Tables(NamedTuple):
+    """Each is (data set, size, chain)."""
+
+    phi: Tensor
+    beta: Tensor
+    gamma: Tensor
+    effects: Tensor
+    increments: Tensor  # each quadrature node's part of H0
+    totals: Tensor  # their running total
+
+
+class Slopes(dict[str, Tensor]):
+    """The gradient of minus some terms, by the name of the table that they read directly."""
+
+    def add(self, name: str, slope: Tensor) -> None:
+        self[name] = self[name].add_(slope) if name in self else slope
