@@ -38,12 +38,14 @@ def check_rows_stand_alone(factor: Factor, rows: Rows, count: int) -> None:
 
 
 def _is_elementwise(node: Node) -> bool:
-    """Whether a tree needs no trial: it holds only listed operations, ufuncs and np.where."""
+    """Whether a tree needs no trial: each of its operations is known to act on single rows."""
     match node:
         case Node("call", (Node("attribute", (Node("module", _, _, "numpy"),), _, name), *args)):
             function = getattr(np, name)
             is_ufunc = isinstance(function, np.ufunc) and function.signature is None
             is_known = (is_ufunc or (name == "where" and len(args) == 3)) and not node.keywords
+        case Node("call", (Node("attribute", (x,), _, "abs" | "clip" | "round"), *args)):
+            is_known, args = True, [x, *args, *node.keywords.values()]
         case _:
             args = [*node.args, *node.keywords.values()]
             is_known = is_listed(node._replace(args=(), keywords={}))

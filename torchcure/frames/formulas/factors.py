@@ -41,14 +41,14 @@ class Factor(NamedTuple):
 
     def codes(self, rows: Rows, count: int) -> np.ndarray:
         """The position of each row's label among the levels."""
+        read = rows[self.tree.value] if self.tree.op == "column" else None
+        if isinstance(read, pd.Categorical) and read.categories.tolist() == self.levels:
+            return read.codes
         with blaming(self.name):
-            is_column = self.tree.op == "column"
-            values = rows[self.tree.value] if is_column else unwrapped(evaluate(self.tree, rows))
-            if not isinstance(values, pd.Categorical):
-                values = pd.Series(values) if np.ndim(values) == 1 else ()
-            if len(values) != count or isinstance(values, tuple):
+            values = unwrapped(evaluate(self.tree, rows))
+            if np.shape(values) != (count,):
                 raise ValueError("It does not give one label for each row.")
-            codes, found = values.factorize()
+            codes, found = pd.Series(values).factorize()
         source = f"Column {self.tree.column!r}" if self.tree.column else f"The term {self.name!r}"
         if missing := int((codes < 0).sum()):
             raise ValueError(
