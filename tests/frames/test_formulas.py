@@ -195,6 +195,7 @@ def test_comparisons_logic_and_arithmetic(formula, expected):
         ("I(p & k == 0)", "parentheses"),
         ("I(x > 0 & y > 1)", "parentheses"),
         ("I(g > 'a')", "ordered=True"),
+        ("scale(x, center=y)", "not one for each row"),
         ("C(class)", "backticks"),
         ("unknown(x)", "no function 'unknown'"),
         ("pd.cut(x, [0, 1, 2])", "has no level in"),

@@ -147,8 +147,8 @@ def test_a_bad_file_is_explained(trial, quick_fit, path, damage, message):
         "I(poly(w1, degree=999999999 + 1))",
     ],
 )
-def test_a_files_formula_is_never_run_unless_it_is_listed(trial, quick_fit, path, formula):
-    quick_fit(trial, incidence=RICH).save(path)
+def test_a_files_formula_is_never_run_unless_it_is_listed(path, formula):
+    path.write_bytes((SAVED / "format_1/rich.fit").read_bytes())
     formula = formula.replace("MARK", str(path.with_name("mark")))
     rewrite(path, lambda record: record["incidence"].update(formula=formula))
     with pytest.raises(ValueError, match=r"was not loaded.*must not run code"):

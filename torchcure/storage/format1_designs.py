@@ -71,11 +71,7 @@ def _is_listed(node: Node, variables: Variables) -> bool:
 
 
 def _bitwise(node: Node) -> Node:
-    return node._replace(
-        op=_BITWISE.get(node.op, node.op),
-        args=tuple(map(_bitwise, node.args)),
-        keywords={name: _bitwise(arg) for name, arg in node.keywords.items()},
-    )
+    return node._replace(op=_BITWISE.get(node.op, node.op)).with_operands(_bitwise)
 
 
 def _codings(

@@ -19,6 +19,7 @@ _MAX_POWER = 25
 _MAX_FACTORS = 100  # in one term
 _POWERS = (Token("operator", "**"), Token("operator", "^"))
 _MAX_WORK = 500_000  # factors handled, over the whole expansion
+_WORK_OF_A_FACTOR, _WORK_OF_A_NODE = 300, 15  # of Python's syntax, which costs more later
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,9 +180,9 @@ class _Parser:
         return self._collect([() if (kind, text) == ("number", "1") else (self._atom(kind, text),)])
 
     def _atom(self, kind: str, text: str) -> Atom:
-        self._spend(_MAX_WORK // (3 * MAX_COLUMNS) if kind == "code" else 0)
         code = read_code(text) if kind == "code" else None
         if code is not None:
+            self._spend(_WORK_OF_A_FACTOR + _WORK_OF_A_NODE * sum(1 for _ in ast.walk(code.body)))
             text = code.text()
             if isinstance(code.body, ast.Name) and not code.quoted:
                 kind, code = "name", None

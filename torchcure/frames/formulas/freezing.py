@@ -50,9 +50,9 @@ def coded_column(tree: Node) -> str | None:
 
 def without_coding(tree: Node) -> Node:
     """The tree of a factor whose levels and contrasts have been taken from its C()."""
-    while tree.op in ("C", "I"):
-        tree = tree.args[0] if tree.args else tree.keywords["data"]
-    return tree
+    if tree.op in ("C", "I"):
+        return without_coding(tree.args[0] if tree.args else tree.keywords["data"])
+    return tree.with_operands(without_coding)
 
 
 def typed(
@@ -66,7 +66,4 @@ def typed(
             return Node("ordered", (node,), value=orders[node.value])
         return node
     role = f".{node.value}" if node.op == "attribute" else node.op
-    return node._replace(
-        args=tuple(typed(arg, whole, orders, role) for arg in node.args),
-        keywords={name: typed(arg, whole, orders) for name, arg in node.keywords.items()},
-    )
+    return node.with_operands(lambda arg: typed(arg, whole, orders, role))

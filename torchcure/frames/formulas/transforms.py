@@ -94,6 +94,8 @@ def learn(name: str, x: Any, settings: State, weights: Array | None) -> State:
         }  # Formulaic takes them as sorted.
     TRANSFORMS[name](x, **settings, _state=learnt)
     state = state_from(kind, settings, learnt)
+    if kind == "scale" and any(np.size(v) not in (1, x[0].size) for v in state.values()):
+        raise ValueError(f"{name} takes one centre and scale for a column, not one for each row.")
     if weights is not None:
         state |= _plain(_WEIGHTED[kind](x.astype(float), weights, settings, state))
     check_state(kind, state)

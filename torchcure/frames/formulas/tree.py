@@ -1,6 +1,6 @@
 """An expression as plain data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 MAX_COLUMNS = 500
@@ -26,6 +26,10 @@ class Node(NamedTuple):
         while waiting:
             yield (node := waiting.pop())
             waiting += reversed([*node.args, *node.keywords.values()])
+
+    def with_operands(self, change: Callable[["Node"], "Node"]) -> "Node":
+        keywords = {name: change(arg) for name, arg in self.keywords.items()}
+        return self._replace(args=tuple(map(change, self.args)), keywords=keywords)
 
     @property
     def columns(self) -> list[str]:
