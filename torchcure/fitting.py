@@ -74,7 +74,7 @@ def fit(
     outcomes, spec = (time, event, entry, weights, background), check_spec(spec)
     request = Request(outcomes, incidence, latency, spec, check_device(device), _scope())
     problem = Problem.of(data, request)
-    plan = options.plan(spec, len(problem.data), len(problem.model.vector()))
+    plan = options.plan(problem.model.layout, len(problem.data))
     warn(*problem.warnings)
     (run,) = draw_runs([problem.model], [problem.data], plan, progress=progress, compile=compile)
     state = problem.solved(run)

@@ -112,14 +112,14 @@ def test_the_force_is_the_slope_of_the_energy():
     v, here = kernel._locate(state, tuning)
 
     def energy(v):
-        at = _position(kernel.frame, v, tuning.shift, tuning.scale)
+        at = _position(kernel.frame, v, tuning.metric)
         return kernel._energy(at, kernel.log_density(at.w), torch.zeros_like(v))
 
     shifts = 1e-6 * torch.eye(SIZE + 1, **DOUBLE)
     slope = torch.cat([(energy(v - h) - energy(v + h)) / 2e-6 for h in shifts], -1)
-    at_end = kernel._force_at_end(here, state.gradient, tuning.scale)
+    at_end = kernel._force_at_end(here, state.gradient, tuning.metric)
     assert_close(at_end, slope, atol=1e-6, rtol=1e-6)
-    on_way = kernel._force_on_way(v, tuning.shift.float(), tuning.scale.float())
+    on_way = kernel._force_on_way(v, tuning.metric.to(torch.float32))
     assert_close(on_way, slope, atol=1e-4, rtol=1e-4)  # A thousand of float32's roundings.
 
 

@@ -3,7 +3,9 @@ import torch
 
 from torchcure.model.data import CureData
 from torchcure.model.head import CureHead
+from torchcure.model.regression import model_for
 from torchcure.model.spec import Spec
+from torchcure.model.terms import Group, GroupSlope, Offset, Ridge, Term
 
 SPECS = {
     "default": Spec(),
@@ -74,3 +76,19 @@ def make_data():
         return CureData(time, event, x, z, **{name: columns[name] for name in extras})
 
     return make
+
+
+@pytest.fixture(params=[(5, 7), (130, 7), (130, 110)], ids=str)
+def termed(request, make_data):
+    """A model with every kind of term, and its data. The groups are small, large or both."""
+    first, second = request.param
+    data = make_data(300, "entry", "upper", "weights", "background")
+    a, b = (torch.randint(size, (300, 1)) for size in (first, second))
+    x = torch.cat([data.incidence, a, torch.randn(300, 4), b, 3 * torch.randn(300, 1)], 1)
+    z = torch.cat([data.latency, 1 + torch.rand(300, 1), a, torch.randn(300, 3)], 1)
+    terms = [Group("1 | a", "incidence", first), Ridge("ridge", "incidence", 4)]
+    terms += [GroupSlope("x | b", "incidence", second), Offset("offset(x)", "latency", 0)]
+    terms += [Group("1 | a", "latency", first), Term("s(x)", "latency", 3)]
+    outcomes = {name: getattr(data, name) for name in ("entry", "upper", "weights", "background")}
+    data = CureData(data.time, data.event, x, z, **outcomes)
+    return model_for(data, Spec(), terms), data

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.hamiltonian import BlockKernel
 from torchcure.inference.mode import search_mode
-from torchcure.inference.potential import potential
+from torchcure.inference.potential import Force, potential
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.regression import PromotionTimeCure
 
@@ -44,6 +44,29 @@ def test_the_energy_is_the_log_posterior(spec, make_data, extras):
     data = make_data(80, *extras)
     found = gaps(PromotionTimeCure.from_data(data, spec), data)
     assert_close(found, torch.zeros_like(found), atol=1e-6, rtol=0)
+
+
+def test_with_every_kind_of_term(termed):
+    found = gaps(*termed)
+    assert_close(found, torch.zeros_like(found), atol=1e-6, rtol=0)
+
+
+@torch.no_grad()
+def test_the_force_is_the_energys_slope_with_every_kind_of_term(termed):
+    target = CureTarget.of(*([part] for part in termed))
+    frame = search_mode(target, tolerance=1e-3).frame
+    kernel, size = BlockKernel(target, frame), frame.b.shape[-1]
+    x = torch.cat([torch.randn(1, 1, size).double(), frame.log_tau + 0.5], -1)
+
+    def energy(x):
+        at = frame.position(x[..., :size], x[..., size:])
+        return potential(kernel.smoothing, at, kernel.log_density(at.w))
+
+    shifts = 1e-5 * torch.eye(x.shape[-1]).double()
+    at = frame.position(x[..., :size], x[..., size:])
+    force = Force(target, frame, torch.float64)(at, target.gradient(at.w))
+    assert_close(force, (energy(x - shifts) - energy(x + shifts)).mT / 2e-5, atol=1e-5, rtol=1e-5)
+    assert_close(frame.locate(at.w, at.log_tau)[0], x[..., :size])
 
 
 def test_a_basis_that_leaves_the_penalty_undiagonalised_is_caught(make_data):

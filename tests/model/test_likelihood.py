@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchcure.likelihood import batched
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.regression import PromotionTimeCure
@@ -32,8 +33,8 @@ def summed(model, data, w):
     return total + model.log_posterior(data, tau, w) - opened.log_posterior(data, tau, w)
 
 
-def assert_matches_autograd(spec, datasets):
-    models = [PromotionTimeCure.from_data(data, spec) for data in datasets]
+def assert_matches_autograd(spec, datasets, models=None):
+    models = models or [PromotionTimeCure.from_data(data, spec) for data in datasets]
     start = torch.stack([model.vector().detach() for model in models]).unsqueeze(1)
     w = start + 0.3 * torch.randn(len(models), 3, start.shape[-1], dtype=start.dtype)
     leaf = w.clone().requires_grad_()
@@ -63,6 +64,12 @@ def test_each_kind_of_outcome(spec, make_data, extras):
 )
 def test_intervals(exact_spec, make_data, extras):
     assert_matches_autograd(exact_spec, [make_data(60, *extras)])
+
+
+def test_every_kind_of_term_over_several_blocks(termed, monkeypatch):
+    monkeypatch.setitem(batched._BLOCK_ROWS, "cpu", 128)
+    model, data = termed
+    assert_matches_autograd(model.spec, [data], [model])
 
 
 def test_only_intervals(make_data):

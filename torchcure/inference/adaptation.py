@@ -45,10 +45,29 @@ def matched_scale(positions: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
     return symmetric_roots(force_inverse_root @ middle @ force_inverse_root)
 
 
+def matched_spread(positions: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for each coordinate alone: its centre and its sd, (D, 1, dimension).
+
+    The mean force corrects the mean position. Among thousands of coordinates, the noise in a plain
+    mean would add up to more than a step can bear.
+    """
+    moments = (
+        torch.var_mean(_tamed(x), 1, correction=0, keepdim=True) for x in (positions, forces)
+    )
+    (variance, mean), (force_variance, force) = moments
+    prior = 3 / positions.shape[1]
+    variance = ((variance + prior) / (force_variance + prior)).sqrt()
+    return mean + variance * force, variance.sqrt()
+
+
+def _tamed(values: Tensor) -> Tensor:
+    return values.nan_to_num(0.0).clamp(-1e3, 1e3)
+
+
 def _covariance(values: Tensor) -> Tensor:
     """The sample covariance, shrunk towards I as if by one more draw for each dimension."""
     _, count, dimension = values.shape
-    values = values.nan_to_num(0.0).clamp(-1e3, 1e3)
+    values = _tamed(values)
     centred = values - values.mean(1, keepdim=True)
     identity = torch.eye(dimension, dtype=values.dtype, device=values.device)
     return (centred.mT @ centred + dimension * identity) / (count + dimension)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.laplace import TauMarginal
+from torchcure.inference.metric import dense_places
 from torchcure.inference.randomness import gamma, normal, uniform
 from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.target import Target, unpenalized
@@ -64,7 +65,10 @@ def overdispersed_starts(
     marginal = TauMarginal.of(frame, smoothing)
     levels = uniform((sets, chains, len(target.penalties)), frame.b, generator)
     shift = _OVERDISPERSION * (marginal.quantile(levels) - frame.log_tau)
-    u = _OVERDISPERSION * normal((sets, chains, dimension), frame.b, generator) @ frame.coupling
+    u = frame.correlate(normal((sets, chains, dimension), frame.b, generator))
+    # Widening every coordinate of a large block would put the start far outside the posterior.
+    dense = dense_places(frame, target.penalties)
+    u[..., slice(None) if dense is None else dense[dense < dimension]] *= _OVERDISPERSION
     mode = frame.position(torch.zeros_like(frame.b), frame.log_tau).w
     lowest = unpenalized(target, mode) - (_OVERDISPERSION**2 * dimension + 50)
     for _ in range(_RETREATS):

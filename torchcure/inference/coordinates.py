@@ -5,6 +5,9 @@ w = origin + z V, makes every penalty diagonal, and within each penalty's block 
 z is then about normal with precision q = q0 + τλ and mean b / q, so u = (z − b / q) √q is about
 N(0, I) at every τ. That removes the funnels between the blocks and their τ.
 
+The levels of a large group are not rotated. Each is about normal given τ and the core, with a mean
+that follows the core linearly, so no matrix has more entries than the core times the levels.
+
 The sampler reads each roughness off z, as Σ λz². So V must diagonalise the penalties exactly. How
 well it suits H affects only efficiency.
 """
@@ -14,43 +17,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcure.inference.adaptation import symmetric_roots
-from torchcure.inference.target import Penalty, Target, unpenalized_gradient
+from torchcure.inference.expansion import Expansion, penalized
+from torchcure.inference.target import Penalty
 
-_DIFFERENCE_STEP = 1e-4
-DIRECTIONS_AT_ONCE = 32
 _LEAST_EIGENVALUE = 1e-12
 # The most log-likelihood that the quadratic may promise along a direction with little curvature.
 _MOST_GAIN = 12.0
-
-
-class Expansion(NamedTuple):
-    """The unpenalized log-posterior to second order around a point."""
-
-    point: Tensor  # (D, 1, d)
-    gradient: Tensor  # (D, 1, d)
-    curvature: Tensor  # (D, d, d): H + Q
-
-    @classmethod
-    def at(cls, target: Target, point: Tensor) -> "Expansion":
-        """Central differences of the exact gradient, with the directions batched as chains."""
-        steps = _DIFFERENCE_STEP * target.unit
-        rows = []
-        for shifts in torch.diag_embed(steps).split(DIRECTIONS_AT_ONCE, 1):
-            gradients = unpenalized_gradient(target, point + torch.cat([-shifts, shifts], 1))
-            behind, ahead = gradients.chunk(2, 1)
-            rows.append(behind - ahead)
-        curvature = torch.cat(rows, 1) / (2 * steps.unsqueeze(-1))
-        return cls(point, unpenalized_gradient(target, point), (curvature + curvature.mT) / 2)
-
-    def precision(self, penalties: Sequence[Penalty], tau: Tensor) -> Tensor:
-        """The Hessian of the negative log-posterior at τ, (D, 1, J)."""
-        precision = self.curvature.clone()
-        for penalty, weight in zip(penalties, tau.split(1, -1), strict=True):
-            root = penalty.matrix()
-            precision[:, penalty.span, penalty.span] += weight * (root.T @ root)
-        return precision
 
 
 class Position(NamedTuple):
@@ -65,13 +40,29 @@ class Position(NamedTuple):
     penalty: Tensor  # τλ
 
 
+class Whitening(NamedTuple):
+    """A linear map from coordinates that are about N(0, I) to steps in w."""
+
+    rows: Tensor  # (D, h, d): the core's directions, which the fringe follows
+    sizes: Tensor  # (D, 1, d − h): the fringe's own
+
+    def step(self, white: Tensor) -> Tensor:
+        core = self.rows.shape[1]
+        return pad(white[..., core:] * self.sizes, (core, 0)).baddbmm(white[..., :core], self.rows)
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        fringe = gradient[..., self.rows.shape[1] :] * self.sizes
+        return torch.cat([gradient @ self.rows.mT, fringe], -1)
+
+
 class Coordinates(NamedTuple):
-    """The rows of `basis` are directions in w: each penalty's, and then the unpenalized ones."""
+    """The rows of `basis` are directions in the core: each penalty's, then the unpenalized ones."""
 
     origin: Tensor  # (D, 1, d)
-    basis: Tensor  # (D, d, d): V
-    inverse: Tensor  # (D, d, d)
-    coupling: Tensor  # (D, d, d): the root of u's correlations, which lie between blocks
+    basis: Tensor  # (D, h, h): V
+    inverse: Tensor  # (D, h, h)
+    coupling: Tensor  # (D, h, h): the root of u's correlations, which lie between blocks
+    follow: Tensor  # (D, h, d − h): what the core's z adds to the fringe's b
     q0: Tensor  # (D, 1, d)
     lam: Tensor  # (D, J, d)
     b: Tensor  # (D, 1, d)
@@ -85,34 +76,78 @@ class Coordinates(NamedTuple):
 
         If it was not, its eigenvalues' magnitudes stand in.
         """
-        point = expansion.point
-        whiten, restore, is_definite = _whitening(expansion.precision(penalties, tau))
-        rotation, lam = _rotation(whiten, penalties)
+        point, core = expansion.point, expansion.curvature.shape[-1]
+        origin, lam = point.clone(), torch.zeros_like(point).repeat(1, len(penalties), 1)
+        for index, penalty in enumerate(penalties):
+            origin[..., penalty.span] = penalty.centre
+            lam[:, index, penalty.span] = float(penalty.span.start >= core)
+        weights, effects = tau @ lam[..., core:], point[..., core:]
+        moves, taken = expansion.following(weights, sum(p.span.start >= core for p in penalties))
+
+        whiten, restore, is_definite = _whitening(
+            penalized(expansion.curvature - taken, penalties, tau)
+        )
+        rotation = _rotation(whiten, penalties, lam)
         basis, inverse = torch.linalg.solve(rotation, whiten), restore @ rotation
         coupling = symmetric_roots(rotation.mT @ rotation)[0]
 
-        origin = point.clone()
-        for penalty in penalties:
-            origin[..., penalty.span] = penalty.centre
-        slope = expansion.gradient @ basis.mT
+        by_core, by_fringe = expansion.gradient.tensor_split([core], -1)
+        slope = (by_core + (by_fringe - weights * effects) @ moves.mT) @ basis.mT
         least = (slope.square() / (2 * _MOST_GAIN)).clamp(_LEAST_EIGENVALUE, 1)
-        q0 = torch.maximum((1 - tau @ lam).abs(), least)
-        b = slope + q0 * ((point - origin) @ inverse)
-        return cls(origin, basis, inverse, coupling, q0, lam, b, tau.log()), is_definite
+        q0 = torch.maximum((1 - tau @ lam[..., :core]).abs(), least)
+        z, diagonal = (point - origin)[..., :core] @ inverse, expansion.diagonal.abs()
+        follow = basis @ moves * (diagonal + weights)
+        b = torch.cat([slope + q0 * z, by_fringe + diagonal * effects - z @ follow], -1)
+        q0 = torch.cat([q0, diagonal], -1)
+        return cls(origin, basis, inverse, coupling, follow, q0, lam, b, tau.log()), is_definite
+
+    @property
+    def core(self) -> int:
+        return self.basis.shape[-1]
+
+    @property
+    def has_fringe(self) -> bool:
+        return self.follow.shape[-1] > 0
 
     def precision(self, log_tau: Tensor) -> Tensor:
         """q, (D, C, d), for log τ shaped (D, C, J)."""
         return self.q0.baddbmm(log_tau.exp(), self.lam)
 
+    def typical_b(self) -> Tensor:
+        """b, with the core at its mean."""
+        z = (self.b / self.precision(self.log_tau))[..., : self.core]
+        return self.b + pad(z @ self.follow, (self.core, 0))
+
+    def whitening(self, sizes: Tensor | float = 1.0) -> Whitening:
+        """Where it was made, with the core's coordinates scaled by `sizes`, (D, h, 1)."""
+        q = self.precision(self.log_tau)[..., self.core :]
+        return Whitening(
+            self.coupling @ (torch.cat([self.basis, self.follow / q], -1) * sizes), q.rsqrt()
+        )
+
+    def correlate(self, white: Tensor) -> Tensor:
+        """From N(0, I) to the approximate law of u."""
+        return torch.cat([white[..., : self.core] @ self.coupling, white[..., self.core :]], -1)
+
     def position(self, u: Tensor, log_tau: Tensor) -> Position:
         tau, mean, q, penalty = self._conditional(log_tau)
         z = torch.addcmul(mean, u, q.rsqrt())
-        return Position(self.origin.baddbmm(z, self.basis), log_tau, tau, z, mean, q, penalty)
+        if not self.has_fringe:
+            return Position(self.origin.baddbmm(z, self.basis), log_tau, tau, z, mean, q, penalty)
+        pulled = self._pulled(z, q)
+        z, mean = z + pulled, mean + pulled
+        w = torch.cat([z[..., : self.core].bmm(self.basis), z[..., self.core :]], -1)
+        return Position(w.add_(self.origin), log_tau, tau, z, mean, q, penalty)
 
     def locate(self, w: Tensor, log_tau: Tensor) -> tuple[Tensor, Position]:
         """The u whose `position` has these parameters, and that position."""
         tau, mean, q, penalty = self._conditional(log_tau)
-        z = (w - self.origin).bmm(self.inverse)
+        z = w - self.origin
+        if self.has_fringe:
+            z[..., : self.core] = z[..., : self.core].bmm(self.inverse)
+            mean += self._pulled(z, q)
+        else:
+            z = z.bmm(self.inverse)
         return (z - mean).div_(q.rsqrt()), Position(w, log_tau, tau, z, mean, q, penalty)
 
     def _conditional(self, log_tau: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -121,26 +156,29 @@ class Coordinates(NamedTuple):
         q = self.q0 + penalty
         return tau, self.b / q, q, penalty
 
+    def _pulled(self, z: Tensor, q: Tensor) -> Tensor:
+        """What the core adds to each coordinate's mean."""
+        return pad(z[..., : self.core].bmm(self.follow), (self.core, 0)).div_(q)
 
-def _rotation(whiten: Tensor, penalties: Sequence[Penalty]) -> tuple[Tensor, Tensor]:
-    """The map from whitened coordinates to z, (D, d, d), and λ.
+
+def _rotation(whiten: Tensor, penalties: Sequence[Penalty], lam: Tensor) -> Tensor:
+    """The map from the whitened core to z, (D, h, h). It fills in the core's λ.
 
     Each block takes the axes of its own marginal law, which are independent and of variance 1.
     The unpenalized coordinates are orthogonal to all blocks, and so follow their conditional mean.
     """
+    inner = {index: p for index, p in enumerate(penalties) if p.span.start < whiten.shape[-1]}
     axes: list[Tensor] = []
-    lam = torch.zeros_like(whiten[:, :1]).repeat(1, len(penalties), 1)
-    for index, penalty in enumerate(penalties):
+    for index, penalty in inner.items():
         root = penalty.matrix()
-        vectors, singular, _ = torch.linalg.svd(whiten[..., penalty.span] @ root.T, index == 0)
+        vectors, singular, _ = torch.linalg.svd(whiten[..., penalty.span] @ root.T, len(inner) == 1)
         first, count = sum(block.shape[-1] for block in axes), min(root.shape)
         lam[:, index, first : first + count] = singular[:, :count].square()
-        if len(penalties) == 1:
-            return vectors, lam
+        if len(inner) == 1:
+            return vectors
         axes.append(vectors[..., :count])
-    penalized = torch.cat(axes, -1)
-    free = torch.linalg.qr(penalized, mode="complete").Q[..., penalized.shape[-1] :]
-    return torch.cat([penalized, free], -1), lam
+    blocks = torch.cat(axes, -1)
+    return torch.cat([blocks, torch.linalg.qr(blocks, "complete").Q[..., blocks.shape[-1] :]], -1)
 
 
 def _whitening(precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:

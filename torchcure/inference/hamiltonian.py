@@ -1,7 +1,7 @@
 """The default kernel: a Hamiltonian move of all parameters and log τ, then Gibbs draws.
 
 The move runs on x = (u, log τ), with u from the reparametrization and δ integrated out, after a
-linear map x = shift + v · scale that warm-up tunes so that v is close to N(0, I). On a normal
+linear map, the `Metric`, that warm-up tunes so that v is close to N(0, I). On a normal
 posterior one step of `splitting` then gives an independent draw in any dimension, so the more
 data there are, the fewer steps it takes.
 
@@ -17,10 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcure.inference.adaptation import matched_scale, nudge, windows
+from torchcure.inference.adaptation import nudge, windows
 from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, free_stuck, metropolis
 from torchcure.inference.coordinates import Coordinates, Position
 from torchcure.inference.laplace import TauMarginal
+from torchcure.inference.metric import Metric, dense_places
 from torchcure.inference.potential import Force, potential
 from torchcure.inference.randomness import normal, uniform
 from torchcure.inference.smoothing import Smoothing
@@ -37,15 +38,16 @@ _ROUGH = torch.float32
 
 
 class BlockTuning(NamedTuple):
-    shift: Tensor  # (D, 1, d + J)
-    scale: Tensor  # (D, d + J, d + J)
-    unscale: Tensor  # its inverse
+    metric: Metric
     step_size: Tensor  # (D, 1, 1), or (D, C, 1) while the chains settle
     steps: int
 
     def tensors(self) -> dict[str, Tensor]:
-        """The fields, each with a leading axis of data sets."""
-        return self._asdict() | {"steps": torch.full_like(self.step_size, self.steps)}
+        """What cannot be derived, each with a leading axis of data sets."""
+        shift, scale, unscale, spread, _ = self.metric
+        steps = torch.full_like(self.step_size, self.steps)
+        tensors = {"shift": shift, "scale": scale, "unscale": unscale, "step_size": self.step_size}
+        return tensors | {"steps": steps} | ({} if spread is None else {"spread": spread})
 
 
 class BlockKernel:
@@ -59,10 +61,11 @@ class BlockKernel:
         self._exact_force = Force(target, frame, frame.b.dtype)
         self._rough_force = Force(target, frame, _ROUGH)
 
-    @staticmethod
-    def tuning_from(tensors: dict[str, Tensor]) -> BlockTuning:
-        *matrices, steps = (tensors[name] for name in BlockTuning._fields)
-        return BlockTuning._make([*matrices, int(steps)])
+    def tuning_from(self, tensors: dict[str, Tensor]) -> BlockTuning:
+        matrices = (tensors[name] for name in ("shift", "scale", "unscale"))
+        dense = dense_places(self.frame, self.target.penalties)
+        metric = Metric._make([*matrices, tensors.get("spread"), dense])
+        return BlockTuning(metric, tensors["step_size"], int(tensors["steps"]))
 
     def compile(self) -> None:
         for name in ("log_density", "gradient", "_force_at_end", "_force_on_way", "_energy"):
@@ -86,13 +89,13 @@ class BlockKernel:
 
         # The occasional short step lets a chain out of a narrow corner of the posterior.
         angle = 1.3 * tuning.step_size * uniform(energy.shape, v, generator).pow_(0.3)
-        rough_map = tuning.shift.to(_ROUGH), tuning.scale.to(_ROUGH)
-        force = self._force_at_end(here, state.gradient, tuning.scale)
+        rough = tuning.metric.to(_ROUGH)
+        force = self._force_at_end(here, state.gradient, tuning.metric)
         scheme = Scheme.of(tuning.steps)
-        scheme.travel_(v, momentum, force, angle, lambda at: self._force_on_way(at, *rough_map))
-        there = _position(self.frame, v, tuning.shift, tuning.scale)
+        scheme.travel_(v, momentum, force, angle, lambda at: self._force_on_way(at, rough))
+        there = _position(self.frame, v, tuning.metric)
         gradient = self.gradient(there.w)
-        scheme.arrive_(v, momentum, self._force_at_end(there, gradient, tuning.scale), angle)
+        scheme.arrive_(v, momentum, self._force_at_end(there, gradient, tuning.metric), angle)
         log_density = self.log_density(there.w)
         log_ratio = energy - self._energy(there, log_density, momentum)
 
@@ -123,12 +126,13 @@ class BlockKernel:
                 tuning = tuning._replace(step_size=step_size.clamp(1e-4, _TURN))
                 if window.collects:
                     v, here = self._locate(state, tuning)
-                    force = self._force_at_end(here, state.gradient, tuning.scale)
+                    force = self._force_at_end(here, state.gradient, tuning.metric)
                     visited.append((v, force, info.acceptance))
                 tick()
             if window.rescales:
                 positions, forces, rates = zip(*visited, strict=True)
-                tuning = _rescaled(tuning, torch.hstack(positions), torch.hstack(forces))
+                metric = tuning.metric.refined(torch.hstack(positions), torch.hstack(forces))
+                tuning = tuning._replace(metric=metric)
                 # A start can land in a corner too stiff to leave at the others' step size.
                 state = free_stuck(state, torch.stack(rates).mean(0))
                 visited.clear()
@@ -138,43 +142,35 @@ class BlockKernel:
 
     def _first_tuning(self, state: State) -> BlockTuning:
         marginal = TauMarginal.of(self.frame, self.smoothing)
-        shift = torch.cat([torch.zeros_like(self.frame.b), marginal.median()], -1)
-        pairs = zip(self.frame.coupling, marginal.spread().clamp(min=0.1), strict=True)
-        scale = torch.stack([torch.block_diag(u, log_tau[0].diag()) for u, log_tau in pairs])
-        return BlockTuning(shift, scale, scale.inverse(), torch.full_like(shift[..., :1], 0.5), 3)
+        dense = dense_places(self.frame, self.target.penalties)
+        metric = Metric.first(
+            self.frame, dense, marginal.median(), marginal.spread().clamp(min=0.1)
+        )
+        return BlockTuning(metric, torch.full_like(metric.shift[..., :1], 0.5), 3)
 
     def _locate(self, state: State, tuning: BlockTuning) -> tuple[Tensor, Position]:
         u, here = self.frame.locate(state.w, state.log_tau)
-        return torch.cat([u, state.log_tau], -1).sub_(tuning.shift).bmm(tuning.unscale), here
+        return tuning.metric.v(torch.cat([u, state.log_tau], -1)), here
 
     def _energy(self, at: Position, log_density: Tensor, momentum: Tensor) -> Tensor:
         """−log p(x, momentum)."""
         twice_kinetic = momentum.square().sum(-1, keepdim=True)
         return potential(self.smoothing, at, log_density).add_(twice_kinetic, alpha=0.5)
 
-    def _force_at_end(self, at: Position, gradient: Tensor, scale: Tensor) -> Tensor:
+    def _force_at_end(self, at: Position, gradient: Tensor, metric: Metric) -> Tensor:
         """The gradient of log p in v, given the likelihood's gradient in w."""
-        return self._exact_force(at, gradient).bmm(scale.mT)
+        return metric.pull_back(self._exact_force(at, gradient))
 
-    def _force_on_way(self, v: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
+    def _force_on_way(self, v: Tensor, metric: Metric) -> Tensor:
         """The same from v alone, and all in float32."""
-        at = _position(self._rough_force.frame, v.to(_ROUGH), shift, scale)
+        at = _position(self._rough_force.frame, v.to(_ROUGH), metric)
         force = self._rough_force(at, self._rough_target.gradient(at.w))
-        return force.bmm(scale.mT).to(v.dtype)
+        return metric.pull_back(force).to(v.dtype)
 
 
-def _position(frame: Coordinates, v: Tensor, shift: Tensor, scale: Tensor) -> Position:
-    x = torch.baddbmm(shift, v, scale)
+def _position(frame: Coordinates, v: Tensor, metric: Metric) -> Position:
+    x = metric.x(v)
     return frame.position(*x.tensor_split([frame.b.shape[-1]], -1))
-
-
-def _rescaled(tuning: BlockTuning, v: Tensor, force: Tensor) -> BlockTuning:
-    scale, unscale = matched_scale(v, force)
-    return tuning._replace(
-        shift=torch.baddbmm(tuning.shift, v.mean(1, keepdim=True), tuning.scale),
-        scale=scale @ tuning.scale,
-        unscale=tuning.unscale @ unscale,
-    )
 
 
 def _steps_for(step_size: Tensor) -> int:

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchcure.inference.coordinates import DIRECTIONS_AT_ONCE, Coordinates
+from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.expansion import DIRECTIONS_AT_ONCE, fringe_masks
+from torchcure.inference.metric import is_large
 from torchcure.inference.randomness import gamma, normal, uniform
 from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.target import Target
@@ -15,6 +18,7 @@ from torchcure.inference.trace import Trace
 _BELOW, _ABOVE, _CELL = 10.0, 26.0, 0.2
 # The step, in sds, of the differences that measure skew.
 _PROBE = 0.5
+_VALUES_AT_ONCE = 2**21
 
 
 class TauMarginal(NamedTuple):
@@ -27,11 +31,23 @@ class TauMarginal(NamedTuple):
     def of(cls, frame: Coordinates, smoothing: Smoothing) -> "TauMarginal":
         like = frame.log_tau
         offsets = torch.arange(-_BELOW, _ABOVE, _CELL, dtype=like.dtype, device=like.device)
-        grid = like + offsets.unsqueeze(-1)
-        q, centre = frame.precision(grid), frame.precision(like)
-        # b²/q less its value at the centre, in a form that does not cancel when b is large.
-        terms = frame.b.square() * (centre - q) / (q * centre) - q.log()
-        log_density = terms @ frame.lam.sign().mT / 2 + smoothing.log_density(grid)
+        marginal = cls._on(like + offsets.unsqueeze(-1), frame, smoothing)
+        if not any(large := is_large(smoothing.penalties)):
+            return marginal
+        # So many coefficients can fix their τ to within one cell.
+        tail = torch.full_like(like, 1e-6)
+        low, high = marginal.quantile(tail) - _CELL, marginal.quantile(1 - tail) + _CELL
+        finer = low + (high - low) * ((offsets + _BELOW) / (_BELOW + _ABOVE)).unsqueeze(-1)
+        return cls._on(finer.where(like.new_tensor(large) > 0, marginal.grid), frame, smoothing)
+
+    @classmethod
+    def _on(cls, grid: Tensor, frame: Coordinates, smoothing: Smoothing) -> "TauMarginal":
+        centre, b, fits = frame.precision(frame.log_tau), frame.typical_b(), []
+        for cells in grid.split(_per_chunk(frame), 1):
+            q = frame.precision(cells)
+            # b²/q less its value at the centre, in a form that does not cancel when b is large.
+            fits.append((b.square() * (centre - q) / (q * centre) - q.log()) @ frame.lam.sign().mT)
+        log_density = torch.cat(fits, 1) / 2 + smoothing.log_density(grid)
         return cls(grid, log_density.nan_to_num(0.0).softmax(1))
 
     def quantile(self, levels: Tensor) -> Tensor:
@@ -40,7 +56,9 @@ class TauMarginal(NamedTuple):
         cell = torch.searchsorted(reached.mT.contiguous(), levels.mT.contiguous()).mT
         cell = cell.clamp(max=self.grid.shape[1] - 1)
         unused = (reached.gather(1, cell) - levels) / self.probability.gather(1, cell)
-        return self.grid.gather(1, cell) + _CELL * (0.5 - unused.nan_to_num(0.5).clamp(0, 1))
+        return self.grid.gather(1, cell) + self.grid[:, :2].diff(dim=1) * (
+            0.5 - unused.nan_to_num(0.5).clamp(0, 1)
+        )
 
     def median(self) -> Tensor:
         return self.quantile(torch.full_like(self.grid[:, :1], 0.5))
@@ -57,17 +75,21 @@ def skew_corrected(target: Target, frame: Coordinates) -> tuple[Coordinates, Ten
     law. Second differences along each whitened direction give that average.
     """
     q = frame.precision(frame.log_tau)
-    directions = frame.coupling @ (frame.basis * q.rsqrt().mT)
+    whitening = frame.whitening(q[..., : frame.core].rsqrt().mT)
+    # A large group's levels share no row, so all are probed at once.
+    sizes = pad(whitening.sizes, (frame.core, 0))
+    levels = [mask * sizes for mask in fringe_masks(target.penalties, q, frame.core)]
     mode = frame.position(torch.zeros_like(q), frame.log_tau).w
     centre, bend = target.gradient(mode), torch.zeros_like(mode)
-    for shifts in (_PROBE * directions).split(DIRECTIONS_AT_ONCE, 1):
+    for shifts in (_PROBE * torch.cat([whitening.rows, *levels], 1)).split(DIRECTIONS_AT_ONCE, 1):
         gradients = target.gradient(mode + torch.cat([shifts, -shifts], 1))
         bend += (gradients - centre).sum(1, keepdim=True) / (2 * _PROBE**2)
-    step = (bend @ directions.mT).nan_to_num(0.0)
+    white = whitening.pull_back(bend).nan_to_num(0.0)
+    step = whitening.step(white)
+    sd = (whitening.rows.square().sum(1, keepdim=True) + sizes.square()).sqrt()
     # The expansion holds only nearby.
-    step = step / step.abs().amax(-1, keepdim=True).clamp(min=1)
-    moved = (step @ directions).squeeze(1) / directions.norm(dim=1)
-    return frame._replace(origin=frame.origin + step @ directions), moved
+    step = step / white.abs().amax(-1, keepdim=True).clamp(min=1)
+    return frame._replace(origin=frame.origin + step), (step / sd).squeeze(1)
 
 
 def laplace_trace(
@@ -77,8 +99,15 @@ def laplace_trace(
     sets, weights, dimension = frame.lam.shape
     levels = uniform((sets, chains * draws, weights), frame.b, generator)
     log_tau = TauMarginal.of(frame, smoothing).quantile(levels)
-    u = normal((sets, chains * draws, dimension), frame.b, generator) @ frame.coupling
+    w = log_tau.new_empty((sets, chains * draws, dimension))
+    for some, own in zip(*(x.split(_per_chunk(frame), 1) for x in (w, log_tau)), strict=True):
+        some.copy_(frame.position(frame.correlate(normal(some.shape, w, generator)), own).w)
     delta = gamma(smoothing.delta_shape, smoothing.delta_rate(log_tau.exp()), generator)
     accepted = torch.ones_like(delta[..., 0])
-    columns = frame.position(u, log_tau).w, log_tau, delta, accepted, accepted == 0
+    columns = w, log_tau, delta, accepted, accepted == 0
     return Trace._make(column.unflatten(1, (chains, draws)) for column in columns)
+
+
+def _per_chunk(frame: Coordinates) -> int:
+    """How many points to take at once, so that temporaries stay small."""
+    return max(_VALUES_AT_ONCE // frame.b.shape[-1], 1)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcure.inference.coordinates import Coordinates, Expansion
+from torchcure.inference.coordinates import Coordinates, Whitening
+from torchcure.inference.expansion import Expansion
 from torchcure.inference.laplace import TauMarginal
 from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.target import Target, unpenalized, unpenalized_gradient
@@ -48,13 +49,14 @@ def search_mode(
         expansion, weight = Expansion.at(target, point), objective.weight(point)
         frame, is_definite = Coordinates.of(expansion, target.penalties, weight)
         ascent = expansion.gradient - smoothing.slope(point, weight)
-        decrement = (ascent @ frame.basis.mT @ frame.coupling).square().sum(-1, keepdim=True)
+        decrement = frame.whitening().pull_back(ascent).square().sum(-1, keepdim=True)
         settled = ~(decrement > tolerance)
 
         if round_ < _ROUNDS_THAT_MOVE_TAU:
-            move = (TauMarginal.of(frame, smoothing).median() - frame.log_tau).clamp(-3, 3)
+            marginal = TauMarginal.of(frame, smoothing)
+            move = (marginal.median() - frame.log_tau).clamp(-3, 3)
             # Far from the mode the quadratic says little about τ.
-            moves = is_free & (move.abs() > 0.5) & (decrement < 10)
+            moves = is_free & (move.abs() > marginal.spread().clamp(0.02, 0.5)) & (decrement < 10)
             if moves.any():
                 weight = torch.where(moves, weight * move.exp(), weight)
                 objective = objective._replace(tau=weight)
@@ -62,9 +64,9 @@ def search_mode(
                 settled = settled & ~moves.any(-1, keepdim=True)
         if settled.all() or round_ == _ROUNDS - 1:
             break
-        basis = frame.coupling @ frame.basis * ~settled
+        basis = Whitening._make(part * ~settled for part in frame.whitening())
         ascent = expansion.gradient - smoothing.slope(point, weight)
-        point = _damped_newton(objective, point, ascent @ basis.mT @ basis)
+        point = _damped_newton(objective, point, basis.step(basis.pull_back(ascent)))
         point = _lbfgs(objective, point, basis, tolerance)
     decrement = decrement.flatten()
     return ModeSearch(expansion, frame, decrement, is_definite, decrement <= tolerance)
@@ -104,19 +106,19 @@ def _damped_newton(objective: _Objective, point: Tensor, step: Tensor) -> Tensor
     return trials.take_along_dim(objective.cost(trials).argmin(1, keepdim=True), 1)
 
 
-def _lbfgs(objective: _Objective, point: Tensor, basis: Tensor, tolerance: float) -> Tensor:
+def _lbfgs(objective: _Objective, point: Tensor, basis: Whitening, tolerance: float) -> Tensor:
     step, initial = torch.zeros_like(point), objective.cost(point)
     best, least = point, initial
 
     def closure() -> float:
         nonlocal best, least
-        w = torch.baddbmm(point, step, basis)
+        w = point + basis.step(step)
         cost = objective.cost(w)
         # The line search sees only the sum, and would trade one data set against another.
         best, least = torch.where(cost < least, w, best), torch.minimum(cost, least)
         # Compressing a rise keeps its interpolation finite, and leaves the minimum in place.
         rise = (cost - initial).clamp(min=0)
-        step.grad = (objective.slope(w) @ basis.mT / (1 + rise)).nan_to_num(0.0, 0.0, 0.0)
+        step.grad = (basis.pull_back(objective.slope(w)) / (1 + rise)).nan_to_num(0.0, 0.0, 0.0)
         return float(((cost - initial).clamp(max=0) + rise.log1p()).sum())
 
     torch.optim.LBFGS(

@@ -4,6 +4,9 @@ A target is a batch of D posteriors over a vector w of one dimension d:
 
     log p(w, τ) = log-likelihood(w) − (w − μ)'Q(w − μ) / 2 − Σ τ · roughness(w) / 2 + terms in τ
 
+The first h coefficients are the core. The rest, the fringe, are the levels of large groups: each
+group has an identity penalty and a diagonal curvature, and Q does not touch it.
+
 Points are float64 tensors (D, C, d): C chains for each data set.
 """
 
@@ -41,11 +44,11 @@ class Target(Protocol):
 
     @property
     def prior_mean(self) -> Tensor:
-        """μ, (D, d)."""
+        """μ, (D, h)."""
 
     @property
     def prior_precision(self) -> Tensor:
-        """Q, (d, d)."""
+        """Q, (h, h)."""
 
     @property
     def start(self) -> Tensor:
@@ -65,14 +68,21 @@ class Target(Protocol):
         """The same target, with its arithmetic on rows done in `dtype`."""
 
 
+def core_size(target: Target) -> int:
+    return len(target.prior_precision)
+
+
 def unpenalized(target: Target, w: Tensor) -> Tensor:
     """The terms of the log-posterior that hold no τ, (D, C)."""
-    deviation = w - target.prior_mean.unsqueeze(1)
+    deviation = w[..., : core_size(target)] - target.prior_mean.unsqueeze(1)
     prior = torch.linalg.vecdot(deviation @ target.prior_precision, deviation)
     return target.log_likelihood(w).sub(prior, alpha=0.5)
 
 
 def unpenalized_gradient(target: Target, w: Tensor) -> Tensor:
     """The gradient of `unpenalized`, (D, C, d)."""
-    pull = (target.prior_mean.unsqueeze(1) - w) @ target.prior_precision
-    return pull.add_(target.gradient(w))
+    core, gradient = core_size(target), target.gradient(w)
+    gradient[..., :core] += (
+        target.prior_mean.unsqueeze(1) - w[..., :core]
+    ) @ target.prior_precision
+    return gradient

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcure.inference.adaptation import nudge
 from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, metropolis
@@ -34,8 +35,12 @@ class UnivariateKernel:
         self.target, self.frame = target, frame
         self.smoothing = Smoothing(target.penalties, frame.b)
         self.spline_size = target.penalties[0].span.stop
-        penalized = sum(min(p.rank, len(p.centre)) for p in target.penalties)
-        self.directions = _ordered(frame.basis, penalized, self.spline_size)
+        inner = [p for p in target.penalties if p.span.start < frame.core]
+        penalized = sum(min(p.rank, len(p.centre)) for p in inner)
+        uncoupled = frame._replace(coupling=torch.ones_like(frame.basis[:, 0]).diag_embed())
+        rows, sizes = uncoupled.whitening()
+        levels = pad(torch.ones_like(sizes[:, 0]).diag_embed(), (frame.core, 0))
+        self.directions = torch.cat([_ordered(rows, penalized, self.spline_size), levels], 1)
 
     @staticmethod
     def tuning_from(tensors: dict[str, Tensor]) -> UnivariateTuning:
@@ -95,5 +100,5 @@ class UnivariateKernel:
 def _ordered(basis: Tensor, penalized: int, spline_size: int) -> Tensor:
     """Rotate the unpenalized directions so that each brings in one more coefficient."""
     free = basis[:, penalized:]
-    rotation, _ = torch.linalg.qr(free[..., spline_size:].flip(-1), mode="complete")
+    rotation, _ = torch.linalg.qr(free[..., spline_size : basis.shape[1]].flip(-1), mode="complete")
     return torch.cat([basis[:, :penalized], (rotation.mT @ free).flip(1)], 1)

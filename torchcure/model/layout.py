@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchcure.model.priors import Penalty
 from torchcure.model.spec import Spec, free_size
-from torchcure.model.terms import Columns, Fixed, LogHazard, Term
+from torchcure.model.terms import Columns, Fixed, LogHazard, Term, sd_name
 
 PARTS = ("incidence", "latency")
 # Past this, a group's curvature is taken as diagonal, so that no levels × levels matrix is formed.
@@ -61,6 +61,14 @@ class Layout:
         if w.shape[-1:] != (self.size,):
             raise ValueError(f"w must have shape (..., {self.size}); got {tuple(w.shape)}.")
         return Sections(*w.split_with_sizes(self.sizes, -1))
+
+    def row_names(self, fixed: Sequence[Sequence[str]]) -> list[tuple[str, str]]:
+        """The (part, name) of each fixed effect, given each part's names, and of each σ."""
+        return [
+            (part, name)
+            for part, names in zip(PARTS, fixed, strict=True)
+            for name in (*names, *(sd_name(t) for t in self.penalized if t.part == part))
+        ]
 
     def fixed_effects(self, w: Tensor) -> Tensor:
         """[β0, β, γ]."""

@@ -206,3 +206,8 @@ class GroupSlope(Group):
 
     def _slopes(self, scaled: Tensor) -> Tensor:
         return scaled[:, 1:]
+
+
+def sd_name(term: Term) -> str:
+    """The name of a penalized term's σ."""
+    return f"sd({term.name})"

@@ -46,7 +46,7 @@ def _batches(jobs: Mapping[int, Job], options: Options) -> Iterator[tuple[list[i
         while waiting:
             model, data = jobs[waiting[0]]
             rows, dimension = len(data), len(model.vector())
-            plan = options.plan(model.spec, rows, dimension, many=True)
+            plan = options.plan(model.layout, rows, many=True)
             # Measuring the Hessian takes two chains' worth of work for each direction.
             width = plan.chains if plan.method == "mcmc" else 2 * dimension
             size = min(

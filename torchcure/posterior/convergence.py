@@ -32,11 +32,9 @@ def convergence_warning(
         return ConvergenceWarning(
             f'The Laplace approximation is doubtful: {"; ".join(run.doubts)}. Use method="mcmc".'
         )
-    names = names or [
-        f"{part}[{index}]"
-        for part in ("incidence", "latency")
-        for index in range(len(getattr(model, part)))
-    ]
+    if names is None:
+        indices = [[f"[{index}]" for index in range(term.size)] for term in model.layout.fixed]
+        names = [" ".join(row).replace(" [", "[") for row in model.layout.row_names(indices)]
     slow, faulty = _slow_mixing(run, names), _faulty_steps(run)
     sentences = []
     if run.partial:

@@ -9,7 +9,7 @@ import torch
 
 from torchcure._settings import check_choice, check_count
 from torchcure.inference.sampler import KERNELS
-from torchcure.model.spec import Spec
+from torchcure.model.layout import Layout
 
 Method = Literal["mcmc", "laplace"]
 KernelName = Literal["block", "univariate"]
@@ -26,6 +26,8 @@ _CROWD = 128
 # (warm-up, draws, the most chains)
 _DEFAULTS = {"block": (60, 200, 128), "univariate": (300, 1_000, 48)}
 _LAPLACE_DRAWS = 4_000
+# By default a run keeps no more numbers than this, if it can do with fewer.
+_ROOMY_VALUES = 25_000_000
 
 
 class Plan(NamedTuple):
@@ -64,10 +66,12 @@ class Options:
                 object.__setattr__(self, name, check_count(name, value, least, most))
         object.__setattr__(self, "seed", choose_seed(self.seed))
 
-    def plan(self, spec: Spec, rows: int, dimension: int, *, many: bool = False) -> Plan:
+    def plan(self, layout: Layout, rows: int, *, many: bool = False) -> Plan:
         """Choose what was left open. With `many`, data sets fill the batch in place of chains."""
+        spec, dimension = layout.spec, layout.size
         if self.method == "laplace":
-            chains, warmup, draws = 1, 0, _LAPLACE_DRAWS // (self.chains or 1) or 1
+            total = min(_LAPLACE_DRAWS, max(_ROOMY_VALUES // dimension, _LAPLACE_DRAWS // 4))
+            chains, warmup, draws = 1, 0, total // (self.chains or 1) or 1
         else:
             fitting = (count for most, count in _CHAINS_BY_ROWS if rows <= most and not many)
             warmup, draws, most_chains = _DEFAULTS[self.kernel]

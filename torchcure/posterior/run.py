@@ -17,7 +17,9 @@ from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.layout import PARTS
+from torchcure.model.regression import PromotionTimeCure, coefficients_of
+from torchcure.model.terms import Term, sd_name
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
 
 
@@ -46,7 +48,8 @@ class Run:
             "tau": self.trace.log_tau[..., 0].exp(),
             "delta": self.trace.delta[..., 0].clone(),
         }
-        draws = self.model.coefficients(self.w) | smoothing
+        sds = {f"{term.part}:{sd_name(term)}": sd for term, sd in self._sds().items()}
+        draws = self.model.coefficients(self.w) | smoothing | sds
         return {name: values.to(DTYPES[self.plan.dtype]) for name, values in draws.items()}
 
     @torch.no_grad()
@@ -83,13 +86,22 @@ class Run:
 
     @property
     def coefficients(self) -> Tensor:
-        """The incidence and then the latency coefficients, (chain, draw, 1 + p + q)."""
-        parts = self.model.coefficients(self.w)
-        return torch.cat([parts["incidence"], parts["latency"]], -1)
+        """Each part's fixed effects and then its terms' σ: a summary's rows, on the last axis."""
+        fixed, sds, columns = coefficients_of(self.model, self.w), self._sds(), []
+        for part in PARTS:
+            columns += [fixed[part], *(sd[..., None] for t, sd in sds.items() if t.part == part)]
+        return torch.cat(columns, -1)
+
+    def _sds(self) -> dict[Term, Tensor]:
+        layout, sds = self.model.layout, (self.trace.log_tau / -2).exp().unbind(-1)
+        return {
+            term: term.sd_as_given(sd, self.model.spread[layout.columns[term]])
+            for term, sd in zip(layout.penalized[1:], sds[1:], strict=True)
+        }
 
     @cached_property
     def mixing(self) -> Mixing:
         """The diagnostics of the coefficients, then of φ less any pinned value, then of τ."""
         free = self.model.layout.split(self.w).baseline
         spline = self.model.head.baseline.constrain(free)[..., : free.shape[-1]]
-        return mixing(torch.cat([self.coefficients, spline, self.trace.log_tau], -1))
+        return mixing(torch.cat([self.coefficients, spline, self.trace.log_tau[..., :1]], -1))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcure._settings import check_number
 from torchcure.exceptions import ConvergenceWarning, warn
+from torchcure.inference.expansion import penalized
 from torchcure.inference.mode import search_mode
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
@@ -16,7 +17,7 @@ from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.start import pooled
 from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.drawing import draw_runs, float64_copy, mode_doubts
-from torchcure.posterior.options import KernelName, Method, Options
+from torchcure.posterior.options import KernelName, Method, Options, check_memory
 from torchcure.posterior.run import Run
 
 _TOLERANCE = 1e-8
@@ -110,6 +111,7 @@ def find_mode(
         raise ValueError("Give tau or delta, not both: a fixed tau leaves delta nothing to do.")
     tau = None if tau is None else check_number("tau", tau, 0)
     delta = None if delta is None else check_number("delta", delta, 0)
+    check_memory(1, model.layout.size, model.layout.size)  # For the Hessian.
     target = CureTarget.of([float64_copy(model)], [data], group)
     search = search_mode(target, tau=tau, delta=delta, tolerance=_TOLERANCE)
     if doubts := mode_doubts(search, 0):
@@ -118,7 +120,10 @@ def find_mode(
 
     w, weights = search.expansion.point[0, 0], search.frame.log_tau.exp()
     weight = tau or float(weights[0, 0, 0])
-    hessian = search.expansion.precision(target.penalties, weights)[0]
+    whole = search.expansion.curvature
+    if search.frame.has_fringe:
+        whole = search.expansion.bend(torch.ones_like(w).diag()[None])
+    hessian = penalized((whole + whole.mT) / 2, target.penalties, weights)[0]
     model.assign(w)
     dtype = model.incidence.dtype
     return Mode(w.to(dtype), weight, hessian.to(dtype), not doubts)
@@ -152,7 +157,7 @@ def sample(
     is_first = group is None or group.rank() == 0
     shared = torch.tensor([len(data), options.seed if is_first else 0], device=data.time.device)
     rows, seed = pooled(shared, group).tolist()
-    plan = options.plan(model.spec, rows, len(model.vector()))._replace(seed=seed)
+    plan = options.plan(model.layout, rows)._replace(seed=seed)
     progress = progress if is_first else False
     (run,) = draw_runs(
         [float64_copy(model)], [data], plan, progress=progress, compile=compile, group=group

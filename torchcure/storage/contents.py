@@ -87,6 +87,7 @@ def unpack(tensors: dict[str, Tensor], record: dict[str, Any]) -> FitState:
     if "coupling" not in coordinates:  # Written with one τ, and no axis for it.
         coordinates["coupling"] = torch.ones_like(coordinates["b"][:, 0]).diag_embed()
         trace |= {name: trace[name].unsqueeze(-1) for name in ("log_tau", "delta")}
+    coordinates.setdefault("follow", coordinates["basis"][..., :0])
     run = Run(
         model.requires_grad_(False),
         Trace(**trace),
