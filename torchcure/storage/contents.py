@@ -1,145 +1,159 @@
-"""A fit as named tensors and a JSON record."""
+"""A fit as the named tensors and the JSON record of format 2."""
 
-from dataclasses import asdict
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure.exceptions import DataWarning, FollowUpWarning
-from torchcure.frames.columns import (
-    as_categorical,
-    find_column,
-    kind_of,
-    level_codes,
-    numbers,
-)
-from torchcure.frames.design import Design
-from torchcure.frames.follow_up import FollowUp
-from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.schema import Schema
-from torchcure.frames.state import Census, FitState
+from torchcure.frames.state import FitState
 from torchcure.inference.coordinates import Coordinates
-from torchcure.inference.diagnostics import Mixing
 from torchcure.inference.trace import Trace
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.head import begin_at
+from torchcure.model.layout import PARTS, Layout
+from torchcure.model.regression import PromotionTimeCure, blank_model
 from torchcure.model.spec import Spec
+from torchcure.model.start import Start
+from torchcure.model.terms import Offset, Term
 from torchcure.posterior.options import Plan
 from torchcure.posterior.run import Run
-from torchcure.storage import format1_designs
-from torchcure.storage.designs import design_from, design_record
+from torchcure.storage import format2, rows
+from torchcure.storage.agreement import check_agreement
+from torchcure.storage.designs import design_record
+from torchcure.storage.labels import index_record
+from torchcure.storage.rules import expect, expect_names
 
-_WARNINGS = {kind.__name__: kind for kind in (DataWarning, FollowUpWarning)}
+Tensors = dict[str, Tensor]
 
 
-def pack(fit: FitState, include_data: bool) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    run, schema = fit.run, fit.schema
+def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
+    run, schema, model = fit.run, fit.schema, fit.run.model
     record = {
-        "spec": asdict(run.model.spec),
-        "horizon": run.model.head.horizon,
-        "plan": run.plan._asdict(),
+        "spec": format2.SPEC.write(model.spec),
+        "horizon": model.head.horizon,
+        "cuts": model.head.baseline.cuts,
+        "terms": [
+            {"kind": _kind(t, format2.TERMS), "name": t.name, "part": t.part, "size": t.size}
+            for t in model.layout.others
+        ],
+        "plan": format2.PLAN.write(run.plan),
         "digest": run.digest,
         "partial": run.partial,
         "doubts": run.doubts,
-        "outcomes": asdict(schema.outcomes),
+        "outcomes": format2.OUTCOMES.write(schema.outcomes),
         "incidence": design_record(schema.incidence),
         "latency": design_record(schema.latency),
-        "census": asdict(fit.census),
-        "follow_up": asdict(fit.follow_up),
-        "warnings": [[type(warning).__name__, str(warning)] for warning in fit.data_warnings],
+        "census": format2.CENSUS.write(fit.census),
+        "follow_up": format2.FOLLOW_UP.write(fit.follow_up),
+        "warnings": [
+            {"kind": _kind(warning, format2.WARNINGS), "message": str(warning)}
+            for warning in fit.data_warnings
+        ],
         "labels": None,
     }
-    groups = {
-        "model": run.model.state_dict(),
+    held = {
+        "model": {"mode": model.vector(), **dict(model.named_buffers(recurse=False))},
         "trace": run.trace._asdict(),
-        "diagnostics": run.mixing._asdict(),
-        "reparametrization": run.coordinates._asdict(),
+        "diagnostics": {"rhat": run.mixing.rhat[: run.coefficients.shape[-1]].nan_to_num(0, 0, 0)},
+        "coordinates": run.coordinates._asdict(),
         "tuning": run.tuning,
+    }
+    tensors = {
+        f"{group}/{name}": held[group][slot.attribute]
+        for group, slots in format2.groups(run.plan).items()
+        for name, slot in slots.items()
+        if slot.attribute in held[group] and held[group][slot.attribute].numel()
     }
     if include_data:
         if fit.frame is None:
             raise ValueError("include_data=True needs the rows, and this fit was saved without.")
-        groups["data"], record["labels"] = _pack_rows(fit.frame, schema)
-    tensors = {
-        f"{group}/{name}": x for group, members in groups.items() for name, x in members.items()
-    }
+        tensors |= rows.pack(fit.frame, schema)
+        record["labels"] = index_record(fit.frame.index)
     return tensors, record
 
 
-def unpack(tensors: dict[str, Tensor], record: dict[str, Any]) -> FitState:
-    def group(prefix: str) -> dict[str, Tensor]:
-        members = (name for name in tensors if name.startswith(f"{prefix}/"))
-        return {name.partition("/")[2]: tensors[name] for name in members}
+def _kind(instance: object, kinds: Mapping[str, type]) -> str:
+    return {kind: name for name, kind in kinds.items()}[type(instance)]
 
-    incidence, latency = _design(record["incidence"]), _design(record["latency"])
-    schema = Schema(OutcomeColumns(**record["outcomes"]), incidence, latency)
-    model = PromotionTimeCure(
-        record["horizon"],
-        len(incidence.columns),
-        len(latency.columns),
-        Spec(**record["spec"]),
-        device="cpu",
-        dtype=torch.float64,
-    )
-    model.load_state_dict(group("model"))
-    trace, coordinates = group("trace"), group("reparametrization")
-    if "coupling" not in coordinates:  # Written with one τ, and no axis for it.
-        coordinates["coupling"] = torch.ones_like(coordinates["b"][:, 0]).diag_embed()
-        trace |= {name: trace[name].unsqueeze(-1) for name in ("log_tau", "delta")}
-    coordinates.setdefault("follow", coordinates["basis"][..., :0])
+
+def unpack(tensors: Tensors, record: Any) -> FitState:
+    """The fit, or a ValueError. No size is allocated before a tensor has been seen to have it."""
+    expect_names("the record", record, format2.RECORD)
+    saved = {name: rule(name, record[name]) for name, rule in format2.RECORD.items()}
+    schema = Schema(saved["outcomes"], saved["incidence"], saved["latency"])
+    widths = [len(schema.incidence.columns), len(schema.latency.columns)]
+    layout, unread = _layout(saved["spec"], widths, saved["terms"]), dict(tensors)
+    held = _take_tensors(unread, saved["plan"], layout)
+    frame = None if saved["labels"] is None else rows.take(unread, saved["labels"], schema)
+    expect_names("the tensors", unread, ())
     run = Run(
-        model.requires_grad_(False),
-        Trace(**trace),
-        Plan(**record["plan"]),
-        Coordinates(**coordinates),
-        group("tuning"),
-        record["digest"],
-        record["partial"],
-        record["doubts"],
+        _model(layout, saved["horizon"], saved["cuts"], held["model"]),
+        Trace(**held["trace"]),
+        saved["plan"],
+        Coordinates(**held["coordinates"]),
+        {name: values for name, values in held["tuning"].items() if values.numel()},
+        saved["digest"],
+        saved["partial"],
+        saved["doubts"],
     )
-    run.__dict__["mixing"] = Mixing(**group("diagnostics"))
-    labels = record["labels"]
-    return FitState(
-        run,
-        schema,
-        Census(**record["census"]),
-        [_WARNINGS[kind](text) for kind, text in record["warnings"]],
-        FollowUp(**record["follow_up"]),
-        None if labels is None else _unpack_rows(group("data"), labels, schema),
-    )
+    fit = FitState(run, schema, saved["census"], saved["warnings"], saved["follow_up"], frame)
+    check_agreement(fit)
+    _restore_rhat(run, held["diagnostics"]["rhat"])
+    return fit
 
 
-def _design(record: Any) -> Design:
-    return (format1_designs.design_from if "formula" in record else design_from)(record)
+def _restore_rhat(run: Run, saved: Tensor) -> None:
+    """Diagnostics come from the draws. A saved R-hat stands only if a tie explains the difference.
+
+    The two middle draws are equally far from the median, so rounding decides their folded ranks.
+    """
+    rhat = run.mixing.rhat[: len(saved)]
+    is_close = (saved / rhat - 1).abs() < 0.5 / run.trace.acceptance.numel()
+    rhat.copy_(saved.where(is_close, rhat))
 
 
-def _pack_rows(frame: pd.DataFrame, schema: Schema) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """Each column as numbers or as codes of its levels, and the index as plain values or text."""
-    variables, columns = schema.incidence.variables | schema.latency.variables, {}
-    for name in schema.names:
-        column, levels = find_column(frame, name), variables.get(name)
-        columns[name] = torch.from_numpy(
-            numbers(column) if levels is None else level_codes(column, levels)
-        )
-    index = [
-        frame.index.get_level_values(level).to_series() for level in range(frame.index.nlevels)
-    ]
-    return columns, {
-        "names": [None if name is None else str(name) for name in frame.index.names],
-        "levels": [
-            (x if x.dtype.kind in "biuf" and kind_of(x) == "number" else x.astype(str)).tolist()
-            for x in index
-        ],
+def _layout(spec: Spec, widths: list[int], terms: list[Term]) -> Layout:
+    keys = [term.key for term in terms]
+    expect(len(set(keys)) == len(keys), "terms", "named apart", keys)
+    for term in terms:
+        is_sized = (term.size == 0) == isinstance(term, Offset)
+        expect(is_sized, f"The size of {term.key}", "0 for an offset, and else above 0", term.size)
+    taken = [sum(term.width for term in terms if term.part == part) for part in PARTS]
+    p, q = (width - own for width, own in zip(widths, taken, strict=True))
+    expect(min(p, q) >= 0, "The terms' columns", f"among the designs' {widths}", taken)
+    return Layout(spec, p, q, terms)
+
+
+def _take_tensors(unread: Tensors, plan: Plan, layout: Layout) -> dict[str, Tensors]:
+    """Each group's tensors, checked, and under the names of their attributes."""
+    # The number of draws is the one size that the record does not settle.
+    shape = unread["trace/w"].shape if "trace/w" in unread else ()
+    sizes = format2.axes(layout, plan.chains, max([1, *shape[1:2]]))
+    return {
+        group: {
+            slot.attribute: slot.read(f"{group}/{name}", unread.pop(f"{group}/{name}", None), sizes)
+            for name, slot in slots.items()
+        }
+        for group, slots in format2.groups(plan).items()
     }
 
 
-def _unpack_rows(
-    columns: dict[str, Tensor], labels: dict[str, Any], schema: Schema
-) -> pd.DataFrame:
-    variables, values = schema.incidence.variables | schema.latency.variables, {}
-    for name in schema.names:
-        column, levels = columns[name].numpy(), variables.get(name)
-        values[name] = column if levels is None else as_categorical(column, levels)
-    index = pd.MultiIndex.from_arrays(labels["levels"], names=labels["names"])
-    return pd.DataFrame(values, index if index.nlevels > 1 else index.get_level_values(0))
+@torch.no_grad()
+def _model(
+    layout: Layout, horizon: float, cuts: list[float] | None, held: Tensors
+) -> PromotionTimeCure:
+    spec = layout.spec
+    if spec.spacing == "quantile":
+        is_whole = cuts and (len(cuts), cuts[0], cuts[-1]) == (spec.knots, 0, 1)
+        rises = is_whole and all(low < high for low, high in pairwise(cuts or ()))
+        expect(rises, "cuts", f"{spec.knots} numbers that rise from 0 to 1", cuts)
+    else:
+        expect(cuts is None, "cuts", f"null with spacing={spec.spacing!r}", cuts)
+    model = blank_model(horizon, layout.widths, spec, layout.others, held["mode"])
+    begin_at(model.head, Start(horizon, cuts, 0.0, 0.0))
+    model.assign(held["mode"])
+    for slot in format2.BUFFERS.values():
+        model.get_buffer(slot.attribute).copy_(held[slot.attribute])
+    return model.requires_grad_(False)

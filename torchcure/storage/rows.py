@@ -1,0 +1,42 @@
+"""The fitted columns as tensors: numbers, or the codes of a column's levels."""
+
+import math
+import sys
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcure.frames.columns import Label, as_categorical, find_column, level_codes, numbers
+from torchcure.frames.design import Variables
+from torchcure.frames.schema import Schema
+from torchcure.storage.rules import Slot
+
+
+def _levels(schema: Schema) -> Variables:
+    return dict.fromkeys(schema.names) | schema.incidence.variables | schema.latency.variables
+
+
+def pack(frame: pd.DataFrame, schema: Schema) -> dict[str, Tensor]:
+    def values(name: str, levels: list[Label] | None) -> Tensor:
+        column = find_column(frame, name)
+        return torch.from_numpy(numbers(column) if levels is None else level_codes(column, levels))
+
+    return {f"data/{name}": values(name, levels) for name, levels in _levels(schema).items()}
+
+
+def take(unread: dict[str, Tensor], index: pd.Index, schema: Schema) -> pd.DataFrame:
+    """The frame, whose tensors are removed from `unread`."""
+    columns = {}
+    for name, levels in _levels(schema).items():
+        key, slot = f"data/{name}", Slot(name, "row", -sys.float_info.max, sys.float_info.max)
+        values = unread.pop(key, None)
+        if levels is not None:
+            slot = Slot(name, "row", 0, len(levels) - 1, torch.int64)
+        elif name == schema.outcomes.upper and values is not None and values.is_floating_point():
+            # An upper end that is missing or infinite marks censoring.
+            values = values.double().nan_to_num(math.inf, math.inf, -math.inf)
+            slot = Slot(name, "row", 0, math.inf)
+        array = slot.read(key, values, {"row": len(index)}).numpy()
+        columns[name] = array if levels is None else as_categorical(array, levels)
+    return pd.DataFrame(columns, index)
