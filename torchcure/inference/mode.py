@@ -5,6 +5,7 @@ in the coordinates that whiten that Hessian, where it needs only a few steps. A 
 is one separable problem, and a first step of its own length lets each of them make headway.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -50,7 +51,8 @@ def search_mode(
         frame, is_definite = Coordinates.of(expansion, target.penalties, weight)
         ascent = expansion.gradient - smoothing.slope(point, weight)
         decrement = frame.whitening().pull_back(ascent).square().sum(-1, keepdim=True)
-        settled = ~(decrement > tolerance)
+        decrement = decrement.nan_to_num(math.inf, math.inf)
+        settled = decrement <= tolerance
 
         if round_ < _ROUNDS_THAT_MOVE_TAU:
             marginal = TauMarginal.of(frame, smoothing)
@@ -62,7 +64,7 @@ def search_mode(
                 objective = objective._replace(tau=weight)
                 frame, _ = Coordinates.of(expansion, target.penalties, weight)
                 settled = settled & ~moves.any(-1, keepdim=True)
-        if settled.all() or round_ == _ROUNDS - 1:
+        if (settled | decrement.isinf()).all() or round_ == _ROUNDS - 1:
             break
         basis = Whitening._make(part * ~settled for part in frame.whitening())
         ascent = expansion.gradient - smoothing.slope(point, weight)
@@ -113,12 +115,13 @@ def _lbfgs(objective: _Objective, point: Tensor, basis: Whitening, tolerance: fl
     def closure() -> float:
         nonlocal best, least
         w = point + basis.step(step)
-        cost = objective.cost(w)
+        slope = basis.pull_back(objective.slope(w))
+        cost = objective.cost(w).where(slope.isfinite().all(-1, keepdim=True), 1e300)
         # The line search sees only the sum, and would trade one data set against another.
         best, least = torch.where(cost < least, w, best), torch.minimum(cost, least)
         # Compressing a rise keeps its interpolation finite, and leaves the minimum in place.
         rise = (cost - initial).clamp(min=0)
-        step.grad = (basis.pull_back(objective.slope(w)) / (1 + rise)).nan_to_num(0.0, 0.0, 0.0)
+        step.grad = (slope / (1 + rise)).nan_to_num(0.0, 0.0, 0.0)
         return float(((cost - initial).clamp(max=0) + rise.log1p()).sum())
 
     torch.optim.LBFGS(

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_map_only
 from torchcure.likelihood.points import sort_rows
 from torchcure.likelihood.rows import Block
 from torchcure.likelihood.sparse import SparseMatrix
+from torchcure.likelihood.spikes import SpikeBarrier
 from torchcure.likelihood.tables import Slopes, Tables
 from torchcure.likelihood.tail import ThinTail
 from torchcure.model.data import CureData
@@ -58,9 +59,12 @@ class BatchedLikelihood:
         # One product for all blocks: one for each would cost blocks × levels.
         groups = [part.groups for block in self.blocks for part in block[:2] if part.groups]
         self.to_effects = SparseMatrix.stack(groups).transposed(self.sizes[-1]) if groups else None
-        self.tail = None
+        # The terms that belong to no row.
+        self.others: list[ThinTail | SpikeBarrier] = []
         if model.spec.tail == "thin":
-            self.tail = ThinTail.of([thin_tail(*pair, group) for pair in pairs])
+            self.others.append(ThinTail.of([thin_tail(*pair, group) for pair in pairs]))
+        if barrier := SpikeBarrier.of([model.head.baseline for model in models], datasets):
+            self.others.append(barrier)
 
     def to(self, dtype: torch.dtype) -> "BatchedLikelihood":
         """The same likelihood, with the arithmetic on rows in `dtype`."""
@@ -78,7 +82,9 @@ class BatchedLikelihood:
         total = torch.baddbmm(self.constant.unsqueeze(-1), full, self.linear).squeeze(-1)
         for block in self.blocks:
             total += block.value(self.family, at)
-        return total if self.tail is None else total.add_(self.tail.value(at))
+        for term in self.others:
+            total += term.value(at)
+        return total
 
     def gradient(self, w: Tensor) -> Tensor:
         """The gradient of `value`, (D, C, dimension), in the dtype of w."""
@@ -94,8 +100,8 @@ class BatchedLikelihood:
         by_rows = [rows for block in self.blocks for rows in block.pull(self.family, at, by)]
         if not self.blocks:  # A shard whose rows have no weight.
             by.update({name: torch.zeros_like(table) for name, table in at._asdict().items()})
-        if self.tail is not None:
-            self.tail.pull(at, by)
+        for term in self.others:
+            term.pull(at, by)
         # An increment enters every later total.
         by.add("increments", by["totals"].flip(1).cumsum(1).flip(1))
         by.add("phi", self.node_basis.mT.bmm(by["increments"].mul_(at.increments)))

@@ -1,7 +1,7 @@
 """From models and data to posteriors: the mode, the reparametrization, then the draws."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 import torch.distributed as dist
@@ -40,6 +40,7 @@ def draw_runs(
     """One posterior for each float64 model, which it then owns. All have one spec and size."""
     target = CureTarget.of(models, datasets, group)
     search = search_mode(target, tolerance=_MODE_TOLERANCE)
+    _check_finite([search.decrement, *search.frame], datasets)
     generator = make_generator(target.start.device, plan.seed)
     target = target.to(DTYPES[plan.dtype])
     tuning: dict[str, Tensor] = {}
@@ -58,6 +59,7 @@ def draw_runs(
             trace = draw(kernel, state, frozen, plan.draws, generator, bar.update)
         tuning = frozen.tensors()
 
+    _check_finite(trace[:3], datasets)
     runs = []
     for index, model in enumerate(models):
         model.assign(search.expansion.point[index, 0])
@@ -88,6 +90,21 @@ def mode_doubts(search: ModeSearch, index: int) -> list[str]:
     if not search.is_definite[index]:
         doubts.append("the Hessian at the mode is not positive definite")
     return doubts
+
+
+def _check_finite(tensors: Iterable[Tensor], datasets: Sequence[CureData]) -> None:
+    if all(bool(values.isfinite().all()) for values in tensors):
+        return
+    causes = [
+        "many events are tied, and are better read as rounded times or given as intervals",
+        "a few times or covariates are extreme, or the Spec's horizon or priors are in other units",
+    ]
+    if any(data.background is not None for data in datasets):
+        causes.insert(0, "the background hazard is not per unit of the data's time")
+    raise ValueError(
+        "The posterior could not be computed: it overflows, or has no maximum. The likely cause is "
+        f"that {', or that '.join(causes)}."
+    )
 
 
 def _laplace_doubts(search: ModeSearch, index: int, skew: Tensor) -> list[str]:
