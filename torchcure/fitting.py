@@ -10,6 +10,7 @@ import torch
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.columns import listed
 from torchcure.frames.learning import Terms
+from torchcure.frames.outcomes import Rounding, check_rounding
 from torchcure.frames.problem import Problem, Request
 from torchcure.frames.tables import is_table
 from torchcure.model.spec import Spec, check_spec
@@ -30,6 +31,7 @@ def fit(
     entry: str | None = None,
     weights: str | None = None,
     background: str | None = None,
+    rounding: Rounding = "auto",
     spec: Spec | None = None,
     method: Method = "mcmc",
     kernel: KernelName = "block",
@@ -53,6 +55,8 @@ def fit(
         entry: The column of times at which rows come under observation.
         weights: The column of how many subjects each row stands for.
         background: The column of expected hazards from other causes, at each row's time.
+        rounding: The step to which times were rounded, so that each event is read as an interval.
+            "auto" looks for one, and None reads exact times.
         spec: The model's specification; `Spec()` by default.
         method: "mcmc", or "laplace" for a quick approximation with no kernel and no warm-up.
         kernel: "block", or "univariate" for the paper's sampler.
@@ -72,7 +76,8 @@ def fit(
     """
     options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
     outcomes, spec = (time, event, entry, weights, background), check_spec(spec)
-    request = Request(outcomes, incidence, latency, spec, check_device(device), _scope())
+    rounding = check_rounding(rounding, time, spec.bins)
+    request = Request(outcomes, rounding, incidence, latency, spec, check_device(device), _scope())
     problem = Problem.of(data, request)
     plan = options.plan(problem.model.layout, len(problem.data))
     warn(*problem.warnings)
@@ -92,6 +97,7 @@ def fit_many(
     entry: str | None = None,
     weights: str | None = None,
     background: str | None = None,
+    rounding: Rounding = "auto",
     spec: Spec | None = None,
     method: Method = "mcmc",
     kernel: KernelName = "block",
@@ -114,7 +120,8 @@ def fit_many(
         raise TypeError(f"frames must be a list of DataFrames; got one {type(frames).__name__}.")
     options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
     outcomes, spec = (time, event, entry, weights, background), check_spec(spec)
-    request = Request(outcomes, incidence, latency, spec, check_device(device), _scope())
+    rounding = check_rounding(rounding, time, spec.bins)
+    request = Request(outcomes, rounding, incidence, latency, spec, check_device(device), _scope())
     problems, errors = {}, {}
     for position, frame in enumerate(frames := list(frames)):
         try:

@@ -260,9 +260,9 @@ def test_too_few_distinct_times_warn(trial, quick_fit):
     with pytest.warns(
         tc.DataWarning, match="4 events are at time 0 and the next is at 1, too coarse"
     ):
-        quick_fit(trial.assign(time=trial["time"].round()))
+        quick_fit(trial.assign(time=trial["time"].round()), rounding=None)
     with pytest.warns(tc.DataWarning, match="distinct event times, too few for 12 knots"):
-        quick_fit(trial.assign(time=np.ceil(trial["time"] / 4)))
+        quick_fit(trial.assign(time=np.ceil(trial["time"] / 4)), rounding=None)
 
 
 @pytest.mark.parametrize("part", ["incidence", "latency"])

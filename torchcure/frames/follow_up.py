@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcure.exceptions import FollowUpWarning
-from torchcure.frames.outcomes import OutcomeColumns
+from torchcure.frames.outcomes import OutcomeColumns, Rounding, check_rounding
 from torchcure.frames.tables import as_frame
 from torchcure.model.data import CureData
 from torchcure.model.nonparametric import expected_hazard, risk_table
@@ -69,10 +69,12 @@ def check_follow_up(
     entry: str | None = None,
     weights: str | None = None,
     background: str | None = None,
+    rounding: Rounding = "auto",
 ) -> FollowUp:
     """Measure whether the survival curve reaches a plateau. The arguments are those of `fit`."""
     frame = as_frame(data)
     columns = OutcomeColumns.named(frame, time, event, entry, weights, background)
+    columns = columns.rounded(frame, check_rounding(rounding, time))
     rows = CureData(**columns.read(frame))
     columns.check_fittable(rows)
     return assess_follow_up(rows)
@@ -87,7 +89,9 @@ def assess_follow_up(data: CureData) -> FollowUp:
 
     start = 0.0 if entry is None else float(entry[weights > 0].min())
     hazard, late = events / at_risk, start + _LATE * (_end(time, weights) - start)
-    late_hazard, total = float(hazard[times > late].sum()), float(hazard.sum())
+    late_events = risk_table(time, data.event, entry, weights * _share_after(late, data))
+    late_hazard = float((late_events.events / at_risk[torch.isin(times, late_events.times)]).sum())
+    total = float(hazard.sum())
     if data.background is not None:
         expected, variance = expected_hazard(time, data.background, entry, weights, late)
         # Deaths from other causes go on to the end, so only a clear excess counts as late.
@@ -106,6 +110,13 @@ def assess_follow_up(data: CureData) -> FollowUp:
         maller_zhou_p=max(1 - recent / n, 0.0) ** n,
         is_excess=data.background is not None and bool(data.background.any()),
     )
+
+
+def _share_after(moment: float, data: CureData) -> Tensor:
+    """How much of each row's interval lies after the moment: 0 or 1 for an exact time."""
+    upper = data.time if data.upper is None else data.upper
+    share = ((upper - moment) / (upper - data.time)).clamp(0, 1)
+    return torch.where(upper > data.time, share, data.time > moment)
 
 
 def _end(time: Tensor, weights: Tensor) -> float:

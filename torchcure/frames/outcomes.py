@@ -1,13 +1,13 @@
 """The outcome columns: times, events, entry times, weights and background hazards."""
 
 import datetime
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from torchcure.exceptions import DataWarning
+from torchcure._settings import check_number
 from torchcure.frames.columns import (
     Array,
     find_column,
@@ -20,8 +20,10 @@ from torchcure.frames.columns import (
 )
 from torchcure.frames.tables import as_values
 from torchcure.model.data import CureData
+from torchcure.model.rounding import Direction, Grid, find_grid, grid_of
 
-_FEWEST_EVENTS = 5
+Rounding = Literal["auto"] | float | datetime.timedelta | None
+
 _MOST_CODES = 8
 
 
@@ -36,6 +38,8 @@ class OutcomeColumns:
     weights: str | None
     background: str | None
     in_days: bool  # whether the fitted times were timedeltas
+    step: float | None = None  # of the grid to which `time` was rounded
+    direction: Direction = "up"
 
     @classmethod
     def named(
@@ -68,8 +72,44 @@ class OutcomeColumns:
         """The columns that can never be covariates."""
         return [name for name in (self.time, self.event, self.upper) if name is not None]
 
+    @property
+    def grid(self) -> Grid | None:
+        return None if self.step is None else Grid(self.step, self.direction)
+
+    def rounded(self, frame: pd.DataFrame, rounding: Rounding) -> "OutcomeColumns":
+        """The same columns, to be read on the grid that `rounding` gives or that the rows show."""
+        if rounding is None or self.upper is not None:
+            return self
+        rows = CureData(**self.recorded(frame))
+        if rounding == "auto":
+            grid = find_grid(rows.time, rows.event, rows.weights)
+        else:
+            step = float(self.read_times(rounding, "rounding")[0])
+            grid = grid_of(step, rows.time, rows.event, rows.weights)
+        return self if grid is None else replace(self, step=grid.step, direction=grid.direction)
+
     def read(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """The outcome arguments of `CureData`."""
+        """The outcome arguments of `CureData`, with rounded events as intervals."""
+        outcomes = self.recorded(frame)
+        # An event that was rounded down, or to its step's middle, may be later than its record.
+        if self.entry is not None and self.direction == "up":
+            entry, end = outcomes["entry"], outcomes.get("upper", outcomes["time"])
+            never_at_risk = (entry > 0) & (entry == end) & (outcomes["event"] == 1)
+            remedy = "A row is at risk only after its entry: enter it a little earlier."
+            column = find_column(frame, self.entry)
+            refuse_rows(column, never_at_risk, "equals the time of the event", remedy)
+        if self.grid is None:
+            return outcomes
+        rows = CureData(**outcomes)
+        read = zip(
+            ("time", "upper", "entry"),
+            self.grid.intervals(rows.time, rows.event, rows.entry),
+            strict=True,
+        )
+        return outcomes | {name: values.numpy() for name, values in read if values is not None}
+
+    def recorded(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """The outcomes as they stand in the frame."""
         column = find_column(frame, self.time)
         if len(frame) == 0:
             raise ValueError(f"Column {self.time!r} is empty: the data have no rows.")
@@ -84,10 +124,6 @@ class OutcomeColumns:
             column = find_column(frame, self.entry)
             entry = outcomes["entry"] = self._times(column)
             refuse_rows(column, entry > outcomes["time"], f"is later than {self.time!r}")
-            end = outcomes.get("upper", outcomes["time"])
-            never_at_risk = (entry > 0) & (entry == end) & (outcomes["event"] == 1)
-            remedy = "A row is at risk only after its entry: enter it a little earlier."
-            refuse_rows(column, never_at_risk, "equals the time of the event", remedy)
         for role, name in (("weights", self.weights), ("background", self.background)):
             if name is not None:
                 outcomes[role] = non_negative(find_column(frame, name))
@@ -139,32 +175,31 @@ class OutcomeColumns:
         if not ((data.time if data.upper is None else data.upper)[counted] > 0).any():
             raise ValueError(f"Every event in column {self.time!r} is at time 0.")
 
-    def cautions(self, data: CureData, knots: int) -> list[DataWarning]:
-        """Warnings about outcomes that can be fitted, but say little."""
-        weights = data.event.double() if data.weights is None else data.weights * data.event
-        rows, events = int((weights > 0).sum()), float(weights.sum())
-        coefficients = 1 + data.incidence.shape[1] + data.latency.shape[1]
-        if events < max(_FEWEST_EVENTS, 2 * coefficients):
-            return [
-                DataWarning(
-                    f"Column {self.event or self.upper!r} holds only {events:g} events for "
-                    f"{coefficients} coefficients and the baseline, so the fit will lean on its "
-                    "priors. Use fewer covariates, or choose the priors in the Spec with care."
-                )
-            ]
-        times = data.time[weights > 0]
-        if data.upper is not None:
-            times = times.new_tensor(np.union1d(times, data.upper[weights > 0]))
-        distinct = len(times.unique())
-        if distinct < knots and 2 * distinct < max(rows, events):
-            return [
-                DataWarning(
-                    f"Column {self.time!r} has only {distinct} distinct event times, too few for "
-                    f"{knots} knots: the hazard may spike at each. Use fewer knots in the Spec, "
-                    "or give rounded times as intervals, time=(lower, upper)."
-                )
-            ]
-        return []
+
+def check_rounding(rounding: Any, time: Any, bins: int | None = None) -> Rounding:
+    """The rounding to use. Intervals, and the rectangle rule's `bins`, leave no room for any."""
+    if rounding is None:
+        return None
+    if isinstance(rounding, str):
+        if rounding != "auto":
+            raise ValueError(
+                f"rounding must be 'auto', a step in the unit of the times, or None for exact "
+                f"times; got {rounding!r}."
+            )
+        return "auto" if bins is None else None
+    if isinstance(rounding, datetime.timedelta | np.timedelta64):
+        rounding = pd.Timedelta(rounding)
+        check_number("rounding, in days,", rounding / pd.Timedelta(days=1), 0)
+    else:
+        rounding = check_number("rounding", rounding, 0)
+    if isinstance(time, tuple | list):
+        raise ValueError("rounding cannot be a step with time=(lower, upper), already intervals.")
+    if bins is not None:
+        raise ValueError(
+            "rounding cannot be a step with Spec(bins=...), as in Spec.paper(), which reads exact "
+            "times. Set bins=None in the Spec."
+        )
+    return rounding
 
 
 def non_negative(column: pd.Series) -> Array:

@@ -13,7 +13,7 @@ from torchcure._optional import require
 from torchcure._settings import check_choice
 from torchcure.fitting import fit
 from torchcure.frames.learning import Terms
-from torchcure.frames.outcomes import non_negative
+from torchcure.frames.outcomes import Rounding, non_negative
 from torchcure.frames.tables import to_pandas
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import KernelName, Method
@@ -43,7 +43,7 @@ class CureEstimator(BaseEstimator):
         incidence, latency: "all" for every column, or a formula in the columns alone, a list of
             names, or None.
         random_state: An integer seed, a `RandomState`, or None for a new seed at each fit.
-        spec, method, kernel, chains, warmup, draws, device: As in `tc.fit`.
+        rounding, spec, method, kernel, chains, warmup, draws, device: As in `tc.fit`.
 
     Attributes:
         fit_: The `Fit`, for summaries and intervals.
@@ -55,6 +55,7 @@ class CureEstimator(BaseEstimator):
         incidence: Terms = "all",
         latency: Terms = None,
         *,
+        rounding: Rounding = "auto",
         spec: Spec | None = None,
         method: Method = "mcmc",
         kernel: KernelName = "block",
@@ -66,6 +67,7 @@ class CureEstimator(BaseEstimator):
     ) -> None:
         self.incidence = incidence
         self.latency = latency
+        self.rounding = rounding
         self.spec = spec
         self.method = method
         self.kernel = kernel

@@ -11,6 +11,7 @@ from torchcure._settings import check_choice, check_number
 from torchcure.model.baseline import Baseline
 from torchcure.model.data import CureData, as_rows, demand
 from torchcure.model.distribution import CureDistribution, log_spent
+from torchcure.model.rounding import warn_if_rounded
 from torchcure.model.spec import Spec, check_spec, free_size
 from torchcure.model.start import Start, choose_start
 
@@ -74,6 +75,8 @@ class CureHead(nn.Module):
         """
         data = CureData(time, event, entry=entry, upper=upper, weights=weights)
         start = choose_start(data, check_spec(spec))
+        if upper is None and check_spec(spec).bins is None:
+            warn_if_rounded(data)
         head = cls(start.horizon, spec, device=data.time.device, dtype=dtype)
         begin_at(head, start)
         return head

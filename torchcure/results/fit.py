@@ -50,6 +50,11 @@ class Fit:
         return self.model.head.horizon
 
     @property
+    def rounding(self) -> float | None:
+        """The step to which times were taken to be rounded, or None if they were read as given."""
+        return self._state.schema.outcomes.step
+
+    @property
     def draws(self) -> dict[str, Tensor]:
         """Tensors (chain, draw, ...) under "incidence", "latency", "phi", "tau" and "delta"."""
         return self._state.run.draws

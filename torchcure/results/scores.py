@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -16,25 +17,29 @@ from torchcure.results.query import Query
 # From a block of rows and their distribution to (draws, rows).
 RowFormula = Callable[[CureDistribution, CureData], Tensor]
 
+_PIECES = 8
+
 
 def log_likelihood(state: FitState, data: Any) -> Tensor:
     frame, rows = _read(state, data)
-    query = Query(state, draws=True)
+    query, log_prob = Query(state, draws=True), _log_prob(state)
     return query.predict(
-        frame, lambda d, at: _log_prob(d, rows[at.rows]) * case_weights(rows[at.rows])
+        frame, lambda d, at: log_prob(d, rows[at.rows]) * case_weights(rows[at.rows])
     )
 
 
 def log_score(state: FitState, data: Any) -> pd.Series:
-    return _by_row(state, data, _log_prob, log_score=_log_mean_exp)["log_score"]
+    return _by_row(state, data, _log_prob(state), log_score=_log_mean_exp)["log_score"]
 
 
 def leave_one_out(state: FitState, data: Any) -> pd.DataFrame:
-    return _by_row(state, data, _log_prob, log_cpo=lambda values: -_log_mean_exp(-values))
+    return _by_row(state, data, _log_prob(state), log_cpo=lambda values: -_log_mean_exp(-values))
 
 
 def waic(state: FitState, data: Any) -> pd.Series:
-    table = _by_row(state, data, _log_prob, fit=_log_mean_exp, penalty=lambda values: values.var(0))
+    table = _by_row(
+        state, data, _log_prob(state), fit=_log_mean_exp, penalty=lambda values: values.var(0)
+    )
     weights, fit, penalty = table.to_numpy().T
     elpd = weights @ (fit - penalty)
     se = math.sqrt(weights @ (fit - penalty - elpd / weights.sum()) ** 2)
@@ -67,20 +72,26 @@ def _log_mean_exp(values: Tensor) -> Tensor:
     return values.logsumexp(0) - math.log(len(values))
 
 
-def _log_prob(distribution: CureDistribution, data: CureData) -> Tensor:
-    return distribution.log_prob(
-        data.time, data.event, entry=data.entry, upper=data.upper, background=data.background
-    )
+def _log_prob(state: FitState) -> RowFormula:
+    """A rounded event's probability is divided by the step, to keep the scale of a density."""
+    log_step = math.log(state.schema.outcomes.step or 1.0)
+
+    def formula(distribution: CureDistribution, data: CureData) -> Tensor:
+        log_prob = distribution.log_prob(
+            data.time, data.event, entry=data.entry, upper=data.upper, background=data.background
+        )
+        return torch.where(data.event, log_prob - log_step, log_prob)
+
+    return formula
+
+
+def _hazard_between(distribution: CureDistribution, start: Tensor | None, end: Tensor) -> Tensor:
+    return -distribution.log_prob(end, torch.zeros_like(end), entry=start)
 
 
 def _cumulative_hazard(distribution: CureDistribution, data: CureData) -> Tensor:
-    censored = torch.zeros_like(data.event)
-    hazard = -distribution.log_prob(data.time, censored, entry=data.entry)
-    if data.upper is None:
-        return hazard
-    # The mean of a unit exponential that is known to be below the interval's own hazard.
-    gain = -distribution.log_prob(data.upper, censored, entry=data.time)
-    return hazard + torch.where(gain > 1e-6, 1 - gain / gain.expm1(), gain / 2)
+    hazard = _hazard_between(distribution, data.entry, data.time)
+    return hazard if data.upper is None else hazard + _within(distribution, data, data.upper)[1]
 
 
 def _excess_events(distribution: CureDistribution, data: CureData) -> Tensor:
@@ -88,4 +99,29 @@ def _excess_events(distribution: CureDistribution, data: CureData) -> Tensor:
     if data.background is None:
         return events
     excess = distribution.hazard(data.time.unsqueeze(-1)).squeeze(-1)
-    return events * torch.where(data.background > 0, excess / (excess + data.background), 1.0)
+    share = excess / (excess + data.background)
+    if data.upper is not None:
+        within, _ = _within(distribution, data, data.upper)
+        share = torch.where(data.upper > data.time, within, share)
+    return events * torch.where(data.background > 0, share, 1.0)
+
+
+def _within(distribution: CureDistribution, data: CureData, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Given an event in (time, upper]: the chance that it is excess, and the mean excess hazard
+    that had accrued since `time`.
+
+    With g the interval's excess hazard, s its total, and A = ∫ S·h_p the chance of an excess event,
+    they are A and A − g·e^−s, each over 1 − e^−s. A is summed over pieces, in each of which the
+    two hazards are taken to be proportional.
+    """
+    pieces, background = (1, 0.0) if data.background is None else (_PIECES, data.background)
+    ends = [data.time.lerp(upper, (piece / pieces) ** 2) for piece in range(pieces + 1)]
+    chance = excess = total = torch.zeros_like(distribution.log_theta)
+    for start, end in pairwise(ends):
+        gain = _hazard_between(distribution, start, end)
+        both = (gain + background * (end - start)).clamp(min=1e-300)
+        chance = chance - (-total).exp() * (-both).expm1() * gain / both
+        excess, total = excess + gain, total + both
+    any_event = -(-total).expm1()
+    accrued = (chance - excess * (-total).exp()) / any_event
+    return chance / any_event, torch.where(total > 1e-6, accrued, excess / 2)

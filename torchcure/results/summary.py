@@ -105,6 +105,12 @@ def _heading(fit: FitState) -> list[str]:
 def _notes(fit: FitState, warnings: list[Warning]) -> list[str]:
     notes = [_MEANINGS[fit.run.model.spec.family], *[_LATENCY] * bool(fit.schema.latency.columns)]
     notes.append("lower and upper bound the 95% highest posterior density interval.")
+    if grid := fit.schema.outcomes.grid:
+        unit = ", in days" if fit.schema.outcomes.in_days else ""
+        notes.append(
+            f"Times are read as rounded to {grid}{unit}. To say otherwise, pass rounding=None for "
+            "exact times, another step, or time=(lower, upper)."
+        )
     if fit.schema.outcomes.background is not None:
         notes.append("Hazards are in excess of the background, and cure means no excess risk.")
     return notes + [f"{type(warning).__name__}: {warning}" for warning in warnings]

@@ -1,0 +1,102 @@
+import numpy as np
+import pandas as pd
+import pytest
+from torch.testing import assert_close
+
+import torchcure as tc
+from torchcure.integrations import CureEstimator
+
+OUTCOMES = {"time": "time", "event": "event"}
+INTERVALS = {"time": ("lower", "upper"), "event": None}
+
+
+def rounded(data, step=0.5, back=0.0):
+    """The rows as a registry would hold them, beside the intervals that they stand for."""
+    upper, event = np.ceil(data["time"] / step) * step, data["event"] == 1
+    time = upper - back * step
+    return data.assign(time=time, lower=(upper - step).where(event, time), upper=upper.where(event))
+
+
+@pytest.mark.parametrize("back", [0, 0.5, 1])
+@pytest.mark.parametrize("design", [{}, {"entry": "entry"}, {"background": "rate"}])
+def test_a_rounded_fit_is_the_fit_of_its_intervals(trial, quick_fit, back, design):
+    data = rounded(trial, 1.5, back).assign(
+        entry=lambda x: 0.9 * x["time"] * (x.index % 2), rate=0.002
+    )
+    if "entry" in design:
+        data["lower"] = np.maximum(data["lower"], data["entry"])
+    fit, given = quick_fit(data, **design), quick_fit(data, **INTERVALS, **design)
+    assert (fit.rounding, given.rounding) == (1.5, None)
+    assert fit.follow_up == given.follow_up == tc.check_follow_up(data, **OUTCOMES, **design)
+    assert_close(fit.draws, given.draws)
+    pd.testing.assert_frame_equal(fit.residuals(), given.residuals())
+    shift = data["event"].to_numpy() * np.log(1.5)
+    assert np.allclose(fit.log_score(), given.log_score() - shift)
+    assert np.allclose(fit.log_likelihood(), given.log_likelihood().numpy() - shift)
+    assert fit.waic()["elpd"] == pytest.approx(given.waic()["elpd"] - shift.sum())
+    assert fit.lpml() == pytest.approx(given.lpml() - shift.sum())
+
+
+def test_whole_months_match_the_share_that_is_left(quick_fit):
+    rng, n, times = np.random.default_rng(0), 3000, [1, 2, 6, 24]
+    month = np.where(rng.random(n) < 0.5, np.inf, np.ceil(4 * rng.weibull(0.5, n)))
+    data = pd.DataFrame({"time": np.minimum(month, 72), "event": month <= 72})
+    fit = quick_fit(data, incidence=None, latency=None)
+    left = [(month > time).mean() for time in times]
+    assert np.allclose(fit.average_survival(None, times)["median"], left, atol=0.5 / n**0.5)
+    text = " ".join(str(fit).split())
+    assert "steps of 1, with an event at t in (t - 1, t]" in text
+    assert "rounding=None" in text
+
+
+def test_a_held_out_event_off_the_grid_scores_as_its_step(trial, quick_fit):
+    fit, events = quick_fit(rounded(trial)), trial.query("event == 1 and time % 0.5 > 0.05")
+    assert np.allclose(fit.log_score(events), fit.log_score(rounded(events)))
+
+
+def test_rounding_can_be_given_or_switched_off(trial, quick_fit):
+    data = rounded(trial)
+    assert quick_fit(trial).rounding is quick_fit(data, rounding=None).rounding is None
+    assert quick_fit(data, spec=tc.Spec(bins=300)).rounding is None
+    assert_close(quick_fit(data, rounding=0.5).draws, quick_fit(data).draws)
+    days = data.assign(time=pd.to_timedelta(data["time"], "D"))
+    assert quick_fit(days).rounding == quick_fit(days, rounding=pd.Timedelta("12h")).rounding == 0.5
+    with pytest.warns(tc.DataWarning, match="of the events in column 'time' lie on a grid"):
+        assert quick_fit(trial, rounding=0.5).rounding == 0.5
+    options = {"method": "laplace", "draws": 20, "seed": 0}
+    assert [x.rounding for x in tc.fit_many([data, trial], **OUTCOMES, **options)] == [0.5, None]
+    assert tc.fit_many([data], **OUTCOMES, rounding=None, **options)[0].rounding is None
+    y = data[["event", "time"]].to_records(index=False)
+    for given, read in (("auto", 0.5), (None, None)):
+        estimator = CureEstimator(rounding=given, method="laplace", random_state=0)
+        assert estimator.fit(data[["w1"]], y).fit_.rounding == read
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        *(
+            {"rounding": x}
+            for x in ("months", 0, -1, np.nan, np.inf, True, [1], pd.Timedelta("1D"))
+        ),
+        {"rounding": 1, "spec": tc.Spec.paper()},
+        {"rounding": 1, **INTERVALS},
+    ],
+)
+def test_a_step_that_cannot_be_used_is_refused(trial, quick_fit, changes):
+    with pytest.raises((TypeError, ValueError), match="rounding"):
+        quick_fit(rounded(trial), **changes)
+
+
+def test_a_saved_fit_keeps_its_grid(trial, quick_fit, tmp_path):
+    data = rounded(trial, 1, 1)
+    fit = quick_fit(data)
+    fit.save(tmp_path / "a.fit")
+    loaded = tc.load(tmp_path / "a.fit")
+    assert str(loaded) == str(fit)
+    assert_close(loaded.extend(5, data).log_likelihood(data), fit.extend(5).log_likelihood())
+
+
+def test_a_constant_hazard_in_two_steps_is_no_plateau():
+    data = pd.DataFrame({"time": [1, 2, 2], "event": [1, 1, 0], "n": [200, 160, 640]})
+    assert tc.check_follow_up(data, **OUTCOMES, weights="n").late_share == pytest.approx(0.25)
