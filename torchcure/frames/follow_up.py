@@ -43,6 +43,7 @@ class FollowUp:
     last_time: float
     maller_zhou_p: float
     is_excess: bool
+    rests_on_one_event: bool = False
 
     @property
     def looks_short(self) -> bool:

@@ -30,12 +30,20 @@ def upgrade(tensors: dict[str, Tensor], record: Any) -> tuple[dict[str, Tensor],
         "spec": spec | {"tail_weight": None},
         "cuts": _cuts(_take(tensors, "model/head._extra_state"), record),
         "terms": [],
+        "outcomes": _with("outcomes", record["outcomes"], step=None, direction="up"),
+        "follow_up": _with("follow_up", record["follow_up"], rests_on_one_event=False),
         "incidence": design_record(format1_designs.design_from(record["incidence"])),
         "latency": design_record(format1_designs.design_from(record["latency"])),
         "warnings": list_of(_warning)("warnings", record["warnings"]),
         "labels": None if record["labels"] is None else _labels(record["labels"]),
     }
     return _tensors(tensors, *(len(new[part]["columns"]) for part in ("incidence", "latency"))), new
+
+
+def _with(name: str, fields: Any, **added: Any) -> dict[str, Any]:
+    is_old = isinstance(fields, dict) and not added.keys() & fields.keys()
+    expect(is_old, name, "one of format 1", fields)
+    return fields | added
 
 
 def _take(tensors: dict[str, Tensor], name: str) -> Tensor:

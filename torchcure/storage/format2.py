@@ -77,6 +77,8 @@ OUTCOMES = Record(OutcomeColumns, {
     "weights":    ("weights",    optional(text)),
     "background": ("background", optional(text)),
     "in_days":    ("in_days",    flag),
+    "step":       ("step",       optional(number(1e-300))),
+    "direction":  ("direction",  one_of("up", "down", "middle")),
 })  # fmt: skip
 CENSUS = Record(Census, {"rows": ("rows", count(1)), "events": ("events", count(1))})
 FOLLOW_UP = Record(FollowUp, {
@@ -86,6 +88,7 @@ FOLLOW_UP = Record(FollowUp, {
     "last_time":                ("last_time",                number(0)),
     "maller_zhou_p":            ("maller_zhou_p",            number(0, 1)),
     "is_excess":                ("is_excess",                flag),
+    "rests_on_one_event":       ("rests_on_one_event",       flag),
 })  # fmt: skip
 
 TERMS = {"plain": Term, "ridge": Ridge, "offset": Offset, "group": Group, "slope": GroupSlope}
