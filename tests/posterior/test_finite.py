@@ -37,7 +37,7 @@ def test_the_barrier_is_flat_on_sound_hazards_and_shuts_out_a_leap():
     model = tc.PromotionTimeCure.from_data(data, tc.Spec(tail="zero", horizon=10.0))
     target, w = CureTarget.of([model], [data]), model.vector().repeat(1, 3, 1)
     w[0, :, :14] = 2.5
-    w[0, :, 13] += w.new_tensor([5.0, 21.0, 60.0])
+    w[0, :, 13] += w.new_tensor([5.0, 30.0, 60.0])
     gap = (target.log_likelihood(w) - model.log_likelihood(data, w).sum(-1))[0]
     assert gap[0] == pytest.approx(0, abs=1e-8)
     assert -9 < gap[1] < -0.1
