@@ -92,6 +92,7 @@ def test_time_at_inverts_the_integral(exact_spec, make_head):
 
 
 def test_constants_regain_their_precision_in_double(spec):
-    moved = Baseline(HORIZON, spec, torch.zeros(1)).double()
+    moved = Baseline(HORIZON, spec, torch.zeros(1)).like(torch.zeros(1).double())
     exact = Baseline(HORIZON, spec, torch.zeros(1).double())
-    assert_close(dict(moved.named_buffers()), dict(exact.named_buffers()), atol=0, rtol=0)
+    for name in ("knots", "edges", "shares", "node_basis", "node_log_weight"):
+        assert_close(getattr(moved, name), getattr(exact, name), atol=0, rtol=0)

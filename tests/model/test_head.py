@@ -12,6 +12,7 @@ from torchcure.model.spec import Spec
 
 TIME = torch.tensor([0.0, 0.0, 1.0, 3.0, 8.0, 9.0, 20.0])
 EVENT = torch.tensor([1, 0, 1, 0, 1, 1, 0])
+many_late_events = pytest.mark.filterwarnings("ignore:.*past the head's horizon")
 
 
 def loss_and_gradients(head, eta, log_risk, time, event, **options):
@@ -31,9 +32,10 @@ def test_a_batch_with_no_event_still_informs_every_parameter(spec, make_head):
     assert by_phi.any()
 
 
-def log_f0(head):
-    """With θ = 1 and a risk of 1, survival is exp(−F0)."""
-    return head(torch.zeros(1)).survival(head.horizon).log().neg().log()[0]
+def log_f0(head, log_risk=None):
+    """With θ = 1 survival is exp(−F). A thin tail takes F at the log risk, moved 0.5 towards 0."""
+    log_risk = torch.zeros(1) if log_risk is None else log_risk - log_risk.clamp(-0.5, 0.5)
+    return head(torch.zeros_like(log_risk), log_risk).survival(head.horizon).log().neg().log()
 
 
 @pytest.mark.parametrize("tau", [None, 5.0])
@@ -47,7 +49,7 @@ def test_one_row_batches_add_up_and_count_the_penalty_once(make_head, tau):
         )
 
     total = head.penalty(tau) - head(eta, log_risk).log_prob(TIME, EVENT).sum()
-    total -= EVENT.sum() * log_f0(head)
+    total -= (EVENT * log_f0(head, log_risk.double())).sum()
     rows = torch.stack([loss([row]) for row in range(7)])
     assert_close(rows.sum(), total)
     assert_close(loss(slice(None), "none"), rows)
@@ -91,6 +93,7 @@ def extreme_rows():
     return eta, log_risk, TIME[row.long()], EVENT[row.long()]
 
 
+@many_late_events
 @pytest.mark.parametrize("kind", ["exact", "entry", "upper", "background"])
 def test_extreme_predictors_in_float32_agree_with_float64(spec, make_head, kind):
     eta, log_risk, time, event = extreme_rows()
@@ -128,6 +131,7 @@ def test_extreme_predictors_give_sound_predictions(spec, make_head, among):
         assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+@many_late_events
 def test_autocast_loses_nothing_inside_the_head(spec, make_head):
     head, (eta, log_risk, time, event) = make_head(spec, dtype=torch.float32), extreme_rows()
     expected = loss_and_gradients(head, eta, log_risk, time, event, reduction="none")

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
@@ -51,3 +52,28 @@ def test_two_processes_get_the_gradients_of_one(torchrun, tmp_path):
         for shared, alone in steps:
             assert all(gradient.any() for gradient in alone.values())
             assert_close(shared, alone)
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
+@pytest.mark.parametrize("last_relapses", [False, True])
+def test_a_latency_bias_cannot_shed_the_thin_tail(e1684, quick_fit, last_relapses):
+    frame, names = e1684.copy(), ["age", "ifn", "sex"]
+    frame.loc[frame["time"].idxmax(), "event"] = int(last_relapses)
+    fit = quick_fit(frame, incidence=names, latency=names, draws=2000)
+    data = tc.CureData(frame["time"], frame["event"], frame[names])
+    x = (data.incidence - data.incidence.mean(0)) / data.incidence.std(0)
+    head = tc.CureHead.from_outcomes(data.time, data.event, dtype=torch.float64)
+    layer = nn.Linear(3, 2, dtype=torch.float64)
+    optimizer = torch.optim.LBFGS(
+        [head.phi, *layer.parameters()], max_iter=250, line_search_fn="strong_wolfe"
+    )
+
+    def closure():
+        optimizer.zero_grad()
+        loss = head.loss(head(*layer(x).T), data.time, data.event, dataset_size=len(data))
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    gap = head(*layer(x).T).cure_probability.mean() - fit.cure_probability(frame)["median"].mean()
+    assert abs(gap) < 0.015  # Half of the posterior sd.

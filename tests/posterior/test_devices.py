@@ -70,7 +70,7 @@ def to_meta(value):
 def target_on_meta(target):
     likelihood = copy.deepcopy(target.likelihood)
     vars(likelihood).update(to_meta(vars(likelihood)))
-    likelihood.baseline.to("meta")
+    likelihood.baseline = likelihood.baseline.like(torch.empty(0, device="meta").double())
     penalties = [replace(penalty, **to_meta(vars(penalty))) for penalty in target.penalties]
     moved = to_meta(vars(target)) | {"likelihood": likelihood, "penalties": penalties}
     return CureTarget(**moved)

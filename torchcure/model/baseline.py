@@ -1,13 +1,14 @@
 """The baseline hazard h0 and its integral H0."""
 
+import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from torchcure.model.families import log_any
@@ -21,13 +22,15 @@ _MONOTONE_SHARPNESS = 2.0
 _INVERSE_GRID = 1024
 
 
-class Baseline(nn.Module):
+class Baseline:
     """The knots, quadrature and prior of log h0(t) = Σ b_k(t) φ_k on [0, horizon].
+
+    These are constants, which follow from the arguments, so no checkpoint holds them.
 
     Args:
         horizon: T, in the data's time unit.
         spec: The model's specification.
-        like: A tensor with the buffers' device and dtype.
+        like: A tensor with the constants' device and dtype.
         cuts: A piecewise baseline's knots, as shares of T. Equidistant by default.
     """
 
@@ -40,9 +43,8 @@ class Baseline(nn.Module):
     def __init__(
         self, horizon: float, spec: Spec, like: Tensor, cuts: Sequence[float] | None = None
     ) -> None:
-        super().__init__()
         self.horizon, self.spec = horizon, spec
-        self.cuts = None if cuts is None else list(cuts)
+        self.cuts = None if cuts is None else tuple(cuts)
         self.unit = horizon if spec.time_scale == "horizon" else 1.0
         self._knot_power = 1 if spec.spacing == "linear" else 2
         even = np.linspace(0, 1, spec.knots) ** self._knot_power
@@ -52,29 +54,41 @@ class Baseline(nn.Module):
         self._panel_power = rule.power
         nodes = torch.from_numpy(np.append(rule.nodes, 1.0))
         basis = dense_basis(*self._basis(nodes, torch.from_numpy(knots)), spec.basis_size)
-        self._exact = {
+        exact = {
             "knots": knots,
             "edges": rule.edges,
             "shares": rule.shares,
             "node_basis": basis.numpy(),
             "node_log_weight": np.log(np.append(rule.weights, 1.0) * horizon / self.unit),
         }
+        self._exact = {name: torch.from_numpy(values.copy()) for name, values in exact.items()}
+        self._exact_prior = baseline_prior(spec)
         self._round_like(like)
 
+    def like(self, like: Tensor) -> Self:
+        """The same baseline on a tensor's device, and in its dtype or else float32."""
+        if (like.device, at_least_float32(like.dtype)) == (self.knots.device, self.knots.dtype):
+            return self
+        moved = copy.copy(self)
+        moved._round_like(like)
+        return moved
+
+    @torch.inference_mode(False)  # The constants are kept, and may meet autograd later.
     def _round_like(self, like: Tensor) -> None:
-        """Round the constants afresh from float64, so that `.double()` regains their digits.
-
-        They never go below float32, since three digits would not tell the knots apart.
-        """
-        dtype = torch.promote_types(like.dtype, torch.float32)
+        """Round the constants afresh from float64, so that `.double()` regains their digits."""
         for name, values in self._exact.items():
-            buffer = torch.tensor(values, dtype=dtype, device=like.device)
-            self.register_buffer(name, buffer, persistent=False)
-        self.prior = baseline_prior(self.spec).like(like)
+            setattr(self, name, values.to(at_least_float32(like.dtype), copy=True).to(like.device))
+        self.prior = self._exact_prior.like(like)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._round_like(fn(self.knots))
-        return self
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Baseline) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @property
+    def _identity(self) -> tuple[object, ...]:
+        return self.horizon, self.spec, self.cuts
 
     def _rule(self, knots: np.ndarray) -> Rule:
         if self.spec.baseline == "piecewise":
@@ -83,7 +97,7 @@ class Baseline(nn.Module):
             return midpoint_rule(np.linspace(0, 1, self.spec.bins + 1), whole=True)
         return gauss_rule(self.spec.knots - 1, self._knot_power)
 
-    def forward(self, phi: Tensor) -> "BaselineCurve":
+    def __call__(self, phi: Tensor) -> "BaselineCurve":
         """The curve for coefficients φ, (..., K)."""
         with _full_precision(phi):
             log_hazard = phi @ self.node_basis.T.to(phi.dtype)
@@ -151,9 +165,6 @@ class Baseline(nn.Module):
         """Whether every latent cause has fired by each time."""
         return time > self.horizon if self.spec.tail == "zero" else time.isinf()
 
-    def extra_repr(self) -> str:
-        return f"horizon={self.horizon:g}, knots={self.spec.knots}, tail={self.spec.tail!r}"
-
 
 @dataclass(frozen=True)
 class BaselineCurve:
@@ -177,7 +188,9 @@ class BaselineCurve:
         if self.baseline.spec.tail == "zero":
             return total
         last = self.increments[(..., -1, *(None,) * time.ndim)]
-        return total + last * self.baseline.overshoot(time).to(total.dtype)
+        largest = torch.finfo(total.dtype).max
+        overshoot = self.baseline.overshoot(time).to(total.dtype).clamp(max=largest)
+        return total.addcmul(last, overshoot).clamp(max=largest)
 
     def log_spent(self, log_risk: Tensor) -> Tensor:
         """log F(T): how much of the latent distribution has passed by the horizon, at one risk."""
@@ -215,6 +228,11 @@ class BaselineCurve:
         linear = BaselineCurve(self.baseline, self.phi, unit, pad(unit, (1, 0)).cumsum(-1))
         with _full_precision(like):
             return grid, (like @ linear._integral(grid, least=-math.inf)).cummax(-1).values
+
+
+def at_least_float32(dtype: torch.dtype) -> torch.dtype:
+    """Three digits would not tell the knots apart."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 def _full_precision(like: Tensor) -> torch.autocast:

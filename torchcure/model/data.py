@@ -12,9 +12,14 @@ from torch import Tensor
 from torchcure._labels import refuse_reordered
 
 
+def is_traced() -> bool:
+    """Whether the code is being compiled or exported, and so may not branch on a value."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def demand(valid: Tensor, message: str) -> None:
     """Raise a ValueError unless all of `valid` holds, wherever values can be read."""
-    if torch.compiler.is_compiling():
+    if is_traced():
         return
     try:
         holds = bool(valid.all())

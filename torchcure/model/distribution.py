@@ -11,12 +11,14 @@ from torch import Tensor
 from torchcure._settings import check_choice, check_number
 from torchcure.model.baseline import BaselineCurve
 from torchcure.model.data import as_rows, demand, outcome_rules
-from torchcure.model.families import FAMILIES, Family, log_any
+from torchcure.model.families import FAMILIES, Family, finite_exp, log_any
 
 Among = Literal["population", "susceptible"]
 
 # exp of this is 0 in any dtype, and unlike −∞ it can be subtracted from itself.
 _CERTAIN_CURE = -800.0
+# Below this predictor the susceptible have one latent cause each, to every digit.
+_ONE_CAUSE = -40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +81,14 @@ class CureDistribution:
         background: Tensor | None = None,
     ) -> Tensor:
         family, curve, exhausted = self._family, self._curve, self._curve.baseline.exhausted
-        risk, cumulative = self._risk, curve.cumulative_hazard(time)
-        latent = risk * cumulative
-        y = self.log_theta - latent
+        start, cumulative = self.log_theta, curve.cumulative_hazard(time)
+        accrued = cumulative
+        if entry is not None:
+            start, before = self._given(start, self.log_risk, entry)
+            accrued = (cumulative - before).clamp(min=0)
+        capped, log_risk = family.balanced(start, self.log_risk)
+        latent = finite_exp(log_risk) * accrued
+        y = start - latent
         late = exhausted(time)
 
         log_hazard = family.log_slope(y) + self.log_risk + curve.log_hazard(time)
@@ -107,12 +114,7 @@ class CureDistribution:
                 log_within = torch.where(exposed, either, log_within)
             log_event = torch.where(upper > time, log_within, log_event)
 
-        start = self.log_theta
-        if entry is not None:
-            before = risk * curve.cumulative_hazard(entry)
-            start = torch.where(exhausted(entry), _CERTAIN_CURE, start - before)
-            latent = latent - before
-        log_survival = family.log_survival(start, torch.where(cured, math.inf, latent))
+        log_survival = family.log_survival(capped, torch.where(cured, math.inf, latent))
         return log_survival + torch.where(event, log_event, 0.0)
 
     def cure_given(self, survived: Any) -> Tensor:
@@ -124,10 +126,11 @@ class CureDistribution:
         """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s."""
         grid, squeeze = self._grid(times, among)
         start, before = self._after(survived)
-        latent = self._latent(grid, before)
+        start, log_risk = self._family.balanced(start, self.log_risk.unsqueeze(-1))
+        latent = self._latent(grid, log_risk, before)
         log_survival = self._family.log_survival(start, latent)
         if among == "susceptible":
-            start = start.clamp(min=_CERTAIN_CURE)
+            start = start.clamp(min=_ONE_CAUSE)
             log_event = self._family.log_event
             log_survival = log_survival + (log_event(start - latent) - log_event(start))
         if survived is not None:
@@ -137,8 +140,9 @@ class CureDistribution:
     def log_hazard(self, times: Any, among: Among = "population") -> Tensor:
         """log h_p(t) or log h_u(t). Past the horizon of a zero tail they are −∞ and ∞."""
         grid, squeeze = self._grid(times, among)
-        y = self.log_theta.unsqueeze(-1) - self._latent(grid)
-        log_latent = self.log_risk.unsqueeze(-1) + self._curve.log_hazard(grid)
+        log_risk = self.log_risk.unsqueeze(-1)
+        y = self.log_theta.unsqueeze(-1) - self._latent(grid, log_risk)
+        log_latent = log_risk + self._curve.log_hazard(grid)
         if among == "population":
             log_hazard = log_latent + self._family.log_slope(y)
         else:
@@ -163,20 +167,20 @@ class CureDistribution:
         return time.squeeze(-1) if squeeze else time
 
     def _quantile(self, probability: Tensor, among: Among) -> Tensor:
-        eta = self.log_theta.unsqueeze(-1)
+        eta, log_risk = self._family.balanced(self.log_theta[..., None], self.log_risk[..., None])
         if among == "susceptible":
+            eta = eta.clamp(min=_ONE_CAUSE)
             probability = probability * self._family.log_event(eta).exp()
-        left = self._family.exponent(eta) + torch.log1p(-probability)
-        tiny = torch.finfo(left.dtype).tiny
-        time = self._time_at(eta - self._family.inverse(left.clamp(min=tiny)))
-        time = torch.where(probability > 0, time, 0.0)
-        return time if among == "susceptible" else torch.where(left > 0, time, math.inf)
+        share = self._family.share(eta, probability)
+        latent = -torch.log1p(-share.clamp(max=1 - torch.finfo(share.dtype).eps))
+        time = torch.where(probability > 0, self._time_at(latent, log_risk), 0.0)
+        return time if among == "susceptible" else torch.where(share < 1, time, math.inf)
 
     def time_to_cure(self, probability: float = 0.95) -> Tensor:
         """The time from which an event-free subject is cured with that probability, (..., n)."""
         exponent = -math.log(check_number("probability", probability, 0, 1))
         target = self._family.inverse(self.log_theta.new_full((), exponent))
-        return self._time_at((self.log_theta - target).unsqueeze(-1)).squeeze(-1)
+        return self._time_at(self.log_theta - target, self.log_risk)
 
     def sample(self, generator: torch.Generator) -> Tensor:
         """One event time for each row, infinite for the cured, (..., n)."""
@@ -193,16 +197,15 @@ class CureDistribution:
         """(n,), or () for the single row that vmap passes."""
         return tuple(self.log_theta.shape[self._curve.phi.ndim - 1 :])
 
-    @property
-    def _risk(self) -> Tensor:
-        return _finite_exp(self.log_risk)
-
     def _floating(self, values: Any) -> Tensor:
-        """Times keep their own precision, which decides whether they lie past the horizon."""
+        """Tensors keep their own precision, which decides whether they lie past the horizon."""
+        like = self.log_theta
         if not isinstance(values, Tensor):
-            return torch.tensor(np.asarray(values, dtype=float), device=self.log_theta.device)
+            return torch.tensor(
+                np.asarray(values, dtype=float), dtype=like.dtype, device=like.device
+            )
         is_precise = values.dtype in (torch.float32, torch.float64)
-        return values if is_precise else values.to(self.log_theta.dtype)
+        return values if is_precise else values.to(like.dtype)
 
     def _grid(self, times: Any, among: Among, name: str = "times") -> tuple[Tensor, bool]:
         """Times as (1 or n, m), and whether the last axis was added."""
@@ -226,25 +229,29 @@ class CureDistribution:
         return self._grid(time, "population", "survived")[0]
 
     def _after(self, survived: Any) -> tuple[Tensor, Tensor | None]:
-        """The predictor y of those who are event-free at `survived`, and Λ up to then."""
+        """`_given` for one time or each row's, as (..., n, 1), or for none."""
         eta = self.log_theta.unsqueeze(-1)
         if survived is None:
             return eta, None
-        time = self._row_times(survived)
-        before = self._risk.unsqueeze(-1) * self._curve.cumulative_hazard(time)
-        exhausted = self._curve.baseline.exhausted(time)
-        return torch.where(exhausted, _CERTAIN_CURE, eta - before), before
+        return self._given(eta, self.log_risk.unsqueeze(-1), self._row_times(survived))
 
-    def _latent(self, grid: Tensor, before: Tensor | None = None) -> Tensor:
-        """Λ(t), less what had accrued before."""
-        latent = self._risk.unsqueeze(-1) * self._curve.cumulative_hazard(grid)
+    def _given(self, eta: Tensor, log_risk: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictor y of those who are event-free at a time, and H0 up to then."""
+        before = self._curve.cumulative_hazard(time)
+        y = (eta - finite_exp(log_risk) * before).clamp(min=torch.finfo(eta.dtype).min)
+        return torch.where(self._curve.baseline.exhausted(time), _CERTAIN_CURE, y), before
+
+    def _latent(self, grid: Tensor, log_risk: Tensor, before: Tensor | None = None) -> Tensor:
+        """Λ(t), counted from where H0 had reached `before`."""
+        accrued = self._curve.cumulative_hazard(grid)
         if before is not None:
-            latent = (latent - before).clamp(min=0)
+            accrued = (accrued - before).clamp(min=0)
+        latent = finite_exp(log_risk) * accrued
         return torch.where(self._curve.baseline.exhausted(grid), math.inf, latent)
 
-    def _time_at(self, latent: Tensor) -> Tensor:
+    def _time_at(self, latent: Tensor, log_risk: Tensor) -> Tensor:
         # Dividing by the risk would square it in the gradient, which can underflow.
-        return self._curve.time_at(latent.clamp(min=0) * _finite_exp(-self.log_risk).unsqueeze(-1))
+        return self._curve.time_at(latent.clamp(min=0) * finite_exp(-log_risk))
 
 
 def susceptible_share(distribution: CureDistribution) -> Tensor:
@@ -254,7 +261,7 @@ def susceptible_share(distribution: CureDistribution) -> Tensor:
 
 def latent_survival(distribution: CureDistribution, times: Tensor) -> Tensor:
     """One latent cause's survival, e^−Λ(t), on a grid (m,), as (..., n, m)."""
-    return (-distribution._latent(times[None])).exp()
+    return (-distribution._latent(times[None], distribution.log_risk[..., None])).exp()
 
 
 def latent_hazard(distribution: CureDistribution, times: Tensor) -> Tensor:
@@ -263,11 +270,6 @@ def latent_hazard(distribution: CureDistribution, times: Tensor) -> Tensor:
     hazard = (distribution.log_risk[..., None] + curve.log_hazard(times[None])).exp()
     is_over = curve.baseline.exhausted(times) & (curve.baseline.spec.tail == "zero")
     return torch.where(is_over, math.inf, hazard)
-
-
-def _finite_exp(x: Tensor) -> Tensor:
-    """An overflow would meet H0(0) = 0 and give NaN."""
-    return x.clamp(max=0.9 * math.log(torch.finfo(x.dtype).max)).exp()
 
 
 def log_spent(distribution: CureDistribution, log_risk: Tensor) -> Tensor:

@@ -55,6 +55,14 @@ class Family(ABC):
     def passage_(self, slope: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """G(y) − G(y − gain), G'(y) − G'(y − gain) and G'(y − gain), overwriting slope = G'(y)."""
 
+    @abstractmethod
+    def share(self, y: Tensor, probability: Tensor) -> Tensor:
+        """The share of the latent distribution by which an event has a probability; 1+ if never."""
+
+    def balanced(self, y: Tensor, log_risk: Tensor) -> tuple[Tensor, Tensor]:
+        """Predictors with the same survival curve, for which G(y) does not overflow."""
+        return y, log_risk
+
     def slopes_(self, eta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         """G'(η − Λ) and G'(η), overwriting η."""
         return self.slope_(eta - latent), self.slope_(eta)
@@ -91,6 +99,14 @@ class PromotionTime(Family):
     def log_event(self, y: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
         return log_any(y + log_share)
 
+    def share(self, y: Tensor, probability: Tensor) -> Tensor:
+        return torch.where(probability < 1, -torch.log1p(-probability) * finite_exp(-y), 1.0)
+
+    def balanced(self, y: Tensor, log_risk: Tensor) -> tuple[Tensor, Tensor]:
+        # Among so many causes the first fires while F is still linear: only θ · risk matters.
+        cap = largest_log(y.dtype)
+        return y.clamp(max=cap), log_risk + (y - cap).relu()
+
     def slope_(self, y: Tensor) -> Tensor:
         return exp_(y)
 
@@ -119,6 +135,7 @@ class Mixture(Family):
         return exponent + torch.log(-torch.expm1(-exponent))
 
     def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
+        y = y.minimum(latent + 40)  # Cure is then negligible, and a larger y would swallow Λ.
         return logsigmoid(-y) - logsigmoid(latent - y)
 
     def log_slope(self, y: Tensor) -> Tensor:
@@ -126,6 +143,9 @@ class Mixture(Family):
 
     def log_event(self, y: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
         return logsigmoid(y) + log_share
+
+    def share(self, y: Tensor, probability: Tensor) -> Tensor:
+        return probability * (1 + finite_exp(-y))
 
     def slope_(self, y: Tensor) -> Tensor:
         return y.sigmoid_()
@@ -148,6 +168,15 @@ def log_any(log_mean: Tensor) -> Tensor:
     """log P(N > 0) = log(1 − exp(−e^log_mean)) for a Poisson count N."""
     safe = log_mean.clamp(-40, 6)
     return torch.log(-torch.expm1(-safe.exp())) + (log_mean - safe).clamp(max=0)
+
+
+def largest_log(dtype: torch.dtype) -> float:
+    return 0.9 * math.log(torch.finfo(dtype).max)
+
+
+def finite_exp(x: Tensor) -> Tensor:
+    """An overflow would meet a 0, such as H0(0), and give NaN."""
+    return x.clamp(max=largest_log(x.dtype)).exp()
 
 
 def exp_(x: Tensor) -> Tensor:

@@ -1,24 +1,30 @@
 """The cure model as the last layer of a network."""
 
-import json
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, replace
-from typing import Literal
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softshrink
 
 from torchcure._settings import check_choice, check_number
-from torchcure.model.baseline import Baseline
-from torchcure.model.data import CureData, as_rows, demand
+from torchcure.model.baseline import Baseline, BaselineCurve, at_least_float32
+from torchcure.model.data import CureData, as_rows, demand, is_traced
 from torchcure.model.distribution import CureDistribution, log_spent
+from torchcure.model.late_events import LateEvents
+from torchcure.model.record import Record, from_digits, from_format_1
 from torchcure.model.rounding import warn_if_rounded
 from torchcure.model.spec import Spec, check_spec, free_size
 from torchcure.model.start import Start, choose_start
 
-STATE_FORMAT = 1
-
 # With δ free too, the joint mode has τ = ∞ and a polynomial log hazard whatever the data say.
 _TRAINING_DELTA = 0.1
+# A thin tail belongs at the mean log risk, which no row knows. Taken at 0, a network sheds it by
+# lowering every log risk and raising φ. Taken at each row's own, it shrinks the latency effects.
+# So it is taken as near to 0 as lies within this distance of the row's own.
+_LEEWAY = 0.5
 
 
 class CureHead(nn.Module):
@@ -27,7 +33,7 @@ class CureHead(nn.Module):
     Args:
         horizon: T, the end of the spline's range, in the data's time unit. To train a new head,
             let `from_outcomes` choose it.
-        spec: The specification; `Spec()` by default.
+        spec: The specification; `Spec()` by default, or whichever a loaded state has.
 
     Attributes:
         phi: The free baseline coefficients: K of them, or K − 1 with a pinned tail.
@@ -39,6 +45,8 @@ class CureHead(nn.Module):
         torch.Size([3, 2])
     """
 
+    record: Tensor  # The digits of a `Record`. All else that the head holds follows from it.
+
     def __init__(
         self,
         horizon: float,
@@ -48,13 +56,15 @@ class CureHead(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.spec, self._has_spec = check_spec(spec), spec is not None
+        self._asked, spec = spec, check_spec(spec)
         horizon = horizon.item() if isinstance(horizon, Tensor) else horizon
         horizon = check_number("horizon", horizon, 0)
-        if self.spec.horizon not in (None, horizon):
-            raise ValueError(f"horizon is {horizon:g}, but spec.horizon is {self.spec.horizon:g}.")
-        self.phi = nn.Parameter(torch.zeros(free_size(self.spec), device=device, dtype=dtype))
-        self.baseline = Baseline(horizon, self.spec, self.phi)
+        if spec.horizon not in (None, horizon):
+            raise ValueError(f"horizon is {horizon:g}, but spec.horizon is {spec.horizon:g}.")
+        self.phi = nn.Parameter(torch.zeros(free_size(spec), device=device, dtype=dtype))
+        self.register_buffer("record", self.phi.new_zeros(0))
+        self._write(Record(horizon, spec))
+        self._late_events = LateEvents()
         self.initial_log_theta = 0.0
 
     @classmethod
@@ -73,17 +83,37 @@ class CureHead(nn.Module):
 
         The outcomes are as in `CureData`, and `dtype` is that of φ.
         """
-        data = CureData(time, event, entry=entry, upper=upper, weights=weights)
+        # The start is found in float64, which some devices lack.
+        given = {"time": time, "event": event, "entry": entry, "upper": upper, "weights": weights}
+        data = CureData(**{k: x.cpu() if isinstance(x, Tensor) else x for k, x in given.items()})
         start = choose_start(data, check_spec(spec))
         if upper is None and check_spec(spec).bins is None:
             warn_if_rounded(data)
-        head = cls(start.horizon, spec, device=data.time.device, dtype=dtype)
-        begin_at(head, start)
+        device = time.device if isinstance(time, Tensor) else "cpu"
+        head = cls(start.horizon, spec, device=device, dtype=dtype)
+        begin_at(head, start, data)
         return head
 
     @property
     def horizon(self) -> float:
-        return self.baseline.horizon
+        self._follow()
+        return self._record.horizon
+
+    @property
+    def spec(self) -> Spec:
+        self._follow()
+        return self._record.spec
+
+    @spec.setter
+    def spec(self, spec: Spec) -> None:
+        self._follow()
+        self._asked = spec
+        self._write(replace(self._record, spec=spec))
+
+    @property
+    def baseline(self) -> Baseline:
+        self._follow()
+        return self._baseline.like(self.phi)
 
     def forward(self, log_theta: Tensor, log_risk: Tensor | None = None) -> CureDistribution:
         """The distribution of n subjects' event times, computed in at least float32.
@@ -96,9 +126,9 @@ class CureHead(nn.Module):
         if log_risk is None:
             log_risk = torch.zeros_like(log_theta)
         log_risk = as_rows("log_risk", log_risk, log_theta.shape)
-        is_double = torch.float64 in (log_theta.dtype, log_risk.dtype, self.phi.dtype)
-        dtype = torch.float64 if is_double else torch.float32
-        curve = self.baseline(self.baseline.constrain(self.phi.to(dtype)))
+        dtypes = (log_theta.dtype, log_risk.dtype, self.phi.dtype)
+        dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        curve = curve_at(self, self.phi.to(dtype))
         return CureDistribution(log_theta.to(dtype), log_risk.to(dtype), curve)
 
     def penalty(self, tau: Tensor | float | None = None) -> Tensor:
@@ -134,7 +164,8 @@ class CureHead(nn.Module):
         """A batch's loss. Each row costs −weight · log_prob + penalty / dataset_size.
 
         Over one epoch the rows' costs add up to the negative penalized log-likelihood, for any
-        batch size. With a thin tail each event also costs −weight · log F0(T).
+        batch size. With a thin tail each event also costs −weight · log F(T), at its log risk
+        moved up to 0.5 towards 0.
 
         Args:
             distribution: This head's output for the batch.
@@ -156,58 +187,126 @@ class CureHead(nn.Module):
             demand(weights.isfinite() & (weights >= 0), "weights must be finite and not negative")
         counts = torch.ones_like(rows) if weights is None else weights.to(rows.dtype)
         rows = rows * counts + self.penalty(tau) / dataset_size
-        if self.spec.tail == "thin":
-            share = counts * as_rows("event", event, rows.shape).to(rows.dtype)
-            fixed = self.spec.tail_weight
-            rows = rows - log_spent(distribution, rows.new_zeros(())) * (
-                share if fixed is None else fixed / dataset_size
+        events = counts * as_rows("event", event, rows.shape).to(rows.dtype)
+        record = self._record
+        if record.spec.tail == "thin":
+            fixed = record.spec.tail_weight
+            share = events if fixed is None else fixed / dataset_size
+            rows = rows - share * log_spent(
+                distribution, softshrink(distribution.log_risk, _LEEWAY)
             )
+        if rows.requires_grad and not is_traced() and not self._late_events.has_warned:
+            is_late = time.reshape(rows.shape) > max(record.horizon, record.last_event or 0)
+            self._late_events.count(events, is_late, dataset_size, record.horizon)
         if reduction == "none":
             return rows
         return rows.mean() if reduction == "mean" else rows.sum()
 
-    def get_extra_state(self) -> Tensor:
-        """The horizon, cuts and specification, as the bytes of a JSON text.
+    def extra_repr(self) -> str:
+        with suppress(ValueError):
+            self._follow()
+        spec = self._record.spec
+        return f"horizon={self._record.horizon:g}, knots={spec.knots}, tail={spec.tail!r}"
 
-        A floating buffer would round the horizon in float32, which can put the last event past
-        it. Bytes in a tensor suit `weights_only=True`, safetensors and `value.clone()` alike.
-        """
-        state = {
-            "format": STATE_FORMAT,
-            "horizon": self.horizon,
-            "cuts": self.baseline.cuts,
-            "spec": asdict(self.spec),
-        }
-        return torch.tensor(list(json.dumps(state).encode()), dtype=torch.uint8, device="cpu")
+    def train(self, mode: bool = True) -> Self:
+        # Traced code cannot read the record, and loaders call this between writing and tracing.
+        with suppress(ValueError):
+            self._follow()
+        return super().train(mode)
 
-    def set_extra_state(self, state: Tensor) -> None:
-        saved = json.loads(bytes(state.to(torch.uint8).tolist()))
-        if saved["format"] > STATE_FORMAT:
-            raise ValueError(
-                f"This state_dict has format {saved['format']}, and this torchcure reads formats "
-                f"up to {STATE_FORMAT}. Upgrade torchcure."
-            )
-        spec = Spec(**saved["spec"])
-        own = self.spec if self._has_spec else spec
-        if (saved["format"], spec.tail, own.tail) == (1, "zero", "thin"):
-            own = replace(own, tail="zero", tail_weight=None)  # The default, when it was saved.
+    def _follow(self) -> bool:
+        """Catch up with the buffer, which loaders write unannounced. False if it cannot be read."""
+        if is_traced():
+            return False
+        digits, seen = self.record, self._digits
+        try:
+            if digits.device != seen.device or not digits.equal(seen):
+                self._take(self._accepted(from_digits(digits), self.phi), digits)
+        except RuntimeError:  # Under vmap, and on fake or meta tensors, there is no value to read.
+            return False
+        if (baseline := self._baseline.like(self.phi)) is not self._baseline:
+            self._baseline = baseline
+        return True
+
+    @torch.inference_mode(False)
+    def _take(self, record: Record, digits: Tensor) -> None:
+        if record != getattr(self, "_record", None):
+            self._baseline = Baseline(record.horizon, record.spec, self.phi, record.cuts)
+        self._record, self._digits = record, digits.detach().clone()
+
+    def _write(self, record: Record) -> None:
+        digits = record.digits()
+        self._take(record, digits)
+        if self.record.shape == digits.shape and not self.record.is_inference():
+            self.record.copy_(digits)  # A moving average may hold this very tensor.
+        else:
+            self.record = digits.to(self.record)
+
+    def _accepted(self, record: Record, phi: Tensor | None) -> Record:
+        asked, spec = self._asked or record.spec, record.spec
+        if (spec.tail, asked.tail, asked.tail_weight) == ("zero", "thin", None):
+            asked = replace(asked, tail="zero")  # What a Spec with no tail named once meant.
         differences = [
             f"{name}={value!r}"
             for name, value in asdict(spec).items()
-            if name != "horizon" and value != getattr(own, name)
+            if name != "horizon" and value != getattr(asked, name)
         ]
         if differences:
             raise ValueError(
                 f"This state_dict was saved with {', '.join(differences)}. "
-                "Build the module with the same Spec before loading it."
+                "Build the module with the same Spec, or with none, before loading it."
             )
-        self.spec = spec
-        horizon = check_number("horizon", saved["horizon"], 0)
-        self.baseline = Baseline(horizon, spec, self.phi, saved["cuts"])
+        if isinstance(phi, Tensor) and phi.shape[-1:] != (free_size(spec),):
+            raise ValueError(
+                f"The saved Spec has {free_size(spec)} free baseline coefficients, but phi has "
+                f"shape {tuple(phi.shape)}."
+            )
+        return record
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        key, old_key, phi = f"{prefix}record", f"{prefix}_extra_state", state.get(f"{prefix}phi")
+        record = None
+        if old_key in state:
+            record = from_format_1(state.pop(old_key))
+        elif key in state and not getattr(state[key], "is_meta", False):
+            record = from_digits(state[key])
+        if record is not None:
+            self._write(self._accepted(record, phi))
+            state[key] = record.digits().to(phi if isinstance(phi, Tensor) else self.phi)
+            if len(self.phi) != free_size(record.spec):
+                # The parameter stays the same object, which an optimizer may already hold.
+                self.phi.data, self.phi.grad = self.phi.new_zeros(free_size(record.spec)), None
+        super()._load_from_state_dict(state, prefix, *args)
+        self._follow()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        try:
+            self._follow()
+        except ValueError:  # A blank record may be about to be loaded. Using it still raises.
+            return super()._apply(fn, recurse)
+        super()._apply(fn, recurse)
+        self._write(self._record)  # `to_empty` leaves it blank.
+        self._baseline = self._baseline.like(self.phi)
+        self._follow()
+        return self
 
 
-def begin_at(head: CureHead, start: Start) -> None:
-    if start.cuts is not None:
-        head.baseline = Baseline(start.horizon, head.spec, head.phi, start.cuts)
+def curve_at(head: CureHead, free: Tensor) -> BaselineCurve:
+    """The head's baseline at free coefficients (..., K), computed in at least float32."""
+    free = free.to(at_least_float32(free.dtype))
+    if not head._follow():
+        # Traced code cannot raise on a value, so there a record that has not been read gives NaN.
+        is_read = head.record.round() == head._digits.to(head.record).round()
+        free = torch.where(is_read.all(), free, torch.nan)
+    baseline = head._baseline.like(head.phi)
+    return baseline(baseline.constrain(free))
+
+
+def begin_at(head: CureHead, start: Start, data: CureData | None = None) -> None:
+    """Set a new head's cuts and starting values. `data` are the outcomes that gave them."""
+    cuts = None if start.cuts is None else tuple(start.cuts)
+    has_chosen = data is not None and head.spec.horizon is None
+    last_event = float(data.time[data.event].max()) if data is not None and has_chosen else None
+    head._write(Record(start.horizon, head.spec, cuts, last_event))
     head.initial_log_theta = start.log_theta
     nn.init.constant_(head.phi, start.log_hazard)

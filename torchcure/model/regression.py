@@ -11,7 +11,7 @@ from torchcure._settings import check_choice, check_count, check_number
 from torchcure.model.baseline import BaselineCurve
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.distribution import CureDistribution
-from torchcure.model.head import CureHead, begin_at
+from torchcure.model.head import CureHead, begin_at, curve_at
 from torchcure.model.layout import PARTS, Layout, Sections
 from torchcure.model.spec import Spec, check_spec
 from torchcure.model.start import choose_start, covariate_moments, pooled, pooled_outcomes
@@ -61,7 +61,7 @@ class PromotionTimeCure(nn.Module):
         """Parameters and buffers for matrices of p and q columns, whose last are the terms'."""
         spec, like = self.spec, self.head.phi.detach()
         taken = [sum(term.width for term in terms if term.part == part) for part in PARTS]
-        self.layout = Layout(spec, p - taken[0], q - taken[1], terms)
+        self._layout = Layout(spec, p - taken[0], q - taken[1], terms)
         _, beta, gamma, effects = self.layout.split(like.new_zeros(self.layout.size))
         self.incidence, self.latency = nn.Parameter(beta.clone()), nn.Parameter(gamma.clone())
         self.effects = nn.Parameter(effects.clone()) if len(effects) else None
@@ -90,11 +90,20 @@ class PromotionTimeCure(nn.Module):
             group: The process group whose ranks each hold a shard of the rows.
         """
         terms = _ridges(shrink, data.incidence.shape[1], data.latency.shape[1])
-        return model_for(data, check_spec(spec), terms, dtype, group, cls)
+        return model_for(data, spec, terms, dtype, group, cls)
 
     @property
     def spec(self) -> Spec:
         return self.head.spec
+
+    @property
+    def layout(self) -> Layout:
+        """It follows the head's Spec, which a loaded state can change."""
+        layout, spec = self._layout, self.spec
+        if layout.spec is not spec:
+            p, q = (term.width for term in layout.fixed)
+            layout = self._layout = Layout(spec, p, q, layout.others)
+        return layout
 
     def vector(self) -> Tensor:
         """The module's own parameters as one vector w."""
@@ -156,7 +165,7 @@ class PromotionTimeCure(nn.Module):
         return Sections(self.head.phi, self.incidence, self.latency, effects)
 
     def _curve(self, w: Tensor | None) -> BaselineCurve:
-        return self.head.baseline(self.head.baseline.constrain(self._sections(w).baseline))
+        return curve_at(self.head, self._sections(w).baseline)
 
 
 def _ridges(shrink: Shrink, p: int, q: int) -> list[Term]:
@@ -171,7 +180,7 @@ def _ridges(shrink: Shrink, p: int, q: int) -> list[Term]:
 def blank_model(
     horizon: float,
     widths: Sequence[int],
-    spec: Spec,
+    spec: Spec | None,
     terms: Sequence[Term],
     like: Tensor,
     kind: type[PromotionTimeCure] = PromotionTimeCure,
@@ -187,18 +196,19 @@ def blank_model(
 @torch.no_grad()
 def model_for(
     data: CureData,
-    spec: Spec,
+    spec: Spec | None,
     terms: Sequence[Term] = (),
     dtype: torch.dtype = torch.float64,
     group: dist.ProcessGroup | None = None,
     kind: type[PromotionTimeCure] = PromotionTimeCure,
 ) -> PromotionTimeCure:
     """`from_data`, with any terms."""
-    start = choose_start(pooled_outcomes(data, group), spec)
+    start = choose_start(pooled_outcomes(data, group), check_spec(spec))
     widths = data.incidence.shape[1], data.latency.shape[1]
     model = blank_model(
         start.horizon, widths, spec, terms, data.time.new_empty(0, dtype=dtype), kind
     )
+    spec = model.spec
     begin_at(model.head, start)
     model.incidence[0] = start.log_theta
     if spec.tail == "open" and spec.intercept_mean is None:
