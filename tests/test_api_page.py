@@ -20,14 +20,15 @@ FOREIGN |= {"loo", "compare", "InferenceData", "DataTree"}
 
 
 def public_members(kind):
-    """What the package itself defines on a class, less the hooks that torch calls."""
+    """What the package itself defines on a class, less torch's hooks and a module's inner parts."""
     names = [x.name for x in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     for base in (base for base in kind.__mro__ if base.__module__.startswith("torchcure")):
         for name, member in vars(base).items():
             if inspect.isroutine(member) or isinstance(member, property | cached_property):
                 names.append(name)
     # scikit-learn adds its own set_..._request methods to the class.
-    return {name for name in names if not re.search(r"^_|extra_state|^set_\w+_request", name)}
+    hidden = r"^_|^set_\w+_request|^(train|extra_repr|baseline|layout)$"
+    return {name for name in names if not re.search(hidden, name)}
 
 
 def unlisted(page):
