@@ -69,7 +69,7 @@ def test_a_later_format_is_refused():
     ],
 )
 def test_format_1_still_loads_and_predicts_the_same(name, build):
-    saved = torch.load(SAVED / f"{name}_format_1.pt", weights_only=True)
+    saved = torch.load(SAVED / f"format_1/{name}_format_1.pt", weights_only=True)
     module = build()
     module.load_state_dict(saved["state_dict"])
     distribution = module(*saved["inputs"])

@@ -15,7 +15,9 @@ from torchcure.frames.formulas import own
 from torchcure.storage import designs, format1_designs
 
 # Odd designs that the release of format 1 saved, with the matrices that it made of their rows.
-OLD = json.loads((Path(__file__).parents[1] / "saved/designs_format_1.json").read_text("utf-8"))
+OLD = json.loads(
+    (Path(__file__).parents[1] / "saved/format_1/designs_format_1.json").read_text("utf-8")
+)
 OLD_ROWS = pd.DataFrame(OLD["rows"])
 RICH = (
     "scale(x) * g + bs(y, df=4) + cr(y, df=3, constraints='center') + poly(x, 2) "

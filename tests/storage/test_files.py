@@ -1,12 +1,9 @@
 import io
-import json
 import os
 import pickle
-from pathlib import Path
 
 import joblib
 import numpy as np
-import pandas as pd
 import pytest
 import safetensors
 import safetensors.torch
@@ -15,9 +12,9 @@ from pandas.testing import assert_frame_equal
 from torch.testing import assert_close
 
 import torchcure as tc
-from torchcure.storage.file import FORMAT, checksum
+from tests.storage.altering import File
+from torchcure.storage.file import FORMAT
 
-SAVED = Path(__file__).parents[1] / "saved"
 RICH = "bs(w1, df=4) + C(w2) + site"
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 
@@ -27,16 +24,10 @@ def path(tmp_path):
     return tmp_path / "trial.fit"
 
 
-def rewrite(path, change_record=None, **metadata):
-    """Edit a saved fit and mend its checksum, as someone else's program could."""
-    with safetensors.safe_open(path, "pt") as file:
-        old = file.metadata()
-    tensors, record = safetensors.torch.load(path.read_bytes()), json.loads(old["fit"])
-    if change_record:
-        change_record(record)
-    text = json.dumps(record)
-    new = old | {"fit": text, "sha256": checksum(tensors, text)} | metadata
-    path.write_bytes(safetensors.torch.save(tensors, new))
+def rewrite(path, change_record=lambda record: None, **metadata):
+    file = File.read(path)
+    change_record(file.record)
+    file.write(path, **metadata)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +139,7 @@ def test_a_bad_file_is_explained(trial, quick_fit, path, damage, message):
     ],
 )
 def test_a_files_formula_is_never_run_unless_it_is_listed(path, formula):
-    path.write_bytes((SAVED / "format_1/rich.fit").read_bytes())
+    path.write_bytes((FORMAT_1 / "rich.fit").read_bytes())
     formula = formula.replace("MARK", str(path.with_name("mark")))
     rewrite(path, lambda record: record["incidence"].update(formula=formula))
     with pytest.raises(ValueError, match=r"was not loaded.*must not run code"):
@@ -171,14 +162,3 @@ def test_an_unlisted_formula_fits_but_is_not_saved(trial, path):
     with pytest.raises(ValueError, match=r"'bent\(w1\)'.*Compute that term as a column"):
         fit.save(path)
     assert not path.exists()
-
-
-@pytest.mark.parametrize("version", [1])
-def test_every_format_still_opens_whole(version):
-    fit = tc.load(SAVED / f"fit_format_{version}.fit")
-    expected = json.loads((SAVED / f"fit_format_{version}.json").read_text("utf-8"))
-    new = pd.DataFrame(expected["new"])
-    assert fit.summary().to_numpy() == pytest.approx(np.array(expected["summary"]))
-    assert fit.survival(new, [1, 8]).to_numpy() == pytest.approx(np.array(expected["survival"]))
-    assert fit.lpml() == pytest.approx(expected["lpml"])
-    assert fit.extend(2).draws["tau"].shape == (2, 22)

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from safetensors import safe_open
@@ -55,6 +56,17 @@ def test_a_fit_extends_on_its_own_rows_only(path):
     assert torch.equal(after[:, : before.shape[1]], before)
     assert after.isfinite().all()
     assert (after[:, -1] != before[:, -1]).any()
+
+
+def test_the_first_sample_opens_whole():
+    """It has rows and questions of its own."""
+    fit = tc.load(SAVED / "format_1/fit_format_1.fit")
+    expected = json.loads((SAVED / "format_1/fit_format_1.json").read_text("utf-8"))
+    new = pd.DataFrame(expected["new"])
+    assert fit.summary().to_numpy() == pytest.approx(np.array(expected["summary"]))
+    assert fit.survival(new, [1, 8]).to_numpy() == pytest.approx(np.array(expected["survival"]))
+    assert fit.lpml() == pytest.approx(expected["lpml"])
+    assert fit.extend(2).draws["tau"].shape == (2, 22)
 
 
 @samples(".pt")

@@ -56,7 +56,7 @@ def _cuts(state: Tensor, record: dict[str, Any]) -> Any:
     """The head's own JSON held the cuts, and repeated the horizon and the spec."""
     is_text = state.dtype == torch.uint8 and state.ndim == 1 and len(state) <= _LONGEST_STATE
     expect(is_text, "The head's state", "the bytes of a short text", state.shape)
-    head = json.loads(bytes(state.tolist()))
+    head = json.loads(bytes(state.tolist()).decode())
     expect_names("the head's state", head, ("format", "horizon", "cuts", "spec"))
     for name, stated in (("format", 1), ("horizon", record["horizon"]), ("spec", record["spec"])):
         expect(head[name] == stated, f"The head's {name}", "that of the record", head[name])

@@ -1,0 +1,22 @@
+import functools
+
+import pytest
+
+import torchcure as tc
+from tests.storage.altering import FORMAT_1
+
+
+@pytest.fixture(scope="session")
+def sample(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("samples")
+
+    @functools.cache
+    def path_of(name, version):
+        """A sample of format 1, or the same fit saved again."""
+        old, new = FORMAT_1 / f"{name}.fit", folder / f"{name}.fit"
+        if version == 1:
+            return old
+        tc.load(old).save(new, include_data=name not in ("laplace", "univariate"))
+        return new
+
+    return path_of
