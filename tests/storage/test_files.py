@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from torch.testing import assert_close
 
 import torchcure as tc
-from tests.storage.altering import File
+from tests.storage.altering import FORMAT_1, File
 from torchcure.storage.file import FORMAT
 
 RICH = "bs(w1, df=4) + C(w2) + site"

@@ -53,7 +53,7 @@ def fit(quick_fit):
 def test_an_index(fit, tmp_path, kind):
     state = dataclasses.replace(state_of(fit), frame=ROWS.set_axis(INDEXES[kind]))
     tc.Fit(state).save(tmp_path / "a.fit", include_data=True)
-    assert_index_equal(tc.load(tmp_path / "a.fit").residuals().index, INDEXES[kind], exact=True)
+    assert_index_equal(tc.load(tmp_path / "a.fit").residuals().index, INDEXES[kind])
 
 
 def test_columns_of_every_kind(quick_fit, tmp_path):

@@ -45,7 +45,13 @@ def _parts(index: Any) -> tuple[Any, ...]:
         case pd.RangeIndex():
             return "range", int(index.start), int(index.stop), int(index.step)
         case pd.MultiIndex():
-            return "levels", [_listed(index.get_level_values(k)) for k in range(index.nlevels)]
+            # A level that is named 0 would be taken for the first.
+            levels = map(
+                index.set_names([None] * index.nlevels).get_level_values, range(index.nlevels)
+            )
+            return "levels", [
+                _listed(x.set_names([n])) for x, n in zip(levels, index.names, strict=True)
+            ]
         case pd.CategoricalIndex():
             return "categories", index.codes.tolist(), _listed(index.categories), index.ordered
         case pd.IntervalIndex():
