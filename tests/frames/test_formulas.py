@@ -184,7 +184,7 @@ def test_comparisons_logic_and_arithmetic(formula, expected):
         ("pspline(x)", r"cr\(x"),
         ("strata(g)", "one baseline"),
         ("cluster(g)", r"C\(g\)"),
-        ("offset(x)", "no offsets"),
+        ("I(2 * offset(x))", "term of its own"),
         ("Surv(x, p) ~ y", "time= and event="),
         ("poly(x, 2, raw=TRUE)", "Write True"),
         ("ifelse(p, 1, 0)", "np.where"),

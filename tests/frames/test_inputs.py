@@ -101,7 +101,7 @@ def test_bad_data_are_refused_by_name(trial, quick_fit, change, message, terms):
         ({"incidence": "time ~ w1"}, "only covariates"),
         ({"incidence": "w1 +* ("}, "cannot be read"),
         ({"incidence": "w1, w2"}, r"Join terms with '\+'"),
-        ({"incidence": "w1 + (1 | site)"}, "no random effects"),
+        ({"incidence": "w1 + 1 | site"}, "goes in parentheses"),
         ({"incidence": "0 + w1"}, "removes the intercept"),
         ({"incidence": "w1 + time"}, "'time' is the outcome"),
         ({"incidence": "log(w1)"}, r"'log\(w1\)' is not finite"),

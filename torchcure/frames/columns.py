@@ -1,6 +1,7 @@
 """Single columns of a frame: finding them, and reading them as numbers or as labels."""
 
 import datetime
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -36,6 +37,15 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
         hints.append(cause)
     hint = " ".join(hints) or f"The columns are {listed(labels, 12)}."
     raise ValueError(f"There is no column {name!r}. {hint}")
+
+
+def find_columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """`find_column` for many names, in one pass over the labels."""
+    labels = [str(label) for label in frame.columns]
+    counts, positions = Counter(labels), {label: k for k, label in enumerate(labels)}
+    for name in (name for name in names if counts[name] != 1):
+        find_column(frame, name)  # It says what is wrong.
+    return frame.iloc[:, [positions[name] for name in names]].set_axis(names, axis=1)
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:
@@ -98,6 +108,16 @@ def finite_numbers(column: pd.Series) -> Array:
     return values
 
 
+def finite_table(frame: pd.DataFrame, names: list[str]) -> Array:
+    """`finite_numbers` for many columns, (rows, names). It may be a view of the frame."""
+    table = find_columns(frame, names)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in table.dtypes):
+        values = table.to_numpy(np.float64)
+        if np.isfinite(values).all():
+            return values
+    return np.column_stack([finite_numbers(column) for _, column in table.items()])
+
+
 def refuse_numbers_as_text(column: pd.Series) -> None:
     """Text that is all numbers, or mostly numbers of many kinds, was not meant as a category."""
     texts = pd.Series(column.dropna().unique(), dtype=object).astype(str)
@@ -126,12 +146,17 @@ def find_levels(column: pd.Series) -> list[Label]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
-def level_codes(column: pd.Series, levels: list[Label]) -> NDArray[np.intp]:
-    """The position of each row's label among the levels."""
+def factorized(column: pd.Series) -> tuple[NDArray[np.intp], list[Label]]:
+    """The labels that occur, and before them the position of each row's."""
     refuse_missing(column, column.isna())
     codes, found = column.factorize()
+    return codes, [_label(value) for value in found]
+
+
+def level_codes(column: pd.Series, levels: list[Label]) -> NDArray[np.intp]:
+    """The position of each row's label among the levels."""
+    codes, labels = factorized(column)
     position = {level: index for index, level in enumerate(levels)}
-    labels = [_label(value) for value in found]
     if unseen := [label for label in labels if label not in position]:
         raise ValueError(
             f"Column {column.name!r} has levels that the fit never saw: {listed(unseen)}. "

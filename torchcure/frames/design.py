@@ -1,7 +1,7 @@
 """One part's covariates as plain data, which fitting, predicting and saving share."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,26 @@ from torchcure.frames.columns import (
 )
 from torchcure.frames.formulas.evaluation import Rows
 from torchcure.frames.formulas.factors import Factor, Interaction
+from torchcure.model.terms import Part, Term
 
 Variables = dict[str, list[Label] | None]
+
+
+class Extra(Protocol):
+    """A group, a smooth, a ridge or an offset, frozen at the fit."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def variables(self) -> Variables:
+        """The frame's columns that it reads."""
+
+    def term(self, part: Part) -> Term:
+        """What the model makes of its columns."""
+
+    def matrix(self, frame: pd.DataFrame) -> Array:
+        """(rows, the term's width)"""
 
 
 @dataclass(frozen=True)
@@ -26,25 +44,37 @@ class Design:
     """Turns a frame into a matrix with no intercept column.
 
     Attributes:
-        variables: The frame's columns that are read, each with its levels or None for numbers.
+        variables: The columns that the fixed effects read, with their levels or None for numbers.
         factors: The expressions in them, each with its coding.
         interactions: The products of factors, whose columns stand side by side in the matrix.
-        columns: The names of the matrix's columns.
+        columns: The names of the fixed effects' columns.
+        extras: The other terms, whose columns follow those.
     """
 
     variables: Variables
     factors: list[Factor]
     interactions: list[Interaction]
     columns: list[str]
+    extras: tuple[Extra, ...] = ()
+
+    @property
+    def reads(self) -> list[str]:
+        """Every column of the frame that it needs."""
+        sources = [self.variables, *(extra.variables for extra in self.extras)]
+        return list(dict.fromkeys(name for variables in sources for name in variables))
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The frame's design matrix, (rows, columns)."""
-        return self.checked(
-            self.evaluate(read_rows(frame, self.variables), len(frame)), frame.index
-        )
+        fixed = self.evaluate(read_rows(frame, self.variables), len(frame))
+        return self.completed(self.checked(fixed, frame.index), frame)
+
+    def completed(self, fixed: Array, frame: pd.DataFrame) -> Array:
+        """The fixed effects' columns, and then the other terms'."""
+        others = [extra.matrix(frame) for extra in self.extras]
+        return np.concatenate([fixed, *others], axis=1) if others else fixed
 
     def evaluate(self, rows: Rows, count: int) -> Array:
-        """The matrix of rows that have been read. It may not be finite."""
+        """The fixed effects' matrix of rows that have been read. It may not be finite."""
         tables = [factor.table(rows, count) for factor in self.factors]
         with np.errstate(all="ignore"):
             blocks = [interaction.table(tables) for interaction in self.interactions]

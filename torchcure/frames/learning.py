@@ -42,24 +42,26 @@ class Sample:
         reserved: Outcome columns, which "." leaves out.
         scope: The caller's variables, for a formula that names its own functions or constants.
         weights: How often each row counts, or None for once.
+        whole: The frame with its rows of no weight, whose labels a group also keeps.
     """
 
     frame: pd.DataFrame
     reserved: Collection[str]
     scope: Mapping[str, Any]
     weights: Array | None = None
+    whole: pd.DataFrame | None = None
 
     @property
     def labels(self) -> list[str]:
         return [str(label) for label in self.frame.columns]
 
 
-def read_terms(terms: Terms, part: str, sample: Sample) -> Formula:
-    """A part's terms, from a formula or from a list of columns."""
-    labels = sample.labels
+def read_terms(terms: Terms, part: str, sample: Sample, taken: Collection[str] = ()) -> Formula:
+    """A part's terms, from a formula or a list of columns. A "." leaves out those `taken`."""
+    labels, reserved = sample.labels, {*sample.reserved, *taken}
     if not isinstance(terms, str) or terms in labels:
         return Formula("", [], [(Atom("name", name),) for name in _column_names(terms, part)])
-    formula = parse(terms, [label for label in labels if label not in sample.reserved])
+    formula = parse(terms, [label for label in labels if label not in reserved])
     if part == "incidence" and not formula.has_intercept:
         numbered = " A column named by a number needs backticks." * bool({"0", "1"} & {*labels})
         raise ValueError(
@@ -67,7 +69,7 @@ def read_terms(terms: Terms, part: str, sample: Sample) -> Formula:
             f"probability. Leave out the '0' or '- 1'.{numbered}"
         )
     for term in map(spelt, formula.absent):
-        if term not in sample.reserved or ("operator", ".") not in formula.tokens:
+        if term not in reserved or ("operator", ".") not in formula.tokens:
             raise advice.absent_term(terms, term, list(map(spelt, formula.terms)), labels)
     return formula
 

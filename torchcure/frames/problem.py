@@ -16,7 +16,7 @@ from torchcure.frames.state import Census, FitState
 from torchcure.frames.tables import as_frame
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.data import CureData
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.model.regression import PromotionTimeCure, model_for
 from torchcure.model.spec import Spec
 from torchcure.posterior.run import Run
 
@@ -59,11 +59,12 @@ class Problem:
         if warning := follow_up_warning(follow_up, tail=spec.tail, shared=schema.shared):
             warnings.append(warning)
         rows = rows.to(request.device)
-        model = PromotionTimeCure.from_data(rows, spec)
+        model = model_for(rows, spec, list(schema.others))
         check_compatible(model, rows)
         warnings += outcome_cautions(columns, model, rows)
         # A copy, so that the fit does not change when the caller's frame does.
-        kept = frame.loc[:, [str(label) in schema.names for label in frame.columns]].copy()
+        names = set(schema.names)
+        kept = frame.loc[:, [str(label) in names for label in frame.columns]].copy()
         return cls(kept, schema, rows, model, follow_up, warnings)
 
     def solved(self, run: Run) -> FitState:

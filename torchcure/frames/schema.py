@@ -1,7 +1,7 @@
 """All that a fit remembers about how to read a frame."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,17 @@ from torch import Tensor
 from torchcure.exceptions import DataWarning
 from torchcure.frames.cautions import formula_cautions, label_cautions, sum_cautions
 from torchcure.frames.columns import listed
-from torchcure.frames.design import Design
+from torchcure.frames.design import Design, Extra
+from torchcure.frames.formulas.algebra import Formula
 from torchcure.frames.groups import group_cautions
-from torchcure.frames.learning import Sample, Terms, check_rank, learn_design, read_terms
+from torchcure.frames.learning import Sample, Terms, check_rank, learn_design
 from torchcure.frames.outcomes import OutcomeColumns
+from torchcure.frames.terms.offsets import OffsetColumn
+from torchcure.frames.terms.parts import check_asked, check_sizes, extra_cautions, learn_extras
+from torchcure.frames.terms.ridges import RidgeColumns
+from torchcure.frames.terms.syntax import Asked, read_part
 from torchcure.model.data import CureData
+from torchcure.model.terms import Part, Term, sd_name
 
 
 @dataclass(frozen=True)
@@ -26,20 +32,42 @@ class Schema:
     latency: Design
 
     @property
+    def designs(self) -> dict[Part, Design]:
+        return {"incidence": self.incidence, "latency": self.latency}
+
+    @property
+    def fixed(self) -> dict[Part, list[str]]:
+        """The names of each part's fixed effects."""
+        return {
+            "incidence": ["Intercept", *self.incidence.columns],
+            "latency": self.latency.columns,
+        }
+
+    @property
+    def others(self) -> dict[Term, Extra]:
+        """The model's groups, smooths, ridges and offsets, each with what makes its columns."""
+        return {x.term(part): x for part, design in self.designs.items() for x in design.extras}
+
+    @property
     def terms(self) -> list[tuple[str, str]]:
-        """The (part, term) of each coefficient."""
-        incidence = [("incidence", term) for term in ("Intercept", *self.incidence.columns)]
-        return incidence + [("latency", term) for term in self.latency.columns]
+        """The (part, term) of each row of a summary: a part's fixed effects, and then its σ."""
+        penalized = [term for term in self.others if term.is_penalized]
+        return [
+            (part, name)
+            for part, names in self.fixed.items()
+            for name in (*names, *(sd_name(term) for term in penalized if term.part == part))
+        ]
 
     @property
     def shared(self) -> list[str]:
-        """The covariates that are in both parts."""
-        return [name for name in self.incidence.variables if name in self.latency.variables]
+        """The covariates with an effect to learn in both parts. A ridge's go by its name."""
+        first, second = _covariates(self.incidence), _covariates(self.latency)
+        return list(dict.fromkeys(called for name, called in first.items() if name in second))
 
     @property
     def names(self) -> list[str]:
         """Every column that the fit reads."""
-        names = [*self.outcomes.names, *self.incidence.variables, *self.latency.variables]
+        names = [*self.outcomes.names, *self.incidence.reads, *self.latency.reads]
         return list(dict.fromkeys(names))
 
     def covariates(self, frame: pd.DataFrame) -> tuple[Tensor, Tensor]:
@@ -54,6 +82,15 @@ class Schema:
         outcomes = self.outcomes.read(frame)
         x, z = self.covariates(frame)
         return CureData(incidence=x, latency=z, **outcomes)
+
+
+def _covariates(design: Design) -> dict[str, str]:
+    """Each column with an effect to learn, and what advice calls it."""
+    called = {name: name for name in design.variables}
+    for extra in design.extras:
+        for name in () if isinstance(extra, OffsetColumn) else extra.variables:
+            called.setdefault(name, extra.name if isinstance(extra, RidgeColumns) else name)
+    return called
 
 
 def learn_schema(
@@ -71,14 +108,15 @@ def learn_schema(
     # A row of no weight must not move a transform's centre or knots, any more than a dropped one.
     counted = slice(None) if weights.all() else weights > 0
     repeats = None if (weights[counted] == 1).all() else weights[counted]
-    sample = Sample(frame.iloc[counted], columns.names, scope, repeats)
+    sample = Sample(frame.iloc[counted], columns.names, scope, repeats, frame)
     event = np.asarray(outcomes["event"])[counted]
     cautions: list[DataWarning] = []
 
-    def learn(terms: Terms, part: str) -> tuple[Design, Any]:
-        formula = read_terms(terms, part, sample)
+    def learn(formula: Formula, asked: list[Asked], part: str) -> tuple[Design, Any]:
+        extras = learn_extras(asked, sample)
         design, matrix = learn_design(formula, sample)
-        if used := [name for name in columns.responses if name in design.variables]:
+        design = replace(design, extras=extras)
+        if used := [name for name in columns.responses if name in design.reads]:
             raise ValueError(f"Column {listed(used)} is the outcome, and cannot be in {part}.")
         if "Intercept" in design.columns:
             raise ValueError(f"Leave column 'Intercept' out of {part}, or rename it.")
@@ -88,10 +126,16 @@ def learn_schema(
         cautions.extend(label_cautions(design.variables))
         needs_censored = is_mixture and part == "incidence"
         cautions.extend(group_cautions(design, sample.frame, matrix, event, needs_censored))
-        return design, matrix if weights.all() else design.matrix(frame)
+        cautions.extend(extra_cautions(extras, sample))
+        return design, design.completed(matrix, frame) if weights.all() else design.matrix(frame)
 
-    first, x = learn(incidence, "incidence")
     is_same = isinstance(latency, str) and isinstance(incidence, str) and latency == incidence
-    second, z = (first, x) if is_same or latency is incidence else learn(latency, "latency")
+    parts = [read_part(incidence, "incidence", sample)]
+    parts += parts if is_same or latency is incidence else [read_part(latency, "latency", sample)]
+    check_asked(parts, len(sample.frame))
+    first, x = learn(*parts[0], "incidence")
+    second, z = (first, x) if parts[1] is parts[0] else learn(*parts[1], "latency")
+    schema = Schema(columns, first, second)
+    check_sizes(sum(map(len, schema.fixed.values())), list(schema.others))
     distinct = list({str(caution): caution for caution in cautions}.values())
-    return Schema(columns, first, second), CureData(incidence=x, latency=z, **outcomes), distinct
+    return schema, CureData(incidence=x, latency=z, **outcomes), distinct

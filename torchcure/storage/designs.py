@@ -18,6 +18,7 @@ ONLY_LISTED = (
     "A saved fit must not run code, so its formulas may hold only columns, constants, arithmetic "
     f"and {', '.join(sorted(LISTED_TRANSFORMS))}."
 )
+_FIELDS = ("variables", "factors", "interactions", "columns")
 
 
 class UnlistedFormulaError(ValueError):
@@ -53,7 +54,7 @@ def _tree_record(node: Node) -> dict[str, Any]:
 
 def design_from(record: Any) -> Design:
     """The design of a record, or a ValueError that says what is wrong with it."""
-    variables, factors, interactions, columns = fields(record, "design", *Design.__annotations__)
+    variables, factors, interactions, columns = fields(record, "design", *_FIELDS)
     variables, budget = read_variables(variables), Budget()
     require(_is_list(columns, MAX_COLUMNS, str), "columns must be a list of names")
     require(_is_list(factors, 10 * MAX_COLUMNS, dict), "factors must be a list")

@@ -6,13 +6,16 @@ from difflib import get_close_matches
 
 _CODED = "Write C({x}) for a categorical factor."
 _SPLINE = "Write cr({x}, df=3, constraints='center') for a natural spline, or bs({x}, df=4)."
-_NO_GROUPS = "There are no random effects or robust errors. Leave it out, or adjust for C({x})."
+_GROUP = "Write (1 | {x}) for a random effect of each group, or C({x}) for a fixed one."
+_ALONE = "It must be a term of its own, added with '+', and not part of an expression."
 _OUTCOME = "A formula holds only covariates. The outcome is given by time= and event=."
 _FROM_R = {
     **dict.fromkeys(("factor", "as.factor", "as.character"), _CODED),
     **dict.fromkeys(("ordered", "as.ordered"), "Write C({x}, contr.poly)."),
-    **dict.fromkeys(("ns", "rcs", "pspline", "s", "te", "nsk"), _SPLINE),
-    **dict.fromkeys(("cluster", "frailty"), _NO_GROUPS),
+    **dict.fromkeys(("ns", "rcs", "nsk"), _SPLINE),
+    **dict.fromkeys(("pspline", "te", "ti"), f"Write s({{x}}) for a penalized curve. {_SPLINE}"),
+    **dict.fromkeys(("cluster", "frailty", "frailty.gamma", "frailty.gaussian"), _GROUP),
+    **dict.fromkeys(("s", "ridge", "offset"), _ALONE),
     **dict.fromkeys(("as.numeric", "as.integer"), "Convert {x} beforehand, with pd.to_numeric."),
     **dict.fromkeys(("mean", "sd", "median"), "Use center({x}) or scale({x})."),
     **{name: f"Write np.{name}({{x}})." for name in ("sqrt", "log1p", "sin", "cos", "floor")},
@@ -20,8 +23,7 @@ _FROM_R = {
     **dict.fromkeys(("FALSE", "F"), "Write False."),
     "NULL": "Write None.",
     "relevel": "Write C({x}, contr.treatment(base='level')) to choose the reference level.",
-    "strata": "All rows share one baseline. Put C({x}) in both parts, or fit each stratum apart.",
-    "offset": "There are no offsets. Enter {x} as a covariate, and its coefficient is estimated.",
+    "strata": "All rows share one baseline. Fit each stratum apart, or put C({x}) in both parts.",
     "Surv": _OUTCOME,
     "tt": "No effect varies with time. Enter {x} as it is, in the latency part too.",
     "ifelse": "Write np.where(condition, a, b), inside C() if a and b are labels.",
@@ -38,11 +40,12 @@ BACKTICKS = "Put names with spaces or signs, keywords and numbers in backticks: 
 _BY_PATTERN = {
     r"^[^(]*[\w)`]\s*~|\bSurv\(": _OUTCOME,
     r"\([^()]*%in%": "Write x.isin([a, b]).",
+    r"^([^()]|\([^()]*\))*\|": "A group goes in parentheses, as in x + (1 | g).",
     r"&&|\|\||!(?!=)": LOGIC,
     r"::": "Leave out the name of the R package.",
     r"\w\$\w": "Name a column without its frame.",
     r"~": _OUTCOME,
-    r"\|": "A formula holds only covariates, and there are no random effects.",
+    r"\bridge\(": "Write ridge(a, b, ...), or ridge(prefix='emb_') for many columns.",
 }
 
 

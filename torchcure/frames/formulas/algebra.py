@@ -88,6 +88,22 @@ def parse(text: str, others: Sequence[str] = ()) -> Formula:
         raise unreadable(text, "it is nested too deeply") from None
 
 
+def parse_group(text: str) -> tuple[Formula, bool, Formula]:
+    """The effects and the groups of "1 + x | a/b", and between them whether its bar is double."""
+    try:
+        tokens = list(tokenize(text))
+        bars = [k for k, token in enumerate(tokens) if token == ("operator", "|")]
+        if len(bars) not in (1, 2) or bars[-1] - bars[0] > 1:
+            raise UnreadableError("it needs one | or ||")
+        sides = tokens[: bars[0]], tokens[bars[-1] + 1 :]
+        if not all(sides) or any(t.kind == "group" or t == ("operator", ".") for t in tokens):
+            raise UnreadableError("each side of the bar needs terms that are spelt out")
+        effects, groups = (_Parser(Formula(text, side), ()).read() for side in sides)
+    except (UnreadableError, RecursionError) as error:
+        raise ValueError(f"It cannot be read: {error}. A group is written (1 | g).") from None
+    return effects, len(bars) == 2, groups
+
+
 class _Parser:
     def __init__(self, formula: Formula, others: Sequence[str]) -> None:
         self.formula, self.others, self.work = formula, others, 0

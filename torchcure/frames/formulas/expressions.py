@@ -61,7 +61,7 @@ def _exp10(x: Any) -> Any:
 def tree_of(atom: Atom, labels: Collection[str], scope: Mapping[str, Any]) -> Node:
     """A name is a column if it can be, and else formulaic's, the caller's or Python's."""
     if atom.kind == "group":
-        raise ValueError(f"There are no random effects, such as ({atom.text}).")
+        raise ValueError(f"({atom.text}) is a group, which must be a term of its own.")
     if atom.code is None:
         return column(atom.text)
     return _Builder(atom.code, labels, scope).build(atom.code.body, 0)
@@ -153,7 +153,8 @@ class _Builder:
 
     def _is_undefined(self, function: ast.expr) -> bool:
         if not isinstance(function, ast.Name):
-            return False
+            is_frailty = _dotted(function).startswith("frailty.")
+            return is_frailty and "frailty" not in self.labels and not self._object("frailty")
         found = self._object(function.id)
         return found is None or not callable(found.value)
 
