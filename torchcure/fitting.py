@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchcure._torch_settings import with_default_settings
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.columns import listed
 from torchcure.frames.learning import Terms
@@ -21,6 +22,7 @@ from torchcure.results.fit import Fit
 from torchcure.results.summary import doubts
 
 
+@with_default_settings
 def fit(
     data: Any,
     *,
@@ -87,6 +89,7 @@ def fit(
     return Fit(state)
 
 
+@with_default_settings
 def fit_many(
     frames: Iterable[Any],
     *,
@@ -152,5 +155,5 @@ def _report(results: list[Fit | Exception]) -> None:
 
 def _scope() -> Mapping[str, Any]:
     """The variables of whoever called `fit` or `fit_many`, which a formula may name."""
-    caller = sys._getframe(2)
+    caller = sys._getframe(3)  # Past `with_default_settings`.
     return ChainMap(caller.f_locals, caller.f_globals)

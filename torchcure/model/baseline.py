@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from torchcure._torch_settings import no_autocast
 from torchcure.model.families import log_any
 from torchcure.model.priors import baseline_prior
 from torchcure.model.quadrature import Rule, gauss_rule, midpoint_rule
@@ -99,7 +100,7 @@ class Baseline:
 
     def __call__(self, phi: Tensor) -> "BaselineCurve":
         """The curve for coefficients φ, (..., K)."""
-        with _full_precision(phi):
+        with no_autocast(phi.device.type):
             log_hazard = phi @ self.node_basis.T.to(phi.dtype)
         increments = (log_hazard + self.node_log_weight).exp()
         return BaselineCurve(self, phi, increments, pad(increments, (1, 0)).cumsum(-1))
@@ -226,18 +227,13 @@ class BaselineCurve:
         # H0 is linear in the increments, so one product serves any number of draws.
         unit = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
         linear = BaselineCurve(self.baseline, self.phi, unit, pad(unit, (1, 0)).cumsum(-1))
-        with _full_precision(like):
+        with no_autocast(like.device.type):
             return grid, (like @ linear._integral(grid, least=-math.inf)).cummax(-1).values
 
 
 def at_least_float32(dtype: torch.dtype) -> torch.dtype:
     """Three digits would not tell the knots apart."""
     return torch.float64 if dtype == torch.float64 else torch.float32
-
-
-def _full_precision(like: Tensor) -> torch.autocast:
-    """Autocast would round a product to three digits, and exp would amplify the loss."""
-    return torch.autocast("cuda" if like.is_cuda else "cpu", enabled=False)
 
 
 def _take(table: Tensor, index: Tensor) -> Tensor:

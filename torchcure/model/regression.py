@@ -109,11 +109,11 @@ class PromotionTimeCure(nn.Module):
         """The module's own parameters as one vector w."""
         return torch.cat(list(self._sections(None)))
 
-    @torch.no_grad()
     def assign(self, w: Tensor) -> None:
         """Set the module's own parameters to one vector w."""
-        for parameter, values in zip(self._sections(None), self._sections(w), strict=True):
-            parameter.copy_(values)
+        with torch.inference_mode(self.incidence.is_inference()), torch.no_grad():
+            for parameter, values in zip(self._sections(None), self._sections(w), strict=True):
+                parameter.copy_(values)
 
     def forward(
         self, incidence: Tensor, latency: Tensor | None = None, w: Tensor | None = None

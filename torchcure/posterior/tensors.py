@@ -7,6 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcure._settings import check_number
+from torchcure._torch_settings import with_default_settings
 from torchcure.exceptions import ConvergenceWarning, warn
 from torchcure.inference.expansion import penalized
 from torchcure.inference.mode import search_mode
@@ -69,6 +70,7 @@ class Posterior:
         """The event times of rows (n, p) and (n, q) under each draw: batched as (draws, n)."""
         return self.model(incidence, latency, self.w.flatten(0, 1))
 
+    @with_default_settings
     def extend(
         self,
         data: CureData,
@@ -89,6 +91,7 @@ class Posterior:
         return f"Posterior({chains=}, {draws=}, {dimension=}{partial})"
 
 
+@with_default_settings
 @torch.no_grad()
 def find_mode(
     model: PromotionTimeCure,
@@ -129,6 +132,7 @@ def find_mode(
     return Mode(w.to(dtype), weight, hessian.to(dtype), not doubts)
 
 
+@with_default_settings
 def sample(
     model: PromotionTimeCure,
     data: CureData,

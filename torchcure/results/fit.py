@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchcure import storage
+from torchcure._torch_settings import methods_with_default_settings, with_default_settings
 from torchcure.exceptions import warn
 from torchcure.frames.follow_up import FollowUp
 from torchcure.frames.state import FitState
@@ -20,6 +21,7 @@ from torchcure.results.integrals import restricted_mean
 from torchcure.results.query import Prediction, Query, probability_axis
 
 
+@methods_with_default_settings
 class Fit:
     """A fitted cure model, from `fit`, `fit_many` or `load`.
 
@@ -270,6 +272,7 @@ class Fit:
         return summary.as_html(self._state, self.warnings)
 
 
+@with_default_settings
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` wrote, onto the CPU. No code in the file is run."""
     return Fit(storage.read(path))
