@@ -121,6 +121,13 @@ class Baseline:
         middle = free.shape[-1] // 2
         return path + (free - path)[..., middle, None]
 
+    def unconstrain_monotone(self, phi: Tensor) -> Tensor:
+        """The free coefficients that `constrain` takes to a monotone φ."""
+        scale = _MONOTONE_SHARPNESS * (1 if self.spec.monotone == "increasing" else -1)
+        steps = (scale * phi.diff()).clamp(min=torch.finfo(phi.dtype).eps)
+        path = pad((steps + torch.log(-torch.expm1(-steps))) / scale, (1, 0)).cumsum(-1)
+        return path + (phi - path)[..., phi.shape[-1] // 2, None]
+
     def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
         """A gradient in φ = `constrain(free)`, as one in the free coefficients."""
         if self.spec.monotone is None:

@@ -18,7 +18,9 @@ from torchcure.posterior.options import choose_seed, make_generator
 from torchcure.results import predictions, scores, summary
 from torchcure.results.arviz import to_inference_data
 from torchcure.results.integrals import restricted_mean
+from torchcure.results.point import mean_module
 from torchcure.results.query import Prediction, Query, probability_axis
+from torchcure.results.subjects import design_matrices
 
 
 @methods_with_default_settings
@@ -93,6 +95,14 @@ class Fit:
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fit to one file, atomically. By default it holds no row of the data."""
         storage.write(self._state, path, include_data)
+
+    def to_module(self) -> PromotionTimeCure:
+        """A frozen copy of the model at the posterior mean, which takes `design_matrices`."""
+        return mean_module(self._state.run)
+
+    def design_matrices(self, new: Any = None) -> tuple[Tensor, Tensor]:
+        """The incidence and latency columns, (n, p) and (n, q), in float64 on the fit's device."""
+        return design_matrices(self._state, self._state.rows(new, "new"))
 
     def cure_probability(
         self, new: Any = None, *, survived: Any = None, level: float = 0.95, draws: bool = False
