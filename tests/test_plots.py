@@ -81,3 +81,51 @@ def test_what_cannot_be_drawn_is_refused(trial, quick_fit):
         tc.plots.traces(quick_fit(trial), "w1")
     with pytest.raises(ValueError, match=r"background hazard.*'rate'"):
         tc.plots.fitted_curves(quick_fit(trial.assign(rate=0.0), background="rate"))
+
+
+def test_rounded_times_and_intervals_are_drawn_by_turnbull(trial, quick_fit):
+    whole = trial.assign(time=np.ceil(trial["time"]))
+    visits = whole.assign(
+        lower=whole["time"] - whole["event"], upper=whole["time"].where(whole["event"] == 1)
+    )
+    peer, times = KaplanMeierFitter().fit(whole["time"], whole["event"]), np.arange(1.0, 20)
+    for ax in (
+        tc.plots.kaplan_meier(visits, time=("lower", "upper")),
+        tc.plots.fitted_curves(quick_fit(whole)),
+        tc.plots.fitted_curves(quick_fit(visits, time=("lower", "upper"), event=None)),
+    ):
+        assert "Turnbull" in ax.get_ylabel()
+        drawn = np.interp(times, *ax.lines[0].get_data())
+        assert drawn == pytest.approx(peer.predict(times).to_numpy(), abs=1e-5)
+
+
+def test_cox_snell_of_coarse_times_follows_the_diagonal(quick_fit):
+    rng, n = np.random.default_rng(0), 2000
+    year = np.where(rng.random(n) < 0.3, np.inf, np.ceil(rng.exponential(1.5, n)))
+    data = pd.DataFrame({"time": np.minimum(year, 20), "event": year <= 20})
+    x, y = tc.plots.residuals(quick_fit(data, incidence=None, latency=None)).lines[0].get_data()
+    assert np.abs(np.exp(-np.asarray(x)) - np.exp(-np.asarray(y))).max() < 1.63 / n**0.5
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_residuals_by_level_have_weighted_means(trial, quick_fit, dtype):
+    data = trial.assign(site=trial["site"].astype(dtype), n=1 + trial["event"])
+    fit = quick_fit(data, weights="n")
+    ax = tc.plots.residuals(fit, "site", data=data)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["north", "south", "west"]
+    repeated = fit.residuals()["martingale"].repeat(data["n"])
+    assert ax.lines[1].get_ydata() == pytest.approx(repeated.groupby(trial["site"]).mean())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("layout", ["own", None, "constrained"])
+def test_forest_labels_never_overlap(trial, quick_fit, layout):
+    names = [f"a rather long name for the measurement number {j}" for j in range(40)]
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(trial), 40)), columns=names)
+    ax = None if layout == "own" else plt.subplots(layout=layout)[1]
+    ax = tc.plots.forest(quick_fit(trial.join(noise), incidence=names), ax=ax)
+    ax.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert len(boxes) == 41
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert layout is None or min(box.x0 for box in boxes) >= 0

@@ -3,7 +3,7 @@ import torch
 from lifelines import KaplanMeierFitter, NelsonAalenFitter
 from torch.testing import assert_close
 
-from torchcure.model.nonparametric import kaplan_meier, nelson_aalen, risk_table
+from torchcure.model.nonparametric import kaplan_meier, nelson_aalen, risk_table, turnbull
 
 
 @pytest.fixture
@@ -80,3 +80,45 @@ def test_bad_rows_are_refused(rows):
         risk_table(time, event.long())
     with pytest.raises(ValueError, match="entry must be shaped like time"):
         risk_table(time, event, entry[1:])
+
+
+def test_turnbull_is_kaplan_meier_for_exact_or_whole_times(rows):
+    time, event, entry, weights = rows
+    times, survival = kaplan_meier(*rows)
+    for lower in (time, time - event.double()):
+        _, ends, heights = turnbull(lower, time, event, entry, weights)
+        assert_close(heights[torch.searchsorted(ends, times)], survival, atol=1e-6, rtol=0)
+
+
+def test_turnbull_equals_lifelines(rows):
+    time, event, entry, weights = (column[:60] for column in rows)
+    # No two ends tie, since lifelines takes an interval to hold both of its own.
+    lower, upper = entry + (time - entry) * 0.6 + 0.01, time + 0.005
+    _, ends, survival = turnbull(lower, upper, event, None, weights)
+    ends_or_never = upper.where(event, torch.inf)
+    repeated = (x.repeat_interleave(weights.long()).numpy() for x in (lower, ends_or_never))
+    peer = KaplanMeierFitter().fit_interval_censoring(*repeated, tol=1e-7).survival_function_
+    assert survival.numpy() == pytest.approx(peer.loc[ends.numpy()].min(axis=1), abs=2e-3)
+
+
+def test_turnbull_with_late_entry_has_the_most_likelihood(rows):
+    time, event, entry, weights = rows
+    lower = torch.where(event, entry + (time - entry) // 2, time)
+    grid = torch.arange(0.0, 26).double()
+
+    def log_likelihood(survival):
+        at_entry, before, after = (survival[x.long()] for x in (entry, lower, time))
+        return weights @ ((before - after * event) / at_entry).log()
+
+    _, ends, heights = turnbull(lower, time, event, entry, weights)
+    ours = torch.cat([torch.ones(1), heights])[torch.searchsorted(ends, grid, right=True)]
+    free = torch.full_like(grid, 0.2, requires_grad=True)
+    optimizer = torch.optim.LBFGS([free], max_iter=500, line_search_fn="strong_wolfe")
+
+    def loss():
+        optimizer.zero_grad()
+        (value := -log_likelihood((-free.square().cumsum(0)).exp())).backward()
+        return value
+
+    optimizer.step(loss)
+    assert float(log_likelihood(ours)) == pytest.approx(-loss().item(), abs=1e-3)

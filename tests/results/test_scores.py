@@ -145,15 +145,20 @@ def test_follow_up_by_hand():
 
 
 @pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
-def test_short_follow_up_warns_unless_an_open_tail_can_cope(quick_fit):
+def test_short_follow_up_warns_to_suit_the_tail(quick_fit):
     data, open_tail = tc.simulation.simulate(600, setting=4, seed=0), tc.Spec(tail="open")
-    with pytest.warns(tc.FollowUpWarning, match=r"share 'w1'.*tail=\"open\"") as caught:
+    with pytest.warns(
+        tc.FollowUpWarning, match=r"upper bound.*flattened.*tail=\"open\".*share 'w1'"
+    ) as caught:
         quick_fit(data)
     assert caught[0].filename.endswith("conftest.py")
     with pytest.warns(tc.FollowUpWarning, match="share 'w1'.*does not remove"):
         quick_fit(data, spec=open_tail)
-    fit = quick_fit(data, incidence="w2", spec=open_tail)
-    assert not any(isinstance(warning, tc.FollowUpWarning) for warning in fit.warnings)
+    with pytest.warns(tc.FollowUpWarning, match="lean on the prior"):
+        fit = quick_fit(data, incidence="w2", spec=open_tail)
+    (warning,) = (x for x in fit.warnings if isinstance(x, tc.FollowUpWarning))
+    assert "share '" not in str(warning)
+    assert "upper bound" not in str(warning)
 
 
 def test_follow_up_ignores_a_straggler_and_starts_at_the_first_entry(trial):

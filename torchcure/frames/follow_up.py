@@ -1,7 +1,8 @@
 """Whether follow-up is long enough to tell cure from a late event."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -10,13 +11,16 @@ from torch import Tensor
 from torchcure.exceptions import FollowUpWarning
 from torchcure.frames.outcomes import OutcomeColumns, Rounding, check_rounding
 from torchcure.frames.tables import as_frame
-from torchcure.model.data import CureData
-from torchcure.model.nonparametric import expected_hazard, risk_table
+from torchcure.model.data import CureData, case_weights
+from torchcure.model.nonparametric import risk_table
 
 # This separates the paper's simulations with long follow-up from those with short follow-up.
 _LATE_SHARE_LIMIT = 0.10
 _LATE = 0.75
 _STRAGGLERS = 0.01
+_WITNESSES = 10
+_EARLY_PIECES = 6
+_SEE = "fit.cure_sensitivity() shows how much rests on the tail."
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class FollowUp:
             enough. One late event can make it large, so `looks_short` does not use it.
         is_excess: Whether there is a background hazard. `late_share` is then of the excess
             hazard, less two standard errors, and alone decides `looks_short`.
+        rests_on_one_event: Whether follow-up looks short only because of the last event, a single
+            one among few subjects, after a plateau that many reached.
     """
 
     late_share: float
@@ -47,19 +53,27 @@ class FollowUp:
 
     @property
     def looks_short(self) -> bool:
-        """Whether `late_share` is above 0.10, or nobody was followed past the last event."""
+        """Whether `late_share` is above 0.10, or, with no background hazard, nobody was followed
+        past the last event."""
         return bool(_evidence(self))
 
     def __str__(self) -> str:
-        return (
-            f"Follow-up looks {'too short' if self.looks_short else 'long enough'} "
-            "to tell cure from a late event.\n"
-            f"  Cumulative hazard in the last quarter of follow-up: {self.late_share:.1%} "
-            f"(a plateau has at most {_LATE_SHARE_LIMIT:.0%})\n"
-            f"  Last event at {self.last_event:g}, end of follow-up at {self.last_time:g}\n"
-            f"  Subjects followed past the last event: {self.followed_past_last_event:,.9g}\n"
-            f"  Maller-Zhou p: {self.maller_zhou_p:.2g} (small values suggest enough follow-up)"
-        )
+        verdict = "too short" if self.looks_short else "long enough"
+        proviso = ", but only because of the last event" if self.rests_on_one_event else ""
+        lines = [
+            f"Follow-up looks {verdict} to tell cure from a late event{proviso}.",
+            f"{_hazard_name(self).capitalize()} in the last quarter of follow-up: {self.late_share:.1%} "
+            f"(a plateau has at most {_LATE_SHARE_LIMIT:.0%})",
+            f"Last event at {self.last_event:g}, end of follow-up at {self.last_time:g}",
+        ]
+        of_any_cause = [
+            f"Subjects followed past the last event: {self.followed_past_last_event:,.9g}",
+            f"Maller-Zhou p: {self.maller_zhou_p:.2g} (small values suggest enough follow-up)",
+        ]
+        of_excess = [
+            "The share is less two standard errors, so a small study can miss a late excess"
+        ]
+        return "\n  ".join(lines + (of_excess if self.is_excess else of_any_cause))
 
 
 def check_follow_up(
@@ -82,22 +96,30 @@ def check_follow_up(
 
 
 def assess_follow_up(data: CureData) -> FollowUp:
-    """An event in an interval counts at the interval's middle."""
-    time, entry = data.time if data.upper is None else (data.time + data.upper) / 2, data.entry
-    weights = torch.ones_like(time) if data.weights is None else data.weights
-    times, events, at_risk = risk_table(time, data.event, entry, weights)
-    last_event, last_time = float(times[-1]), float(time[weights > 0].max())
+    data = data if data.weights is None else data[data.weights > 0]
+    report, time, weights = _measure(data), _typical(data), case_weights(data)
+    is_last = data.event & (time == report.last_event)
+    is_straggler = (
+        weights[is_last].sum() <= 1
+        and (data.event & ~is_last).any()
+        and report.followed_past_last_event < _WITNESSES
+        and weights[time > _span(data)[1]].sum() > _WITNESSES
+    )
+    if not (report.looks_short and is_straggler):
+        return report
+    return replace(report, rests_on_one_event=not _measure(data[~is_last]).looks_short)
 
-    start = 0.0 if entry is None else float(entry[weights > 0].min())
-    hazard, late = events / at_risk, start + _LATE * (_end(time, weights) - start)
-    late_events = risk_table(time, data.event, entry, weights * _share_after(late, data))
-    late_hazard = float((late_events.events / at_risk[torch.isin(times, late_events.times)]).sum())
-    total = float(hazard.sum())
-    if data.background is not None:
-        expected, variance = expected_hazard(time, data.background, entry, weights, late)
-        # Deaths from other causes go on to the end, so only a clear excess counts as late.
-        late_hazard = max(late_hazard - expected - 2 * variance**0.5, 0.0)
-        total = max(total - expected_hazard(time, data.background, entry, weights)[0], late_hazard)
+
+def _measure(data: CureData) -> FollowUp:
+    time, entry, weights = _typical(data), data.entry, case_weights(data)
+    times, events, at_risk = risk_table(time, data.event, entry, weights)
+    last_event, last_time = float(times[-1]), float(time.max())
+    if data.background is not None and (is_excess := bool(data.background.any())):
+        late_hazard, total = _excess_hazards(data, data.background)
+    else:
+        late = risk_table(time, data.event, entry, weights * _share_after(_span(data)[1], data))
+        late_hazard = float((late.events / at_risk[torch.isin(times, late.times)]).sum())
+        is_excess, total = False, float((events / at_risk).sum())
     followed = time > last_event
     if entry is not None:
         followed &= entry <= last_event
@@ -109,8 +131,40 @@ def assess_follow_up(data: CureData) -> FollowUp:
         last_event=last_event,
         last_time=last_time,
         maller_zhou_p=max(1 - recent / n, 0.0) ** n,
-        is_excess=data.background is not None and bool(data.background.any()),
+        is_excess=is_excess,
     )
+
+
+def _excess_hazards(data: CureData, background: Tensor) -> tuple[float, float]:
+    """The excess cumulative hazard of the last quarter, less two standard errors, and of all.
+
+    The excess hazard λ is constant in each of a few pieces, where Σ 1 / (λ + b) over its events is
+    the time at risk. That needs the background b only at each event, where alone it is known.
+    """
+    (start, late, end), time, weights = _span(data), _typical(data), case_weights(data)
+    entry = torch.zeros_like(time) if data.entry is None else data.entry
+    cuts = [start + (late - start) * (k / _EARLY_PIECES) ** 2 for k in range(_EARLY_PIECES + 1)]
+    total = clear = 0.0
+    for low, high in pairwise([*cuts, end]):
+        exposure = float(weights @ (time.clamp(low, high) - entry.clamp(low, high)))
+        counts = weights * data.event * (_share_after(low, data) - _share_after(high, data))
+        counts, rates, clear = counts[counts > 0], background[counts > 0], 0.0
+        if exposure > 0 and len(counts):
+            excess = counts.sum() / exposure
+            for _ in range(100):  # EM: each event counts by its excess share.
+                excess = (counts @ (excess / (excess + rates)) / exposure).clamp(min=1e-300)
+            # Deaths from other causes go on to the end, so only a clear excess counts as late.
+            error = (counts @ (rates / (excess + rates))).sqrt() / exposure
+            total += float(excess) * (high - low)
+            clear = max(float(excess - 2 * error), 0.0) * (high - low)
+    return clear, total
+
+
+def _typical(data: CureData) -> Tensor:
+    """An event in an interval leaves the risk set at the interval's middle."""
+    if data.upper is None:
+        return data.time
+    return torch.where(data.event, (data.time + data.upper) / 2, data.time)
 
 
 def _share_after(moment: float, data: CureData) -> Tensor:
@@ -120,46 +174,62 @@ def _share_after(moment: float, data: CureData) -> Tensor:
     return torch.where(upper > data.time, share, data.time > moment)
 
 
-def _end(time: Tensor, weights: Tensor) -> float:
-    """The end of follow-up, short of any stragglers: one late row must not make a plateau."""
-    latest, order = time.sort(descending=True)
-    reached = weights[order].cumsum(0) >= _STRAGGLERS * weights.sum()
-    return float(latest[reached][0])
+def _span(data: CureData) -> tuple[float, float, float]:
+    """When follow-up starts, enters its last quarter and ends. One late row must not prolong it."""
+    (latest, order), weights = _typical(data).sort(descending=True), case_weights(data)
+    end = float(latest[weights[order].cumsum(0) >= _STRAGGLERS * weights.sum()][0])
+    start = 0.0 if data.entry is None else float(data.entry.min())
+    return start, start + _LATE * (end - start), end
 
 
 def follow_up_warning(
     report: FollowUp, *, tail: str, shared: Sequence[str]
 ) -> FollowUpWarning | None:
-    """Explain what short follow-up does to a fit, or return None if it does no harm.
+    """Explain what short follow-up does to a fit, or return None if it looks long enough.
 
     `shared` names the covariates that are in both parts. The advice follows Lemma 1 of Bremhorst
     and Lambert (2016).
     """
-    if not report.looks_short or (tail == "open" and not shared):
+    if not report.looks_short:
         return None
-    sentences = [
-        f"Follow-up looks too short to tell cure from a late event: {_evidence(report)}.",
-        "Without a plateau the data cannot say how many subjects are cured, and can give a "
-        "covariate's effect only if it acts on cure or on the timing of events, not on both.",
-    ]
-    if shared:
-        names = ", ".join(repr(name) for name in shared)
-        sentences.append(f"Incidence and latency share {names}: keep each in one part only.")
+    if report.rests_on_one_event:
+        effect = "The thin tail keeps one subject from deciding the cure fraction, so keep it."
+        if tail != "thin":
+            effect = f'With tail="{tail}" it can decide the cure fraction; with "thin" it cannot.'
+        return FollowUpWarning(
+            f"One late event, at {report.last_event:g}, breaks what is otherwise a plateau. Check "
+            f"that it is recorded rightly. {effect} {_SEE}"
+        )
+    sentences = [f"Follow-up looks too short to tell cure from a late event: {_evidence(report)}."]
     if tail == "open":
-        sentences.append('Spec(tail="open") does not remove that need.')
+        sentences.append(
+            "An open tail allows for later events, but its intercept, its cure probabilities and "
+            "its forecasts far past the data lean on the prior."
+        )
     else:
         sentences.append(
-            f'With tail="{tail}" the fit assumes that events have ended, so it may overstate cure, '
-            'with intervals that are too narrow. Spec(tail="open") allows for later events.'
+            f'With tail="{tail}" the fit assumes a plateau by the horizon, so its cure fraction is '
+            "only an upper bound, with an interval that is too narrow, and late survival may be "
+            'flattened. To forecast, use Spec(tail="open"), which allows for later events.'
         )
-    return FollowUpWarning(" ".join(sentences))
+    if shared:
+        sentences.append(
+            "Without a plateau the data cannot split an effect between cure and timing, and "
+            f"incidence and latency share {', '.join(map(repr, shared))}: keep each in one part "
+            'only. Spec(tail="open") does not remove that need.'
+        )
+    return FollowUpWarning(" ".join([*sentences, _SEE]))
+
+
+def _hazard_name(report: FollowUp) -> str:
+    return "excess cumulative hazard" if report.is_excess else "cumulative hazard"
 
 
 def _evidence(report: FollowUp) -> str:
     reasons = []
     if report.late_share > _LATE_SHARE_LIMIT:
         reasons.append(
-            f"{report.late_share:.1%} of the cumulative hazard accrues in its last quarter "
+            f"{report.late_share:.1%} of the {_hazard_name(report)} accrues in its last quarter "
             f"(a plateau has at most {_LATE_SHARE_LIMIT:.0%})"
         )
     if report.followed_past_last_event == 0 and not report.is_excess:

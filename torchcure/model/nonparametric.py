@@ -1,9 +1,12 @@
-"""The Nelson-Aalen and Kaplan-Meier estimators, with delayed entry and case weights."""
+"""The Nelson-Aalen, Kaplan-Meier and Turnbull estimators, with delayed entry and weights."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+_MOST_ROUNDS = 1_000
+_SETTLED = 1e-7
 
 
 class RiskTable(NamedTuple):
@@ -51,6 +54,62 @@ def kaplan_meier(
     """Return the distinct event times and S(t) = Π_{s <= t} (1 − events(s) / at_risk(s))."""
     times, events, at_risk = risk_table(time, event, entry, weights)
     return times, (1 - events / at_risk).cumprod(0)
+
+
+def turnbull(
+    lower: Tensor,
+    upper: Tensor,
+    event: Tensor,
+    entry: Tensor | None = None,
+    weights: Tensor | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The survival of most likelihood for events in (lower, upper], and censorings at `lower`.
+
+    It falls only within the innermost intervals, and the data cannot say where in each. Returns
+    their starts, their ends, and S at their ends.
+    """
+    _check_rows(lower, event, entry, weights)
+    weights = torch.ones_like(lower) if weights is None else weights
+    entry = torch.zeros_like(lower) if entry is None else entry
+    columns = (x[weights > 0].double() for x in (lower, upper, entry, weights))
+    (lower, upper, entry, weights), event = columns, event[weights > 0]
+    lower = torch.where(event & (upper == lower), lower.nextafter(lower.new_tensor(-1.0)), lower)
+    # An entry ends an interval too: what falls before it costs that row nothing.
+    ends, starts = torch.cat([upper[event], entry[entry > 0]]).unique(), lower.unique()
+    before = torch.searchsorted(starts, ends)
+    is_innermost = before.diff(prepend=before.new_zeros(1)) > 0
+    starts, ends = starts[before[is_innermost] - 1].clamp(min=0), ends[is_innermost]
+    if not event.any():
+        return starts, ends, torch.ones_like(ends)
+    waiting = weight_from(ends, lower, weights * ~event)
+    waiting -= weight_from(ends, entry, weights * (entry > 0))
+    first, stop = (torch.searchsorted(ends, x[event], right=True) for x in (lower, upper))
+    spans, which = (first * (len(ends) + 1) + stop).unique(return_inverse=True)
+    first, stop = spans // (len(ends) + 1), spans % (len(ends) + 1)
+    return starts, ends, _self_consistent(first, stop, which.bincount(weights[event]), waiting)
+
+
+def _self_consistent(first: Tensor, stop: Tensor, counts: Tensor, waiting: Tensor) -> Tensor:
+    """EM on the intervals' hazards, with momentum. Each count lies in intervals first to stop − 1,
+    and `waiting` are those censored after each interval, less those who enter after it."""
+    size, tiny = len(waiting), torch.finfo(waiting.dtype).tiny
+    log_hazard = previous = torch.full_like(waiting, 1 / (size + 1)).log()
+    streak, last = 0, torch.ones_like(waiting)
+    for _ in range(_MOST_ROUNDS):
+        ahead = (log_hazard + streak / (streak + 3) * (log_hazard - previous)).clamp(-60, -1e-9)
+        survival = torch.cat([ahead.new_ones(1), (-ahead.expm1()).cumprod(0)])
+        chance = survival.index_select(0, first) - survival.index_select(0, stop)
+        shares = counts / chance.clamp(min=1e-200)
+        covering = (first.bincount(shares, size + 1) - stop.bincount(shares, size + 1)).cumsum(0)
+        events = (covering[:-1] * survival[:-1] * ahead.exp()).clamp(min=tiny)
+        at_risk = events.flip(0).cumsum(0).flip(0) + waiting
+        previous, log_hazard = log_hazard, (events / at_risk.clamp(min=1e-9).maximum(events)).log()
+        is_uphill = (events * (log_hazard - ahead)) @ (log_hazard - previous) > 0
+        streak, curve = streak + 1 if is_uphill else 0, (-log_hazard.expm1()).cumprod(0)
+        if (curve - last).abs().max() < _SETTLED:
+            break
+        last = curve
+    return curve
 
 
 def expected_hazard(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure.frames.columns import find_column, finite_numbers, listed, refuse_missing
+from torchcure.frames.columns import find_column, finite_numbers, kind_of, listed, refuse_missing
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.tables import as_frame
 from torchcure.model import nonparametric
@@ -17,27 +17,34 @@ from torchcure.plots.canvas import Axes
 from torchcure.results.fit import Fit, state_of
 from torchcure.results.predictions import average_survival
 from torchcure.results.query import Query
+from torchcure.results.scores import drawn_cox_snell
 
 _CURVE_DRAWS = 700
+_MOST_LEVELS = 40
+_BINS = 8
+_ROLES = {"upper": "intervals", "background": "a background hazard"}
 
 
 def kaplan_meier(
     data: Any,
     *,
-    time: str,
-    event: str,
+    time: str | tuple[str, str],
+    event: str | None = None,
     by: str | None = None,
     entry: str | None = None,
     weights: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The Kaplan-Meier curve of each group in column `by`, with a mark at each censoring."""
+    """The Kaplan-Meier curve of each group in column `by`, with a mark at each censoring.
+
+    With `time=(lower, upper)` it is Turnbull's, sloping where the data cannot place the fall.
+    """
     frame = as_frame(data)
     columns = OutcomeColumns.named(frame, time, event, entry, weights, None)
     ax = canvas.axes(ax)
     for label, rows, style in _groups(frame, by):
         _draw_steps(ax, CureData(**columns.read(rows)), label=label, **style)
-    return canvas.finish_survival(ax, "Kaplan-Meier survival")
+    return canvas.finish_survival(ax, f"{_estimator(columns)} survival")
 
 
 def fitted_curves(
@@ -45,46 +52,78 @@ def fitted_curves(
 ) -> Axes:
     """Each group's Kaplan-Meier curve, under the fitted survival averaged over its members.
 
+    For intervals and rounded times the curve is Turnbull's.
     `data` defaults to the fitted rows, which hold only the columns that the fit read.
     """
-    _refuse_outcomes(fit, "A Kaplan-Meier curve", "upper", "background")
+    _refuse_outcomes(fit, "A Kaplan-Meier curve", "background")
     frame, ax, state = _rows_with(fit, data, by), canvas.axes(ax), state_of(fit)
     # A median curve over a whole cohort is costly, and a few hundred draws place it well.
     query = Query(state, step=-(-state.run.w.shape[:2].numel() // _CURVE_DRAWS))
     for label, rows, style in _groups(frame, by):
         outcomes = CureData(**state.schema.outcomes.read(rows))
         _draw_steps(ax, outcomes, linewidth=0.8, alpha=0.6, **style)
-        times = canvas.time_grid(float(outcomes.time.max()))
+        times = canvas.time_grid(_last(outcomes))
         ax.plot(average_survival(query, rows, times)["median"], linewidth=2, label=label, **style)
-    return canvas.finish_survival(ax, "Survival: fitted, and Kaplan-Meier (steps)")
+    return canvas.finish_survival(
+        ax, f"Survival: fitted, and {_estimator(state.schema.outcomes)} (thin)"
+    )
 
 
 def residuals(
     fit: Fit, against: str | None = None, *, data: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """The Cox-Snell plot, or the martingale residuals against a numeric column.
+    """The Cox-Snell plot, or the martingale residuals against a column.
 
-    In a good fit the first follows the diagonal, and the second has no trend in its binned means.
+    In a good fit the first follows the diagonal, and the second has no trend in its means, by
+    bin or by level. In the first, a rounded event is drawn at random within its step.
     For a column that the fit did not read, pass the frame as `data`.
     """
     frame = _rows_with(fit, data, against)
     if against is None:
-        _refuse_outcomes(fit, "A Cox-Snell plot", "upper", "background")
+        return _cox_snell(fit, frame, ax)
+    column = find_column(frame, against)
+    levels = None
+    if kind_of(column) in ("number", "duration") and not isinstance(
+        column.dtype, pd.CategoricalDtype
+    ):
+        x = bins = finite_numbers(column)
+        if len(np.unique(x)) > _BINS:
+            bins = np.ceil(_BINS * pd.Series(x).rank(pct=True).to_numpy())
     else:
-        covariate = pd.Series(finite_numbers(find_column(frame, against)))
-    table, rows, ax = fit.residuals(frame), state_of(fit).schema.read(frame), canvas.axes(ax)
-    if against is None:
-        residual = torch.tensor(table["cox_snell"].to_numpy())
-        curve = nonparametric.nelson_aalen(residual, rows.event, None, rows.weights)
-        ax.step(*curve, where="post", color=canvas.COLOURS[0])
-        ax.axline((0, 0), slope=1, color="0.5", linestyle="--")
-        return canvas.finish(ax, "Cox-Snell residual", "Its cumulative hazard")
-    points = pd.DataFrame({"x": covariate, "y": table["martingale"].to_numpy()})
-    means = points.groupby(np.ceil(8 * covariate.rank(pct=True))).mean()
-    ax.plot(points["x"], points["y"], ".", color="0.65")
-    ax.plot(means["x"], means["y"], "o-", color=canvas.COLOURS[0])
+        refuse_missing(column, column.isna())
+        bins, levels = column.factorize(sort=True)
+        if len(levels) > _MOST_LEVELS:
+            raise ValueError(f"Column {against!r} has {len(levels):,} levels; {_MOST_LEVELS} fit.")
+        x = bins + np.random.default_rng(0).uniform(-0.2, 0.2, len(bins))
+    y, ax = fit.residuals(frame)["martingale"].to_numpy(), canvas.axes(ax)
+    weights = state_of(fit).schema.outcomes.read(frame).get("weights", np.ones(len(y)))
+    points = pd.DataFrame({"x": x if levels is None else bins, "y": y, "n": 1.0})
+    sums = points.mul(weights, axis=0).groupby(bins).sum().query("n > 0")
+    ax.plot(x, y, ".", color="0.65")
+    style = "o-" if levels is None else "o"
+    ax.plot(sums["x"] / sums["n"], sums["y"] / sums["n"], style, color=canvas.COLOURS[0])
     ax.axhline(0, color="0.5", linewidth=0.8)
-    return canvas.finish(ax, against, "Martingale residual, with binned means")
+    if levels is not None:
+        names = [str(level) for level in levels]
+        is_crowded = len(names) * max(map(len, names)) > 40
+        ax.set_xticks(range(len(names)), names, rotation=90 * is_crowded, parse_math=False)
+    return canvas.finish(ax, against, "Martingale residual, with means")
+
+
+def _cox_snell(fit: Fit, frame: pd.DataFrame, ax: Axes | None) -> Axes:
+    _refuse_outcomes(fit, "A Cox-Snell plot", "upper", "background")
+    rows = state_of(fit).schema.read(frame)
+    if rows.upper is None:
+        residual = torch.tensor(fit.residuals(frame)["cox_snell"].to_numpy())
+    else:
+        residual = drawn_cox_snell(state_of(fit), frame)
+    curve, ax = (
+        nonparametric.nelson_aalen(residual, rows.event, None, rows.weights),
+        canvas.axes(ax),
+    )
+    ax.step(*curve, where="post", color=canvas.COLOURS[0])
+    ax.axline((0, 0), slope=1, color="0.5", linestyle="--")
+    return canvas.finish(ax, "Cox-Snell residual", "Its cumulative hazard")
 
 
 def _rows_with(fit: Fit, data: Any, column: str | None) -> pd.DataFrame:
@@ -100,7 +139,7 @@ def _rows_with(fit: Fit, data: Any, column: str | None) -> pd.DataFrame:
 def _refuse_outcomes(fit: Fit, plot: str, *roles: str) -> None:
     if used := [name for role in roles if (name := getattr(state_of(fit).schema.outcomes, role))]:
         raise ValueError(
-            f"{plot} allows for neither intervals nor a background hazard, and this fit uses "
+            f"{plot} cannot allow for {' or '.join(_ROLES[role] for role in roles)}, and this fit uses "
             f"column {listed(used)}. Plot the martingale residuals against a column instead."
         )
 
@@ -119,11 +158,26 @@ def _groups(
         yield f"{by} = {level}", frame[codes == code], style
 
 
+def _estimator(columns: OutcomeColumns) -> str:
+    return "Kaplan-Meier" if columns.upper is None and columns.step is None else "Turnbull"
+
+
+def _last(data: CureData) -> float:
+    return float((data.time if data.upper is None else data.upper).max())
+
+
 def _draw_steps(ax: Axes, data: CureData, **style: Any) -> None:
-    times, heights = nonparametric.kaplan_meier(data.time, data.event, data.entry, data.weights)
-    levels = np.append(1.0, heights)
-    corners = np.concatenate([[0.0], times, [data.time.max()]])
-    ax.step(corners, np.append(levels, levels[-1]), where="post", **style)
+    others = data.event, data.entry, data.weights
+    if data.upper is None:
+        times, heights = nonparametric.kaplan_meier(data.time, *others)
+        levels = np.append(1.0, heights)
+        corners = np.concatenate([[0.0], times, [_last(data)]])
+        ax.step(corners, np.append(levels, levels[-1]), where="post", **style)
+    else:
+        starts, times, heights = nonparametric.turnbull(data.time, data.upper, *others)
+        levels = np.append(1.0, heights)
+        corners = np.concatenate([[0.0], np.column_stack([starts, times]).ravel(), [_last(data)]])
+        ax.plot(corners, levels.repeat(2), **style)
     censored = data.time[~data.event].unique()
     marks = levels[torch.searchsorted(times, censored, right=True).numpy()]
     ax.plot(censored.numpy(), marks, "|", color=style["color"], markersize=5, markeredgewidth=0.7)

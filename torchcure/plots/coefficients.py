@@ -8,11 +8,12 @@ from torchcure.plots.canvas import Axes
 from torchcure.results.fit import Fit, state_of
 
 _MOST_TRACES = 4
+_LINE = 1.5  # a label's height, in font sizes
 
 
 def forest(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Each coefficient's median and HPD interval. The intercept is shown only if it is alone."""
-    table, ax = fit.summary(level), canvas.axes(ax)
+    table, is_own, ax = fit.summary(level), ax is None, canvas.axes(ax)
     table = table.iloc[1:] if len(table) > 1 else table
     table["position"] = -np.arange(len(table))
     looks = {"incidence": ("o", "less cure"), "latency": ("s", "earlier events")}
@@ -23,11 +24,30 @@ def forest(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
             label = f"{part} (positive: {meaning})"
             ax.plot(rows["median"], rows["position"], marker, color=colour, label=label)
     ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.set_yticks(table["position"], [f"{part}: {term}" for part, term in table.index])
+    ax.set_yticks(
+        table["position"], [f"{part}: {term}" for part, term in table.index], parse_math=False
+    )
     ax.set_ylim(0.5 - len(table), 0.5)
     ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1))
     ax.set_xlabel(f"Coefficient, with {100 * level:g}% interval")
+    _make_room(ax, is_own)
     return ax
+
+
+def _make_room(ax: Axes, may_grow: bool) -> None:
+    """Grow a figure of our own to suit the labels. On the user's axes, shrink the labels."""
+    labels, figure = ax.get_yticklabels(), ax.figure
+    size = float(labels[0].get_fontsize())
+    widest = max(label.get_window_extent().width for label in labels) / figure.dpi
+    if may_grow:
+        needed = widest + 4, len(labels) * _LINE * size / 72 + 1.5
+        figure.set_size_inches(*np.maximum(figure.get_size_inches(), needed))
+        return
+    box = ax.get_window_extent()
+    # A layout engine will yet take room from the axes, for the legend and for the labels.
+    height, width = max(box.height / figure.dpi - 0.4, 0.1), box.width / figure.dpi
+    fitting = min(72 * height / (len(labels) * _LINE), size * 0.6 * width / widest)
+    ax.tick_params("y", labelsize=min(size, fitting))
 
 
 def traces(

@@ -1,6 +1,7 @@
 """The fit that users hold. Its methods are documented here, and computed in the files beside."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, Self
 
 import pandas as pd
@@ -21,6 +22,7 @@ from torchcure.results.integrals import restricted_mean
 from torchcure.results.point import mean_module
 from torchcure.results.query import Prediction, Query, probability_axis
 from torchcure.results.subjects import design_matrices
+from torchcure.results.sensitivity import cure_sensitivity
 
 
 @methods_with_default_settings
@@ -196,9 +198,11 @@ class Fit:
         level: float = 0.95,
         draws: bool = False,
     ) -> Prediction:
-        """The time from which a subject who is still event-free is cured with that probability."""
-        query = Query(self._state, level, draws)
-        return query.predict(new, lambda d, _: d.time_to_cure(probability))
+        """The time from which a subject who is still event-free is cured with that probability.
+
+        It warns where the answer is the tail's assumption: at or past the horizon, or with no plateau.
+        """
+        return predictions.time_to_cure(Query(self._state, level, draws), new, probability)
 
     def sample_times(self, new: Any = None, *, seed: int | None = None) -> Tensor:
         """A posterior predictive event time for each (chain, draw, row), infinite if cured."""
@@ -241,6 +245,22 @@ class Fit:
         """The survival of a cohort as in `average_cure`, or of its susceptible. Indexed by time."""
         query = Query(self._state, level, draws)
         return predictions.average_survival(query, cohort, times, among, versus)
+
+    def cure_sensitivity(
+        self,
+        data: Any = None,
+        *,
+        horizons: Any = None,
+        tails: str | Sequence[str] = ("thin", "zero", "open"),
+        cohort: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`average_cure(cohort)` when the model is refitted, by Laplace, at each tail and horizon.
+
+        The horizons are by default 1/2, 3/4 and all of this fit's, and the end of follow-up. The
+        column `doubt` says where the approximation is poor, or why a pair could not be fitted.
+        """
+        return cure_sensitivity(self._state, data, horizons, tails, cohort, level)
 
     def log_likelihood(self, data: Any = None) -> Tensor:
         """Each row's log-likelihood times its weight, (chain, draw, row)."""

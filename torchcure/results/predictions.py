@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcure._labels import is_reordered, refuse_reordered
 from torchcure._settings import check_choice
-from torchcure.exceptions import DataWarning, warn
+from torchcure.exceptions import DataWarning, FollowUpWarning, warn
 from torchcure.frames.columns import find_column
 from torchcure.frames.outcomes import non_negative
 from torchcure.model.distribution import Among
@@ -45,6 +45,28 @@ def hazard_ratio(query: Query, new: Any, reference: Any, times: Any, among: Amon
         return lambda at: (numerator(at) - denominator(at)).exp()
 
     return query.present(top._replace(at=ratio), frame.index, axis)
+
+
+def time_to_cure(query: Query, new: Any, probability: float) -> Prediction:
+    result = query.predict(new, lambda d, _: d.time_to_cure(probability))
+    head, report = query.state.run.model.head, query.state.follow_up
+    medians = result.flatten(0, 1).median(0).values if query.draws else result["median"]
+    if count := int((medians >= head.horizon * (1 - 1e-6)).sum()):
+        reason = (
+            f"for {count:,} of {len(medians):,} rows it is at or past the horizon, {head.horizon:g}"
+        )
+    elif report.looks_short and not report.rests_on_one_event:
+        reason = "survival reaches no plateau"
+    else:
+        return result
+    warn(
+        FollowUpWarning(
+            f'The time to cure is what tail="{head.spec.tail}" assumes, not what the data show: '
+            f"{reason}. It may be much later. cure_probability(new, survived=t) at an earlier "
+            "t rests less on the tail."
+        )
+    )
+    return result
 
 
 def baseline(query: Query, curve: Callable[..., Tensor], times: Any) -> Prediction:

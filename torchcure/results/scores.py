@@ -54,6 +54,21 @@ def residuals(state: FitState, data: Any) -> pd.DataFrame:
     return hazard.to_frame("cox_snell").assign(martingale=(events - hazard).to_numpy())
 
 
+def drawn_cox_snell(state: FitState, data: Any) -> Tensor:
+    """Residuals with each interval's event drawn within it, so that they are unit exponentials."""
+    before, through = (
+        torch.tensor(_by_row(state, data, formula, mean=lambda x: x.mean(0))["mean"].to_numpy())
+        for formula in (
+            lambda d, rows: _hazard_between(d, rows.entry, rows.time),
+            lambda d, rows: _hazard_between(d, rows.entry, rows.upper),
+        )
+    )
+    uniform = torch.rand(
+        len(before), generator=torch.Generator().manual_seed(0), dtype=before.dtype, device="cpu"
+    )
+    return before - torch.log1p(uniform * (before - through).expm1())
+
+
 def _read(state: FitState, data: Any) -> tuple[pd.DataFrame, CureData]:
     frame = state.rows(data)
     return frame, CureData(**state.schema.outcomes.read(frame)).to(state.run.w.device)

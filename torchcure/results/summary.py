@@ -41,7 +41,8 @@ def summarize(fit: FitState, level: float) -> pd.DataFrame:
 def doubts(fit: FitState) -> list[Warning]:
     """The warning about the draws, if there is one, with what in the data is likely to blame."""
     causes = []
-    if fit.follow_up.looks_short and fit.run.model.spec.tail != "open":
+    is_short = fit.follow_up.looks_short and not fit.follow_up.rests_on_one_event
+    if is_short and fit.run.model.spec.tail != "open":
         causes.append("follow-up is too short to separate cure from timing")
     if shared := fit.schema.shared:
         causes.append(
