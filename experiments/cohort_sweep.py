@@ -29,10 +29,12 @@ CAUSES = {
     "design columns for": "more columns than rows",
     "has no event where": "a group with no event",
     "distinct event times": "few distinct times",
+    "distinct ends": "few distinct times",
     "are at time 0": "events rounded to time 0",
     "events for": "few events",
     "differ only in case": "look-alike labels",
     "Follow-up looks too short": "short follow-up",
+    "One late event": "one late event",
     "may not have converged": "not converged",
 }
 
@@ -98,6 +100,7 @@ def sweep(name: str, data: pd.DataFrame, parts: str) -> Tables:
         "parts": parts,
         "rows": len(data),
         "events": int(data["event"].sum()),
+        "rounding": fit.rounding,
         "coefficients": len(summary),
         "errors_first": "; ".join(dict.fromkeys(errors)),
         "warnings": "; ".join(dict.fromkeys(map(cause, fit.warnings))),

@@ -116,6 +116,20 @@ def background(rng: Generator) -> pd.DataFrame:
     return data.assign(expected=initial * np.exp(growth * data["time"]))
 
 
+def rounded(rng: Generator) -> pd.DataFrame:
+    """Times are rounded up to whole numbers, under a hazard that is highest at first."""
+    data = subjects(rng, ROWS, baseline=partial(weibull, shape=0.7))
+    step_end = np.ceil(data["onset"])
+    return data.assign(time=step_end.clip(upper=END), event=step_end <= END)
+
+
+def straggler(rng: Generator) -> pd.DataFrame:
+    """The subject who is followed longest has an event that the mechanism would not give."""
+    data = plain(rng)
+    data.loc[data["time"].idxmax(), "event"] = True
+    return data
+
+
 def plain(rng: Generator, **mechanism: Any) -> pd.DataFrame:
     return censored(rng, subjects(rng, ROWS, **mechanism))
 
@@ -126,6 +140,8 @@ DESIGNS: dict[str, tuple[Callable[[Generator], pd.DataFrame], dict, dict | None]
     "time-varying": (time_varying, PLAIN | {"entry": "entry"}, None),
     "weights": (case_weights, PLAIN | {"weights": "count"}, PLAIN),
     "intervals": (intervals, {"time": ("lower", "upper")}, PLAIN),
+    "rounded times": (rounded, PLAIN, PLAIN | {"rounding": None}),
+    "straggler": (straggler, PLAIN, PLAIN | {"spec": tc.Spec(tail="zero")}),
     "background": (
         background,
         PLAIN | {"background": "expected", "spec": tc.Spec(horizon=25)},

@@ -21,9 +21,12 @@ TERMS = [
 # From R's smcure 2.1, with age in sd units, in the order of TERMS.
 SMCURE = [1.365, 0.264, -0.588, -0.087, -0.100, -0.154, 0.099]
 BASELINES = {
-    "P-spline, knots even in √t": tc.Spec(),
-    "P-spline, knots even in t": tc.Spec(spacing="linear"),
-    **{f"piecewise, J = {count}": tc.Spec.piecewise(count) for count in (1, 2, 3, 5, 8, 12, 20)},
+    "P-spline, knots even in √t": tc.Spec(tail="zero"),
+    "P-spline, knots even in t": tc.Spec(spacing="linear", tail="zero"),
+    **{
+        f"piecewise, J = {count}": tc.Spec.piecewise(count, tail="zero")
+        for count in (1, 2, 3, 5, 8, 12, 20)
+    },
 }
 
 
@@ -36,7 +39,7 @@ def fit_e1684(**options: Any) -> tc.Fit:
 
 
 def mixture(**options: Any) -> Tables:
-    table = fit_e1684(spec=tc.Spec(family="mixture"), **options).summary()
+    table = fit_e1684(spec=tc.Spec(family="mixture", tail="zero"), **options).summary()
     table = table[["median", "sd", "ess_bulk"]].assign(smcure=SMCURE)
     table["gap_in_sd"] = (table["median"] - table["smcure"]) / table["sd"]
     return {"mixture": table.reset_index()}

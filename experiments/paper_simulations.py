@@ -47,8 +47,8 @@ class Arm(NamedTuple):
 ARMS = [
     Arm(*fields)
     for block in (
-        product((300, 600), ("paper", "default"), (1, 2), (15, 25, 40)),
-        product((300,), ("paper", "default", "open"), (3, 4), (15, 25, 40)),
+        product((300, 600), ("paper", "zero"), (1, 2), (15, 25, 40)),
+        product((300,), ("paper", "zero", "open"), (3, 4), (15, 25, 40)),
     )
     for fields in block
 ]
@@ -64,7 +64,7 @@ def fit_batch(arm: Arm, replicates: range) -> Tables:
     ]
     specs = {
         "paper": tc.Spec.paper(scenario.horizon),
-        "default": tc.Spec(),
+        "zero": tc.Spec(tail="zero"),
         "open": tc.Spec(tail="open"),
     }
     fits = fit_replicates(

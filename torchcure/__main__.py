@@ -43,6 +43,9 @@ def _demonstrate(dataset: str, folder: Path | None, seed: int) -> None:
         f"\nTreating everyone ({arm} = 1) rather than no one changes the cured fraction by "
         f"{median:+.1f} points (95% interval {lower:+.1f} to {upper:+.1f})."
     )
+    print("\nThe cured fraction, if events were taken to have all but ended by other horizons:")
+    table = fit.cure_sensitivity(tails="thin").loc["thin"]
+    print(table.rename("{:.3g}".format).round(3).to_string())
     if folder is not None:
         _write_figures(fit, arm, profiles, folder)
         print(f"Figures are in {folder}.")

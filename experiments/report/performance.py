@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from experiments.report.study import default_coverage
+from experiments.report.study import zero_tail_coverage
 from experiments.report.tables import markdown, read, span
 
 _RESAMPLES = 10_000
@@ -45,7 +45,7 @@ def headlines() -> str:
         f"  {seconds['mcmc', 1_000_000]:.0f} s, and a Laplace fit "
         f"{seconds['laplace', 1_000_000]:.0f} s.\n"
         "- **Calibration:** in the paper's simulations with long follow-up, 95% intervals cover "
-        f"{span(default_coverage())}%."
+        f"{span(zero_tail_coverage())}%\n  with a zero tail."
     )
 
 

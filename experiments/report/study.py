@@ -10,7 +10,7 @@ from experiments.runner import HERE
 from torchcure import simulation
 
 _KEYS = ["n", "cured", "setting", "parameter"]
-_SOURCES = ["published", "paper", "default", "open"]
+_SOURCES = ["published", "paper", "zero", "open"]
 _PARAMETERS = {"Intercept": "0", "w1": "1", "w2": "2"}
 # With 160 comparisons, chance alone passes this limit about one time in three.
 _Z_LIMIT = 3
@@ -60,8 +60,8 @@ table3 = partial(_simulation_table, "setting > 2 and cured > 15")
 table15 = partial(_simulation_table, "cured == 15")
 
 
-def default_coverage() -> pd.Series:
-    return _ours().query("spec == 'default' and setting <= 2")["cv95"]
+def zero_tail_coverage() -> pd.Series:
+    return _ours().query("spec == 'zero' and setting <= 2")["cv95"]
 
 
 def overview() -> str:
@@ -128,7 +128,7 @@ def table4() -> str:
     table = read("paper_application")
     sd = table["sd"].map(lambda sd: "" if np.isnan(sd) else f" ({sd:.2f})")
     cells = table.assign(cell=table["median"].map("{:.3f}".format) + sd)
-    sources = ["published", "paper, mode", "paper, univariate", "paper, block", "default"]
+    sources = ["published", "paper, mode", "paper, univariate", "paper, block", "zero"]
     wide = cells.pivot(index=["part", "term"], columns="source", values="cell")[sources]
     wide.loc[("largest R-hat", ""), :] = table.groupby("source")["rhat"].max().map("{:.2f}".format)
     columns = {"Median (sd)": "{part} {term}"} | {source: f"{{{source}}}" for source in sources}

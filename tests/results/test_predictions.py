@@ -109,6 +109,7 @@ def test_quantiles_invert_survival_or_are_infinite(fit, among):
     assert np.isposinf(band).all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:The time to cure")
 def test_time_to_cure(fit):
     time = fit.time_to_cure(NEW, 0.8, draws=True)[1, 5]
     cure = fit.cure_probability(NEW, survived=time, draws=True)[1, 5]

@@ -62,8 +62,8 @@ class FollowUp:
         proviso = ", but only because of the last event" if self.rests_on_one_event else ""
         lines = [
             f"Follow-up looks {verdict} to tell cure from a late event{proviso}.",
-            f"{_hazard_name(self).capitalize()} in the last quarter of follow-up: {self.late_share:.1%} "
-            f"(a plateau has at most {_LATE_SHARE_LIMIT:.0%})",
+            f"{_hazard_name(self).capitalize()} in the last quarter of follow-up: "
+            f"{self.late_share:.1%} (a plateau has at most {_LATE_SHARE_LIMIT:.0%})",
             f"Last event at {self.last_event:g}, end of follow-up at {self.last_time:g}",
         ]
         of_any_cause = [

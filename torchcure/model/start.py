@@ -1,7 +1,7 @@
 """What a model takes from its data before fitting: horizon, cuts, scaling and starting values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.distributed as dist
@@ -49,7 +49,12 @@ def choose_start(data: CureData, spec: Spec) -> Start:
     if spec.spacing == "quantile":
         # A thin tail's horizon leaves some events past it, which would all tie there.
         kept = (typical[data.event] <= horizon) | (spec.tail != "thin" or spec.horizon is not None)
-        cuts = _quantile_cuts(event_time[kept] / horizon, event_weight[kept], spec.knots - 1)
+        try:
+            cuts = _quantile_cuts(event_time[kept] / horizon, event_weight[kept], spec.knots - 1)
+        except ValueError:
+            if kept.all():
+                raise
+            return choose_start(data, replace(spec, horizon=float(last[data.event].max())))
     total = cumulative[-1]
     if data.background is not None:
         expected, _ = expected_hazard(time, data.background.double(), entry, weights)

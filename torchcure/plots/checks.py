@@ -65,7 +65,7 @@ def fitted_curves(
         times = canvas.time_grid(_last(outcomes))
         ax.plot(average_survival(query, rows, times)["median"], linewidth=2, label=label, **style)
     return canvas.finish_survival(
-        ax, f"Survival: fitted, and {_estimator(state.schema.outcomes)} (thin)"
+        ax, f"Survival: fitted (bold), and {_estimator(state.schema.outcomes)}"
     )
 
 
@@ -83,9 +83,7 @@ def residuals(
         return _cox_snell(fit, frame, ax)
     column = find_column(frame, against)
     levels = None
-    if kind_of(column) in ("number", "duration") and not isinstance(
-        column.dtype, pd.CategoricalDtype
-    ):
+    if kind_of(column) != "label":
         x = bins = finite_numbers(column)
         if len(np.unique(x)) > _BINS:
             bins = np.ceil(_BINS * pd.Series(x).rank(pct=True).to_numpy())
@@ -139,8 +137,8 @@ def _rows_with(fit: Fit, data: Any, column: str | None) -> pd.DataFrame:
 def _refuse_outcomes(fit: Fit, plot: str, *roles: str) -> None:
     if used := [name for role in roles if (name := getattr(state_of(fit).schema.outcomes, role))]:
         raise ValueError(
-            f"{plot} cannot allow for {' or '.join(_ROLES[role] for role in roles)}, and this fit uses "
-            f"column {listed(used)}. Plot the martingale residuals against a column instead."
+            f"{plot} cannot allow for {' or '.join(_ROLES[role] for role in roles)}, and this "
+            f"fit uses column {listed(used)}. Plot martingale residuals against a column instead."
         )
 
 

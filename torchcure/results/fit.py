@@ -200,7 +200,7 @@ class Fit:
     ) -> Prediction:
         """The time from which a subject who is still event-free is cured with that probability.
 
-        It warns where the answer is the tail's assumption: at or past the horizon, or with no plateau.
+        It warns where that is only the tail's assumption: from the horizon on, or with no plateau.
         """
         return predictions.time_to_cure(Query(self._state, level, draws), new, probability)
 
