@@ -100,3 +100,10 @@ def test_a_saved_fit_keeps_its_grid(trial, quick_fit, tmp_path):
 def test_a_constant_hazard_in_two_steps_is_no_plateau():
     data = pd.DataFrame({"time": [1, 2, 2], "event": [1, 1, 0], "n": [200, 160, 640]})
     assert tc.check_follow_up(data, **OUTCOMES, weights="n").late_share == pytest.approx(0.25)
+
+
+def test_tied_pieces_reach_the_last_event_if_the_usual_horizon_leaves_too_few(quick_fit):
+    counts = [18, 9, 4, 4, 4, 3]
+    data = pd.DataFrame({"time": [1, 2, 3, 4, 5, 30], "event": [1] * 5 + [0], "n": counts})
+    fit = quick_fit(data, incidence=None, latency=None, weights="n", spec=tc.Spec.piecewise(4))
+    assert fit.horizon == 5
