@@ -21,8 +21,8 @@ from torchcure.results.arviz import to_inference_data
 from torchcure.results.integrals import restricted_mean
 from torchcure.results.point import mean_module
 from torchcure.results.query import Prediction, Query, probability_axis
-from torchcure.results.subjects import design_matrices
 from torchcure.results.sensitivity import cure_sensitivity
+from torchcure.results.subjects import design_matrices
 
 
 @methods_with_default_settings
