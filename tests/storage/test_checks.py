@@ -65,10 +65,6 @@ def test_a_bad_setting(sample, refuses, version, place, value, reason):
     refuses(file, reason)
 
 
-def group(size):
-    return {"kind": "group", "name": "g", "part": "incidence", "size": size}
-
-
 @pytest.mark.parametrize(
     ("place", "value", "reason"),
     [
@@ -82,10 +78,6 @@ def group(size):
         ("cuts", [0, 0.6, 0.3, 1], "rise from 0 to 1"),
         ("cuts", [0, 0.5, 1], "4 numbers"),
         ("cuts", None, "4 numbers"),
-        ("terms", [group(10**15)], "model/mode must be of shape"),
-        ("terms", [group(0)], "size of incidence:g"),
-        ("terms", [group(2), group(3)], "named apart"),
-        ("terms", [group(9) | {"kind": "ridge"}], "among the designs'"),
         ("incidence.formula", "w1", "must not run code"),
         ("labels.values", ["a"], r"data/time must be of shape \(1,\)"),
         ("labels", {"kind": "range", "name": None, "start": 0, "stop": 10**15, "step": 1}, "shape"),

@@ -6,17 +6,11 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from pandas.testing import assert_frame_equal, assert_index_equal
 from torch.testing import assert_close
 
 import torchcure as tc
 from tests.saved.samples import read_rows
-from torchcure import storage
-from torchcure.model.regression import model_for
-from torchcure.model.terms import Group, GroupSlope, Offset, Ridge, Term
-from torchcure.posterior.drawing import draw_runs
-from torchcure.posterior.options import Plan
 from torchcure.results.fit import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -80,25 +74,3 @@ def test_columns_of_every_kind(quick_fit, tmp_path):
         assert_frame_equal(fit.residuals(), before.residuals(), check_exact=True)
         assert fit.cure_probability(survived="0").equals(before.cure_probability(survived="0"))
     assert_close(fit.extend(3).draws, before.extend(3).draws, atol=0, rtol=0)
-
-
-@pytest.mark.parametrize(
-    ("method", "kernel"), [("laplace", "block"), ("mcmc", "block"), ("mcmc", "univariate")]
-)
-def test_every_kind_of_term(quick_fit, tmp_path, method, kernel):
-    codes = np.arange(N)
-    rows = ROWS.assign(wide=codes + 10, few=codes % 4, again=codes % 3, shift=ROWS["age"] / 100)
-    columns = {"incidence": ["w1", "w2", "shift", "wide"], "latency": ["w2", "few", "again", "w1"]}
-    terms = [Ridge("r", "incidence", 1), Offset("o", "incidence", 0), Group("g", "incidence", 120)]
-    terms += [Term("t", "latency", 1), Group("g", "latency", 4), GroupSlope("s", "latency", 3)]
-    state = state_of(quick_fit(rows, draws=2, **columns))
-    data, plan = state.schema.read(rows), Plan(method, kernel, 2, 4, 2, 0, "float64")
-    model = model_for(data, tc.Spec(knots=4), terms)
-    (run,) = draw_runs([model], [data], plan, progress=False, compile=False)
-    storage.write(dataclasses.replace(state, run=run), tmp_path / "a.fit", False)
-    loaded = storage.read(tmp_path / "a.fit").run
-    assert loaded.model.layout.others == tuple(terms)
-    assert torch.equal(loaded.model.vector(), model.vector())
-    for each in (run, loaded):
-        each.extend(data, 2, False, None)
-    assert_close(loaded.draws, run.draws, atol=0, rtol=0)

@@ -178,7 +178,8 @@ def _refuse_identifier(column: pd.Series, levels: int) -> None:
         raise ValueError(
             f"Column {column.name!r} has {levels:,} levels in {len(column):,} rows, and each would "
             f"get a design column (the limit is {MAX_COLUMNS}, and fewer than half the rows). If "
-            "it is an identifier, leave it out; otherwise merge its levels."
+            "it is an identifier, leave it out; otherwise merge its levels, or write "
+            f"{advice.for_labels(str(column.name))} for a random effect of each."
         )
 
 
@@ -187,7 +188,7 @@ def check_rank(matrix: Array, columns: list[str], part: str) -> None:
     if len(columns) >= len(matrix):
         raise ValueError(
             f"The {part} part has {len(columns):,} design columns for {len(matrix):,} rows. "
-            "Use fewer covariates."
+            f"Use fewer covariates, or shrink them with {advice.for_columns(columns)}."
         )
     if not columns:
         return

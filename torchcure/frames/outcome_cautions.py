@@ -20,7 +20,7 @@ def outcome_cautions(
     columns: OutcomeColumns, model: PromotionTimeCure, data: CureData
 ) -> list[DataWarning]:
     texts = (
-        _few_events(columns, data) or _few_times(columns, data, model.spec.knots),
+        _few_events(columns, model, data) or _few_times(columns, data, model.spec.knots),
         _late_events(model, data),
         _events_at_zero(model, data),
     )
@@ -42,9 +42,9 @@ def grid_cautions(columns: OutcomeColumns, frame: pd.DataFrame) -> list[DataWarn
     return [DataWarning(text)] if share < 0.5 else []
 
 
-def _few_events(columns: OutcomeColumns, data: CureData) -> str | None:
+def _few_events(columns: OutcomeColumns, model: PromotionTimeCure, data: CureData) -> str | None:
     events = float((case_weights(data) * data.event).sum())
-    coefficients = 1 + data.incidence.shape[1] + data.latency.shape[1]
+    coefficients = sum(term.size for term in model.layout.fixed)
     if events >= max(_FEWEST_EVENTS, 2 * coefficients):
         return None
     return (

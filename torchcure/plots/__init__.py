@@ -6,8 +6,10 @@ Groups differ in line style as well as in colour, so the plots can be read in gr
 from torchcure.plots.checks import fitted_curves, kaplan_meier, residuals
 from torchcure.plots.coefficients import forest, traces
 from torchcure.plots.curves import hazard_ratio, survival
+from torchcure.plots.terms import effects
 
 __all__ = [
+    "effects",
     "fitted_curves",
     "forest",
     "hazard_ratio",

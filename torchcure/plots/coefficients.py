@@ -12,17 +12,23 @@ _LINE = 1.5  # a label's height, in font sizes
 
 
 def forest(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Each coefficient's median and HPD interval. The intercept is shown only if it is alone."""
+    """Each coefficient's median and HPD interval. The intercept is shown only if it is alone.
+
+    A term's σ, which has a size but no direction, gets a hollow mark.
+    """
     table, is_own, ax = fit.summary(level), ax is None, canvas.axes(ax)
     table = table.iloc[1:] if len(table) > 1 else table
     table["position"] = -np.arange(len(table))
+    fixed = state_of(fit).schema.fixed
+    table["is_sd"] = [term not in fixed[part] for part, term in table.index]
     looks = {"incidence": ("o", "less cure"), "latency": ("s", "earlier events")}
     for colour, (part, (marker, meaning)) in zip(canvas.COLOURS, looks.items(), strict=False):
         rows = table[table.index.get_level_values("part") == part]
-        if len(rows):
-            ax.hlines(rows["position"], rows["lower"], rows["upper"], colour)
-            label = f"{part} (positive: {meaning})"
-            ax.plot(rows["median"], rows["position"], marker, color=colour, label=label)
+        for is_sd, own in rows.groupby("is_sd"):
+            ax.hlines(own["position"], own["lower"], own["upper"], colour)
+            label = f"{part} ({'spread of effects' if is_sd else f'positive: {meaning}'})"
+            fill = "white" if is_sd else colour
+            ax.plot(own["median"], own["position"], marker, color=colour, mfc=fill, label=label)
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_yticks(
         table["position"], [f"{part}: {term}" for part, term in table.index], parse_math=False
@@ -57,7 +63,7 @@ def traces(
     terms = state_of(fit).schema.terms
     check_choice("term", term, [*terms, "tau"])
     if isinstance(term, str):
-        values, name = fit.draws["tau"].log(), "log tau"
+        values, name = state_of(fit).run.trace.log_tau[..., 0], "log tau"
     else:
         values, name = state_of(fit).run.coefficients[..., terms.index(term)], ": ".join(term)
     chains, ax = values.cpu().numpy(), canvas.axes(ax)

@@ -16,7 +16,7 @@ from torchcure.model.distribution import Among, latent_hazard, latent_survival
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import choose_seed, make_generator
-from torchcure.results import predictions, scores, summary
+from torchcure.results import effects, predictions, scores, summary
 from torchcure.results.arviz import to_inference_data
 from torchcure.results.integrals import restricted_mean
 from torchcure.results.point import mean_module
@@ -62,8 +62,12 @@ class Fit:
 
     @property
     def draws(self) -> dict[str, Tensor]:
-        """Tensors (chain, draw, ...) under "incidence", "latency", "phi", "tau" and "delta"."""
-        return self._state.run.draws
+        """Tensors (chain, draw, ...) under "incidence", "latency", "phi", "tau" and "delta".
+
+        A penalized term adds its effects and its σ, as in "incidence:1 | centre" and
+        "incidence:sd(1 | centre)". Levels and columns are in the order of `effects`.
+        """
+        return effects.draws(self._state)
 
     @property
     def follow_up(self) -> FollowUp:
@@ -83,6 +87,15 @@ class Fit:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, indexed by (part, term). `lower` and `upper` bound the HPD interval."""
         return summary.summarize(self._state, level)
+
+    def effects(self, term: str, part: str = "incidence", *, level: float = 0.95) -> pd.DataFrame:
+        """The median and equal-tailed interval of what a penalized term adds to its part.
+
+        A group such as "1 | centre" is indexed by level, and "ridge" by column, per unit of the
+        column. A smooth such as "s(age)" is its whole curve, straight part included, at 101 points
+        over the fitted range. It averages 0 over the fitted rows.
+        """
+        return effects.effects(self._state, effects.find_term(self._state, term, part), level)
 
     def extend(self, draws: int, data: Any = None, *, progress: bool | None = None) -> Self:
         """Add so many draws to each chain, in place and with no new warm-up.

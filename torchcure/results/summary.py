@@ -104,7 +104,9 @@ def _heading(fit: FitState) -> list[str]:
 
 
 def _notes(fit: FitState, warnings: list[Warning]) -> list[str]:
-    notes = [_MEANINGS[fit.run.model.spec.family], *[_LATENCY] * bool(fit.schema.latency.columns)]
+    notes = [_MEANINGS[fit.run.model.spec.family], *[_LATENCY] * bool(fit.schema.latency.reads)]
+    if names := dict.fromkeys(term.name for term in fit.schema.others if term.is_penalized):
+        notes.append(f"sd(...) is the spread of a term's effects. effects() gives {listed(names)}.")
     notes.append("lower and upper bound the 95% highest posterior density interval.")
     if grid := fit.schema.outcomes.grid:
         unit = ", in days" if fit.schema.outcomes.in_days else ""

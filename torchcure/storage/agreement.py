@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcure.frames.state import FitState
+from torchcure.frames.terms.smooths import SmoothColumns
 from torchcure.inference.coordinates import Coordinates
 from torchcure.model.priors import Penalty
 from torchcure.model.regression import PromotionTimeCure
@@ -48,10 +49,14 @@ def _require(holds: object, fault: str) -> None:
 def _check_columns(fit: FitState) -> None:
     schema, outcomes, census = fit.schema, fit.schema.outcomes, fit.census
     first, second = schema.incidence.variables, schema.latency.variables
+    reads, both = {*schema.incidence.reads, *schema.latency.reads}, first.keys() & second.keys()
     _require((outcomes.event is None) != (outcomes.upper is None), "outcomes need event or upper")
     _require(outcomes.time != outcomes.event, "time and event are one column")
-    _require(not {*first, *second} & {*outcomes.responses}, "outcome is among its covariates")
-    _require(all(first[n] == second[n] for n in schema.shared), "parts differ on a column's levels")
+    _require(not reads & {*outcomes.responses}, "outcome is among its covariates")
+    _require(all(first[n] == second[n] for n in both), "parts differ on a column's levels")
+    for term, extra in schema.others.items():
+        if isinstance(extra, SmoothColumns):
+            _require(extra.x.columns[0] in schema.fixed[term.part], "smooth has no linear column")
     _require(census.events <= census.rows, "census has more events than rows")
     _require(
         fit.follow_up.last_event <= fit.follow_up.last_time, "last event follows its last time"

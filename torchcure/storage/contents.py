@@ -1,6 +1,7 @@
 """A fit as the named tensors and the JSON record of format 2."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,12 +15,10 @@ from torchcure.inference.trace import Trace
 from torchcure.model.head import begin_at
 from torchcure.model.layout import PARTS, Layout
 from torchcure.model.regression import PromotionTimeCure, blank_model
-from torchcure.model.spec import Spec
 from torchcure.model.start import Start
-from torchcure.model.terms import Offset, Term
 from torchcure.posterior.options import Plan
 from torchcure.posterior.run import Run
-from torchcure.storage import format2, rows
+from torchcure.storage import format2, rows, terms
 from torchcure.storage.agreement import check_agreement
 from torchcure.storage.designs import design_record
 from torchcure.storage.labels import index_record
@@ -30,14 +29,12 @@ Tensors = dict[str, Tensor]
 
 def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
     run, schema, model = fit.run, fit.schema, fit.run.model
+    extras = [terms.pack(k, term.part, x) for k, (term, x) in enumerate(schema.others.items())]
     record = {
         "spec": format2.SPEC.write(model.spec),
         "horizon": model.head.horizon,
         "cuts": model.head.baseline.cuts,
-        "terms": [
-            {"kind": _kind(t, format2.TERMS), "name": t.name, "part": t.part, "size": t.size}
-            for t in model.layout.others
-        ],
+        "terms": [own for _, own in extras],
         "plan": format2.PLAN.write(run.plan),
         "digest": run.digest,
         "partial": run.partial,
@@ -66,6 +63,7 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
         for name, slot in slots.items()
         if slot.attribute in held[group] and held[group][slot.attribute].numel()
     }
+    tensors |= {name: values for own, _ in extras for name, values in own.items()}
     if include_data:
         if fit.frame is None:
             raise ValueError("include_data=True needs the rows, and this fit was saved without.")
@@ -82,9 +80,10 @@ def unpack(tensors: Tensors, record: Any) -> FitState:
     """The fit, or a ValueError. No size is allocated before a tensor has been seen to have it."""
     expect_names("the record", record, format2.RECORD)
     saved = {name: rule(name, record[name]) for name, rule in format2.RECORD.items()}
-    schema = Schema(saved["outcomes"], saved["incidence"], saved["latency"])
-    widths = [len(schema.incidence.columns), len(schema.latency.columns)]
-    layout, unread = _layout(saved["spec"], widths, saved["terms"]), dict(tensors)
+    unread = dict(tensors)
+    schema = _schema(saved, unread)
+    widths = len(schema.incidence.columns), len(schema.latency.columns)
+    layout = Layout(saved["spec"], *widths, list(schema.others))
     held = _take_tensors(unread, saved["plan"], layout)
     frame = None if saved["labels"] is None else rows.take(unread, saved["labels"], schema)
     expect_names("the tensors", unread, ())
@@ -114,16 +113,15 @@ def _restore_rhat(run: Run, saved: Tensor) -> None:
     rhat.copy_(saved.where(is_close, rhat))
 
 
-def _layout(spec: Spec, widths: list[int], terms: list[Term]) -> Layout:
-    keys = [term.key for term in terms]
+def _schema(saved: dict[str, Any], unread: Tensors) -> Schema:
+    extras = [terms.take(k, record, unread) for k, record in enumerate(saved["terms"])]
+    keys = [extra.term(part).key for part, extra in extras]
     expect(len(set(keys)) == len(keys), "terms", "named apart", keys)
-    for term in terms:
-        is_sized = (term.size == 0) == isinstance(term, Offset)
-        expect(is_sized, f"The size of {term.key}", "0 for an offset, and else above 0", term.size)
-    taken = [sum(term.width for term in terms if term.part == part) for part in PARTS]
-    p, q = (width - own for width, own in zip(widths, taken, strict=True))
-    expect(min(p, q) >= 0, "The terms' columns", f"among the designs' {widths}", taken)
-    return Layout(spec, p, q, terms)
+    incidence, latency = (
+        replace(saved[part], extras=tuple(extra for own, extra in extras if own == part))
+        for part in PARTS
+    )
+    return Schema(saved["outcomes"], incidence, latency)
 
 
 def _take_tensors(unread: Tensors, plan: Plan, layout: Layout) -> dict[str, Tensors]:

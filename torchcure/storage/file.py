@@ -26,7 +26,7 @@ FORMAT = 2
 _HEADER_BYTES, _HEADER_BYTES_PER_BYTE = 8 * 2**20, 100
 # JSON's items take up to 30 times their text's room, so they are counted before they are made.
 _ITEMS, _ITEMS_PER_VALUE = 10**6, 4
-_MOST_TENSORS = 20_000
+_MOST_TENSORS = 50_000
 _LONGEST_REASON = 1_500
 
 

@@ -15,7 +15,6 @@ from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import Census
 from torchcure.model.layout import Layout
 from torchcure.model.spec import Spec
-from torchcure.model.terms import Group, GroupSlope, Offset, Ridge, Term
 from torchcure.posterior.options import MAX_CHAINS, Plan
 from torchcure.storage.designs import ONLY_LISTED, UnlistedFormulaError, design_from
 from torchcure.storage.labels import index_from
@@ -91,13 +90,6 @@ FOLLOW_UP = Record(FollowUp, {
     "rests_on_one_event":       ("rests_on_one_event",       flag),
 })  # fmt: skip
 
-TERMS = {"plain": Term, "ridge": Ridge, "offset": Offset, "group": Group, "slope": GroupSlope}
-TERM = Record(lambda kind, name, part, size: TERMS[kind](name, part, size), {
-    "kind": ("kind", one_of(*TERMS)),
-    "name": ("name", text),
-    "part": ("part", one_of("incidence", "latency")),
-    "size": ("size", count()),
-})  # fmt: skip
 WARNINGS = {"data": DataWarning, "follow_up": FollowUpWarning}
 WARNING = Record(lambda kind, message: WARNINGS[kind](message), {
     "kind":    ("kind",    one_of(*WARNINGS)),
@@ -120,7 +112,7 @@ RECORD: dict[str, Rule] = {
     "spec":      SPEC,
     "horizon":   positive,
     "cuts":      optional(list_of(number(0, 1))),
-    "terms":     list_of(TERM, 1_000),
+    "terms":     list_of(lambda _, record: record, 1_000),  # `terms.take` reads each.
     "plan":      PLAN,
     "digest":    _digest,
     "partial":   flag,

@@ -7,19 +7,24 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure.frames.columns import Label, as_categorical, find_column, level_codes, numbers
+from torchcure.frames.columns import Label, as_categorical, find_columns, level_codes, numbers
 from torchcure.frames.design import Variables
 from torchcure.frames.schema import Schema
 from torchcure.storage.rules import Slot
 
 
 def _levels(schema: Schema) -> Variables:
-    return dict.fromkeys(schema.names) | schema.incidence.variables | schema.latency.variables
+    """A column that is read both as numbers and as a group's labels is kept as labels."""
+    sources = [x.variables for x in (*schema.designs.values(), *schema.others.values())]
+    labelled = {name: levels for own in sources for name, levels in own.items() if levels}
+    return dict.fromkeys(schema.names) | labelled
 
 
 def pack(frame: pd.DataFrame, schema: Schema) -> dict[str, Tensor]:
+    table = find_columns(frame, schema.names)
+
     def values(name: str, levels: list[Label] | None) -> Tensor:
-        column = find_column(frame, name)
+        column = table[name]
         return torch.from_numpy(numbers(column) if levels is None else level_codes(column, levels))
 
     return {f"data/{name}": values(name, levels) for name, levels in _levels(schema).items()}

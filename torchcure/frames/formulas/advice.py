@@ -1,6 +1,7 @@
 """What to write in place of a formula that does not work, often a habit from R."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from difflib import get_close_matches
 
@@ -52,6 +53,24 @@ _BY_PATTERN = {
 def for_name(name: str, argument: str = "x") -> str:
     """Advice on a function or constant of R, or "" if the name is none."""
     return _FROM_R.get(name, "").format(x=argument)
+
+
+def for_labels(name: str) -> str:
+    """The term that takes any number of a column's labels."""
+    return f"(1 | {_quoted(name)})"
+
+
+def for_columns(names: Sequence[str]) -> str:
+    """The term that takes any number of these columns, by the prefix that most of them share."""
+    stems = Counter(re.sub(r"\d.*", "", name) for name in names if name.isidentifier())
+    if (common := stems.most_common(1)) and common[0][1] > max(len(names) / 2, 5):
+        return f"ridge(prefix={common[0][0]!r})"
+    plain = [name for name in names if not re.search(r"[\[:]", name)]
+    return f"ridge({', '.join(x if '(' in x else _quoted(x) for x in plain[:2] or 'ab')}, ...)"
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
 
 
 def unreadable(text: str, reason: str) -> ValueError:

@@ -18,6 +18,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import C
 
+from torchcure.frames.formulas.advice import for_columns
 from torchcure.frames.formulas.algebra import Atom, Product, spelt
 from torchcure.frames.formulas.evaluation import as_table, blaming, unwrapped
 from torchcure.frames.formulas.factors import Factor, Interaction
@@ -175,7 +176,8 @@ def check_size(widths: Mapping[str, int]) -> None:
     if (total := sum(widths.values())) > MAX_COLUMNS:
         widest = max(widths, key=lambda term: widths[term])
         culprit = f", {widths[widest]:,} of them from {widest!r}" if widths[widest] > 1 else ""
+        remedy = "(1 | a:b) for crossed labels" if widths[widest] > 1 else for_columns(list(widths))
         raise ValueError(
             f"A part would have {total:,} design columns or more{culprit}. The limit is "
-            f"{MAX_COLUMNS}: leave out identifiers, or merge levels."
+            f"{MAX_COLUMNS}: leave out identifiers, merge levels, or write {remedy}."
         )

@@ -53,7 +53,10 @@ def constant(value: Any) -> Node:
 
 def check_levels(count: int) -> None:
     if count > MAX_COLUMNS + 1:
-        raise ValueError(f"It has {count:,} levels. The limit is {MAX_COLUMNS + 1}.")
+        raise ValueError(
+            f"It has {count:,} levels. The limit is {MAX_COLUMNS + 1}. For more, make it a column "
+            "g, and write (1 | g)."
+        )
 
 
 class Budget:
