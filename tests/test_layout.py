@@ -28,7 +28,7 @@ DEPTH = {layer: depth for depth, group in enumerate(ORDER) for layer in group}
 # The samplers see only a protocol.
 APART = {("inference", "model"), ("inference", "likelihood")}
 # Documented or indispensable members of namedtuple, sys and torch.
-FOREIGN = {"_replace", "_asdict", "_make", "_fields", "_getframe", "_standard_gamma"}
+FOREIGN = {"_replace", "_asdict", "_make", "_fields", "_getframe", "_standard_gamma", "_pytree"}
 # These match what users' files hold, and are never printed.
 PATTERNS = {"_NUMBER_AS_TEXT", "_MARKS"}
 

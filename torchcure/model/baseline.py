@@ -9,18 +9,21 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import embedding, pad, softplus
 
 from torchcure._torch_settings import no_autocast
-from torchcure.model.families import log_any
+from torchcure.model.data import is_traced
+from torchcure.model.families import at_most, log_any
 from torchcure.model.priors import baseline_prior
 from torchcure.model.quadrature import Rule, gauss_rule, midpoint_rule
 from torchcure.model.spec import Spec
-from torchcure.model.splines import cubic_basis, dense_basis, window
+from torchcure.model.splines import CUBICS, cubic_basis, dense_basis, polynomial, window
 
 # A sharper bend puts a wall in the posterior, along which chains move slowly.
 _MONOTONE_SHARPNESS = 2.0
 _INVERSE_GRID = 1024
+# Stands in for an overflow, which would give NaN on meeting a risk of 0. Every dtype holds it.
+LARGEST = 3e38
 
 
 class Baseline:
@@ -38,6 +41,7 @@ class Baseline:
     knots: Tensor  # (knots,), as shares of T
     edges: Tensor  # (P + 1,)
     shares: Tensor  # (P, m, degree + 1)
+    cubics: Tensor  # (4, 4)
     node_basis: Tensor  # (G + 1, K). The extra node is T, whose hazard an open tail keeps.
     node_log_weight: Tensor  # (G + 1,)
 
@@ -54,11 +58,12 @@ class Baseline:
         rule = self._rule(knots)
         self._panel_power = rule.power
         nodes = torch.from_numpy(np.append(rule.nodes, 1.0))
-        basis = dense_basis(*self._basis(nodes, torch.from_numpy(knots)), spec.basis_size)
+        basis = dense_basis(*self._basis(nodes, torch.from_numpy(knots[1:-1])), spec.basis_size)
         exact = {
             "knots": knots,
             "edges": rule.edges,
             "shares": rule.shares,
+            "cubics": CUBICS,
             "node_basis": basis.numpy(),
             "node_log_weight": np.log(np.append(rule.weights, 1.0) * horizon / self.unit),
         }
@@ -80,6 +85,11 @@ class Baseline:
         for name, values in self._exact.items():
             setattr(self, name, values.to(at_least_float32(like.dtype), copy=True).to(like.device))
         self.prior = self._exact_prior.like(like)
+        # Cut once, since in a small batch every operation costs the same, however little it does.
+        self._inner_knots, self._inner_edges = self.knots[1:-1].clone(), self.edges[1:-1].clone()
+        self._lefts, self._widths = self.edges[:-1].clone(), self.edges.diff()
+        self._share_terms = [term.clone() for term in self.shares.unbind(-1)]
+        self._cubic_terms = [term.clone() for term in self.cubics]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Baseline) and self._identity == other._identity
@@ -100,8 +110,9 @@ class Baseline:
 
     def __call__(self, phi: Tensor) -> "BaselineCurve":
         """The curve for coefficients φ, (..., K)."""
+        basis = self.node_basis.to(phi.dtype)
         with no_autocast(phi.device.type):
-            log_hazard = phi @ self.node_basis.T.to(phi.dtype)
+            log_hazard = basis @ phi if phi.ndim == 1 else phi @ basis.T
         increments = (log_hazard + self.node_log_weight).exp()
         return BaselineCurve(self, phi, increments, pad(increments, (1, 0)).cumsum(-1))
 
@@ -146,23 +157,22 @@ class Baseline:
 
     def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The first non-zero basis function at each time, and the values from there on."""
-        return self._basis((time / self.horizon).clamp(max=1), self.knots)
+        s = (time / self.horizon).clamp(max=1)
+        return self._basis(s, self._inner_knots, self._cubic_terms)
 
-    def _basis(self, s: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
+    def _basis(
+        self, s: Tensor, inner_knots: Tensor, cubics: Sequence[Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
         if self.spec.baseline == "piecewise":
-            return _panel_holding(s, knots), torch.ones_like(s).unsqueeze(-1)
-        return cubic_basis(_root(s, self._knot_power), self.spec.knots)
+            return _panel_holding(s, inner_knots), torch.ones_like(s).unsqueeze(-1)
+        return cubic_basis(_root(s, self._knot_power), self.spec.knots, cubics)
 
     def locate(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The first node of each time's panel, and the share of each of the m nodes up to it."""
         x = _root((time / self.horizon).clamp(max=1), self._panel_power)
-        panel = _panel_holding(x, self.edges)
-        left, right = _take(self.edges, panel), _take(self.edges, panel + 1)
-        position = ((x - left) / (right - left)).unsqueeze(-1)
-        *lower_terms, shares = self.shares.permute(2, 1, 0)
-        shares = _take(shares, panel).movedim(0, -1)
-        for term in reversed(lower_terms):
-            shares = shares * position + _take(term, panel).movedim(0, -1)
+        panel = _panel_holding(x, self._inner_edges)
+        position = (x - _take(self._lefts, panel)) / _take(self._widths, panel)
+        shares = polynomial([embedding(panel, term) for term in self._share_terms], position)
         return panel * self.shares.shape[1], shares * (time > 0).unsqueeze(-1)
 
     def overshoot(self, time: Tensor) -> Tensor:
@@ -192,13 +202,12 @@ class BaselineCurve:
     def cumulative_hazard(self, time: Tensor) -> Tensor:
         """H0(t), which is finite: a zero tail gives H0(min(t, T))."""
         # The cubic through a panel's nodes can dip below zero if the hazard leaps inside it.
-        total = self._integral(time, least=0.0)
+        total = self._integral(time, may_dip=False)
         if self.baseline.spec.tail == "zero":
             return total
         last = self.increments[(..., -1, *(None,) * time.ndim)]
-        largest = torch.finfo(total.dtype).max
-        overshoot = self.baseline.overshoot(time).to(total.dtype).clamp(max=largest)
-        return total.addcmul(last, overshoot).clamp(max=largest)
+        overshoot = self.baseline.overshoot(time).to(total.dtype).clamp(max=LARGEST)
+        return at_most(total.addcmul(last, overshoot), LARGEST)
 
     def log_spent(self, log_risk: Tensor) -> Tensor:
         """log F(T): how much of the latent distribution has passed by the horizon, at one risk."""
@@ -221,10 +230,10 @@ class BaselineCurve:
             time = time + horizon * (flat - inside) / self.increments[..., -1:]
         return time.reshape(level.shape)
 
-    def _integral(self, time: Tensor, least: float) -> Tensor:
+    def _integral(self, time: Tensor, may_dip: bool) -> Tensor:
         first, shares = self.baseline.locate(time)
-        within = _local_sum(self.increments, first, shares).clamp(min=least)
-        return _take(self.totals, first) + within
+        within = _local_sum(self.increments, first, shares)
+        return _take(self.totals, first) + (within if may_dip else within.relu())
 
     def _inverse_table(self) -> tuple[Tensor, Tensor]:
         like = self.increments
@@ -235,7 +244,7 @@ class BaselineCurve:
         unit = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
         linear = BaselineCurve(self.baseline, self.phi, unit, pad(unit, (1, 0)).cumsum(-1))
         with no_autocast(like.device.type):
-            return grid, (like @ linear._integral(grid, least=-math.inf)).cummax(-1).values
+            return grid, (like @ linear._integral(grid, may_dip=True)).cummax(-1).values
 
 
 def at_least_float32(dtype: torch.dtype) -> torch.dtype:
@@ -245,6 +254,8 @@ def at_least_float32(dtype: torch.dtype) -> torch.dtype:
 
 def _take(table: Tensor, index: Tensor) -> Tensor:
     """table[..., index], without the read-back that a zero-dimensional index would cause."""
+    if index.ndim == 1:
+        return table.index_select(-1, index)
     return table.index_select(-1, index.reshape(-1)).reshape((*table.shape[:-1], *index.shape))
 
 
@@ -258,8 +269,9 @@ def _root(s: Tensor, power: int) -> Tensor:
     return s if power == 1 else s.clamp(min=torch.finfo(s.dtype).tiny).sqrt()
 
 
-def _panel_holding(x: Tensor, edges: Tensor) -> Tensor:
+def _panel_holding(x: Tensor, inner: Tensor) -> Tensor:
     """The index of the panel (lo, hi] that holds x, forgiving the rounding of a time on an edge."""
-    slack = 4 * max(torch.finfo(x.dtype).eps, min(torch.finfo(edges.dtype).eps, 2.0**-23))
-    inner = edges[1:-1].to(x.dtype) * (1 + slack)
-    return torch.searchsorted(inner, x.detach().reshape(-1).contiguous()).reshape(x.shape)
+    x = x * (1 - 4 * max(torch.finfo(x.dtype).eps, torch.finfo(inner.dtype).eps))
+    if is_traced():  # ONNX has no search.
+        return (x.unsqueeze(-1) > inner).sum(-1)
+    return torch.searchsorted(inner, x.contiguous().view(-1)).view(x.shape)

@@ -17,17 +17,18 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-def demand(valid: Tensor, message: str) -> None:
-    """Raise a ValueError unless all of `valid` holds, wherever values can be read."""
+def demand(valid: Tensor, message: str) -> bool:
+    """Raise a ValueError unless all of `valid` holds. False means that it cannot be read."""
     if is_traced():
-        return
+        return False
     try:
         holds = bool(valid.all())
     except RuntimeError:  # Under vmap, and on fake or meta tensors, there is no value to read.
-        return
+        return False
     if not holds:
         rows = torch.atleast_1d(~valid).nonzero()[:, 0].unique()
         raise ValueError(f"{message}; see rows {rows[:5].tolist()}.")
+    return True
 
 
 def as_rows(name: str, values: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
@@ -44,7 +45,7 @@ def as_rows(name: str, values: Tensor, shape: tuple[int, ...] | None = None) -> 
             f"{name} must hold one value for each of the {shape[0] if shape else 1} rows, "
             f"as (n,) or (n, 1); got {tuple(values.shape)}."
         )
-    return flat.reshape(shape)
+    return flat if flat.shape == shape else flat.reshape(shape)
 
 
 def outcome_rules(
@@ -56,10 +57,12 @@ def outcome_rules(
     background: Tensor | None = None,
 ) -> dict[str, Tensor]:
     """What outcomes must satisfy, and the rows that do."""
-    rules = {"event must be 0 (censored) or 1 (event)": (event == 0) | (event == 1)}
+    rules = {}
+    if event.dtype != torch.bool:
+        rules["event must be 0 (censored) or 1 (event)"] = (event == 0) | (event == 1)
     for name, values in (("time", time), ("weights", weights), ("background", background)):
         if values is not None:
-            rules[f"{name} must be finite and not negative"] = values.isfinite() & (values >= 0)
+            rules[f"{name} must be finite and not negative"] = (values >= 0) & (values < np.inf)
     if entry is not None:
         rules["entry must lie between 0 and time"] = (entry >= 0) & (entry <= time)
     if upper is not None:

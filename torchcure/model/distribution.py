@@ -1,17 +1,20 @@
 """The distribution of an event time that may be infinite."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torchcure._settings import check_choice, check_number
-from torchcure.model.baseline import BaselineCurve
+from torchcure.model.baseline import LARGEST, Baseline, BaselineCurve
 from torchcure.model.data import as_rows, demand, outcome_rules
 from torchcure.model.families import FAMILIES, Family, finite_exp, log_any
+from torchcure.model.record import Record, from_text
 
 Among = Literal["population", "susceptible"]
 
@@ -62,15 +65,14 @@ class CureDistribution:
         present = {name: values for name, values in given.items() if values is not None}
         columns = {
             name: self._floating(as_rows(name, values, self._rows))
-            for name, values in {**present, "time": time, "event": event}.items()
+            for name, values in {**present, "time": time}.items()
         }
-        rules = outcome_rules(**columns)
-        for message, valid in rules.items():
-            demand(valid, message)
-        columns["event"] = columns["event"] == 1
+        event = as_rows("event", event, self._rows)
+        rules = outcome_rules(event=event, **columns)
+        unchecked = [valid for message, valid in rules.items() if not demand(valid, message)]
+        rows = self._log_prob(event=event.bool(), **columns)
         # Compiled code cannot raise on a value, so there a bad row scores NaN.
-        valid = torch.stack(list(rules.values())).all(0)
-        return torch.where(valid, self._log_prob(**columns), math.nan)
+        return torch.where(torch.stack(unchecked).all(0), rows, math.nan) if unchecked else rows
 
     def _log_prob(
         self,
@@ -89,11 +91,13 @@ class CureDistribution:
         capped, log_risk = family.balanced(start, self.log_risk)
         latent = finite_exp(log_risk) * accrued
         y = start - latent
-        late = exhausted(time)
+        # Times are finite, so only a zero tail has rows that come too late for every cause.
+        late, is_zero_tail = exhausted(time), curve.baseline.spec.tail == "zero"
 
         log_hazard = family.log_slope(y) + self.log_risk + curve.log_hazard(time)
-        log_event = torch.where(late, family.log_event(y), log_hazard)
-        cured = late & ~event
+        log_event, cured = log_hazard, late
+        if is_zero_tail:
+            log_event, cured = torch.where(late, family.log_event(y), log_hazard), late & ~event
         if background is not None:
             exposed = background > 0
             log_background = torch.where(exposed, background, 1.0).log().to(y.dtype)
@@ -114,8 +118,9 @@ class CureDistribution:
                 log_within = torch.where(exposed, either, log_within)
             log_event = torch.where(upper > time, log_within, log_event)
 
-        log_survival = family.log_survival(capped, torch.where(cured, math.inf, latent))
-        return log_survival + torch.where(event, log_event, 0.0)
+        if is_zero_tail:
+            latent = torch.where(cured, math.inf, latent)
+        return family.log_survival(capped, latent) + torch.where(event, log_event, 0.0)
 
     def cure_given(self, survived: Any) -> Tensor:
         """The probability of being cured, given no event by `survived`, (..., n)."""
@@ -188,6 +193,25 @@ class CureDistribution:
         uniform = torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
         return self._quantile(uniform.unsqueeze(-1), "population").squeeze(-1).detach()
 
+    def to(self, device: torch.device | str) -> "CureDistribution":
+        """The same distribution on another device."""
+        leaves, baseline = _flatten(self)
+        return _unflatten([leaf.to(device) for leaf in leaves], baseline)
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Callable, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        """`torch.cat` joins the rows of batches that one head predicted."""
+        if function is not torch.cat or any([*args[1:], *(kwargs or {}).values()]):
+            return NotImplemented
+        curve = args[0][0]._curve
+        for other in (batch._curve for batch in args[0]):
+            if other.baseline != curve.baseline or not other.phi.equal(curve.phi):
+                raise ValueError("Only distributions with the same baseline can be joined.")
+        log_theta, log_risk = zip(*((x.log_theta, x.log_risk) for x in args[0]), strict=True)
+        return cls(torch.cat(log_theta, -1), torch.cat(log_risk, -1), curve)
+
     @property
     def _family(self) -> Family:
         return FAMILIES[self._curve.baseline.spec.family]
@@ -238,7 +262,7 @@ class CureDistribution:
     def _given(self, eta: Tensor, log_risk: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         """The predictor y of those who are event-free at a time, and H0 up to then."""
         before = self._curve.cumulative_hazard(time)
-        y = (eta - finite_exp(log_risk) * before).clamp(min=torch.finfo(eta.dtype).min)
+        y = (eta - finite_exp(log_risk) * before).clamp(min=-LARGEST)
         return torch.where(self._curve.baseline.exhausted(time), _CERTAIN_CURE, y), before
 
     def _latent(self, grid: Tensor, log_risk: Tensor, before: Tensor | None = None) -> Tensor:
@@ -252,6 +276,43 @@ class CureDistribution:
     def _time_at(self, latent: Tensor, log_risk: Tensor) -> Tensor:
         # Dividing by the risk would square it in the gradient, which can underflow.
         return self._curve.time_at(latent.clamp(min=0) * finite_exp(-log_risk))
+
+
+def _flatten(distribution: CureDistribution) -> tuple[list[Tensor], Baseline]:
+    curve = distribution._curve
+    leaves = [distribution.log_theta, distribution.log_risk]
+    return [*leaves, curve.phi, curve.increments, curve.totals], curve.baseline
+
+
+def _flatten_with_keys(distribution: CureDistribution) -> tuple[list[Any], Baseline]:
+    leaves, baseline = _flatten(distribution)
+    names = ("log_theta", "log_risk", "_curve.phi", "_curve.increments", "_curve.totals")
+    return list(zip(map(pytree.GetAttrKey, names), leaves, strict=True)), baseline
+
+
+def _unflatten(leaves: Any, baseline: Baseline) -> CureDistribution:
+    log_theta, log_risk, phi, increments, totals = leaves
+    if isinstance(phi, Tensor):  # Tools put other things in a tree's leaves too.
+        baseline = baseline.like(phi)
+    return CureDistribution(log_theta, log_risk, BaselineCurve(baseline, phi, increments, totals))
+
+
+def _baseline_from(text: str) -> Baseline:
+    record = from_text(text)
+    return Baseline(record.horizon, record.spec, torch.empty(0, device="cpu"), record.cuts)
+
+
+if hasattr(pytree, "register_constant"):  # Strict export needs it, from torch 2.7 on.
+    pytree.register_constant(Baseline)
+pytree.register_pytree_node(
+    CureDistribution,
+    _flatten,
+    _unflatten,
+    flatten_with_keys_fn=_flatten_with_keys,
+    serialized_type_name="torchcure.CureDistribution",
+    to_dumpable_context=lambda base: Record(base.horizon, base.spec, base.cuts).text(),
+    from_dumpable_context=_baseline_from,
+)
 
 
 def susceptible_share(distribution: CureDistribution) -> Tensor:

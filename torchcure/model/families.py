@@ -14,7 +14,7 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import hardtanh, logsigmoid
 
 # On a CPU torch computes exp2 up to three times as fast as exp, so hot loops work in base 2.
 LOG2_E = 1 / math.log(2)
@@ -88,9 +88,10 @@ class PromotionTime(Family):
         return exponent.log()
 
     def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
-        share = torch.expm1(-latent)
+        log_left = -latent
+        share = log_left.expm1()
         if latent.requires_grad:  # expm1's derivative is its value plus 1, which cancels.
-            share = torch.where(latent > 1, torch.exp(-latent) - 1, share)
+            share = torch.where(latent > 1, log_left.exp() - 1, share)
         return y.exp() * share
 
     def log_slope(self, y: Tensor) -> Tensor:
@@ -105,7 +106,7 @@ class PromotionTime(Family):
     def balanced(self, y: Tensor, log_risk: Tensor) -> tuple[Tensor, Tensor]:
         # Among so many causes the first fires while F is still linear: only θ · risk matters.
         cap = largest_log(y.dtype)
-        return y.clamp(max=cap), log_risk + (y - cap).relu()
+        return at_most(y, cap), log_risk + (y - cap).relu()
 
     def slope_(self, y: Tensor) -> Tensor:
         return exp_(y)
@@ -166,8 +167,13 @@ FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture(
 
 def log_any(log_mean: Tensor) -> Tensor:
     """log P(N > 0) = log(1 − exp(−e^log_mean)) for a Poisson count N."""
-    safe = log_mean.clamp(-40, 6)
-    return torch.log(-torch.expm1(-safe.exp())) + (log_mean - safe).clamp(max=0)
+    safe = hardtanh(log_mean, -40.0, 6.0)
+    return torch.log(-torch.expm1(-safe.exp())) + at_most(log_mean - safe, 0.0)
+
+
+def at_most(x: Tensor, limit: float) -> Tensor:
+    """x.clamp(max=limit), with a gradient that costs a third as much."""
+    return hardtanh(x, -math.inf, limit)
 
 
 def largest_log(dtype: torch.dtype) -> float:
@@ -176,7 +182,7 @@ def largest_log(dtype: torch.dtype) -> float:
 
 def finite_exp(x: Tensor) -> Tensor:
     """An overflow would meet a 0, such as H0(0), and give NaN."""
-    return x.clamp(max=largest_log(x.dtype)).exp()
+    return at_most(x, largest_log(x.dtype)).exp()
 
 
 def exp_(x: Tensor) -> Tensor:

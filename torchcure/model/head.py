@@ -138,11 +138,12 @@ class CureHead(nn.Module):
         integrated out at δ = 0.1, which gives (ν + rank)/2 · log(1 + ‖Dφ‖²/(νδ)): a weight that
         eases by itself where the data call for a rough hazard.
         """
-        prior = self.baseline.prior
+        baseline = self.baseline
+        prior = baseline.prior
         roughness, level = (penalty.roughness(self.phi) for penalty in prior)
         if tau is None:
-            nu, rank = self.spec.nu, prior.smoothness.rank
-            return ((nu + rank) * torch.log1p(roughness / (nu * _TRAINING_DELTA)) + level) / 2
+            nu, rank = baseline.spec.nu, prior.smoothness.rank
+            return level.add(torch.log1p(roughness / (nu * _TRAINING_DELTA)), alpha=nu + rank) / 2
         if not isinstance(tau, Tensor):
             check_number("tau", tau, 0)
         return (tau * roughness + level) / 2
@@ -181,20 +182,20 @@ class CureHead(nn.Module):
             )
         check_choice("reduction", reduction, ("mean", "sum", "none"))
         check_number("dataset_size", dataset_size, 0)
-        rows = -distribution.log_prob(time, event, entry=entry, upper=upper, background=background)
+        rows = distribution.log_prob(time, event, entry=entry, upper=upper, background=background)
+        events = as_rows("event", event, rows.shape).to(rows.dtype)
         if weights is not None:
             weights = as_rows("weights", weights, rows.shape)
             demand(weights.isfinite() & (weights >= 0), "weights must be finite and not negative")
-        counts = torch.ones_like(rows) if weights is None else weights.to(rows.dtype)
-        rows = rows * counts + self.penalty(tau) / dataset_size
-        events = counts * as_rows("event", event, rows.shape).to(rows.dtype)
-        record = self._record
+            rows, events = rows * weights.to(rows.dtype), events * weights.to(rows.dtype)
+        penalty, record = self.penalty(tau), self._record
         if record.spec.tail == "thin":
             fixed = record.spec.tail_weight
             share = events if fixed is None else fixed / dataset_size
-            rows = rows - share * log_spent(
+            rows = rows + share * log_spent(
                 distribution, softshrink(distribution.log_risk, _LEEWAY)
             )
+        rows = penalty / dataset_size - rows
         if rows.requires_grad and not is_traced() and not self._late_events.has_warned:
             is_late = time.reshape(rows.shape) > max(record.horizon, record.last_event or 0)
             self._late_events.count(events, is_late, dataset_size, record.horizon)

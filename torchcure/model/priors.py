@@ -40,7 +40,9 @@ class Penalty:
 
     def roughness(self, w: Tensor) -> Tensor:
         """‖R (w[span] − centre)‖² + floor, for w shaped (..., dimension)."""
-        return self._differences(w).square().sum(-1) + self.floor
+        differences = self._differences(w)
+        total = (differences * differences).sum(-1)
+        return total + self.floor if self.floor else total
 
     def slope(self, w: Tensor) -> Tensor:
         """Half the gradient of the roughness in w[span]."""

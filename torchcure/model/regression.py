@@ -1,15 +1,16 @@
 """The cure model with two linear predictors."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal, Self
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchcure._settings import check_choice, check_count, check_number
-from torchcure.model.baseline import BaselineCurve
-from torchcure.model.data import CureData, case_weights
+from torchcure._torch_settings import no_autocast
+from torchcure.model.baseline import BaselineCurve, at_least_float32
+from torchcure.model.data import CureData, case_weights, demand
 from torchcure.model.distribution import CureDistribution
 from torchcure.model.head import CureHead, begin_at, curve_at
 from torchcure.model.layout import PARTS, Layout, Sections
@@ -158,6 +159,20 @@ class PromotionTimeCure(nn.Module):
         """
         return coefficients_of(self, self.vector() if w is None else w, self.layout.others)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        kept = {"centre": self.centre, "spread": self.spread}
+        super()._apply(fn, recurse)
+        for name, values in kept.items():  # Half precision would round a centre of 2005 to 2008.
+            if (moved := self.get_buffer(name)).itemsize < values.itemsize and moved.itemsize < 4:
+                setattr(self, name, values.float().to(moved.device))
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        centre, spread = state.get(f"{prefix}centre"), state.get(f"{prefix}spread")
+        if centre is not None and spread is not None and centre.shape == spread.shape:
+            _refuse_rounded(centre, spread)
+        super()._load_from_state_dict(state, prefix, *args)
+
     def _sections(self, w: Tensor | None) -> Sections:
         if w is not None:
             return self.layout.split(w)
@@ -219,6 +234,14 @@ def model_for(
     return model
 
 
+def _refuse_rounded(centre: Tensor, spread: Tensor) -> None:
+    """Half precision may cost a hundredth of an sd, which is about what it does to a parameter."""
+    if centre.is_floating_point() and centre.itemsize < 4:
+        error = centre.float().abs() * torch.finfo(centre.dtype).eps / 2
+        message = f"In {centre.dtype} the columns' centre and spread are too coarse. Keep float32"
+        demand((error < spread.float() / 100) & spread.isfinite(), message)
+
+
 def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
     p, q = model.layout.widths
     z = x.new_zeros((*x.shape[:1], 0)) if z is None else z
@@ -227,6 +250,7 @@ def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
             f"incidence and latency must have shapes (n, {p}) and (n, {q}); "
             f"got {tuple(x.shape)} and {tuple(z.shape)}."
         )
+    _refuse_rounded(model.centre, model.spread)
     return (torch.cat([x, z], 1) - model.centre) / model.spread
 
 
@@ -242,12 +266,14 @@ def distributions(
 
     With each draw's log τ, (draws, J), a group that the fit never saw is drawn from its prior.
     """
-    layout, (_, *slopes, effects), curve = model.layout, model._sections(w), model._curve(w)
+    layout, curve = model.layout, model._curve(w)
+    _, *slopes, effects = (x.to(at_least_float32(x.dtype)) for x in model._sections(w))
 
     def of(incidence: Tensor, latency: Tensor | None) -> CureDistribution:
         scaled = _scaled(model, incidence, latency)
         pairs = zip(PARTS, layout.expand(scaled), slopes, strict=True)
-        predictors = {part: columns.times(own, effects) for part, columns, own in pairs}
+        with no_autocast(scaled.device.type):
+            predictors = {part: columns.times(own, effects) for part, columns, own in pairs}
         if log_tau is not None:
             for term, sd in zip(layout.penalized[1:], (log_tau.T[1:] / -2).exp(), strict=True):
                 predictors[str(term.part)] += term.unseen(scaled[:, layout.columns[term]], sd)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import torch
+
 from torchcure._settings import check_choice, check_count, check_number
 
 MAX_KNOTS = 200
@@ -114,6 +116,13 @@ class Spec:
             object.__setattr__(self, name, value)
         self._refuse_conflicts()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickling passes over the constructor, and a checkpoint can hold anything."""
+        try:
+            vars(self).update(vars(Spec(**state)))
+        except TypeError as error:
+            raise ValueError(f"This is no saved Spec: {error}.") from None
+
     def _checked_numbers(self) -> dict[str, float]:
         """The numeric fields as plain Python numbers, which JSON can hold."""
         numbers: dict[str, float] = {"knots": check_count("knots", self.knots, 2, MAX_KNOTS)}
@@ -156,6 +165,10 @@ class Spec:
                 "monotone cannot be combined with tail='pinned', which fixes the last "
                 "coefficient whatever the others are. Use another tail."
             )
+
+
+# Lightning keeps a module's arguments in its checkpoints, which load with weights_only=True.
+torch.serialization.add_safe_globals([Spec])
 
 
 def check_spec(spec: Spec | None) -> Spec:

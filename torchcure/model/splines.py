@@ -1,24 +1,39 @@
 """Cubic B-splines on equidistant knots, and their difference penalty."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
+# The four B-splines between two knots, as cubics in the position there: (power, spline).
+CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
-def cubic_basis(x: Tensor, knots: int) -> tuple[Tensor, Tensor]:
+
+def cubic_basis(
+    x: Tensor, knots: int, cubics: Sequence[Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
     """The four B-splines that are non-zero at each x in [0, 1].
 
     The knots continue past both ends, so every spline has the same shape.
+
+    Args:
+        cubics: The rows of `CUBICS`, if the caller keeps them on x's device.
 
     Returns:
         The index of the first, shaped like x, and their values, (*x.shape, 4).
     """
     position = x * (knots - 1)
-    first = position.detach().nan_to_num().floor().clamp(0, knots - 2)
-    u = position - first
-    v = 1 - u
-    values = (v**3, 4 - 3 * u**2 * (1 + v), 4 - 3 * v**2 * (1 + u), u**3)
-    return first.long(), torch.stack(values, -1) / 6
+    first = position.long().clamp(0, knots - 2)
+    return first, polynomial(cubics or x.new_tensor(CUBICS).unbind(), position - first)
+
+
+def polynomial(terms: Sequence[Tensor], x: Tensor) -> Tensor:
+    """Σ_j terms[j] · x^j, for terms with one more axis than x."""
+    x, total = x.unsqueeze(-1), terms[-1]
+    for term in reversed(terms[:-1]):
+        total = term.addcmul(total, x)
+    return total
 
 
 def window(first: Tensor, width: int) -> Tensor:
