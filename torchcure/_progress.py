@@ -5,7 +5,9 @@ from tqdm import tqdm
 _PATIENCE_SECONDS = 3.0
 
 
-def progress_bar(total: int, progress: bool | None, unit: str = "it") -> tqdm:
+def progress_bar(
+    total: int, progress: bool | None, unit: str = "it", task: str = "Sampling"
+) -> tqdm:
     """A bar that shows at once, never, or (for None) only when a run turns out to be long."""
     delay = _PATIENCE_SECONDS if progress is None else 0.0
-    return tqdm(total=total, desc="Sampling", unit=unit, disable=progress is False, delay=delay)
+    return tqdm(total=total, desc=task, unit=unit, disable=progress is False, delay=delay)

@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -37,3 +38,49 @@ def test_the_module_is_frozen_independent_and_picklable(fit):
     assert torch.equal(fit.model.vector(), mode)
     assert torch.equal(fit.to_module()(*matrices).survival([1, 5]), expected)
     assert module(*fit.design_matrices(ROWS[:0])).survival([1, 5]).shape == (0, 2)
+
+
+@pytest.mark.parametrize("among", ["population", "susceptible"])
+def test_an_estimate_is_the_modules_answer(fit, among):
+    new, times, start = ROWS[:5], [0.0, 0.7, 6.0], torch.linspace(0, 4, 5).double()
+    module = fit.to_module()
+    law, other = (module(*fit.design_matrices(rows)) for rows in (new, ROWS[7:8]))
+    given = {"survived": start, "point": True}
+    pairs = [
+        (fit.cure_probability(new, **given), law.cure_given(start)),
+        (fit.survival(new, times, among, **given), law.survival(times, among, survived=start)),
+        (fit.hazard(new, times, among, point=True), law.hazard(times, among)),
+        (fit.quantile(new, 0.2, among, **given), law.quantile(0.2, among, survived=start)),
+        (fit.time_to_cure(new, 0.5, point=True), law.time_to_cure(0.5)),
+        (
+            fit.hazard_ratio(new, ROWS[7:8], times, among, point=True),
+            law.hazard(times, among) / other.hazard(times, among),
+        ),
+        (fit.average_cure(new, **given), law.cure_given(start).mean()),
+        (fit.average_survival(new, times, point=True), law.survival(times).mean(0)),
+    ]
+    for frame, expected in pairs:
+        assert frame.columns.tolist() == ["estimate"]
+        assert_close(torch.tensor(frame["estimate"].to_numpy()), expected.flatten())
+
+
+def test_every_other_estimate_lies_within_its_band(fit):
+    calls = [fit.baseline_survival, fit.baseline_hazard, partial(fit.restricted_mean, ROWS[:3])]
+    for call in calls:
+        band, estimate = call([1, 5]), call([1, 5], point=True)["estimate"]
+        assert estimate.between(band["lower"], band["upper"]).all()
+    times = fit.sample_times(ROWS.iloc[[0] * 4_000], seed=0, point=True)["estimate"]
+    expected = fit.survival(ROWS[:1], 4.0, point=True).iloc[0, 0]
+    assert abs((times > 4).mean() - expected) < 4.5 * 0.5 / 4_000**0.5
+
+
+def test_an_unseen_group_has_no_effect_on_an_estimate(trial, quick_fit):
+    fit = quick_fit(trial, incidence="w2 + (1 | site)")
+    estimate = fit.cure_probability({"w1": 0, "w2": 0, "site": "east"}, point=True).iloc[0, 0]
+    assert estimate == pytest.approx((-fit.draws["incidence"][..., 0].mean().exp()).exp().item())
+
+
+@pytest.mark.parametrize("other", [{"draws": True}, {"max_draws": 10}])
+def test_an_estimate_has_no_draws(fit, other):
+    with pytest.raises(ValueError, match="Choose one of point=True"):
+        fit.cure_probability(point=True, **other)

@@ -197,7 +197,7 @@ def test_nothing_holds_rows_by_draws_or_rows_by_bins(quick_fit):
         (lambda f: f.survival(NEW, []), "times must be one time"),
         (lambda f: f.survival(NEW, 1, "cured"), "among must be one of"),
         (lambda f: f.survival(NEW, 1, level=95), "level must be"),
-        (lambda f: f.survival(NEW[:0], 1), "no rows"),
+        (lambda f: f.average_survival(NEW[:0], 1), "no rows"),
         (lambda f: f.cure_probability(NEW, survived=[1, 2]), "one for each of the 3 rows"),
         (lambda f: f.hazard_ratio(NEW, NEW[:2], 1), "reference must have 1 row"),
         (lambda f: f.hazard_ratio(NEW, NEW, 1e3), "at most the horizon"),

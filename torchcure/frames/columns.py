@@ -21,6 +21,14 @@ _NUMBER_AS_TEXT = r"\s*[<>$€£]?\s*[-+−]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?
 _FEW_LABELS = 10
 
 
+class BadRows(ValueError):
+    """An error that some rows cause. It holds their mask, so that the rest can still be scored."""
+
+    def __init__(self, message: str, cause: str = "", rows: Any = None) -> None:
+        super().__init__(message)
+        self.cause, self.rows = cause, rows
+
+
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """The column whose label, as text, is `name`."""
     if not isinstance(name, str):
@@ -59,7 +67,8 @@ def refuse_rows(column: pd.Series, bad: Any, problem: str, remedy: str = "") -> 
     if count := int(np.sum(bad)):
         rows = listed(column.index[np.asarray(bad)][:5])
         where = f"1 row (label {rows})" if count == 1 else f"{count:,} rows (first labels: {rows})"
-        raise ValueError(f"Column {column.name!r} {problem} in {where}. {remedy}".strip())
+        cause = f"{column.name!r} {problem}"
+        raise BadRows(f"Column {cause} in {where}. {remedy}".strip(), cause, np.asarray(bad))
 
 
 def refuse_missing(column: pd.Series, missing: Any) -> None:
@@ -158,9 +167,11 @@ def level_codes(column: pd.Series, levels: list[Label]) -> NDArray[np.intp]:
     codes, labels = factorized(column)
     position = {level: index for index, level in enumerate(levels)}
     if unseen := [label for label in labels if label not in position]:
-        raise ValueError(
+        raise BadRows(
             f"Column {column.name!r} has levels that the fit never saw: {listed(unseen)}. "
-            f"It knows {listed(levels, 12)}."
+            f"It knows {listed(levels, 12)}.",
+            f"{column.name!r} has an unseen level",
+            np.array([label not in position for label in labels])[codes],
         )
     return np.array([position[label] for label in labels], dtype=np.intp)[codes]
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchcure.frames.columns import (
     Array,
+    BadRows,
     Label,
     as_categorical,
     find_column,
@@ -85,10 +86,12 @@ class Design:
         if not (finite := np.isfinite(matrix)).all():
             position = int(finite.all(0).argmin())
             rows = index[~finite[:, position]]
-            raise ValueError(
+            raise BadRows(
                 f"The term {self.columns[position]!r} is not finite in {len(rows):,} rows (first "
                 f"labels: {listed(rows[:5])}). Its column may be constant, or out of the term's "
-                "range."
+                "range.",
+                f"{self.columns[position]!r} is not finite",
+                ~finite[:, position],
             )
         return matrix
 

@@ -165,11 +165,9 @@ def _survival(fit: Fit, frame: pd.DataFrame, times: Any) -> np.ndarray:
 
 
 def _mean(fit: Fit, frame: pd.DataFrame, formula: Formula, axis: Any = None) -> np.ndarray:
-    quantity = Query(state_of(fit)).evaluate(frame, formula, axis)
-    means = np.empty((quantity.rows, quantity.columns))
-    for rows, at, block in quantity.blocks():
-        means[rows, at] = block.mean(0).cpu().numpy()
-    return means
+    query = Query(state_of(fit), progress=False)
+    subjects = query.read(frame, axis)
+    return query.tabulate(subjects, formula, axis, lambda x: x.mean(0)[..., None].cpu())[..., 0]
 
 
 def _with_no_locals(_call: Callable[[], Fit]) -> Fit:

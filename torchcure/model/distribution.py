@@ -160,25 +160,33 @@ class CureDistribution:
         """h_p(t) or h_u(t), per unit of the given time."""
         return self.log_hazard(times, among).exp()
 
-    def quantile(self, probabilities: Any, among: Among = "population") -> Tensor:
-        """The time by which the event has each probability: infinite if cure prevents that."""
+    def quantile(
+        self, probabilities: Any, among: Among = "population", *, survived: Any = None
+    ) -> Tensor:
+        """The time by which the event has each probability: infinite if cure prevents that.
+
+        With `survived` it inverts that `survival`, and so is never earlier than `survived`.
+        """
         grid, squeeze = self._grid(probabilities, among, "probabilities")
         demand(grid <= 1, "probabilities must lie between 0 and 1")
-        time = self._quantile(grid.to(self.log_theta.dtype), among)
+        time = self._quantile(grid.to(self.log_theta.dtype), among, survived)
         if among == "susceptible":
             baseline = self._curve.baseline
             last = baseline.horizon if baseline.spec.tail == "zero" else math.inf
             time = torch.where(grid == 1, last, time)
+        if survived is not None:
+            time = time.maximum(self._row_times(survived).to(time.dtype))
         return time.squeeze(-1) if squeeze else time
 
-    def _quantile(self, probability: Tensor, among: Among) -> Tensor:
-        eta, log_risk = self._family.balanced(self.log_theta[..., None], self.log_risk[..., None])
+    def _quantile(self, probability: Tensor, among: Among, survived: Any = None) -> Tensor:
+        eta, before = self._after(survived)
+        eta, log_risk = self._family.balanced(eta, self.log_risk[..., None])
         if among == "susceptible":
             eta = eta.clamp(min=_ONE_CAUSE)
             probability = probability * self._family.log_event(eta).exp()
         share = self._family.share(eta, probability)
         latent = -torch.log1p(-share.clamp(max=1 - torch.finfo(share.dtype).eps))
-        time = torch.where(probability > 0, self._time_at(latent, log_risk), 0.0)
+        time = torch.where(probability > 0, self._time_at(latent, log_risk, before), 0.0)
         return time if among == "susceptible" else torch.where(share < 1, time, math.inf)
 
     def time_to_cure(self, probability: float = 0.95) -> Tensor:
@@ -273,9 +281,10 @@ class CureDistribution:
         latent = finite_exp(log_risk) * accrued
         return torch.where(self._curve.baseline.exhausted(grid), math.inf, latent)
 
-    def _time_at(self, latent: Tensor, log_risk: Tensor) -> Tensor:
+    def _time_at(self, latent: Tensor, log_risk: Tensor, before: Tensor | None = None) -> Tensor:
         # Dividing by the risk would square it in the gradient, which can underflow.
-        return self._curve.time_at(latent.clamp(min=0) * finite_exp(-log_risk))
+        level = latent.clamp(min=0) * finite_exp(-log_risk)
+        return self._curve.time_at(level if before is None else level + before)
 
 
 def _flatten(distribution: CureDistribution) -> tuple[list[Tensor], Baseline]:
@@ -315,9 +324,9 @@ pytree.register_pytree_node(
 )
 
 
-def susceptible_share(distribution: CureDistribution) -> Tensor:
-    """1 less the cure probability, without the cancellation, (..., n, 1)."""
-    return distribution._family.log_event(distribution.log_theta).exp()[..., None]
+def susceptible_share(distribution: CureDistribution, survived: Any = None) -> Tensor:
+    """1 less `cure_given`, without the cancellation, (..., n, 1)."""
+    return distribution._family.log_event(distribution._after(survived)[0]).exp()
 
 
 def latent_survival(distribution: CureDistribution, times: Tensor) -> Tensor:

@@ -260,12 +260,17 @@ def expanded(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> list[Colu
 
 
 def distributions(
-    model: PromotionTimeCure, w: Tensor | None, log_tau: Tensor | None = None
+    model: PromotionTimeCure,
+    w: Tensor | None,
+    log_tau: Tensor | None = None,
+    kept: Tensor | slice = slice(None),
 ) -> Callable[[Tensor, Tensor | None], CureDistribution]:
     """The model's `forward` at w, for many blocks of rows: the baseline is evaluated once.
 
     With each draw's log τ, (draws, J), a group that the fit never saw is drawn from its prior.
+    Only the `kept` draws are evaluated, and each has the effects that it has among all.
     """
+    w = None if w is None else w[kept]
     layout, curve = model.layout, model._curve(w)
     _, *slopes, effects = (x.to(at_least_float32(x.dtype)) for x in model._sections(w))
 
@@ -276,7 +281,8 @@ def distributions(
             predictors = {part: columns.times(own, effects) for part, columns, own in pairs}
         if log_tau is not None:
             for term, sd in zip(layout.penalized[1:], (log_tau.T[1:] / -2).exp(), strict=True):
-                predictors[str(term.part)] += term.unseen(scaled[:, layout.columns[term]], sd)
+                if isinstance(gain := term.unseen(scaled[:, layout.columns[term]], sd), Tensor):
+                    predictors[str(term.part)] += gain[kept]
         return CureDistribution(predictors["incidence"], predictors["latency"], curve)
 
     return of

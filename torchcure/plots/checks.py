@@ -14,8 +14,8 @@ from torchcure.model import nonparametric
 from torchcure.model.data import CureData
 from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
+from torchcure.results.averages import average_survival
 from torchcure.results.fit import Fit, state_of
-from torchcure.results.predictions import average_survival
 from torchcure.results.query import Query
 from torchcure.results.scores import drawn_cox_snell
 
@@ -58,7 +58,7 @@ def fitted_curves(
     _refuse_outcomes(fit, "A Kaplan-Meier curve", "background")
     frame, ax, state = _rows_with(fit, data, by), canvas.axes(ax), state_of(fit)
     # A median curve over a whole cohort is costly, and a few hundred draws place it well.
-    query = Query(state, step=-(-state.run.w.shape[:2].numel() // _CURVE_DRAWS))
+    query = Query(state, max_draws=_CURVE_DRAWS)
     for label, rows, style in _groups(frame, by):
         outcomes = CureData(**state.schema.outcomes.read(rows))
         _draw_steps(ax, outcomes, linewidth=0.8, alpha=0.6, **style)

@@ -4,17 +4,16 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchcure._settings import check_number
-from torchcure.posterior.options import MAX_DRAW_BYTES
-
-BAND = ["median", "lower", "upper"]
+from torchcure.results.bands import BAND, band
 
 # 8 MB a temporary. Taking several rows at once spreads the cost of the baseline over them.
 _ELEMENTS = 2**20
-_LEAST_ROWS = 16
+_LEAST_ROWS = 4
+# A block leaves room for so many columns, since an integral has several nodes for each of its own.
+_LEAST_COLUMNS = 8
 
 
 class Quantity(NamedTuple):
@@ -26,43 +25,26 @@ class Quantity(NamedTuple):
     columns: int
 
     def blocks(self) -> Iterator[tuple[slice, slice, Tensor]]:
-        cells = max(_ELEMENTS // self.draws, 1)
-        height = min(max(cells // self.columns, _LEAST_ROWS), cells, self.rows)
+        cells = room(self.draws)
+        height = max(cells // max(self.columns, _LEAST_COLUMNS), _LEAST_ROWS)
+        height = max(min(height, cells, self.rows), 1)
         for rows in slices(self.rows, height):
             evaluate = self.at(rows)
             for columns in slices(self.columns, cells // height):
                 yield rows, columns, evaluate(columns)
 
-    def whole(self, like: Tensor) -> Tensor:
-        """Every value, (draws, rows, columns), in the dtype and on the device of `like`."""
-        if (size := like.element_size() * self.draws * self.rows * self.columns) > MAX_DRAW_BYTES:
-            raise ValueError(
-                f"{self.draws:,} draws × {self.rows:,} rows × {self.columns:,} times would need "
-                f"{size / 1e9:,.1f} GB of memory, and the limit is {MAX_DRAW_BYTES / 1e9:g} GB. "
-                "Ask for fewer rows or times at once."
-            )
-        values = like.new_empty((self.draws, self.rows, self.columns))
+    def band(self, level: float) -> np.ndarray:
+        """The median and the equal-tailed interval, (rows, columns, 3), from every draw."""
+        level = check_number("level", level, 0, 1)
+        values = np.empty((self.rows, self.columns, len(BAND)))
         for rows, columns, block in self.blocks():
-            values[:, rows, columns] = block
+            values[rows, columns] = band(block.clone(), level)
         return values
 
-    def band(self, level: float) -> np.ndarray:
-        """The median and the equal-tailed interval, (rows, columns, 3)."""
-        tail = (1 - check_number("level", level, 0, 1)) / 2
-        positions = np.array([0.5, tail, 1 - tail]) * (self.draws - 1)
-        below, above = np.floor(positions).astype(int), np.ceil(positions).astype(int)
-        band = np.empty((self.rows, self.columns, 3))
-        for rows, columns, block in self.blocks():
-            # NumPy sorts several times faster than torch does on a CPU.
-            ordered = (
-                block.permute(1, 2, 0).clone(memory_format=torch.contiguous_format).cpu().numpy()
-            )
-            ordered.sort()
-            low, high = ordered[..., below], ordered[..., above]
-            with np.errstate(invalid="ignore"):  # Between two infinite draws.
-                between = low + (positions - below) * (high - low)
-            band[rows, columns] = np.where(low == high, low, between)
-        return band
+
+def room(size: int) -> int:
+    """How many things of this size make one block."""
+    return max(_ELEMENTS // size, 1)
 
 
 def slices(length: int, size: int) -> Iterator[slice]:

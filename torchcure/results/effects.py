@@ -18,7 +18,8 @@ from torchcure.model.layout import PARTS
 from torchcure.model.regression import coefficients_of
 from torchcure.model.terms import Term
 from torchcure.posterior.run import Run
-from torchcure.results.chunks import BAND, Quantity, slices
+from torchcure.results.bands import BAND
+from torchcure.results.chunks import Quantity, slices
 
 _POINTS = 101
 _BLOCK = 256

@@ -16,11 +16,10 @@ from torchcure.model.distribution import Among, latent_hazard, latent_survival
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import choose_seed, make_generator
-from torchcure.results import effects, predictions, scores, summary
+from torchcure.results import averages, effects, predictions, scores, summary
 from torchcure.results.arviz import to_inference_data
-from torchcure.results.integrals import restricted_mean
 from torchcure.results.point import mean_module
-from torchcure.results.query import Prediction, Query, probability_axis
+from torchcure.results.query import Errors, Prediction, Query, probability_axis
 from torchcure.results.sensitivity import cure_sensitivity
 from torchcure.results.subjects import design_matrices
 
@@ -32,7 +31,17 @@ class Fit:
     A prediction is a frame with the columns median, lower and upper. Its index is the input's
     labels, and then the time where there is one. The interval is equal-tailed, at `level`. With
     `draws=True` the result is instead the tensor behind the frame, (chain, draw, row) or
-    (chain, draw, row, time). `new=None` means the fitted rows.
+    (chain, draw, row, time). `new=None` means the fitted rows. Predictions share these arguments:
+
+        times: Times for all rows, or the name of a column with each row's own. They count from
+            time 0, with `survived` too.
+        survived: The time to which rows are known to be event-free: one, one for each row, or a
+            column's name.
+        point: Give one column, estimate, at the posterior mean of the parameters.
+        max_draws: How many draws a band uses, evenly spread. By default a fifth of them, but at
+            least 1,000 and at most 4,000.
+        errors: "coerce" gives NaN for rows that cannot be scored, and a warning that counts them.
+        progress: Whether to show a bar. By default it appears only after some seconds.
 
     For a check, `data` holds the outcome columns as well as the covariates, and None means the
     fitted rows. A weight counts subjects: scores by row are for one, and totals are weighted.
@@ -120,13 +129,19 @@ class Fit:
         return design_matrices(self._state, self._state.rows(new, "new"))
 
     def cure_probability(
-        self, new: Any = None, *, survived: Any = None, level: float = 0.95, draws: bool = False
+        self,
+        new: Any = None,
+        *,
+        survived: Any = None,
+        level: float = 0.95,
+        draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
-        """The probability of never having the event, given none by `survived`.
-
-        `survived` is one time, one for each row, or a column's name.
-        """
-        query = Query(self._state, level, draws)
+        """The probability of never having the event, given none by `survived`."""
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
         return query.predict(new, lambda d, at: d.cure_given(at.survived), survived=survived)
 
     def survival(
@@ -138,9 +153,13 @@ class Fit:
         survived: Any = None,
         level: float = 0.95,
         draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
-        """S_p(t) or S_u(t), given no event by `survived`. `times` stay on the original clock."""
-        query = Query(self._state, level, draws)
+        """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s."""
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
         axis = query.times(times)
         return query.predict(
             new, lambda d, at: d.survival(at.grid, among, survived=at.survived), axis, survived
@@ -154,9 +173,13 @@ class Fit:
         *,
         level: float = 0.95,
         draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
         """h_p(t) or h_u(t), per unit of time. Past a zero tail's horizon they are 0 and ∞."""
-        query = Query(self._state, level, draws)
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
         return query.predict(new, lambda d, at: d.hazard(at.grid, among), query.times(times))
 
     def hazard_ratio(
@@ -166,15 +189,22 @@ class Fit:
         times: Any,
         among: Among = "population",
         *,
+        survived: Any = None,
         level: float = 0.95,
         draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
         """The hazard of each row of `new` over that of `reference`: one row, or one for each.
 
-        Two frames with the same labels are paired by label, and others by position.
+        Two frames with the same labels are paired by label, and others by position. A hazard is
+        already that of survivors, so `survived` changes nothing from that time on. Before it
+        neither row can have the event, and the ratio is 1.
         """
-        query = Query(self._state, level, draws)
-        return predictions.hazard_ratio(query, new, reference, times, among)
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        return predictions.hazard_ratio(query, new, reference, times, among, survived)
 
     def restricted_mean(
         self,
@@ -182,13 +212,20 @@ class Fit:
         times: Any,
         among: Among = "population",
         *,
+        survived: Any = None,
         level: float = 0.95,
         draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
-        """The mean event-free time up to each of the times."""
-        query, baseline = Query(self._state, level, draws), self.model.head.baseline
-        axis = query.times(times)
-        return query.predict(new, lambda d, at: restricted_mean(d, baseline, at.grid, among), axis)
+        """The mean event-free time up to each of the times.
+
+        With `survived` = s it is the time that remains, ∫ S(u) / S(s) du from s to t: 0 if t ≤ s.
+        """
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        return predictions.restricted_mean(query, new, times, among, survived)
 
     def quantile(
         self,
@@ -196,12 +233,23 @@ class Fit:
         probabilities: Any = 0.5,
         among: Among = "population",
         *,
+        survived: Any = None,
         level: float = 0.95,
         draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
-        """The time by which the event has each probability: infinite where cure prevents that."""
-        query, axis = Query(self._state, level, draws), probability_axis(probabilities)
-        return query.predict(new, lambda d, at: d.quantile(at.grid, among), axis)
+        """The time by which the event has each probability: infinite where cure prevents that.
+
+        With `survived` it inverts that `survival`. Subtract `survived` for the time that remains.
+        """
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        axis = probability_axis(probabilities)
+        return query.predict(
+            new, lambda d, at: d.quantile(at.grid, among, survived=at.survived), axis, survived
+        )
 
     def time_to_cure(
         self,
@@ -210,40 +258,85 @@ class Fit:
         *,
         level: float = 0.95,
         draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
         """The time from which a subject who is still event-free is cured with that probability.
 
-        It warns where that is only the tail's assumption: from the horizon on, or with no plateau.
+        It warns if the answer is the tail's assumption: at or past the horizon, or with no plateau.
         """
-        return predictions.time_to_cure(Query(self._state, level, draws), new, probability)
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        return predictions.time_to_cure(query, new, probability)
 
-    def sample_times(self, new: Any = None, *, seed: int | None = None) -> Tensor:
-        """A posterior predictive event time for each (chain, draw, row), infinite if cured."""
+    def sample_times(
+        self,
+        new: Any = None,
+        *,
+        seed: int | None = None,
+        point: bool = False,
+        errors: Errors = "raise",
+        progress: bool | None = None,
+    ) -> Prediction:
+        """A posterior predictive event time for each (chain, draw, row), infinite if cured.
+
+        With `point=True` it is a frame of one time for each row, drawn at the posterior mean.
+        """
         generator = make_generator(self._state.run.w.device, choose_seed(seed), 2)
-        return Query(self._state, draws=True).predict(new, lambda d, _: d.sample(generator))
+        query = Query(self._state, draws=not point, point=point, errors=errors, progress=progress)
+        return query.predict(new, lambda d, _: d.sample(generator))
 
     def baseline_survival(
-        self, times: Any, *, level: float = 0.95, draws: bool = False
+        self,
+        times: Any,
+        *,
+        level: float = 0.95,
+        draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
     ) -> Prediction:
         """S0(t), one latent cause's survival when all latency columns are 0. Indexed by time."""
-        return predictions.baseline(Query(self._state, level, draws), latent_survival, times)
+        query = Query(self._state, level, draws, point, max_draws)
+        return predictions.baseline(query, latent_survival, times)
 
     def baseline_hazard(
-        self, times: Any, *, level: float = 0.95, draws: bool = False
+        self,
+        times: Any,
+        *,
+        level: float = 0.95,
+        draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
     ) -> Prediction:
         """h0(t), per unit of time, when all latency columns are 0. Indexed by time."""
-        return predictions.baseline(Query(self._state, level, draws), latent_hazard, times)
+        query = Query(self._state, level, draws, point, max_draws)
+        return predictions.baseline(query, latent_hazard, times)
 
     def average_cure(
-        self, cohort: Any = None, *, versus: Any = None, level: float = 0.95, draws: bool = False
+        self,
+        cohort: Any = None,
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        level: float = 0.95,
+        draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
         """The cured fraction: a frame of one row, or its draws (chain, draw).
 
         Args:
             cohort: One row for each subject, weighted if it has the fit's weights column.
             versus: Another cohort, whose average is subtracted within each draw.
+            survived: The rows of both are subjects known to be event-free by then. They keep
+                their weights, whatever their chance of getting so far was.
+            errors: "coerce" leaves bad rows out, of both cohorts if those have the same labels.
         """
-        return predictions.average_cure(Query(self._state, level, draws), cohort, versus)
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        return averages.average_cure(query, cohort, versus, survived)
 
     def average_survival(
         self,
@@ -252,12 +345,20 @@ class Fit:
         among: Among = "population",
         *,
         versus: Any = None,
+        survived: Any = None,
         level: float = 0.95,
         draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
     ) -> Prediction:
-        """The survival of a cohort as in `average_cure`, or of its susceptible. Indexed by time."""
-        query = Query(self._state, level, draws)
-        return predictions.average_survival(query, cohort, times, among, versus)
+        """The survival of a cohort as in `average_cure`, or of its susceptible. Indexed by time.
+
+        Among the susceptible, a row also counts by its chance of being one, given `survived`.
+        """
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        return averages.average_survival(query, cohort, times, among, versus, survived)
 
     def cure_sensitivity(
         self,

@@ -1,49 +1,110 @@
-"""The restricted mean survival time, ∫ S(u) du from 0 to t."""
+"""Integrals over time, such as the restricted mean survival time."""
 
-from itertools import pairwise
+import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcure._settings import check_choice
 from torchcure.model.baseline import Baseline
 from torchcure.model.distribution import Among, CureDistribution
+from torchcure.results.chunks import room, slices
 
-_NODES = 4
+# From times that all rows share, (k,), or each row's own, (n, k), to values (draws, n, k).
+Integrand = Callable[[Tensor], Tensor]
+
+_RULE = np.array(np.polynomial.legendre.leggauss(4))
 _PANELS = 24
 _GROWTH = 1.3
+# After a late start the first panel is so many triplings short of the horizon.
+_TRIPLINGS = 12
 
 
 def restricted_mean(
-    distribution: CureDistribution, baseline: Baseline, times: Tensor, among: Among
+    distribution: CureDistribution,
+    baseline: Baseline,
+    times: Tensor,
+    among: Among,
+    survived: Tensor | None = None,
 ) -> Tensor:
-    """Gauss-Legendre quadrature in √u, one panel at a time. Returns (draws, rows, times)."""
-    if times.isinf().any():
-        raise ValueError("times must be finite: the cured stay event-free for ever.")
-    ends = times.cpu().numpy()
-    check_choice("among", among, ("population", "susceptible"))
-    edges = np.sqrt(_edges(baseline, ends))
-    positions, weights = np.polynomial.legendre.leggauss(_NODES)
-    total = torch.zeros_like(distribution.log_theta)
-    result = total.new_zeros((*total.shape, len(ends)))
-    for left, right in pairwise(edges):
-        roots = left + (right - left) * (positions + 1) / 2
-        survival = distribution.survival(roots**2, among)
-        total += survival @ total.new_tensor(weights * roots * (right - left))
-        result[..., np.flatnonzero(np.sqrt(ends) == right).tolist()] = total.unsqueeze(-1)
-    return result
+    """∫ S(u) / S(s) du from s = `survived`, or else from 0, to each time."""
+    return integrate(
+        lambda u: distribution.survival(u, among, survived=survived), baseline, times, survived
+    )
 
 
-def _edges(baseline: Baseline, ends: np.ndarray) -> np.ndarray:
-    """Panels that end at the knots and the requested times, and widen towards 0 and infinity."""
-    horizon, last = baseline.horizon, ends.max()
+def integrate(
+    integrand: Integrand,
+    baseline: Baseline,
+    ends: Tensor,
+    start: Tensor | None = None,
+    breaks: Tensor | None = None,
+) -> Tensor:
+    """∫ integrand(u) du from `start` to each end, (draws, n, m), by Gauss-Legendre panels in √u.
+
+    The integrand may be steep just after the start and the horizon, as survival is for a row of
+    high risk. It is never evaluated beyond the last end.
+
+    Args:
+        ends: Finite times, (m,) or (n, m). One that is not after the start gives 0.
+        start: One time or (n,); 0 by default.
+        breaks: Where else the integrand jumps or bends, (b,) or (n, b). Pad them with infinity.
+    """
+    edges, ends = _edges(baseline, ends, start, breaks), torch.atleast_2d(ends)
+    positions, weights = ends.new_tensor(_RULE)
+    roots = edges.sqrt().unsqueeze(-1)
+
+    def area(panels: slice) -> Tensor:
+        """(n, m, draws)"""
+        left, right = roots[:, :-1][:, panels], roots[:, 1:][:, panels]
+        nodes = torch.lerp(left, right, (positions + 1) / 2)
+        counts = edges[:, None, 1:][..., panels] <= ends.unsqueeze(-1)
+        rule = (counts.unsqueeze(-1) * (weights * nodes * (right - left)).unsqueeze(1)).flatten(2)
+        times = nodes.square().flatten(1).minimum(edges[:, -1:]).squeeze(0)
+        values = integrand(times).permute(1, 2, 0)
+        if not (total := _weigh(rule, values)).sum().isnan():
+            return total
+        # An empty panel counts for nothing, whatever the integrand is at its one point.
+        return _weigh(rule, values.where(rule.any(1).unsqueeze(-1), 0.0))
+
+    total, panels = area(slice(0, 1)), edges.shape[1] - 1
+    rows, columns, draws = total.shape
+    for part in slices(panels - 1, room(len(weights) * rows * max(draws, columns))):
+        total += area(slice(part.start + 1, part.stop + 1))
+    return total.permute(2, 0, 1)
+
+
+def _weigh(rule: Tensor, values: Tensor) -> Tensor:
+    """(1 or n, m, k) times (n, k, draws)."""
+    if len(rule) == 1 and values.shape[-1] == 1:  # One product, in place of n tiny ones.
+        return (values[..., 0] @ rule[0].T).unsqueeze(-1)
+    return rule @ values
+
+
+def _edges(baseline: Baseline, ends: Tensor, start: Tensor | None, breaks: Tensor | None) -> Tensor:
+    """The panels' edges in order, (1 or n, panels + 1). A row with fewer repeats its last."""
+    horizon, latest = baseline.horizon, float(ends.max())
+    first = ends.new_zeros(1, 1) if start is None else start.reshape(-1, 1)
+    last = torch.atleast_2d(ends).amax(-1, keepdim=True)
+    pieces = [first, ends, ends.new_tensor(_shared_edges(baseline, latest))]
+    if start is not None:
+        powers = np.arange(-_TRIPLINGS, math.log(max(latest / horizon, 1), 3) - 1)
+        pieces.append(first + ends.new_tensor(horizon * 3.0**powers))
+    pieces = [torch.atleast_2d(piece) for piece in (*pieces, breaks) if piece is not None]
+    edges = torch.cat([piece.expand(max(map(len, pieces)), -1) for piece in pieces], 1)
+    edges = edges.maximum(first).minimum(last).sort().values
+    edges[:, 1:] = torch.where(edges.diff() == 0, last, edges[:, 1:])
+    return edges.sort().values[:, : max(int((edges < last).sum(1).max()), 1) + 1]
+
+
+def _shared_edges(baseline: Baseline, last: float) -> np.ndarray:
+    """Panels that end at the knots, and that widen away from 0 and from the horizon."""
     edges = [np.linspace(0, 1, _PANELS + 1) ** 2, 4.0 ** -np.arange(5, 12)]
     if baseline.spec.baseline == "piecewise":
         edges.append(baseline.knots.cpu().numpy())
-    if baseline.spec.tail != "zero" and last > horizon:
+    if baseline.spec.tail != "zero" and last > baseline.horizon:
         # The hazard that is kept past the horizon may be huge, as a pinned one is.
-        count = int(np.log(last / horizon * 1e4) / np.log(_GROWTH)) + 1
+        count = int((math.log(last / baseline.horizon) + math.log(1e4)) / math.log(_GROWTH)) + 1
         edges.append(1 + 1e-4 * _GROWTH ** np.arange(count))
-    every = np.unique(np.concatenate([np.concatenate(edges) * horizon, ends]))
-    return every[every <= last]
+    return np.concatenate(edges) * baseline.horizon

@@ -1,104 +1,250 @@
 """The one way from a fit's draws and a frame's rows to values, and from values to an answer."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
-from torchcure._settings import check_choice, check_number
-from torchcure.frames.columns import find_column
+from torchcure._progress import progress_bar
+from torchcure._settings import check_choice, check_count, check_number
+from torchcure.exceptions import warn
+from torchcure.frames.columns import Array, find_column, listed
 from torchcure.frames.state import FitState
 from torchcure.model.distribution import CureDistribution
-from torchcure.model.regression import distributions
-from torchcure.posterior.options import DTYPES
-from torchcure.results.chunks import BAND, Quantity
+from torchcure.posterior.options import DTYPES, MAX_DRAW_BYTES
+from torchcure.results.bands import BAND, band, spread_draws
+from torchcure.results.chunks import Quantity
+from torchcure.results.faults import Faults
+from torchcure.results.point import posterior_mean
+from torchcure.results.quick import quick_distributions
+from torchcure.results.subjects import (
+    Axis,
+    Cases,
+    Limit,
+    OwnTimes,
+    Subjects,
+    read_subjects,
+    scorable,
+)
+
+Errors = Literal["raise", "coerce"]
 
 
 class Block(NamedTuple):
     """Where a formula is evaluated: some of the rows, at some of the times or probabilities."""
 
-    rows: slice
-    grid: Tensor
-    survived: Tensor | None
+    rows: slice  # of the frame, unless equal rows have been merged
+    grid: Tensor  # (m,), or each row's own time, (n, 1)
+    survived: Tensor | None  # one time, or (n,)
+    reference: CureDistribution | None  # of one row, or of n
 
 
 # From a block's distribution to (draws, rows, grid), or to (draws, rows) if there is no axis.
 Formula = Callable[[CureDistribution, Block], Tensor]
+# From a block of values, (draws, rows, columns), to what is kept of it, (rows, columns, ...).
+Reduction = Callable[[Tensor], Any]
 # A frame by default, and a tensor with draws=True.
 Prediction = Any
 
 
-class Query(NamedTuple):
-    """A fit, and how it is to answer. An `axis` holds the times or probabilities, if any."""
+@dataclass(frozen=True, eq=False)
+class Query:
+    """A fit, and how it is to answer. The fields are the options of `Fit`'s predictions."""
 
     state: FitState
     level: float = 0.95
     draws: bool = False
-    step: int = 1  # between the draws that are used
+    point: bool = False
+    max_draws: int | None = None
+    errors: Errors = "raise"
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("draws", self.draws, (True, False))
+        check_choice("point", self.point, (True, False))
+        check_choice("errors", self.errors, ("raise", "coerce"))
+        check_choice("progress", self.progress, (None, True, False))
+        if not self.draws:
+            check_number("level", self.level, 0, 1)
+        if self.max_draws is not None:
+            check_count("max_draws", self.max_draws, 1)
+        if self.draws + self.point + (self.max_draws is not None) > 1:
+            raise ValueError(
+                "Choose one of point=True (an estimate), draws=True (every draw) and max_draws "
+                "(a band from so many draws)."
+            )
+
+    def times(self, times: Any, limit: Limit | None = None) -> pd.Index | OwnTimes:
+        limit = limit or Limit()
+        if isinstance(times, str):
+            return OwnTimes(times, limit)
+        read = self.state.schema.outcomes.read_times(times, "times")
+        return pd.Index(limit.check(read), name="time")
 
     def predict(
-        self, new: Any, formula: Formula, axis: pd.Index | None = None, survived: Any = None
+        self,
+        new: Any,
+        formula: Formula,
+        axis: Axis = None,
+        survived: Any = None,
+        reference: pd.DataFrame | None = None,
     ) -> Prediction:
+        """A formula's answer for each row."""
         frame = self.state.rows(new, "new")
-        return self.present(self.evaluate(frame, formula, axis, survived), frame.index, axis)
+        subjects = self.read(frame, axis, survived, reference)
+        values = self.tabulate(subjects, formula, axis)
+        warn(*subjects.faults.warnings("are NaN"))
+        return self.present(values, frame.index, axis if isinstance(axis, pd.Index) else None)
+
+    def read(
+        self,
+        frame: pd.DataFrame,
+        axis: Axis = None,
+        survived: Any = None,
+        reference: pd.DataFrame | None = None,
+        faults: Faults | None = None,
+    ) -> Subjects:
+        """`faults` is a record to share with another frame, whose rows are paired with these."""
+        if not len(frame):  # A misspelt column is not to wait for the first night that has rows.
+            for name in (x for design in self.state.schema.designs.values() for x in design.reads):
+                find_column(frame, name)
+        faults = faults or Faults(frame.index) if self.errors == "coerce" else None
+        return read_subjects(self.state, frame, axis, survived, reference, faults)
+
+    def tabulate(
+        self, subjects: Subjects, formula: Formula, axis: Axis, reduce: Reduction | None = None
+    ) -> Array:
+        """(rows, columns, k): the band, the estimate or every draw, or else one other number."""
+        good, faults = np.flatnonzero(subjects.faults.good), subjects.faults
+        values = self._allocate(len(faults.good), len(_grid(axis)), reduce is not None)
+        values[~faults.good] = np.nan
+        for span, which, blocks in self.slabs(scorable(subjects), formula, axis):
+            is_in_place = which is None and len(good) == len(values)
+            count = span.stop - span.start if which is None else which.max() + 1
+            part = values[span] if is_in_place else np.empty_like(values[:count])
+            for rows, columns, block in blocks:
+                part[rows, columns] = (reduce or self.reduce)(block)
+            if not is_in_place:
+                values[good[span]] = part if which is None else part[which]
+        if len(good) and (len(good) < len(values) or np.isnan(values.min())):
+            self._refuse_nan(values, faults)
+        return values
+
+    def slabs(
+        self, subjects: Subjects, formula: Formula, axis: Axis
+    ) -> Iterator[tuple[slice, Any, Iterator[tuple[slice, slice, Tensor]]]]:
+        """Each span of rows, where they lie among its distinct rows (or None), and the blocks."""
+        with progress_bar(len(subjects.frame), self.progress, "row", "Predicting") as bar:
+
+            def counted(quantity: Quantity, span: slice) -> Iterator[tuple[slice, slice, Tensor]]:
+                done, size = 0, span.stop - span.start
+                for rows, columns, block in quantity.blocks():
+                    yield rows, columns, block
+                    bar.update(step := size * rows.stop // quantity.rows - done)
+                    done += step
+
+            for span, cases in subjects.slabs(self.state):
+                # One estimate costs less than the search for a row's equal.
+                cases, which = (cases, None) if self.draws or self.point else cases.distinct()
+                yield span, which, counted(self.evaluate(cases, formula, axis, span.start), span)
 
     def evaluate(
-        self,
-        frame: pd.DataFrame | None,
-        formula: Formula,
-        axis: pd.Index | None = None,
-        survived: Any = None,
+        self, cases: Cases, formula: Formula, axis: Axis = None, offset: int = 0
     ) -> Quantity:
-        """The formula for each draw and row. No frame means one row whose columns are all 0."""
-        run, schema = self.state.run, self.state.schema
-        w = run.w.flatten(0, 1)[:: self.step]
-        if frame is None:
-            x, z = run.model.layout.blank_rows(w)
-        else:
-            x, z = (matrix.to(w.device) for matrix in schema.covariates(frame))
-        grid = w.new_tensor([0.0] if axis is None else axis.to_numpy())
-        start = None if survived is None else w.new_tensor(self._survived(frame, survived))
-        distribution_of = distributions(run.model, w, run.trace.log_tau.flatten(0, 1)[:: self.step])
+        """The formula for each draw and case. `offset` is the first case's place in its frame."""
+        grid, draws = cases.x.new_tensor(_grid(axis)), self.draw_count
+        distribution_of = self._distributions
 
         def at(rows: slice) -> Callable[[slice], Tensor]:
-            distribution = distribution_of(x[rows], z[rows])
-            since = None if start is None else start[0 if len(start) == 1 else rows]
-            shape = (len(w), rows.stop - rows.start, -1)
-            return lambda part: formula(distribution, Block(rows, grid[part], since)).reshape(shape)
-
-        return Quantity(at, len(w), len(x), len(grid))
-
-    def present(
-        self, quantity: Quantity, labels: pd.Index | None, axis: pd.Index | None = None
-    ) -> Prediction:
-        """The band as a frame, or the draws. An index of None marks an axis that is not there."""
-        check_choice("draws", self.draws, (True, False))
-        if self.draws:
-            run, sizes = self.state.run, [len(x) for x in (labels, axis) if x is not None]
-            like = run.w.new_empty(0, dtype=DTYPES[run.plan.dtype])
-            return quantity.whole(like).reshape(*run.w.shape[:2], *sizes)
-        band = quantity.band(self.level).reshape(-1, len(BAND))
-        if labels is None or axis is None:
-            return pd.DataFrame(band, axis if labels is None else labels, BAND, copy=False)
-        return pd.DataFrame(band, _crossed(labels, axis), BAND, copy=False)
-
-    def times(self, times: Any) -> pd.Index:
-        return pd.Index(self.state.schema.outcomes.read_times(times, "times"), name="time")
-
-    def _survived(self, frame: Any, survived: Any) -> np.ndarray:
-        if isinstance(survived, str):
-            survived = find_column(frame, survived)
-        elif isinstance(survived, pd.Series) and not survived.index.equals(frame.index):
-            raise ValueError("survived is a Series whose index differs from new's. Align them.")
-        times = self.state.schema.outcomes.read_times(survived, "survived")
-        if len(times) not in (1, len(frame)):
-            raise ValueError(
-                f"survived must be one time, or one for each of the {len(frame):,} rows; "
-                f"got {len(times):,}."
+            x, z, own, survived, other_x, other_z = cases.take(rows)
+            distribution = distribution_of(x, z)
+            other = (
+                None if other_x is None or other_z is None else distribution_of(other_x, other_z)
             )
-        return times
+            start = None if survived is None else survived.squeeze(0)
+            place = slice(rows.start + offset, rows.stop + offset)
+
+            def block(part: slice) -> Tensor:
+                where = Block(place, grid[part] if own is None else own[:, None], start, other)
+                return formula(distribution, where).reshape(draws, len(x), -1)
+
+            return block
+
+        return Quantity(at, draws, len(cases.x), len(grid))
+
+    def reduce(self, block: Tensor) -> Array:
+        """From (draws, rows, columns) to what was asked for, (rows, columns, k)."""
+        if self.draws or self.point:
+            return block.permute(1, 2, 0).cpu().numpy()
+        return band(block, self.level)
+
+    def summarize(self, values: Tensor, labels: pd.Index, is_axis: bool = True) -> Prediction:
+        """The answer for values (draws, labels) that belong to no row."""
+        if values.isnan().any():
+            raise ValueError(
+                "The answer is undefined: a row's covariates or times are too extreme, or nobody "
+                "who is left can be susceptible."
+            )
+        table = self._allocate(1, len(labels))
+        table[:] = self.reduce(values.unsqueeze(1))
+        answer = self.present(table, None, labels)
+        return answer if is_axis or not self.draws else answer.squeeze(-1)
+
+    def present(self, values: Array, labels: pd.Index | None, axis: pd.Index | None) -> Prediction:
+        """A table as a frame, or as draws. An index of None marks an axis that is not there."""
+        if self.draws:
+            w, sizes = self.state.run.w, [len(x) for x in (labels, axis) if x is not None]
+            return (
+                torch.from_numpy(values).permute(2, 0, 1).reshape(*w.shape[:2], *sizes).to(w.device)
+            )
+        names = ["estimate"] if self.point else BAND
+        index = axis if labels is None else labels if axis is None else _crossed(labels, axis)
+        return pd.DataFrame(values.reshape(-1, len(names)), index, names, copy=False)
+
+    @cached_property
+    def draw_count(self) -> int:
+        """How many draws a formula is evaluated at."""
+        return 1 if self.point else len(self.state.run.trace.log_tau.flatten(0, 1)[self._kept])
+
+    @cached_property
+    def _kept(self) -> Tensor | slice:
+        total = self.state.run.w.shape[:2].numel()
+        return slice(None) if self.draws or self.point else spread_draws(total, self.max_draws)
+
+    @cached_property
+    def _distributions(self) -> Callable[[Tensor, Tensor], CureDistribution]:
+        run = self.state.run
+        if self.point:  # With no τ, a group that the fit never saw has an effect of 0.
+            return quick_distributions(run.model, posterior_mean(run)[None], None, self._kept)
+        w, log_tau = run.w.flatten(0, 1), run.trace.log_tau.flatten(0, 1)
+        return quick_distributions(run.model, w, log_tau, self._kept)
+
+    def _allocate(self, rows: int, columns: int, is_single: bool = False) -> Array:
+        if is_single or not self.draws:
+            return np.empty((rows, columns, 1 if is_single or self.point else len(BAND)))
+        dtype, draws = DTYPES[self.state.run.plan.dtype], self.draw_count
+        if (size := dtype.itemsize * draws * rows * columns) > MAX_DRAW_BYTES:
+            raise ValueError(
+                f"{draws:,} draws × {rows:,} rows × {columns:,} times would need "
+                f"{size / 1e9:,.1f} GB of memory, and the limit is {MAX_DRAW_BYTES / 1e9:g} GB. "
+                "Ask for fewer rows or times at once."
+            )
+        return torch.empty(draws, rows, columns, dtype=dtype, device="cpu").permute(1, 2, 0).numpy()
+
+    def _refuse_nan(self, values: Array, faults: Faults) -> None:
+        lost = np.isnan(values.min((1, 2))) & faults.good
+        if self.errors == "raise" and lost.any():
+            raise ValueError(
+                f"The prediction overflows in {lost.sum():,} rows (first labels: "
+                f"{listed(faults.labels[lost][:5])}). Their covariates or times are too extreme."
+            )
+        faults.add("the prediction overflows", lost)
+        values[lost] = np.nan
 
 
 def probability_axis(probabilities: Any) -> pd.Index:
@@ -106,6 +252,10 @@ def probability_axis(probabilities: Any) -> pd.Index:
     if not values:
         raise ValueError("probabilities must not be empty.")
     return pd.Index(values, name="probability")
+
+
+def _grid(axis: Axis) -> Array:
+    return axis.to_numpy() if isinstance(axis, pd.Index) else np.zeros(1)
 
 
 def _crossed(labels: pd.Index, axis: pd.Index) -> pd.MultiIndex:

@@ -77,7 +77,9 @@ def _read(state: FitState, data: Any) -> tuple[pd.DataFrame, CureData]:
 def _by_row(state: FitState, data: Any, formula: RowFormula, **over_draws: Any) -> pd.DataFrame:
     """Each row's weight, and then each named reduction of the formula over the draws."""
     frame, rows = _read(state, data)
-    blocks = Query(state).evaluate(frame, lambda d, at: formula(d, rows[at.rows])).blocks()
+    query = Query(state, draws=True)
+    slabs = query.slabs(query.read(frame), lambda d, at: formula(d, rows[at.rows]), None)
+    blocks = (block for *_, own in slabs for block in own)
     parts = [torch.cat([reduce(x) for reduce in over_draws.values()], 1) for *_, x in blocks]
     table = torch.column_stack([case_weights(rows), torch.cat(parts)])
     return pd.DataFrame(table.cpu().numpy(), frame.index, ["weight", *over_draws])

@@ -10,7 +10,7 @@ from torchcure.frames.state import FitState
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.regression import model_for
 from torchcure.posterior.drawing import draw_runs
-from torchcure.results.predictions import average_cure
+from torchcure.results.averages import average_cure
 from torchcure.results.query import Query
 
 _DRAWS = 1_000
@@ -24,7 +24,7 @@ def cure_sensitivity(
     state, rows = replace(state, frame=frame), state.schema.read(frame).to(state.run.w.device)
     state.schema.outcomes.check_fittable(rows)
     # A bad cohort or level is refused here, before any fit is spent on it.
-    average_cure(Query(state, level, step=state.run.w.shape[:2].numel()), cohort, None)
+    average_cure(Query(state, level, max_draws=1), cohort, None)
     if horizons is None:
         last = max(state.follow_up.last_time, fitted.head.horizon)
         horizons = np.unique([*(fitted.head.horizon * share for share in _SHARES), last])

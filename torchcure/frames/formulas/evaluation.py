@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchcure.frames.columns import BadRows
 from torchcure.frames.formulas import advice, transforms
 from torchcure.frames.formulas.operations import OPERATIONS, SETTINGS, is_scalar
 from torchcure.frames.formulas.own import OWN
@@ -94,7 +95,8 @@ def blaming(factor: str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except Exception as error:
-        reason = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}."
+        is_plain = type(error) in (ValueError, BadRows)
+        reason = str(error) if is_plain else f"{type(error).__name__}: {error}."
         if "truth value" in reason:
             reason = advice.LOGIC
         elif "Unordered Categoricals" in reason:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchcure.frames.columns import listed
+from torchcure.frames.columns import BadRows, listed
 from torchcure.frames.formulas.evaluation import Rows, as_table, blaming, evaluate, unwrapped
 from torchcure.frames.formulas.tree import Node
 
@@ -51,14 +51,18 @@ class Factor(NamedTuple):
             codes, found = pd.Series(values).factorize()
         source = f"Column {self.tree.column!r}" if self.tree.column else f"The term {self.name!r}"
         if missing := int((codes < 0).sum()):
-            raise ValueError(
-                f"{source} has no level in {missing:,} rows, which are out of its range."
+            raise BadRows(
+                f"{source} has no level in {missing:,} rows, which are out of its range.",
+                f"{self.name!r} has no level",
+                codes < 0,
             )
         position = {level: index for index, level in enumerate(self.levels or ())}
         if unseen := [label for label in found if label not in position]:
-            raise ValueError(
+            raise BadRows(
                 f"{source} has levels that the fit never saw: {listed(unseen)}. "
-                f"It knows {listed(position, 12)}."
+                f"It knows {listed(position, 12)}.",
+                f"{self.name!r} has an unseen level",
+                np.array([label not in position for label in found])[codes],
             )
         return np.array([position[label] for label in found], np.intp)[codes]
 

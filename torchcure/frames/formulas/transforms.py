@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from torchcure.frames.columns import Array
+from torchcure.frames.columns import Array, BadRows
 from torchcure.frames.formulas.tree import MAX_COLUMNS
 
 State = dict[str, Any]
@@ -46,7 +46,7 @@ def apply(kind: str, x: Any, state: State) -> Any:
         return TRANSFORMS[kind](x, state["degree"], state["alpha"] is None, _state=dict(state))
     outside = (x < state["lower_bound"]) | (x > state["upper_bound"])
     if state["extrapolation"] == "raise" and outside.any():
-        raise ValueError(_OUTSIDE)
+        raise BadRows(_OUTSIDE, "a value is outside a spline's range", outside)
     options = {k: state[k] for k in ("extrapolation", "degree", "include_intercept") if k in state}
     rows = state.get("constraints")
     return TRANSFORMS[kind](x, **options, _state=state | {"constraints": rows and np.array(rows)})

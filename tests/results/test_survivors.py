@@ -1,0 +1,128 @@
+"""Each row's own time, and predictions for those who have survived."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.integrate import quad_vec
+from torch.testing import assert_close
+
+import torchcure as tc
+from torchcure.results.integrals import integrate
+
+SPECS = {
+    "default": tc.Spec(),
+    "zero": tc.Spec(tail="zero", family="mixture"),
+    "pinned": tc.Spec(tail="pinned"),
+    "piecewise": tc.Spec.piecewise(5),
+}
+NEW = pd.DataFrame(
+    {"w1": [0.5, -1.0, 0.5], "w2": [0, 1, 1], "seen": [0.0, 1.5, 4.0], "end": [3.0, 9.0, 2.0]},
+    index=["c", "a", "b"],
+)
+SEEN = torch.tensor(NEW["seen"].to_numpy())
+among_both = pytest.mark.parametrize("among", ["population", "susceptible"])
+pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module", params=SPECS)
+def fit(request, quick_fit):
+    data = tc.simulation.simulate(200, seed=1)
+    return quick_fit(data, spec=SPECS[request.param], chains=2, draws=10)
+
+
+def test_a_column_gives_each_row_its_own_time(fit):
+    calls = [
+        lambda times, **options: fit.survival(NEW, times, survived="seen", **options),
+        lambda times, **options: fit.hazard(NEW, times, "susceptible", **options),
+        lambda times, **options: fit.hazard_ratio(NEW, NEW[:1], times, **options),
+        lambda times, **options: fit.restricted_mean(NEW, times, survived="seen", **options),
+    ]
+    for call in calls:
+        expected = call(NEW["end"], draws=True).diagonal(dim1=-2, dim2=-1)
+        assert_close(call("end", draws=True), expected, rtol=1e-5, atol=0)
+        assert call("end").index.equals(NEW.index)
+    own = fit.survival(NEW, "end", draws=True)
+    assert_close(fit.average_survival(NEW, "end", draws=True), own.mean(-1))
+    with pytest.raises(ValueError, match="cannot name a column"):
+        fit.baseline_hazard("end")
+
+
+def adaptive(function, start, end, *points):
+    """Panels that double from the start, lest a steep fall there be missed."""
+    cuts = np.unique(
+        np.clip([start, *(start + 2.0 ** np.arange(-24, 9, 4)), *points, end], start, end)
+    )
+    pieces = (quad_vec(function, *ends, epsrel=1e-5, epsabs=1e-9)[0] for ends in pairwise(cuts))
+    return sum(pieces)
+
+
+@among_both
+@pytest.mark.parametrize("start", [0.0, 0.4, 7.0])
+def test_the_time_that_remains_is_the_area_after_survived(fit, among, start):
+    new, end = {"w1": [-6.0, 0.0, 4.0, 9.0], "w2": [0, 1, 0, 1]}, 3 * fit.horizon
+    law = fit.to_module()(*fit.design_matrices(new))
+    expected = adaptive(
+        lambda t: law.survival(t, among, survived=start).numpy(), start, end, fit.horizon
+    )
+    for survived in (start, [start] * 4):
+        areas = fit.restricted_mean(new, [start / 2, end], among, survived=survived, point=True)
+        before, after = areas.to_numpy().reshape(4, 2).T
+        assert (before == 0).all()
+        assert after == pytest.approx(expected, rel=1e-3)
+
+
+def test_an_integrand_may_jump_at_each_rows_own_breaks(fit):
+    law, ends = fit.to_module()(*fit.design_matrices(NEW)), torch.tensor([5.0, 12.0]).double()
+    breaks = torch.tensor([[0.77, 6.1], [2.3, torch.inf], [1.0, 4.4]]).double()
+
+    def integrand(times):
+        times = times.expand(3, -1)
+        rate = 10.0 ** (times.unsqueeze(-1) > breaks.unsqueeze(1)).sum(-1)
+        return (law.hazard(times) * law.survival(times) * rate * (-0.1 * times).exp())[None]
+
+    got = integrate(integrand, fit.model.head.baseline, ends, SEEN, breaks)[0]
+    for row, start in enumerate(SEEN.tolist()):
+        knots = (fit.model.head.baseline.knots * fit.horizon).tolist()
+        expected = adaptive(
+            lambda t, row=row: integrand(ends.new_tensor([t]))[0, row, 0].item(),
+            *(start, 12.0, *breaks[row].tolist(), *knots),
+        )
+        assert got[row, 1].item() == pytest.approx(expected, rel=1e-3)
+
+
+@among_both
+def test_a_quantile_inverts_the_survivors_curve(fit, among):
+    times = fit.quantile(NEW, 0.05, among, survived="seen", draws=True)[1, 3, :, 0]
+    assert (times > SEEN).all()
+    survival = fit.survival(
+        NEW.assign(end=times.numpy()), "end", among, survived="seen", draws=True
+    )
+    assert survival[1, 3].tolist() == pytest.approx([0.95] * 3, abs=1e-4)
+
+
+def test_a_hazard_ratio_is_one_until_survived_and_then_unchanged(fit):
+    times = torch.tensor([1.5, 3.0])
+    plain = fit.hazard_ratio(NEW, NEW[1:2], times, draws=True)
+    given = fit.hazard_ratio(NEW, NEW[1:2], times, survived="seen", draws=True)
+    assert_close(given, plain.where(times >= SEEN[:, None], 1.0))
+
+
+def test_averages_of_survivors_keep_the_case_weights(trial, quick_fit):
+    fit, counts = quick_fit(trial.assign(n=1.0), weights="n"), torch.tensor([1.0, 2.0, 5.0])
+    cohort, shares, given = (
+        NEW.assign(n=counts.numpy()),
+        counts.double() / 8,
+        {"survived": "seen", "draws": True},
+    )
+    cure = fit.cure_probability(NEW, **given) @ shares
+    survival = fit.survival(NEW, [2, 9], **given).mT @ shares
+    assert_close(fit.average_cure(cohort, **given), cure)
+    assert_close(fit.average_survival(cohort, [2, 9], **given), survival)
+    susceptible = (survival - cure[..., None]) / (1 - cure[..., None])
+    assert_close(fit.average_survival(cohort, [2, 9], "susceptible", **given), susceptible)
+    fresh = cohort.assign(seen=0.0)
+    difference = cure - fit.average_cure(cohort, draws=True)
+    assert_close(fit.average_cure(cohort, versus=fresh, **given), difference)
