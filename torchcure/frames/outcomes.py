@@ -57,7 +57,9 @@ class OutcomeColumns:
             raise ValueError("Name the event column, or give time=(lower, upper) for intervals.")
         time = _name("time", time)
         given = dict(event=event, upper=upper, entry=entry, weights=weights, background=background)  # noqa: C408
-        names = {role: None if name is None else _name(role, name) for role, name in given.items()}
+        names: dict[str, Any] = {
+            role: None if name is None else _name(role, name) for role, name in given.items()
+        }
         if time == names["event"]:
             raise ValueError(f"Column {time!r} cannot be both the time and the event.")
         return cls(time, **names, in_days=kind_of(find_column(frame, time)) == "duration")

@@ -42,7 +42,7 @@ def forest(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
 
 def _make_room(ax: Axes, may_grow: bool) -> None:
     """Grow a figure of our own to suit the labels. On the user's axes, shrink the labels."""
-    labels, figure = ax.get_yticklabels(), ax.figure
+    labels, figure = ax.get_yticklabels(), ax.figure.figure
     size = float(labels[0].get_fontsize())
     widest = max(label.get_window_extent().width for label in labels) / figure.dpi
     if may_grow:

@@ -26,7 +26,7 @@ def upgrade(tensors: dict[str, Tensor], record: Any) -> tuple[dict[str, Tensor],
     spec, tensors = record["spec"], dict(tensors)
     is_old = isinstance(spec, dict) and "tail_weight" not in spec and spec.get("tail") != "thin"
     expect(is_old, "spec", "one of format 1", spec)
-    new = {name: record[name] for name in _KEPT} | {
+    new: dict[str, Any] = {name: record[name] for name in _KEPT} | {
         "spec": spec | {"tail_weight": None},
         "cuts": _cuts(_take(tensors, "model/head._extra_state"), record),
         "terms": [],
