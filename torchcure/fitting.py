@@ -18,6 +18,7 @@ from torchcure.model.spec import Spec, check_spec
 from torchcure.posterior.batches import draw_many
 from torchcure.posterior.drawing import draw_runs
 from torchcure.posterior.options import KernelName, Method, Options, check_device
+from torchcure.posterior.second_run import converged
 from torchcure.results.fit import Fit
 from torchcure.results.summary import doubts
 
@@ -62,7 +63,8 @@ def fit(
         spec: The model's specification; `Spec()` by default.
         method: "mcmc", or "laplace" for a quick approximation with no kernel and no warm-up.
         kernel: "block", or "univariate" for the paper's sampler.
-        chains, warmup, draws: `draws` are kept for each chain. By default they suit the data.
+        chains, warmup, draws: `draws` are kept for each chain. By default they suit the data,
+            and chains that do not converge are run again by a slower kernel.
         seed: Reproduces a run on the same machine. Torch's global generator is never used.
         device: Where the rows are evaluated and the draws kept: "cpu" (the default) or "cuda".
         dtype: The precision of the arithmetic on rows, and of the draws returned.
@@ -84,7 +86,7 @@ def fit(
     plan = options.plan(problem.model.layout, len(problem.data))
     warn(*problem.warnings)
     (run,) = draw_runs([problem.model], [problem.data], plan, progress=progress, compile=compile)
-    state = problem.solved(run)
+    state = problem.solved(converged(run, problem.data, options))
     warn(*doubts(state))
     return Fit(state)
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchcure.inference import valleys
 from torchcure.inference.chains import State, free_stuck, metropolis, overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import mixing
@@ -190,3 +191,42 @@ def test_a_bad_hessian_still_gives_an_invertible_frame(sign):
     assert (frame.precision(frame.log_tau) > 0).all()
     assert all(values.isfinite().all() for values in frame)
     assert_close(frame.basis[0] @ frame.inverse[0], torch.eye(SIZE, **DOUBLE), atol=1e-6, rtol=0)
+
+
+@dataclass
+class Banana:
+    """w1 is N(0, 2²), and w2 is N(w1² / 2, 0.2²) given it: a valley that bends."""
+
+    penalties = (Penalty(slice(0, 1), torch.zeros(1, **DOUBLE), law=(20.0, 20.0, 20.0)),)
+    prior_mean, prior_precision = torch.zeros(1, 3, **DOUBLE), torch.zeros(3, 3, **DOUBLE)
+    start, unit = torch.zeros(1, 3, **DOUBLE), torch.ones(1, 3, **DOUBLE)
+
+    def log_likelihood(self, w):
+        a, b, c = w.unbind(-1)
+        return -(a**2 + (b / 2) ** 2 + ((c - b**2 / 2) / 0.2) ** 2) / 2
+
+    def gradient(self, w):
+        a, b, c = w.unbind(-1)
+        pull = (c - b**2 / 2) / 0.04
+        return torch.stack([-a, b * pull - b / 4, -pull], -1)
+
+    def to(self, dtype):
+        return self
+
+
+def test_moves_along_a_valley_are_exact_and_cross_it(monkeypatch):
+    monkeypatch.setattr(valleys, "_ODD_SHARE", -1)
+    target, generator = Banana(), torch.Generator().manual_seed(0)
+    moves = valleys.Valleys(target, search_mode(target, tolerance=1e-8).frame)
+    a, b, noise = torch.randn(3, 1, 20_000, generator=generator, **DOUBLE)
+    w = torch.stack([a, 2 * b, 2 * b**2 + 0.2 * noise], -1)
+    zeros = torch.zeros_like(w[..., :1])
+    state = State(w, zeros, zeros, target.log_likelihood(w)[..., None], w)
+    for _ in range(10):
+        state = moves.sweep(state, generator)
+    _, moved, c = state.w[0].T
+    # Independent exact draws must stay so.
+    for normals in (moved / 2, (c - moved**2 / 2) / 0.2):
+        assert abs(normals.mean()) < 4.5 / 20_000**0.5
+        assert abs(normals.var() - 1) < 4.5 * (2 / 20_000) ** 0.5
+    assert (moved * b[0] < 0).double().mean() > 0.3

@@ -83,7 +83,7 @@ def rows(trial, *extras):
     return tc.CureData(trial["time"], trial["event"], x, x, **{k: columns[k] for k in extras})
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", ["block", "univariate"])
 @pytest.mark.parametrize(
     ("spec", "extras"),
     list(zip(SPECS, [(), ("entry", "weights"), ("background",), ("upper",)], strict=True)),

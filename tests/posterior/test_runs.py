@@ -148,3 +148,17 @@ def test_compiled_pieces_are_whole_graphs_and_give_the_same_draws(trial, kernel,
     assert graphs
     # Tracing splits some fused operations, so the float32 forces round differently.
     torch.testing.assert_close(compiled.draws, eager.draws, atol=1e-4, rtol=1e-4)
+
+
+def test_chains_that_do_not_converge_are_run_again_by_the_roaming_kernel(tmp_path):
+    # A small group that left early: only the sum of its effects on cure and on timing is known.
+    data = tc.simulation.simulate(200, seed=2).assign(rare=lambda f: f.index < 20)
+    cut = data["rare"] & (data["time"] > 6)
+    data.loc[cut, ["time", "event"]] = 6.0, 0
+    model = MODEL | {"incidence": "rare", "latency": "rare", "chains": 16}
+    with pytest.warns(tc.ConvergenceWarning):
+        tc.fit(data, draws=200, **model)
+    fit = tc.fit(data, **model)
+    assert "roaming kernel" in str(fit)
+    fit.save(tmp_path / "fit")
+    assert tc.load(tmp_path / "fit").extend(5, data).draws["tau"].shape[1] > 300

@@ -31,10 +31,8 @@ from torchcure.inference.target import Target, unpenalized
 # A quarter turn, π / 2, forgets the starting point. Going further makes up for rejections, and
 # makes successive draws oppose each other. Much beyond this, the tails would mix more slowly.
 _TURN = 2.1
-_ACCEPTANCE = 0.85
 _MOST_STEPS = 32
 _DIVERGENCE = 1000.0
-_ROUGH = torch.float32
 
 
 class BlockTuning(NamedTuple):
@@ -51,15 +49,16 @@ class BlockTuning(NamedTuple):
 
 
 class BlockKernel:
+    acceptance = 0.85
+    rough = torch.float32
+    scheme: type[Scheme] = Scheme
+
     def __init__(self, target: Target, frame: Coordinates) -> None:
-        self.target, self.frame, self.smoothing = (
-            target,
-            frame,
-            Smoothing(target.penalties, frame.b),
-        )
-        self._rough_target = target.to(_ROUGH)
+        self.target, self.frame = target, frame
+        self.smoothing = Smoothing(target.penalties, frame.b)
+        self._rough_target = target.to(self.rough)
         self._exact_force = Force(target, frame, frame.b.dtype)
-        self._rough_force = Force(target, frame, _ROUGH)
+        self._rough_force = Force(target, frame, self.rough)
 
     def tuning_from(self, tensors: dict[str, Tensor]) -> BlockTuning:
         matrices = (tensors[name] for name in ("shift", "scale", "unscale"))
@@ -89,9 +88,9 @@ class BlockKernel:
 
         # The occasional short step lets a chain out of a narrow corner of the posterior.
         angle = 1.3 * tuning.step_size * uniform(energy.shape, v, generator).pow_(0.3)
-        rough = tuning.metric.to(_ROUGH)
+        rough = tuning.metric.to(self.rough)
         force = self._force_at_end(here, state.gradient, tuning.metric)
-        scheme = Scheme.of(tuning.steps)
+        scheme = self.scheme.of(tuning.steps)
         scheme.travel_(v, momentum, force, angle, lambda at: self._force_on_way(at, rough))
         there = _position(self.frame, v, tuning.metric)
         gradient = self.gradient(there.w)
@@ -122,7 +121,7 @@ class BlockKernel:
                 state, info = self.step(state, tuning, generator)
                 # At first each chain has its own step size, so that none is left on a wall.
                 acceptance = info.acceptance if window.settles else info.acceptance.mean(1, True)
-                step_size = nudge(tuning.step_size, acceptance - _ACCEPTANCE, age)
+                step_size = nudge(tuning.step_size, acceptance - self.acceptance, age)
                 tuning = tuning._replace(step_size=step_size.clamp(1e-4, _TURN))
                 if window.collects:
                     v, here = self._locate(state, tuning)
@@ -163,7 +162,7 @@ class BlockKernel:
 
     def _force_on_way(self, v: Tensor, metric: Metric) -> Tensor:
         """The same from v alone, and all in float32."""
-        at = _position(self._rough_force.frame, v.to(_ROUGH), metric)
+        at = _position(self._rough_force.frame, v.to(self.rough), metric)
         force = self._rough_force(at, self._rough_target.gradient(at.w))
         return metric.pull_back(force).to(v.dtype)
 

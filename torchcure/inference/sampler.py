@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcure.inference.chains import State, StepInfo
 from torchcure.inference.hamiltonian import BlockKernel
+from torchcure.inference.roaming import RoamingKernel
 from torchcure.inference.trace import Trace
 from torchcure.inference.univariate import UnivariateKernel
 
@@ -26,6 +27,7 @@ class Kernel(Protocol):
 
 KERNELS: dict[str, type[BlockKernel | UnivariateKernel]] = {
     "block": BlockKernel,
+    "roaming": RoamingKernel,
     "univariate": UnivariateKernel,
 }
 

@@ -47,3 +47,22 @@ class Scheme(NamedTuple):
     def arrive_(self, v: Tensor, momentum: Tensor, force: Tensor, angle: Tensor) -> None:
         """The last kick. It stands apart because the caller keeps the pieces of its force."""
         momentum.addcmul_(angle, force.add_(v), value=self.kicks[-1])
+
+
+class Leapfrog(Scheme):
+    """The same kicks, with the whole force, and straight lines between them."""
+
+    def travel_(
+        self,
+        v: Tensor,
+        momentum: Tensor,
+        force: Tensor,
+        angle: Tensor,
+        force_at: Callable[[Tensor], Tensor],
+    ) -> None:
+        for step, turn in enumerate(self.turns):
+            momentum.addcmul_(angle, force_at(v) if step else force, value=self.kicks[step])
+            v.addcmul_(angle, momentum, value=turn)
+
+    def arrive_(self, v: Tensor, momentum: Tensor, force: Tensor, angle: Tensor) -> None:
+        momentum.addcmul_(angle, force, value=self.kicks[-1])

@@ -1,8 +1,8 @@
 """What an event adds to its censored point, if it lies in an interval or has a background hazard.
 
-Each kind serves a slice of a block's rows. `terms` takes y = η − Λ and the risk. `pull` takes the
-point's derivative in y, which is G'(y), and adds its own in place. It returns the weighted
-derivative in the log risk at a fixed y. Padding has no weight.
+Each kind serves a slice of a block's rows. `terms` takes y = η − Λ and the risk. `pull` takes G'(y)
+and the risk, and returns the weighted derivatives in y and, at a fixed y, in the log risk. Padding
+has no weight.
 """
 
 import math
@@ -47,14 +47,16 @@ class Intervals(NamedTuple):
             lost, exponent = lost.mul_(self.expected == 0), exponent.sub_(self.expected)
         return exponent.expm1_().neg_().log_().add_(lost)
 
-    def pull(self, family: Family, at: Tables, slope: Tensor, risk: Tensor, by: Slopes) -> Tensor:
+    def pull(
+        self, family: Family, at: Tables, slope: Tensor, risk: Tensor, by: Slopes
+    ) -> tuple[Tensor, Tensor]:
         gain = self._gain(at, risk)
         hazard, fall, far = family.passage_(slope.clamp(min=_least(gain)), gain)
         odds = (hazard if self.expected is None else hazard.add_(self.expected)).expm1_()
-        slope.addcdiv_(fall, odds)
-        by_gain = far.div_(odds).mul_(self.weight)
+        rho = odds.reciprocal_().mul_(self.weight)
+        by_gain = far.mul_(rho)
         by.add("increments", self.to_increments.times(by_gain * risk).neg_())
-        return by_gain.mul_(gain)
+        return fall.mul_(rho), by_gain.mul_(gain)
 
     def _gain(self, at: Tables, risk: Tensor) -> Tensor:
         return self.to_gain.times(at.increments).mul_(risk).clamp_(min=_least(risk))
@@ -75,12 +77,13 @@ class Excess(NamedTuple):
     def terms(self, family: Family, at: Tables, y: Tensor, risk: Tensor) -> Tensor:
         return softplus(self._log_ratio(at, risk.log().add_(family.log_slope(y))), threshold=40)
 
-    def pull(self, family: Family, at: Tables, slope: Tensor, risk: Tensor, by: Slopes) -> Tensor:
+    def pull(
+        self, family: Family, at: Tables, slope: Tensor, risk: Tensor, by: Slopes
+    ) -> tuple[Tensor, Tensor]:
         """As for a plain event that counts by its excess share, h_p / (h_p + background)."""
-        share = self._log_ratio(at, (slope * risk).log_()).sigmoid_()
-        family.score_(slope, share)
-        by.add("phi", self.basis.mT.bmm(share.mul_(self.weight)).neg_())
-        return share
+        share = self._log_ratio(at, (slope * risk).log_()).sigmoid_().mul_(self.weight)
+        by.add("phi", self.basis.mT.bmm(share).neg_())
+        return family.score(slope, share), share
 
     def _log_ratio(self, at: Tables, log_others: Tensor) -> Tensor:
         """log(h_p / background), from the log of h_p's factors other than h0."""

@@ -92,15 +92,18 @@ class Block(NamedTuple):
         y, then those in η, in the log risk and in H0 are s − G'(η), −sΛ and −s · risk.
         """
         eta, risk, latent = self._predictors(at)
-        at_time, at_start = family.slopes_(eta, latent)
-        score = family.score_(at_time, self.event)
-        direct = [
-            kind.pull(family, at, score[:, at_], risk[:, at_], by) for at_, kind in self.events
+        slope, fall = family.slopes_(eta, latent)
+        others = [
+            kind.pull(family, at, slope[:, own], risk[:, own], by) for own, kind in self.events
         ]
-        by_eta = self._weigh_(at_start.sub_(score))
-        by_log_risk = latent.mul_(self._weigh_(score))
-        for (rows, _), slope in zip(self.events, direct, strict=True):
-            by_log_risk[:, rows].sub_(slope)
+        by_event = family.score(slope, self.event)
+        score, by_eta = self._weigh_(slope.add_(by_event)), self._weigh_(fall.sub_(by_event))
+        for (rows, _), (by_y, _) in zip(self.events, others, strict=True):
+            score[:, rows].add_(by_y)
+            by_eta[:, rows].sub_(by_y)
+        by_log_risk = latent.mul_(score)
+        for (rows, _), (_, direct) in zip(self.events, others, strict=True):
+            by_log_risk[:, rows].sub_(direct)
         by.add("totals", self.to_cells.times(risk.mul_(score)))
         by.add("beta", self.x.dense.mT.bmm(by_eta))
         by.add("gamma", self.z.dense.mT.bmm(by_log_risk))

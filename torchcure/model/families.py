@@ -48,8 +48,8 @@ class Family(ABC):
         """G'(y), overwriting y."""
 
     @abstractmethod
-    def score_(self, slope: Tensor, event: Tensor) -> Tensor:
-        """d/dy of G(y) + event · log G'(y), overwriting slope = G'(y)."""
+    def score(self, slope: Tensor, event: Tensor) -> Tensor:
+        """d/dy of event · log G'(y), given slope = G'(y)."""
 
     @abstractmethod
     def passage_(self, slope: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,8 +64,9 @@ class Family(ABC):
         return y, log_risk
 
     def slopes_(self, eta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """G'(η − Λ) and G'(η), overwriting η."""
-        return self.slope_(eta - latent), self.slope_(eta)
+        """G'(η − Λ), and G'(η) less that, overwriting η."""
+        at_time = self.slope_(eta - latent)
+        return at_time, self.slope_(eta).sub_(at_time)
 
     def log_term_(self, eta: Tensor, latent: Tensor, event: Tensor) -> Tensor:
         """log S_p + event · log G'(η − Λ), free to overwrite η and Λ."""
@@ -111,15 +112,18 @@ class PromotionTime(Family):
     def slope_(self, y: Tensor) -> Tensor:
         return exp_(y)
 
-    def score_(self, slope: Tensor, event: Tensor) -> Tensor:
-        return slope.add_(event)
+    def score(self, slope: Tensor, event: Tensor) -> Tensor:
+        return event
 
     def passage_(self, slope: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         fall = gain.neg().expm1_().mul_(slope).neg_()
         return fall.clone(), fall, slope.sub_(fall)
 
     def slopes_(self, eta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
-        return eta.mul_(LOG2_E).sub(latent, alpha=LOG2_E).exp2_(), eta.exp2_()
+        at_time = eta.mul_(LOG2_E).sub(latent, alpha=LOG2_E).exp2_()
+        if eta.dtype != torch.float64:  # Quicker, but it cancels where θ is huge and Λ tiny.
+            return at_time, eta.exp2_().sub_(at_time)
+        return at_time, eta.exp2_().mul_(latent.neg().expm1_()).neg_()
 
     def log_term_(self, eta: Tensor, latent: Tensor, event: Tensor) -> Tensor:
         y = eta - latent
@@ -151,8 +155,8 @@ class Mixture(Family):
     def slope_(self, y: Tensor) -> Tensor:
         return y.sigmoid_()
 
-    def score_(self, slope: Tensor, event: Tensor) -> Tensor:
-        return slope.mul_(1 - event).add_(event)
+    def score(self, slope: Tensor, event: Tensor) -> Tensor:
+        return event.addcmul(event, slope, value=-1)
 
     def passage_(self, slope: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # Minus the probability of an event, and so that of none.

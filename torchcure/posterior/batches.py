@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from torchcure._progress import progress_bar
 from torchcure.model.data import CureData
@@ -9,6 +10,7 @@ from torchcure.model.regression import PromotionTimeCure
 from torchcure.posterior.drawing import draw_runs
 from torchcure.posterior.options import Options, Plan, choose_seed, derive_seed
 from torchcure.posterior.run import Run
+from torchcure.posterior.second_run import converged
 
 Job = tuple[PromotionTimeCure, CureData]
 
@@ -63,6 +65,11 @@ def _solve(jobs: list[Job], plan: Plan, options: Options) -> list[Run | Exceptio
     models, datasets = zip(*jobs, strict=True)
     try:
         runs = draw_runs(models, datasets, plan, progress=False, compile=options.compile)
+        quiet = replace(options, progress=False)
+        for index, data in enumerate(datasets):
+            if not any(run.partial for run in runs):
+                runs[index].plan = plan._replace(seed=derive_seed(plan.seed, index))
+                runs[index] = converged(runs[index], data, quiet)
     except (RuntimeError, ValueError) as error:
         if len(jobs) == 1:
             return [error]
@@ -70,5 +77,5 @@ def _solve(jobs: list[Job], plan: Plan, options: Options) -> list[Run | Exceptio
         return [_solve([job], own, options)[0] for job, own in zip(jobs, plans, strict=True)]
     for run in runs:
         # The seed that a fit reports is the one that repeats the whole call.
-        run.plan = plan._replace(seed=choose_seed(options.seed))
+        run.plan = run.plan._replace(seed=choose_seed(options.seed))
     return list(runs)

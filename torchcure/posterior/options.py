@@ -2,13 +2,13 @@
 
 import secrets
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
 
 from torchcure._settings import check_choice, check_count
-from torchcure.inference.sampler import KERNELS
+from torchcure.inference.metric import MOST_DENSE_RANK
 from torchcure.model.layout import Layout
 
 Method = Literal["mcmc", "laplace"]
@@ -23,8 +23,13 @@ _CHAINS_BY_ROWS = ((1_000, 128), (2_500, 64), (6_000, 32), (50_000, 16))
 _LEAST_CHAINS = 8
 # So many chains tune one another sooner, and need fewer draws each.
 _CROWD = 128
+# Chains × dimension, past which the coefficients outweigh dispatch as rows do.
+_CROWDED_VALUES = 20_000
 # (warm-up, draws, the most chains)
 _DEFAULTS = {"block": (60, 200, 128), "univariate": (300, 1_000, 48)}
+_ROAMING = (120, 300, 32)
+# Past this, a second run would keep the user waiting for too long unasked.
+_MOST_ROAMING_ROWS = 50_000
 _LAPLACE_DRAWS = 4_000
 # By default a run keeps no more numbers than this, if it can do with fewer.
 _ROOMY_VALUES = 25_000_000
@@ -32,7 +37,7 @@ _ROOMY_VALUES = 25_000_000
 
 class Plan(NamedTuple):
     method: Method
-    kernel: KernelName
+    kernel: KernelName | Literal["roaming"]
     chains: int
     warmup: int
     draws: int
@@ -56,7 +61,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("mcmc", "laplace"))
-        check_choice("kernel", self.kernel, KERNELS)
+        check_choice("kernel", self.kernel, get_args(KernelName))
         check_choice("dtype", self.dtype, DTYPES.values())
         check_choice("progress", self.progress, (None, True, False))
         check_choice("compile", self.compile, (True, False))
@@ -75,19 +80,40 @@ class Options:
         else:
             fitting = (count for most, count in _CHAINS_BY_ROWS if rows <= most and not many)
             warmup, draws, most_chains = _DEFAULTS[self.kernel]
+            while most_chains > _LEAST_CHAINS and most_chains * dimension > _CROWDED_VALUES:
+                most_chains //= 2
             chains = self.chains or min(next(fitting, _LEAST_CHAINS), most_chains)
             if chains >= _CROWD:
                 warmup, draws = 2 * warmup // 3, 4 * draws // 5
             # These posteriors are curved, and take longer to explore.
             if spec.tail == "open" or spec.monotone:
                 warmup, draws = 2 * warmup, 3 * draws
-            # The scale that warm-up learns has dimension² entries.
-            warmup = max(warmup, min(8 * dimension // chains, 500))
+            # The scale that warm-up learns has an entry for each pair outside the large terms.
+            large = sum(term.size for term in layout.others if term.size > MOST_DENSE_RANK)
+            warmup = max(warmup, min(8 * (dimension - large) // chains, 500))
             warmup = warmup if self.warmup is None else self.warmup
         chains, draws = self.chains or chains, self.draws or draws
         check_memory(chains, draws, dimension)
         dtype = str(self.dtype).removeprefix("torch.")
         return Plan(self.method, self.kernel, chains, warmup, draws, choose_seed(self.seed), dtype)
+
+    def second_plan(self, first: Plan, layout: Layout, rows: int) -> Plan | None:
+        """The run to make if the first does not converge, unless the user chose its length."""
+        is_open = (first.method, first.kernel, self.warmup, self.draws) == (
+            "mcmc",
+            "block",
+            None,
+            None,
+        )
+        # No chain covers a pinned tail's ridge.
+        if not is_open or layout.spec.tail == "pinned" or rows > _MOST_ROAMING_ROWS:
+            return None
+        warmup, draws, most_chains = _ROAMING
+        chains = self.chains or min(first.chains, most_chains)
+        warmup, draws = max(warmup, 2 * first.warmup), max(draws, first.draws)
+        if 3 * chains * draws * layout.size > 4 * _ROOMY_VALUES:
+            return None
+        return first._replace(kernel="roaming", chains=chains, warmup=warmup, draws=draws)
 
 
 def check_memory(chains: int, draws: int, dimension: int) -> None:

@@ -1,5 +1,6 @@
 """The mode and the posterior of a model, for data held as tensors."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.drawing import draw_runs, float64_copy, mode_doubts
 from torchcure.posterior.options import KernelName, Method, Options, check_memory
 from torchcure.posterior.run import Run
+from torchcure.posterior.second_run import converged
 
 _TOLERANCE = 1e-8
 
@@ -163,9 +165,11 @@ def sample(
     rows, seed = pooled(shared, group).tolist()
     plan = options.plan(model.layout, rows)._replace(seed=seed)
     progress = progress if is_first else False
+    options = replace(options, progress=progress)
     (run,) = draw_runs(
         [float64_copy(model)], [data], plan, progress=progress, compile=compile, group=group
     )
+    run = converged(run, data, options, rows, group)
     if warning := convergence_warning(run):
         warn(warning)
     return Posterior(run)

@@ -32,7 +32,7 @@ def check_agreement(fit: FitState) -> None:
     _check_coordinates(run.coordinates, penalties)
     if run.plan.method == "laplace":
         _check_normal_draws(run)
-    elif run.plan.kernel == "block":
+    elif run.plan.kernel != "univariate":
         origin, tuning = run.coordinates.origin[0, 0], run.tuning
         for penalty in penalties:
             error = (origin[penalty.span] - penalty.centre).norm()

@@ -61,7 +61,7 @@ SPEC = Record(Spec, {
 })  # fmt: skip
 PLAN = Record(Plan, {
     "method": ("method", one_of("mcmc", "laplace")),
-    "kernel": ("kernel", one_of("block", "univariate")),
+    "kernel": ("kernel", one_of("block", "roaming", "univariate")),
     "chains": ("chains", count(1, MAX_CHAINS)),
     "warmup": ("warmup", count()),
     "draws":  ("draws",  count(1)),
@@ -193,6 +193,7 @@ TUNINGS: dict[str, dict[str, Slot]] = {
         "steps":     Slot("steps",     "1 1 1", 1, _MOST_STEPS),
     },
 }  # fmt: skip
+TUNINGS["roaming"] = TUNINGS["block"]
 
 
 def groups(plan: Plan) -> dict[str, dict[str, Slot]]:

@@ -1,0 +1,38 @@
+"""What is done when chains of the default length do not converge: a slower and sturdier run."""
+
+import torch.distributed as dist
+
+from torchcure.model.data import CureData
+from torchcure.posterior.convergence import convergence_warning
+from torchcure.posterior.drawing import draw_runs
+from torchcure.posterior.options import Options
+from torchcure.posterior.run import Run
+
+_EXTENSIONS = 2
+
+
+def converged(
+    run: Run,
+    data: CureData,
+    options: Options,
+    rows: int | None = None,
+    group: dist.ProcessGroup | None = None,
+) -> Run:
+    """The run itself, or one by the roaming kernel in its place. `rows` counts every shard's."""
+    plan = options.second_plan(run.plan, run.model.layout, rows or len(data))
+    if plan is None or run.partial or not convergence_warning(run):
+        return run
+    model, progress = run.model, options.progress
+    try:
+        (second,) = draw_runs([model], [data], plan, progress=progress, compile=False, group=group)
+    except KeyboardInterrupt:
+        run.partial = True
+        return run
+    for _ in range(_EXTENSIONS):
+        if second.partial or not convergence_warning(second):
+            break
+        try:
+            second.extend(data, plan.draws, progress, group)
+        except KeyboardInterrupt:
+            second.partial = True
+    return second
