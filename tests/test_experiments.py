@@ -23,6 +23,7 @@ QUICK = {
     "designs": ("designs", "bias"),
     "e1684": ("baselines", "lpml"),
     "networks": ("networks", "brier"),
+    "wide_features": ("wide_features", "gap"),
     "cohort_sweep": ("cohort_sweep", "least_ess"),
     "many_fits": ("many_fits", "ratio"),
     "size": ("precision", "rms_z"),

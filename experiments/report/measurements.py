@@ -1,4 +1,4 @@
-"""The generated parts of the pages on data, designs, networks and saved fits."""
+"""The generated parts of the pages on data, designs, terms, networks and saved fits."""
 
 import textwrap
 
@@ -66,6 +66,13 @@ def networks() -> str:
         table[name] = table[name].map("{:.4f}".format) + error
     columns = {heading: f"{{{name}}}" for name, heading in names.items()}
     return markdown(table, {"Data": "{data}", "Model": "{model}"} | columns)
+
+
+def wide_features() -> str:
+    columns = {"Data": "{data}", "Rows fitted": "{rows}", "Columns": "{columns:,}"}
+    columns |= {"Ours": "{ours:.3f}", "Ridge Cox": "{cox:.3f}"}
+    columns |= {"Difference (se)": "{gap:+.3f} ({gap_se:.3f})", "Ours converged": "{converged:.0%}"}
+    return markdown(read("wide_features"), columns)
 
 
 def transforms() -> str:

@@ -283,9 +283,12 @@ def test_a_new_crossing_of_known_labels_is_a_new_group():
     assert codes[1] == 0 > codes[0] != codes[2] < 0
 
 
-@pytest.mark.parametrize(("fitted", "new"), [(7, "7"), ("7", 7.0), (0.1, np.float32(0.1))])
+@pytest.mark.parametrize(
+    ("fitted", "new"),
+    [(7, "7"), ("7", 7.0), (0.1, np.float32(0.1)), (pd.Timestamp("2020-03-01"), "2020-03-01")],
+)
 def test_a_known_label_of_another_type_is_no_new_group(fitted, new):
-    group = extra_of("(1 | g)", ROWS.assign(g=[fitted, fitted * 2] * 120))
+    group = extra_of("(1 | g)", ROWS.assign(g=[fitted, 99] * 120))
     with pytest.raises(ValueError, match="would be taken for a new group"):
         group.matrix(pd.DataFrame({"g": [new]}))
 

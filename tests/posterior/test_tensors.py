@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,10 @@ import torch
 from torch.testing import assert_close
 
 import torchcure as tc
+from tests.frames.term_cases import ROWS
 from torchcure.inference import mode as mode_search
 from torchcure.likelihood.density import CureTarget
+from torchcure.results.fit import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 BRIEF = {"chains": 4, "warmup": 10, "draws": 10}
@@ -129,6 +132,17 @@ def test_two_shards_give_the_posterior_of_one(torchrun, tmp_path, assert_same_po
     fit = tc.fit(frame, time="time", event="event", incidence=terms, latency=terms, seed=1)
     sharded = copy.copy(fit)
     sharded._run = first["posterior"]._run
+    assert_same_posterior(sharded.summary(), fit.summary())
+
+
+def test_shards_take_a_fits_groups_and_smooths(torchrun, tmp_path, assert_same_posterior):
+    terms = {"incidence": "w1 + s(age, k=5) + (1 | site)", "latency": "ridge(prefix='e_')"}
+    fit = tc.fit(ROWS, time="time", event="event", **terms, seed=0, progress=False)
+    fit.save(tmp_path / "a.fit")
+    torchrun("-m", "tests.posterior.term_shard_worker", tmp_path)
+    first, second = (torch.load(tmp_path / f"{rank}.pt", weights_only=False) for rank in (0, 1))
+    assert torch.equal(first.w, second.w)
+    sharded = tc.Fit(dataclasses.replace(state_of(fit), run=first._run))
     assert_same_posterior(sharded.summary(), fit.summary())
 
 

@@ -139,6 +139,15 @@ def test_a_new_group_is_drawn_from_the_prior_and_always_alike(quick_fit):
     assert_allclose(log_theta(fit, {"site": "z"})[:, 0], drawn[:, 2])
 
 
+def test_a_batch_keeps_its_new_groups_and_loses_only_its_bad_rows(fit):
+    new = ROWS[:5].assign(site=["a", "z", None, "a", "a"], ward=[1, 1, 1, "1", 1])
+    new["e_3"] = [1, 1, 1, 1, "n/a"]
+    with pytest.warns(tc.DataWarning, match="3 of 5 rows.*known label in another type in 1"):
+        table = fit.cure_probability(new, errors="coerce")
+    assert table[2:].isna().all(axis=None)
+    assert_allclose(table[:2], fit.cure_probability(new[:2]))
+
+
 @pytest.mark.parametrize(
     ("arguments", "reason"),
     [

@@ -120,8 +120,8 @@ def finite_numbers(column: pd.Series) -> Array:
 def finite_table(frame: pd.DataFrame, names: list[str]) -> Array:
     """`finite_numbers` for many columns, (rows, names). It may be a view of the frame."""
     table = find_columns(frame, names)
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in table.dtypes):
-        values = table.to_numpy(np.float64)
+    if all(dtype.kind in "biuf" for dtype in table.dtypes):
+        values = table.to_numpy(np.float64, na_value=np.nan)
         if np.isfinite(values).all():
             return values
     return np.column_stack([finite_numbers(column) for _, column in table.items()])

@@ -8,7 +8,6 @@ from torchcure.plots.canvas import Axes
 from torchcure.results.fit import Fit, state_of
 
 _MOST_TRACES = 4
-_LINE = 1.5  # a label's height, in font sizes
 
 
 def forest(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -36,24 +35,8 @@ def forest(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     ax.set_ylim(0.5 - len(table), 0.5)
     ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1))
     ax.set_xlabel(f"Coefficient, with {100 * level:g}% interval")
-    _make_room(ax, is_own)
+    canvas.make_room(ax, is_own)
     return ax
-
-
-def _make_room(ax: Axes, may_grow: bool) -> None:
-    """Grow a figure of our own to suit the labels. On the user's axes, shrink the labels."""
-    labels, figure = ax.get_yticklabels(), ax.figure.figure
-    size = float(labels[0].get_fontsize())
-    widest = max(label.get_window_extent().width for label in labels) / figure.dpi
-    if may_grow:
-        needed = widest + 4, len(labels) * _LINE * size / 72 + 1.5
-        figure.set_size_inches(*np.maximum(figure.get_size_inches(), needed))
-        return
-    box = ax.get_window_extent()
-    # A layout engine will yet take room from the axes, for the legend and for the labels.
-    height, width = max(box.height / figure.dpi - 0.4, 0.1), box.width / figure.dpi
-    fitting = min(72 * height / (len(labels) * _LINE), size * 0.6 * width / widest)
-    ax.tick_params("y", labelsize=min(size, fitting))
 
 
 def traces(

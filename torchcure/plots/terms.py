@@ -21,10 +21,14 @@ def effects(
     Past 40 levels or columns, the axis shows their ranks and not their names.
     """
     found = find_term(state_of(fit), term, part)
-    table, ax = fit.effects(term, part, level=level), canvas.axes(ax)
-    meaning = f"{found.name}, with {100 * level:g}% interval (positive: {_MEANINGS[part]})"
+    table, is_own, ax = fit.effects(term, part, level=level), ax is None, canvas.axes(ax)
+    meaning = (
+        f"Effect of {found.name}, with {100 * level:g}% interval\n(positive: {_MEANINGS[part]})"
+    )
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set_parse_math(False)
     if not isinstance(state_of(fit).schema.others[found], SmoothColumns):
-        return _caterpillar(table, meaning, ax)
+        return _caterpillar(table, meaning, ax, is_own)
     colour = canvas.COLOURS[0]
     ax.plot(table.index, table["median"], color=colour)
     ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.2, lw=0)
@@ -32,7 +36,7 @@ def effects(
     return canvas.finish(ax, str(table.index.name), meaning)
 
 
-def _caterpillar(table: pd.DataFrame, meaning: str, ax: Axes) -> Axes:
+def _caterpillar(table: pd.DataFrame, meaning: str, ax: Axes, is_own: bool) -> Axes:
     table, ranks = table.sort_values("median"), 1 + np.arange(len(table))
     name, colour = ":".join(map(str, table.index.names)), canvas.COLOURS[0]
     is_named = len(table) <= _MOST_NAMES
@@ -42,5 +46,6 @@ def _caterpillar(table: pd.DataFrame, meaning: str, ax: Axes) -> Axes:
     ax.set_ylim(0, len(table) + 1)
     if is_named:
         names = [":".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in table.index]
-        ax.set_yticks(ranks, names, fontsize="x-small" if len(table) > 20 else None)
+        ax.set_yticks(ranks, names, parse_math=False)
+        canvas.make_room(ax, is_own)
     return canvas.finish(ax, meaning, name if is_named else f"{name}, by rank")

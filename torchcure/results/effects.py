@@ -22,7 +22,7 @@ from torchcure.results.bands import BAND
 from torchcure.results.chunks import Quantity, slices
 
 _POINTS = 101
-_BLOCK = 256
+_BLOCK = 128
 # Past this, `draws` leaves a ridge in the few directions that were sampled.
 _MOST_RIDGE_BYTES = 10**9
 
@@ -67,7 +67,9 @@ def effects(state: FitState, term: Term, level: float) -> pd.DataFrame:
 
 
 def _band(values: Tensor, level: float) -> np.ndarray:
-    quantity = Quantity(lambda rows: lambda _: values[:, rows, None], *values.shape, 1)
+    quantity = Quantity(
+        lambda rows: lambda _: values[:, rows, None], len(values), values.shape[1], 1
+    )
     return quantity.band(level)[:, 0]
 
 

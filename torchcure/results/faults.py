@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchcure.exceptions import DataWarning
-from torchcure.frames.columns import BadRows, find_column, kind_of, listed, numbers
+from torchcure.frames.columns import BadRows, find_columns, kind_of, listed, numbers
 from torchcure.frames.schema import Schema
 
 Mask = NDArray[np.bool_]
@@ -43,7 +43,7 @@ class Faults:
         sources = [x for design in schema.designs.values() for x in (design, *design.extras)]
         variables = [pair for source in sources for pair in source.variables.items()]
         labelled = {name for name, levels in variables if levels is not None}
-        columns = {name: find_column(frame, name) for name in dict(variables)}
+        columns = {str(name): x for name, x in find_columns(frame, list(dict(variables))).items()}
         for name, column in columns.items():
             self.add(f"{name!r} is missing", column.isna().to_numpy())
             columns[name] = column if name in labelled else self.numbers(column)

@@ -15,7 +15,8 @@ from torchcure.storage.rules import Slot
 
 def _levels(schema: Schema) -> Variables:
     """A column that is read both as numbers and as a group's labels is kept as labels."""
-    sources = [x.variables for x in (*schema.designs.values(), *schema.others.values())]
+    sources = [x.variables for x in schema.designs.values()]
+    sources += [x.variables for x in schema.others.values()]
     labelled = {name: levels for own in sources for name, levels in own.items() if levels}
     return dict.fromkeys(schema.names) | labelled
 

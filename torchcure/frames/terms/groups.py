@@ -8,11 +8,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchcure.frames.columns import Array, Label, factorized, find_column, find_levels, level_codes
+from torchcure.frames.columns import (
+    Array,
+    BadRows,
+    Label,
+    factorized,
+    find_column,
+    find_levels,
+    level_codes,
+)
 from torchcure.frames.design import Design, Variables
 from torchcure.model.terms import Group, GroupSlope, Part, Term
 
 Level = tuple[Label, ...]
+
+_MIDNIGHT = " 00:00:00"  # by which a Timestamp's text differs from a date's
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +76,8 @@ class GroupColumns:
         levels = _levels(list(labels), cells)
         found = np.array([self._codes[x] if x in self._codes else _new_code(x) for x in levels])
         if (found < 0).any():
-            for name, given in zip(self.labels, labels, strict=True):
-                _refuse_other_type(name, given, self.labels[name])
+            for name, own, given in zip(self.labels, codes, labels, strict=True):
+                _refuse_other_type(name, own, given, self.labels[name])
         column = found.astype(np.float64)[which, None]
         return np.hstack([column, self.slope.matrix(frame)]) if self.slope else column
 
@@ -102,17 +112,22 @@ def _new_code(level: Level) -> int:
     return -1 - int.from_bytes(hashlib.blake2b(text, digest_size=6).digest())
 
 
-def _refuse_other_type(name: str, given: list[Label], known: list[Label]) -> None:
+def _refuse_other_type(
+    name: str, codes: NDArray[np.intp], given: list[Label], known: list[Label]
+) -> None:
     """A known label in another dtype, such as "7" for 7, must not pass for a new group."""
 
     def look(label: Label) -> str:
         plain = _plain(label)
-        return f"{plain:.7g}" if isinstance(plain, float) else str(plain)
+        return f"{plain:.7g}" if isinstance(plain, float) else str(plain).removesuffix(_MIDNIGHT)
 
-    new = {look(label): label for label in set(given).difference(known)}
-    for label in known if new else ():
-        if look(label) in new:
-            raise ValueError(
-                f"Column {name!r} has the label {new[look(label)]!r} where the fit had {label!r}, "
-                "and it would be taken for a new group. Give the column the type that it had."
-            )
+    new = set(given).difference(known)
+    by_look = {look(label): label for label in known} if new else {}
+    if alike := [k for k, label in enumerate(given) if label in new and look(label) in by_look]:
+        label = given[alike[0]]
+        raise BadRows(
+            f"Column {name!r} has the label {label!r} where the fit had {by_look[look(label)]!r}, "
+            "and it would be taken for a new group. Give the column the type that it had.",
+            f"{name!r} has a known label in another type",
+            np.isin(codes, alike),
+        )
