@@ -54,9 +54,9 @@ def main() -> None:
     run, results = Run.from_command_line("head_step", __doc__), []
     torch.manual_seed(0)
     for encoder in ("MLP", "linear"):
-        for rows in (64, 256, 4096):
+        for rows in (64, 256, 1024, 4096):
             # They take turns, so that a busy machine slows both alike.
-            pair, rounds = steps(rows, encoder), range(1 if run.quick else 60)
+            pair, rounds = steps(rows, encoder), range(1 if run.quick else 40)
             ours, theirs = np.median([[microseconds(step) for step in pair] for _ in rounds], 0)
             results.append({"encoder": encoder, "rows": rows, "ours": ours, "weibull": theirs})
     run.publish("head_step", pd.DataFrame(results).eval("ratio = ours / weibull"))

@@ -22,6 +22,8 @@ QUICK = {
     "calibration": ("calibration", "p"),
     "designs": ("designs", "bias"),
     "e1684": ("baselines", "lpml"),
+    "head_step": ("head_step", "ratio"),
+    "head_tail": ("head_tail", "sd"),
     "networks": ("networks", "brier"),
     "wide_features": ("wide_features", "gap"),
     "cohort_sweep": ("cohort_sweep", "least_ess"),

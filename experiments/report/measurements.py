@@ -77,3 +77,9 @@ def wide_features() -> str:
 
 def transforms() -> str:
     return textwrap.fill(", ".join(f"`{name}`" for name in sorted(LISTED_TRANSFORMS)), 100)
+
+
+def head_tail() -> str:
+    columns = {"F(T) is taken at": "{rule}", "Linear, with a bias": "{bias:.3f}"}
+    columns |= {"Linear, uncentred inputs": "{raw:.3f}", "MLP": "{mlp:.3f}"}
+    return markdown(read("head_tail"), columns | {"Latency sd": "{sd:.2f}"})

@@ -113,3 +113,9 @@ def compilation() -> str:
     columns = {"Rows": "{rows:,}", "Extra seconds at first": "{extra_seconds:.0f}"}
     columns |= {"ms an iteration, eager": "{eager_ms:.1f}", "compiled": "{compiled_ms:.1f}"}
     return markdown(read("compilation"), columns | {"Pays after, draws": "{pays_after:,.0f}"})
+
+
+def head_step() -> str:
+    columns = {"Encoder": "{encoder}", "Rows a batch": "{rows:,}", "Our head, µs": "{ours:,.0f}"}
+    columns |= {"Weibull, µs": "{weibull:,.0f}", "Ratio": "{ratio:.2f}"}
+    return markdown(read("head_step"), columns)

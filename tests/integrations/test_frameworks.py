@@ -16,6 +16,7 @@ from torchcure.model.terms import Group, GroupSlope, Offset, Term
 FRAME = tc.simulation.simulate(40, seed=0)
 X = torch.tensor(FRAME[["w1", "w2"]].to_numpy("float32"))
 TIME, EVENT = (torch.tensor(FRAME[name].to_numpy("float32")) for name in ("time", "event"))
+SIZES = torch.logspace(-1, 2.5, 40)[:, None]  # Some rows are extreme.
 GRID = torch.tensor([0.0, 1e-3, 0.7, 3.0, 9.0, 100.0, torch.inf])
 
 
@@ -163,8 +164,11 @@ def plain_regression():
 
 
 MODELS = {
-    "network": lambda: (Network(trained_head()), (X,)),
-    "piecewise": lambda: (Network(trained_head(tc.Spec.piecewise(3, family="mixture"))), (X,)),
+    "network": lambda: (Network(trained_head()), (X * SIZES,)),
+    "piecewise": lambda: (
+        Network(trained_head(tc.Spec.piecewise(3, family="mixture"))),
+        (X * SIZES,),
+    ),
     "regression": plain_regression,
     "terms": with_every_term,
 }

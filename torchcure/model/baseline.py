@@ -87,8 +87,8 @@ class Baseline:
         self.prior = self._exact_prior.like(like)
         # Cut once, since in a small batch every operation costs the same, however little it does.
         self._inner_knots, self._inner_edges = self.knots[1:-1].clone(), self.edges[1:-1].clone()
-        self._lefts, self._widths = self.edges[:-1].clone(), self.edges.diff()
-        self._share_terms = [term.clone() for term in self.shares.unbind(-1)]
+        columns = [self.edges[:-1, None], self.edges.diff()[:, None], *self.shares.unbind(-1)]
+        self._panels, self._panel_columns = torch.cat(columns, 1), [x.shape[1] for x in columns]
         self._cubic_terms = [term.clone() for term in self.cubics]
 
     def __eq__(self, other: object) -> bool:
@@ -171,8 +171,9 @@ class Baseline:
         """The first node of each time's panel, and the share of each of the m nodes up to it."""
         x = _root((time / self.horizon).clamp(max=1), self._panel_power)
         panel = _panel_holding(x, self._inner_edges)
-        position = (x - _take(self._lefts, panel)) / _take(self._widths, panel)
-        shares = polynomial([embedding(panel, term) for term in self._share_terms], position)
+        rows = embedding(panel, self._panels)
+        left, width, *terms = rows.split_with_sizes(self._panel_columns, -1)
+        shares = polynomial(terms, (x.unsqueeze(-1) - left) / width)
         return panel * self.shares.shape[1], shares * (time > 0).unsqueeze(-1)
 
     def overshoot(self, time: Tensor) -> Tensor:

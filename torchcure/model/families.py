@@ -14,7 +14,9 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardtanh, logsigmoid
+from torch.nn.functional import hardtanh
+
+from torchcure.model.portable import expm1, logsigmoid
 
 # On a CPU torch computes exp2 up to three times as fast as exp, so hot loops work in base 2.
 LOG2_E = 1 / math.log(2)
@@ -90,7 +92,7 @@ class PromotionTime(Family):
 
     def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
         log_left = -latent
-        share = log_left.expm1()
+        share = expm1(log_left)
         if latent.requires_grad:  # expm1's derivative is its value plus 1, which cancels.
             share = torch.where(latent > 1, log_left.exp() - 1, share)
         return y.exp() * share
@@ -172,7 +174,7 @@ FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture(
 def log_any(log_mean: Tensor) -> Tensor:
     """log P(N > 0) = log(1 − exp(−e^log_mean)) for a Poisson count N."""
     safe = hardtanh(log_mean, -40.0, 6.0)
-    return torch.log(-torch.expm1(-safe.exp())) + at_most(log_mean - safe, 0.0)
+    return torch.log(-expm1(-safe.exp())) + at_most(log_mean - safe, 0.0)
 
 
 def at_most(x: Tensor, limit: float) -> Tensor:

@@ -25,12 +25,13 @@ def cubic_basis(
     """
     position = x * (knots - 1)
     first = position.long().clamp(0, knots - 2)
-    return first, polynomial(cubics or x.new_tensor(CUBICS).unbind(), position - first)
+    within = (position - first).unsqueeze(-1)
+    return first, polynomial(cubics or x.new_tensor(CUBICS).unbind(), within)
 
 
 def polynomial(terms: Sequence[Tensor], x: Tensor) -> Tensor:
-    """Σ_j terms[j] · x^j, for terms with one more axis than x."""
-    x, total = x.unsqueeze(-1), terms[-1]
+    """Σ_j terms[j] · x^j, by Horner's rule."""
+    total = terms[-1]
     for term in reversed(terms[:-1]):
         total = term.addcmul(total, x)
     return total
