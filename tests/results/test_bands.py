@@ -32,7 +32,7 @@ def test_selection_gives_numpys_quantiles(draws, level):
 
 
 @pytest.mark.parametrize(
-    ("chains", "draws", "count"), [(128, 160, 4_000), (64, 200, 2_560), (20, 200, 1_000)]
+    ("chains", "draws", "count"), [(128, 200, 4_000), (128, 160, 3_413), (16, 200, 600)]
 )
 def test_the_subset_is_spread_over_chains_and_iterations(chains, draws, count):
     kept = spread_draws(chains * draws)

@@ -9,7 +9,7 @@ from torchcure.frames.columns import Array
 BAND = ["median", "lower", "upper"]
 
 # A band's share of the draws, within limits: a longer run still gives a more precise band.
-_ONE_IN, _LEAST, _MOST = 5, 1_000, 4_000
+_ONE_IN, _LEAST, _MOST = 6, 600, 4_000
 
 
 def spread_draws(total: int, most: int | None = None) -> Tensor | slice:

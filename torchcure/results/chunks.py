@@ -9,8 +9,8 @@ from torch import Tensor
 from torchcure._settings import check_number
 from torchcure.results.bands import BAND, band
 
-# 8 MB a temporary. Taking several rows at once spreads the cost of the baseline over them.
-_ELEMENTS = 2**20
+# 4 MB a temporary. Taking several rows at once spreads the cost of the baseline over them.
+_ELEMENTS = 2**19
 _LEAST_ROWS = 4
 # A block leaves room for so many columns, since an integral has several nodes for each of its own.
 _LEAST_COLUMNS = 8

@@ -38,8 +38,8 @@ class Fit:
         survived: The time to which rows are known to be event-free: one, one for each row, or a
             column's name.
         point: Give one column, estimate, at the posterior mean of the parameters.
-        max_draws: How many draws a band uses, evenly spread. By default a fifth of them, but at
-            least 1,000 and at most 4,000.
+        max_draws: How many draws a band uses, evenly spread. By default a sixth of them, but at
+            least 600 and at most 4,000.
         errors: "coerce" gives NaN for rows that cannot be scored, and a warning that counts them.
         progress: Whether to show a bar. By default it appears only after some seconds.
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchcure.model.baseline import Baseline
 from torchcure.model.distribution import Among, CureDistribution
@@ -51,32 +52,44 @@ def integrate(
         start: One time or (n,); 0 by default.
         breaks: Where else the integrand jumps or bends, (b,) or (n, b). Pad them with infinity.
     """
-    edges, ends = _edges(baseline, ends, start, breaks), torch.atleast_2d(ends)
-    positions, weights = ends.new_tensor(_RULE)
-    roots = edges.sqrt().unsqueeze(-1)
+    edges, (ends, order) = _edges(baseline, ends, start, breaks), torch.atleast_2d(ends).sort()
+    # Each panel is added to the first end that it counts for, and later ends then gather those.
+    bins = torch.searchsorted(ends.expand(len(edges), -1).contiguous(), edges[:, 1:].contiguous())
 
-    def area(panels: slice) -> Tensor:
-        """(n, m, draws)"""
-        left, right = roots[:, :-1][:, panels], roots[:, 1:][:, panels]
-        nodes = torch.lerp(left, right, (positions + 1) / 2)
-        counts = edges[:, None, 1:][..., panels] <= ends.unsqueeze(-1)
-        rule = (counts.unsqueeze(-1) * (weights * nodes * (right - left)).unsqueeze(1)).flatten(2)
-        times = nodes.square().flatten(1).minimum(edges[:, -1:]).squeeze(0)
-        values = integrand(times).permute(1, 2, 0)
-        if not (total := _weigh(rule, values)).sum().isnan():
-            return total
-        # An empty panel counts for nothing, whatever the integrand is at its one point.
-        return _weigh(rule, values.where(rule.any(1).unsqueeze(-1), 0.0))
+    def areas(panels: slice) -> tuple[slice, Tensor]:
+        """The ends that some panels go to, and what each gains, (n, those ends, draws)."""
+        times, weights = _nodes(edges[:, panels.start : panels.stop + 1])
+        span = slice(int(bins[:, panels].min()), int(bins[:, panels].max()) + 1)
+        goes_to = one_hot(bins[:, panels] - span.start, span.stop - span.start).mT
+        rule = (goes_to.unsqueeze(-1) * weights.unsqueeze(1)).flatten(2)
+        return span, _weigh(rule, integrand(times.flatten(1).squeeze(0)).permute(1, 2, 0))
 
-    total, panels = area(slice(0, 1)), edges.shape[1] - 1
-    rows, columns, draws = total.shape
-    for part in slices(panels - 1, room(len(weights) * rows * max(draws, columns))):
-        total += area(slice(part.start + 1, part.stop + 1))
+    span, first = areas(slice(0, 1))
+    rows, _, draws = first.shape
+    total = first.new_zeros(rows, ends.shape[1], draws)
+    total[:, span] = first
+    for part in slices(bins.shape[1] - 1, room(len(_RULE.T) * rows * max(draws, ends.shape[1]))):
+        span, more = areas(slice(part.start + 1, part.stop + 1))
+        total[:, span] += more
+    for later, earlier in zip(total.unbind(1)[1:], total.unbind(1), strict=False):
+        later += earlier
+    if (order.diff() < 0).any():
+        total = total.take_along_dim(order.argsort().unsqueeze(-1), 1)
     return total.permute(2, 0, 1)
+
+
+def _nodes(edges: Tensor) -> tuple[Tensor, Tensor]:
+    """The times and weights of each panel's rule, (1 or n, panels, 4)."""
+    positions, weights = edges.new_tensor(_RULE)
+    left, right = edges[:, :-1, None], edges[:, 1:, None]
+    roots = torch.lerp(left.sqrt(), right.sqrt(), (positions + 1) / 2)
+    return roots.square().clamp(left, right), weights * roots * (right.sqrt() - left.sqrt())
 
 
 def _weigh(rule: Tensor, values: Tensor) -> Tensor:
     """(1 or n, m, k) times (n, k, draws)."""
+    if not (counts := rule.any(1)).all():  # An empty panel's one value may be infinite.
+        values = values.where(counts.unsqueeze(-1), 0.0)
     if len(rule) == 1 and values.shape[-1] == 1:  # One product, in place of n tiny ones.
         return (values[..., 0] @ rule[0].T).unsqueeze(-1)
     return rule @ values
