@@ -129,3 +129,24 @@ def test_forest_labels_never_overlap(trial, quick_fit, layout):
     assert len(boxes) == 41
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
     assert layout is None or min(box.x0 for box in boxes) >= 0
+
+
+def test_calibration_sets_kaplan_meier_against_the_mean_prediction(trial, quick_fit):
+    fit, new = quick_fit(trial), tc.simulation.simulate(300, cured=40, seed=2)
+    points, _, (bars,) = tc.plots.calibration(fit, new, 5, groups=3).containers[0]
+    predicted = fit.survival(new, 5, point=True)["estimate"].to_numpy()
+    groups = new.assign(predicted=predicted).groupby(pd.qcut(predicted, 3, labels=False))
+    for (_, rows), point, bar in zip(groups, points.get_xydata(), bars.get_segments(), strict=True):
+        peer = KaplanMeierFitter().fit(rows["time"], rows["event"], timeline=[5])
+        assert point == pytest.approx([rows["predicted"].mean(), peer.predict(5)])
+        assert bar[:, 1] == pytest.approx(peer.confidence_interval_.iloc[0].to_numpy(), abs=1e-4)
+    with pytest.raises(ValueError, match="No row is followed up to time 1000"):
+        tc.plots.calibration(fit, new, 1000, groups=1)
+
+
+def test_calibration_keeps_ties_together_and_reads_rounded_times(trial, quick_fit):
+    rounded = trial.assign(time=np.ceil(trial["time"]))
+    fit = quick_fit(rounded, incidence="w2", latency=None, rounding=1)
+    points = tc.plots.calibration(fit, rounded, 6).containers[0][0].get_xydata()
+    assert len(points) == 2
+    assert points[:, 1] == pytest.approx(points[:, 0], abs=0.1)
