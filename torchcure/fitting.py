@@ -82,10 +82,15 @@ def fit(
     outcomes, spec = (time, event, entry, weights, background), check_spec(spec)
     rounding = check_rounding(rounding, time, spec.bins)
     request = Request(outcomes, rounding, incidence, latency, spec, check_device(device), _scope())
-    problem = Problem.of(data, request)
+    return solve(Problem.of(data, request), options)
+
+
+def solve(problem: Problem, options: Options) -> Fit:
     plan = options.plan(problem.model.layout, len(problem.data))
     warn(*problem.warnings)
-    (run,) = draw_runs([problem.model], [problem.data], plan, progress=progress, compile=compile)
+    (run,) = draw_runs(
+        [problem.model], [problem.data], plan, progress=options.progress, compile=options.compile
+    )
     state = problem.solved(converged(run, problem.data, options))
     warn(*doubts(state))
     return Fit(state)

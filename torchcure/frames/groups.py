@@ -97,7 +97,8 @@ def _cells(groupings: list[_Grouping]) -> np.ndarray:
 
 def _have_own_effect(matrix: Array, members: np.ndarray) -> np.ndarray:
     """The positions of the cells that the design can move alone. In a:b of two 0/1s, only one."""
-    x = (matrix - matrix.mean(0)) / np.ptp(matrix, axis=0)
+    varying = matrix[:, np.ptp(matrix, axis=0) > 0]
+    x = (varying - varying.mean(0)) / np.ptp(varying, axis=0)
     y = members - members.mean(0)
     residuals = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y, rcond=None)[0]
     return np.flatnonzero(np.abs(residuals).max(0) < 1e-4)

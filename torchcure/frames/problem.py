@@ -31,6 +31,7 @@ class Request(NamedTuple):
     spec: Spec
     device: torch.device
     scope: Mapping[str, Any]
+    needs_full_rank: bool = True  # Otherwise the priors alone tell repeated columns apart.
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Problem:
             request.latency,
             request.scope,
             spec.family == "mixture",
+            request.needs_full_rank,
         )
         warnings: list[Warning] = [*cautions, *grid_cautions(columns, frame)]
         follow_up = assess_follow_up(rows)

@@ -100,6 +100,7 @@ def learn_schema(
     latency: Terms,
     scope: Mapping[str, Any],
     is_mixture: bool = False,
+    needs_full_rank: bool = True,
 ) -> tuple[Schema, CureData, list[DataWarning]]:
     """Read the rows to be fitted, with any warnings about their covariates."""
     outcomes = columns.read(frame)
@@ -120,7 +121,8 @@ def learn_schema(
             raise ValueError(f"Column {listed(used)} is the outcome, and cannot be in {part}.")
         if "Intercept" in design.columns:
             raise ValueError(f"Leave column 'Intercept' out of {part}, or rename it.")
-        check_rank(matrix, design.columns, part)
+        if needs_full_rank:
+            check_rank(matrix, design.columns, part)
         cautions.extend(formula_cautions(formula, sample.labels))
         cautions.extend(sum_cautions(design))
         cautions.extend(label_cautions(design.variables))

@@ -1,8 +1,8 @@
 """The cure model as a scikit-learn estimator, with scikit-survival's conventions."""
 
-from collections.abc import Callable
+from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -11,42 +11,55 @@ import torch
 from torchcure._labels import refuse_reordered
 from torchcure._optional import require
 from torchcure._settings import check_choice
-from torchcure.fitting import fit
+from torchcure._torch_settings import with_default_settings
+from torchcure.fitting import solve
 from torchcure.frames.learning import Terms
-from torchcure.frames.outcomes import Rounding, non_negative
+from torchcure.frames.outcomes import Rounding, check_rounding, non_negative
+from torchcure.frames.problem import Problem, Request
 from torchcure.frames.tables import to_pandas
-from torchcure.model.spec import Spec
-from torchcure.posterior.options import KernelName, Method
+from torchcure.integrations.features import mean_slopes, part_terms
+from torchcure.model.layout import PARTS
+from torchcure.model.regression import Shrink
+from torchcure.model.spec import Spec, check_spec
+from torchcure.posterior.options import KernelName, Method, Options, check_device
 from torchcure.results.fit import Fit, state_of
 from torchcure.results.query import Formula, Query
 
 require("sklearn", "sklearn")
 
+from scipy.sparse import issparse  # noqa: E402
 from sklearn.base import BaseEstimator  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils import RegressorTags, check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["CureEstimator"]
 
 _TIME, _EVENT, _WEIGHT = "y.time", "y.event", "sample_weight"
 _RISK_NODES = 16
+_FIELD = "spec__"
+# All that a formula may name besides the columns.
+_SCOPE = {"np": np, "pd": pd, "torch": torch}
 
 
 class CureEstimator(BaseEstimator):
     """`tc.fit` for pipelines, grid searches and cross-validation.
 
-    `X` is a frame, or an array whose columns are called x0, x1, and so on. `y` is a structured
-    array of the event indicator and then the time, as scikit-survival's `Surv` makes it.
-    Predictions are posterior means.
+    `X` is a frame, or a dense or sparse array whose columns are called x0, x1, and so on. Its
+    columns may repeat one another or outnumber the rows, and a constant one is left out. `y` is a
+    structured array of the event indicator and then the time, as scikit-survival's `Surv` makes
+    it. Predictions are posterior means, over the draws that a `Fit`'s band would use.
 
     Args:
         incidence, latency: "all" for every column, or a formula in the columns alone, a list of
             names, or None.
+        shrink: "incidence", "latency" or "both": the part whose columns go under one `ridge`.
         random_state: An integer seed, a `RandomState`, or None for a new seed at each fit.
         rounding, spec, method, kernel, chains, warmup, draws, device: As in `tc.fit`.
 
     Attributes:
         fit_: The `Fit`, for summaries and intervals.
+        coef_: The posterior means of the incidence part's slopes, where higher means less cure:
+            one for each column of `X`, or for each design column if labels or terms make others.
         unique_times_: The distinct training times.
     """
 
@@ -55,6 +68,7 @@ class CureEstimator(BaseEstimator):
         incidence: Terms = "all",
         latency: Terms = None,
         *,
+        shrink: Shrink = None,
         rounding: Rounding = "auto",
         spec: Spec | None = None,
         method: Method = "mcmc",
@@ -67,6 +81,7 @@ class CureEstimator(BaseEstimator):
     ) -> None:
         self.incidence = incidence
         self.latency = latency
+        self.shrink = shrink
         self.rounding = rounding
         self.spec = spec
         self.method = method
@@ -77,22 +92,59 @@ class CureEstimator(BaseEstimator):
         self.random_state = random_state
         self.device = device
 
+    @with_default_settings
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` counts subjects, as `weights` does in `tc.fit`."""
         refuse_reordered({"X": X, "sample_weight": sample_weight})
         covariates = self._covariates(X, reset=True)
         data = _with_outcomes(covariates, y, sample_weight)
-        options = self.get_params(deep=False)
-        for part in ("incidence", "latency"):
-            if isinstance(options[part], str) and options[part] == "all":
-                options[part] = list(covariates.columns)
-        seed = options.pop("random_state")
-        if seed is not None and not isinstance(seed, int | np.integer):
-            seed = check_random_state(seed).randint(2**31)
+        check_choice("shrink", self.shrink, (None, *PARTS, "both"))
         weights = None if sample_weight is None else _WEIGHT
-        options |= {"time": _TIME, "event": _EVENT, "weights": weights, "seed": seed}
-        self.fit_ = _with_no_locals(partial(fit, data, progress=False, **options))
+        counted = covariates if weights is None else covariates[non_negative(data[_WEIGHT]) > 0]
+        labels = list(X.columns if isinstance(X, pd.DataFrame) else range(self.n_features_in_))
+        incidence, latency = (
+            part_terms(getattr(self, part), part, counted, labels, self.shrink in (part, "both"))
+            for part in PARTS
+        )
+        spec, device = check_spec(self.spec), check_device(self.device)
+        outcomes, rounding = (
+            (_TIME, _EVENT, None, weights, None),
+            check_rounding(self.rounding, _TIME, spec.bins),
+        )
+        request = Request(outcomes, rounding, incidence, latency, spec, device, _SCOPE, False)
+        lengths = self.chains, self.warmup, self.draws
+        options = Options(
+            self.method,
+            self.kernel,
+            *lengths,
+            _seed(self.random_state),
+            torch.float64,
+            False,
+            False,
+        )
+        self.fit_ = solve(Problem.of(data, request), options)
+        self.coef_ = mean_slopes(state_of(self.fit_), list(covariates.columns))
         self.unique_times_ = np.unique(data[_TIME])
+        return self
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, and with `deep` the spec's fields too, such as `spec__knots`."""
+        params = super().get_params(deep)
+        if deep and isinstance(spec := Spec() if self.spec is None else self.spec, Spec):
+            params |= {f"{_FIELD}{name}": value for name, value in asdict(spec).items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """A `Spec` is frozen, so its fields are changed together, in a copy."""
+        super().set_params(**{key: x for key, x in params.items() if not key.startswith(_FIELD)})
+        if changes := {
+            key.removeprefix(_FIELD): x for key, x in params.items() if key.startswith(_FIELD)
+        }:
+            spec = check_spec(self.spec)
+            for name in changes:
+                check_choice("A field of spec", name, list(asdict(spec)))
+            if (changed := replace(spec, **changes)) != spec:
+                self.spec = changed
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -136,13 +188,16 @@ class CureEstimator(BaseEstimator):
         # A frame may hold labels, and `tc.fit` names the column of any bad value.
         X = to_pandas(X)
         is_frame = isinstance(X, pd.DataFrame)
-        X = validate_data(self, X, reset=reset, skip_check_array=is_frame)
+        X = validate_data(self, X, reset=reset, skip_check_array=is_frame, accept_sparse="csr")
+        X = X.toarray() if issparse(X) else X
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         return pd.DataFrame(X).set_axis(names, axis=1)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
+        tags.target_tags.required = tags.input_tags.sparse = True
+        # `partial_dependence` asks for a regressor, though `predict` is no estimate of y.
+        tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
 
 
@@ -164,15 +219,19 @@ def _survival(fit: Fit, frame: pd.DataFrame, times: Any) -> np.ndarray:
     return _mean(fit, frame, lambda d, at: d.survival(at.grid), Query(state_of(fit)).times(times))
 
 
+@with_default_settings
 def _mean(fit: Fit, frame: pd.DataFrame, formula: Formula, axis: Any = None) -> np.ndarray:
     query = Query(state_of(fit), progress=False)
     subjects = query.read(frame, axis)
     return query.tabulate(subjects, formula, axis, lambda x: x.mean(0)[..., None].cpu())[..., 0]
 
 
-def _with_no_locals(_call: Callable[[], Fit]) -> Fit:
-    """A formula can name its caller's variables, and must not find the estimator's."""
-    return _call()
+def _seed(random_state: Any) -> int | None:
+    if random_state is None or isinstance(random_state, int | np.integer):
+        return cast(int | None, random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31, dtype=np.int64))
 
 
 def _with_outcomes(covariates: pd.DataFrame, y: Any, sample_weight: Any) -> pd.DataFrame:

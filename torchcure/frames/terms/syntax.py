@@ -44,6 +44,8 @@ _Found = Iterator[tuple[Hashable, Asked]]
 
 def read_part(terms: Terms, part: str, sample: Sample) -> tuple[Formula, list[Asked]]:
     """A part's fixed effects, which include each smooth's linear column, and its other terms."""
+    if isinstance(terms, AskedRidge):  # Thousands of names would be too long for a formula.
+        return read_terms(None, part, sample), [terms]
     taken: set[str] = set()
     if isinstance(terms, str) and "." in terms and terms not in sample.labels:
         taken = {name for x in _split(parse(terms), sample)[1] for name in _taken(x, sample)}
