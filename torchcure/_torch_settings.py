@@ -8,7 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 Kind = TypeVar("Kind", bound=type)
 
 

@@ -83,7 +83,8 @@ def test_a_module_with_no_spec_takes_the_saved_one(spec, make_data):
     model = PromotionTimeCure.from_data(data, spec)
     nn.init.normal_(model.head.phi, std=0.3)
     for loaded in (PromotionTimeCure(1.0, 2, 1).double(), PromotionTimeCure.from_data(data)):
-        phi = loaded.head.phi
+        phi, earlier_graph = loaded.head.phi, loaded.head.penalty()
+        earlier_graph.backward()
         loaded.load_state_dict(PromotionTimeCure(2.0, 2, 1, Spec(knots=5)).state_dict())
         loaded.load_state_dict(model.state_dict())
         assert loaded.spec == loaded.layout.spec == spec

@@ -46,6 +46,8 @@ class CureHead(nn.Module):
     """
 
     record: Tensor  # The digits of a `Record`. All else that the head holds follows from it.
+    _digits: Tensor  # as they were when last read
+    _baseline: Baseline
 
     def __init__(
         self,
@@ -275,8 +277,7 @@ class CureHead(nn.Module):
             self._write(self._accepted(record, phi))
             state[key] = record.digits().to(phi if isinstance(phi, Tensor) else self.phi)
             if len(self.phi) != free_size(record.spec):
-                # The parameter stays the same object, which an optimizer may already hold.
-                self.phi.data, self.phi.grad = self.phi.new_zeros(free_size(record.spec)), None
+                _resize(self.phi, free_size(record.spec))
         super()._load_from_state_dict(state, prefix, *args)
         self._follow()
 
@@ -290,6 +291,14 @@ class CureHead(nn.Module):
         self._baseline = self._baseline.like(self.phi)
         self._follow()
         return self
+
+
+def _resize(parameter: nn.Parameter, size: int) -> None:
+    """It stays the same object, which an optimizer may already hold."""
+    zeros, parameter.grad = parameter.new_zeros(size), None
+    # Only a change of dtype makes autograd forget the shape that an earlier graph recorded.
+    parameter.data = zeros.float() if zeros.dtype == torch.float16 else zeros.half()
+    parameter.data = zeros
 
 
 def curve_at(head: CureHead, free: Tensor) -> BaselineCurve:
