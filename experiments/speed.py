@@ -18,7 +18,7 @@ import pandas as pd
 import torch
 
 import torchcure as tc
-from experiments.numpyro_peer import NumPyroPeer
+from experiments.peer_model import PeerModel
 from experiments.runner import Run
 from torchcure.inference.diagnostics import mixing
 from torchcure.likelihood.density import CureTarget
@@ -45,10 +45,10 @@ torchcure.fit(data, time="time", event="event", incidence=terms, latency=terms).
 """,
     "NumPyro": """
 import sys, pandas
-from experiments.numpyro_peer import NumPyroPeer
+from experiments.numpyro_peer import NumPyroPeer, PeerModel
 data = pandas.read_json(sys.stdin)
 x = data[["age", "ifn", "sex"]]
-NumPyroPeer(data["time"], data["event"], x, x).run_once()
+NumPyroPeer(PeerModel(data["time"], data["event"], x, x)).run_once()
 """,
 }
 
@@ -61,8 +61,10 @@ def timed(action: Callable[[], Any]) -> tuple[float, Any]:
     return perf_counter() - start, result
 
 
-def ours(data: pd.DataFrame, terms: list[str], threads: int = 1, **options: Any) -> Contender:
-    arguments = {"time": "time", "event": "event", "incidence": terms, "latency": terms}
+def ours(
+    data: pd.DataFrame, incidence: Any, latency: Any, threads: int = 1, **options: Any
+) -> Contender:
+    arguments = {"time": "time", "event": "event", "incidence": incidence, "latency": latency}
 
     def contend(seed: int) -> tuple[float, ...]:
         torch.set_num_threads(threads)
@@ -75,8 +77,10 @@ def ours(data: pd.DataFrame, terms: list[str], threads: int = 1, **options: Any)
     return contend
 
 
-def numpyro(data: pd.DataFrame, terms: list[str]) -> Contender:
-    peer = NumPyroPeer(data["time"], data["event"], data[terms], data[terms])
+def numpyro(model: PeerModel) -> Contender:
+    from experiments.numpyro_peer import NumPyroPeer  # Here, so that JAX is in no other's memory.
+
+    peer = NumPyroPeer(model)
 
     def contend(seed: int) -> tuple[float, ...]:
         # A new warm-up each time, so that one lucky or unlucky adaptation does not decide.
@@ -123,11 +127,12 @@ def main() -> None:
     for name, (load, terms) in list(COHORTS.items())[: 1 if run.quick else None]:
         data = load()
         variants = {
-            label: ours(data, terms, device=device, **brief, **options)
+            label: ours(data, terms, terms, device=device, **brief, **options)
             for label, options in VARIANTS.items()
         }
         variants["Laplace"](0)  # The first fit in a process imports torch's optimizers.
-        rivals = {"NumPyro": numpyro(data, terms), "torchcure": variants["default"]}
+        peer = PeerModel(data["time"], data["event"], data[terms], data[terms])
+        rivals = {"NumPyro": numpyro(peer), "torchcure": variants["default"]}
         tables["speed"][name] = race(rivals, peer_rounds)
         tables["variants"][name] = race(variants, rounds)
         tables["gradient"][name] = pd.DataFrame([gradient_cost(data, terms, device, 100 * rounds)])

@@ -20,6 +20,7 @@ from experiments.runner import HERE, Run
 QUICK = {
     "paper_application": ("ridge", "log_posterior"),
     "calibration": ("calibration", "p"),
+    "terms_coverage": ("terms_coverage", "coverage"),
     "designs": ("designs", "bias"),
     "e1684": ("baselines", "lpml"),
     "head_step": ("head_step", "ratio"),
@@ -42,9 +43,10 @@ def test_quick_mode(name, tmp_path, monkeypatch):
     assert np.isfinite(pd.read_csv(tmp_path / f"{table}.csv")[column]).all()
 
 
-def test_the_speed_benchmark(python, tmp_path):
-    python("-m", "experiments.speed", "--quick", "--folder", tmp_path)
-    assert (pd.read_csv(tmp_path / "speed.csv")["ess"] > 0).all()
+@pytest.mark.parametrize("name", ["speed", "terms_speed"])
+def test_the_speed_benchmarks(python, tmp_path, name):
+    python("-m", f"experiments.{name}", "--quick", "--folder", tmp_path)
+    assert (pd.read_csv(tmp_path / f"{name}.csv")["ess"] > 0).all()
 
 
 def test_a_study_resumes_and_any_number_of_ranks_agree(python, torchrun, tmp_path):

@@ -72,6 +72,13 @@ def test_every_kind_of_term_over_several_blocks(termed, monkeypatch):
     assert_matches_autograd(model.spec, [data], [model])
 
 
+def test_a_level_that_the_model_lacks_cannot_be_fitted(termed):
+    model, data = termed
+    data.incidence[:, 2] = -5
+    with pytest.raises(ValueError, match=r"no effect for some levels of 1 \| a"):
+        CureTarget.of([model], [data])
+
+
 def test_only_intervals(make_data):
     data = make_data()
     data = data[data.event]

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcure.likelihood.batched import BatchedLikelihood
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, case_weights, demand
 from torchcure.model.priors import Penalty
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.start import pooled
@@ -66,6 +66,14 @@ def check_compatible(model: PromotionTimeCure, data: CureData) -> None:
         raise ValueError(
             "Interval censoring cannot be combined with the paper's rectangle rule, under which "
             "an interval inside one bin has probability 0. Set bins=None in the Spec."
+        )
+    for term in (term for term in model.layout.others if term.is_sparse):
+        is_known = (
+            torch.cat([data.incidence, data.latency], 1)[:, model.layout.columns[term].start] >= 0
+        )
+        demand(
+            is_known | (case_weights(data) == 0),
+            f"The model has no effect for some levels of {term.name}",
         )
     if data.entry is not None:
         impossible = data.event & model.head.baseline.exhausted(data.entry)
