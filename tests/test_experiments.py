@@ -29,6 +29,8 @@ QUICK = {
     "wide_features": ("wide_features", "gap"),
     "cohort_sweep": ("cohort_sweep", "least_ess"),
     "many_fits": ("many_fits", "ratio"),
+    "scoring": ("band_error", "ends"),
+    "text": ("text", "error"),
     "size": ("precision", "rms_z"),
 }
 

@@ -150,3 +150,8 @@ def test_calibration_keeps_ties_together_and_reads_rounded_times(trial, quick_fi
     points = tc.plots.calibration(fit, rounded, 6).containers[0][0].get_xydata()
     assert len(points) == 2
     assert points[:, 1] == pytest.approx(points[:, 0], abs=0.1)
+
+
+def test_a_curve_is_not_drawn_through_each_rows_own_time(trial, quick_fit):
+    with pytest.raises(ValueError, match="not a column's name"):
+        tc.plots.survival(quick_fit(trial), trial[:2], "time")

@@ -8,6 +8,17 @@ from experiments.report.tables import markdown, read, span
 from torchcure.frames.formulas.expressions import LISTED_TRANSFORMS
 
 
+def band_error() -> str:
+    columns = {"Draws": "{draws:,}", "Error of the median": "{median:.3f}"}
+    return markdown(read("band_error"), columns | {"Of a 95% band's end": "{ends:.3f}"})
+
+
+def text() -> str:
+    columns = {"Model": "{model}", "Error": "{error:.3f}", "Coverage, %": "{coverage:.1f}"}
+    columns |= {"Mean width": "{width:.2f}", "Log score": "{log_score:.3f}"}
+    return markdown(read("text"), columns | {"Seconds to fit": "{seconds:.1f}"})
+
+
 def sweep() -> str:
     table = read("cohort_sweep").fillna("")
     kinds = {"Refused at first for": "errors_first", "Warned of": "warnings"}

@@ -109,6 +109,32 @@ def precision() -> str:
     return markdown(read("precision"), columns)
 
 
+def scoring() -> str:
+    columns = {
+        "Call": "{call}",
+        "Rows": "{rows:,}",
+        "ms": "{ms:.3g}",
+        "lifelines, ms": "{peer:.3g}",
+    }
+    table = read("scoring").eval("ms = 1e3 * seconds\npeer = 1e3 * lifelines\nratio = ms / peer")
+    return markdown(table, columns | {"Ratio": "{ratio:.2f}"})
+
+
+def bands() -> str:
+    columns = {"Fit": "{method}, {fitted:,} rows", "Call": "`{call}`", "Rows": "{rows:,}"}
+    columns |= {"Seconds": "{seconds:.3f}", "The other's": "{other:.2f}", "Speed-up": "{gain:.1f}"}
+    return markdown(read("bands").eval("gain = other / seconds"), columns)
+
+
+def scoring_memory() -> str:
+    row = read("scoring_memory").iloc[0]
+    return (
+        f"With `point=True`, {row['rows']:,.0f} rows at 24 times give a frame of "
+        f"{row['result_gb']:.2f} GB,\n"
+        f"and the process's peak grows by {row['added_gb']:.2f} GB in all."
+    )
+
+
 def compilation() -> str:
     columns = {"Rows": "{rows:,}", "Extra seconds at first": "{extra_seconds:.0f}"}
     columns |= {"ms an iteration, eager": "{eager_ms:.1f}", "compiled": "{compiled_ms:.1f}"}

@@ -94,6 +94,8 @@ def test_mistakes_are_named(rows):
         CureEstimator("I(w1 * seed)", **QUICK).fit(X, y)
     with pytest.raises(ValueError, match="each of X's 200 rows"):
         CureEstimator().fit(X, y[:5])
+    with pytest.raises(ValueError, match='Set shrink="incidence"'):
+        CureEstimator().fit(np.random.default_rng(0).random((200, 501)), y)
     with pytest.raises(ValueError, match="feature names should match"):
         CureEstimator(**QUICK).fit(X, y).predict(X[["w2", "w1"]])
 

@@ -84,3 +84,24 @@ def test_an_unseen_group_has_no_effect_on_an_estimate(trial, quick_fit):
 def test_an_estimate_has_no_draws(fit, other):
     with pytest.raises(ValueError, match="Choose one of point=True"):
         fit.cure_probability(point=True, **other)
+
+
+def test_the_module_exports_to_onnx(trial, quick_fit, tmp_path):
+    import onnxruntime
+
+    class Survival(torch.nn.Module):
+        def __init__(self, model):
+            super().__init__()
+            self.model = model
+
+        def forward(self, x, z):
+            return self.model(x, z).survival(x.new_tensor([1.0, 5.0]))
+
+    fit, path = quick_fit(trial, incidence="s(w1, k=5) + w2 + (1 | site)"), tmp_path / "fit.onnx"
+    module, shapes = Survival(fit.to_module()).eval(), ({0: "rows"}, {0: "rows"})
+    torch.onnx.export(module, fit.design_matrices(), path, dynamic_shapes=shapes, verbose=False)
+    new = trial[:3].assign(site=["north", "east", "west"])
+    x, z = fit.design_matrices(new)
+    (survival,) = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy(), "z": z.numpy()})
+    expected = fit.survival(new, [1, 5], point=True).to_numpy().reshape(3, 2)
+    assert survival == pytest.approx(expected)

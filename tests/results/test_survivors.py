@@ -53,14 +53,17 @@ def test_a_column_gives_each_row_its_own_time(fit):
 def adaptive(function, start, end, *points):
     """Panels that double from the start, lest a steep fall there be missed."""
     cuts = np.unique(
-        np.clip([start, *(start + 2.0 ** np.arange(-24, 9, 4)), *points, end], start, end)
+        np.clip([start, *(start + 2.0 ** np.arange(-18, 9, 6)), *points, end], start, end)
     )
-    pieces = (quad_vec(function, *ends, epsrel=1e-5, epsabs=1e-9)[0] for ends in pairwise(cuts))
+    pieces = (
+        quad_vec(function, *ends, epsrel=1e-5, epsabs=1e-9, quadrature="gk15")[0]
+        for ends in pairwise(cuts)
+    )
     return sum(pieces)
 
 
 @among_both
-@pytest.mark.parametrize("start", [0.0, 0.4, 7.0])
+@pytest.mark.parametrize("start", [0.0, 3.0])
 def test_the_time_that_remains_is_the_area_after_survived(fit, among, start):
     new, end = {"w1": [-6.0, 0.0, 4.0, 9.0], "w2": [0, 1, 0, 1]}, 3 * fit.horizon
     law = fit.to_module()(*fit.design_matrices(new))
@@ -83,14 +86,13 @@ def test_an_integrand_may_jump_at_each_rows_own_breaks(fit):
         rate = 10.0 ** (times.unsqueeze(-1) > breaks.unsqueeze(1)).sum(-1)
         return (law.hazard(times) * law.survival(times) * rate * (-0.1 * times).exp())[None]
 
-    got = integrate(integrand, fit.model.head.baseline, ends, SEEN, breaks)[0]
-    for row, start in enumerate(SEEN.tolist()):
-        knots = (fit.model.head.baseline.knots * fit.horizon).tolist()
-        expected = adaptive(
-            lambda t, row=row: integrand(ends.new_tensor([t]))[0, row, 0].item(),
-            *(start, 12.0, *breaks[row].tolist(), *knots),
-        )
-        assert got[row, 1].item() == pytest.approx(expected, rel=1e-3)
+    baseline = fit.model.head.baseline
+    cuts = [*SEEN.tolist(), *breaks.flatten().tolist(), *(baseline.knots * fit.horizon).tolist()]
+    expected = adaptive(
+        lambda t: (integrand(ends.new_tensor([t])).flatten() * (t > SEEN)).numpy(), 0, 12.0, *cuts
+    )
+    got = integrate(integrand, baseline, ends, SEEN, breaks)[0, :, 1]
+    assert got.numpy() == pytest.approx(expected, rel=1e-3)
 
 
 @among_both

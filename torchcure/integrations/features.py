@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchcure.frames.columns import Array
+from torchcure.frames.formulas.tree import MAX_COLUMNS
 from torchcure.frames.learning import Terms
 from torchcure.frames.state import FitState
 from torchcure.frames.terms.ridges import RidgeColumns
@@ -36,6 +37,11 @@ def part_terms(
     constant = set(frame.columns[is_constant])
     names = [called.get(name, name) for name in terms]
     names = [name for name in names if name not in constant]
+    if not is_shrunk and len(names) > MAX_COLUMNS:
+        raise ValueError(
+            f"The {part} part has {len(names):,} columns, and the limit is {MAX_COLUMNS} unless "
+            f'they are shrunk. Set shrink="{part}".'
+        )
     return AskedRidge(names, []) if is_shrunk and names else names
 
 

@@ -24,7 +24,7 @@ def survival(
     """The survival curve and band of each row of `new`, named by its label."""
     frame = as_frame(new, "new")
     canvas.check_curves(len(frame), "new has")
-    times = canvas.time_grid(fit.horizon) if times is None else times
+    times = _grid(fit, times)
     band = fit.survival(frame, times, among, level=level)
     ax = _draw_bands(canvas.axes(ax), band, frame.index)
     return canvas.finish_survival(ax, f"Survival, {among}")
@@ -43,7 +43,7 @@ def hazard_ratio(
     """The log hazard ratio of each row of `new` to `reference`, with a pointwise band."""
     frame = as_frame(new, "new")
     canvas.check_curves(len(frame), "new has")
-    times = canvas.time_grid(fit.horizon) if times is None else times
+    times = _grid(fit, times)
     band = fit.hazard_ratio(frame, reference, times, among, level=level).transform(np.log)
     ax = _draw_bands(canvas.axes(ax), band, frame.index)
     ax.axhline(0, color="0.5", linewidth=0.8)
@@ -60,3 +60,9 @@ def _draw_bands(ax: Axes, band: pd.DataFrame, labels: pd.Index) -> Axes:
         ax.plot(times[order], rows[:, 1:], linewidth=0.5, **style)
         ax.plot(times[order], median, label=str(label) if len(labels) > 1 else None, **style)
     return ax
+
+
+def _grid(fit: Fit, times: Any) -> Any:
+    if isinstance(times, str):
+        raise ValueError(f"A curve needs a list of times, not a column's name; got {times!r}.")
+    return canvas.time_grid(fit.horizon) if times is None else times

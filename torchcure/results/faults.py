@@ -40,7 +40,9 @@ class Faults:
 
     def covariates(self, frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
         """The columns that the designs read, after `numbers`: one pass finds the common faults."""
-        sources = [x for design in schema.designs.values() for x in (design, *design.extras)]
+        sources: list[Any] = [
+            x for design in schema.designs.values() for x in (design, *design.extras)
+        ]
         variables = [pair for source in sources for pair in source.variables.items()]
         labelled = {name for name, levels in variables if levels is not None}
         columns = {str(name): x for name, x in find_columns(frame, list(dict(variables))).items()}

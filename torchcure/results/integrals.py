@@ -111,6 +111,7 @@ def _edges(baseline: Baseline, ends: Tensor, start: Tensor | None, breaks: Tenso
     return edges.sort().values[:, : max(int((edges < last).sum(1).max()), 1) + 1]
 
 
+@np.errstate(over="ignore")  # An infinite edge is cut back to the last end.
 def _shared_edges(baseline: Baseline, last: float) -> np.ndarray:
     """Panels that end at the knots, and that widen away from 0 and from the horizon."""
     edges = [np.linspace(0, 1, _PANELS + 1) ** 2, 4.0 ** -np.arange(5, 12)]
