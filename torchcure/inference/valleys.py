@@ -31,13 +31,13 @@ _MOST_VALLEYS = 40
 
 
 class Valley(NamedTuple):
-    index: int
+    place: int  # of t in w
     floor: Tensor  # (points, d), in the order of t
     mass: Tensor  # (points − 1,): each cell's probability under the proposal
 
     def move(self, state: State, density: "_Density", generator: torch.Generator) -> State:
-        edges, reached = self.floor[:, self.index].contiguous(), self.mass.cumsum(0)
-        now = state.w[..., self.index].contiguous()
+        edges, reached = self.floor[:, self.place].contiguous(), self.mass.cumsum(0)
+        now = state.w[..., self.place].contiguous()
         levels = uniform((2, *now.shape), now, generator)
         there = torch.searchsorted(reached, levels[0]).clamp_(max=len(reached) - 1)
         here = torch.searchsorted(edges, now).sub_(1).clamp_(0, len(reached) - 1)
