@@ -7,7 +7,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.likelihood import batched
+from torchcure.likelihood import batched, sparse
+from torchcure.likelihood.arranging import arranged
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.regression import PromotionTimeCure
@@ -77,6 +78,20 @@ def test_a_level_that_the_model_lacks_cannot_be_fitted(termed):
     data.incidence[:, 2] = -5
     with pytest.raises(ValueError, match=r"no effect for some levels of 1 \| a"):
         CureTarget.of([model], [data])
+
+
+@pytest.mark.parametrize("extras", [(), ("entry", "upper", "weights", "background")], ids=str)
+def test_equal_rows_are_merged_and_others_are_not(make_data, extras):
+    data = make_data(50, *extras)[torch.randint(50, (5_000,))]
+    data.incidence[0, 0] = data.incidence[0, 0].nextafter(torch.tensor(torch.inf))
+    assert len(arranged(data)) == 51
+    assert_matches_autograd(Spec(), [data])
+
+
+@pytest.mark.parametrize("widest", [0, 256])
+def test_either_form_of_the_baselines_product(make_data, monkeypatch, widest):
+    monkeypatch.setitem(sparse._WIDEST, "cpu", widest)
+    assert_matches_autograd(Spec(), [make_data(20), make_data(60, "entry")])
 
 
 def test_only_intervals(make_data):

@@ -19,6 +19,7 @@ from torchcure.inference.target import Target, unpenalized, unpenalized_gradient
 
 _ROUNDS = 40
 _ROUNDS_THAT_MOVE_TAU = 12
+_GUIDED_ROUNDS = 5
 _LBFGS_STEPS = 10
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0.0)
 _FIRST_TAU = 10.0
@@ -33,21 +34,33 @@ class ModeSearch(NamedTuple):
 
 
 def search_mode(
-    target: Target, *, tau: float | None = None, delta: float | None = None, tolerance: float
+    target: Target,
+    *,
+    tau: float | None = None,
+    delta: float | None = None,
+    tolerance: float,
+    guide: Expansion | None = None,
 ) -> ModeSearch:
     """The mode of w at a fixed τ of the baseline, or of (w, τ) at a fixed δ.
 
     Any other τ moves to the median of its approximate marginal posterior. The joint mode
     would not do for that: it has τ at infinity.
+
+    Args:
+        guide: A point near the mode with a cheap estimate of the curvature, for the first rounds.
     """
-    point = target.start.unsqueeze(1)
+    point = target.start.unsqueeze(1) if guide is None else guide.point
     smoothing = Smoothing(target.penalties, point)
     weight = point.new_full((len(point), 1, len(target.penalties)), _FIRST_TAU)
     is_free = torch.ones_like(weight, dtype=torch.bool)
     weight[..., 0], is_free[..., 0] = tau or _FIRST_TAU, tau is None and delta is None
     objective = _Objective(target, smoothing, weight, delta)
     for round_ in range(_ROUNDS):
-        expansion, weight = Expansion.at(target, point), objective.weight(point)
+        if guide is None:
+            expansion = Expansion.at(target, point)
+        else:
+            expansion = guide._replace(point=point, gradient=unpenalized_gradient(target, point))
+        weight = objective.weight(point)
         frame, is_definite = Coordinates.of(expansion, target.penalties, weight)
         ascent = expansion.gradient - smoothing.slope(point, weight)
         decrement = frame.whitening().pull_back(ascent).square().sum(-1, keepdim=True)
@@ -64,7 +77,11 @@ def search_mode(
                 objective = objective._replace(tau=weight)
                 frame, _ = Coordinates.of(expansion, target.penalties, weight)
                 settled = settled & ~moves.any(-1, keepdim=True)
-        if (settled | decrement.isinf()).all() or round_ == _ROUNDS - 1:
+        is_done = bool((settled | decrement.isinf()).all())
+        if guide is not None and (is_done or round_ == _GUIDED_ROUNDS):
+            guide = None
+            continue
+        if is_done or round_ == _ROUNDS - 1:
             break
         basis = Whitening._make(part * ~settled for part in frame.whitening())
         ascent = expansion.gradient - smoothing.slope(point, weight)

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map
 
 from torchcure.likelihood.events import Excess, Intervals, padded
 from torchcure.likelihood.points import SortedRows
-from torchcure.likelihood.sparse import SparseMatrix
+from torchcure.likelihood.sparse import Bags, SparseMatrix, Window, few_columns
 from torchcure.likelihood.tables import Slopes, Tables
 from torchcure.model.families import LOG2_E, Family
 from torchcure.model.terms import Columns
@@ -42,10 +42,9 @@ class Block(NamedTuple):
 
     x: Predictor
     z: Predictor
-    event: Tensor  # (D, n, 1)
+    event: Tensor  # (D, n, 1), or ()
     weight: Tensor | None  # (D, n, 1), or None if all are 1
-    to_rows: SparseMatrix  # from the running totals, (D · table size), to H0, (D n)
-    to_cells: SparseMatrix  # its transpose
+    to_rows: Window | Bags  # from the running totals to H0
     events: list[tuple[slice, Intervals | Excess]]
 
     @classmethod
@@ -59,16 +58,15 @@ class Block(NamedTuple):
             events.append((slice(0, first), Intervals.of(sets)))
         if second:
             events.append((slice(first, first + second), Excess.of(sets)))
-        table_size = sets[0].gain.shape[1]
-        to_rows = SparseMatrix.of(cells, shares, table_size)
+        # One number for all spares a broadcast, which is slow over few chains.
+        is_alike = event.numel() > 0 and event.min() == event.max()
         is_weighted = any(bool((points.weight != 1).any()) for kind in kinds for points in kind)
         return cls(
             Predictor.of(x, effects),
             Predictor.of(z, effects),
-            event.unsqueeze(-1),
+            event[0, 0] if is_alike else event.unsqueeze(-1),
             weight.unsqueeze(-1) if is_weighted else None,
-            to_rows,
-            to_rows.transposed(len(sets) * table_size),
+            few_columns(cells, shares, sets[0].gain.shape[1]),
             events,
         )
 
@@ -104,7 +102,7 @@ class Block(NamedTuple):
         by_log_risk = latent.mul_(score)
         for (rows, _), (_, direct) in zip(self.events, others, strict=True):
             by_log_risk[:, rows].sub_(direct)
-        by.add("totals", self.to_cells.times(risk.mul_(score)))
+        by.add("totals", self.to_rows.transposed_times(risk.mul_(score)))
         by.add("beta", self.x.dense.mT.bmm(by_eta))
         by.add("gamma", self.z.dense.mT.bmm(by_log_risk))
         return [by_ for part, by_ in ((self.x, by_eta), (self.z, by_log_risk)) if part.groups]

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
+
+_WIDEST = {"cpu": 24, "cuda": 256}
 
 
 class SparseMatrix(NamedTuple):
@@ -62,3 +64,49 @@ class SparseMatrix(NamedTuple):
             per_sample_weights=self.values,
         )
         return sums.view(len(table), -1, table.shape[-1])
+
+
+class Window(NamedTuple):
+    """A matrix whose entries lie in a few neighbouring columns, held densely."""
+
+    dense: Tensor  # (D, rows, columns in the window)
+    first: int
+    width: int  # of the whole matrix
+
+    @classmethod
+    def of(cls, columns: Tensor, values: Tensor, width: int) -> "Window":
+        """From (D, rows, entries in a row)."""
+        first, last = (int(x) for x in columns.aminmax())
+        dense = values.new_zeros((*values.shape[:2], last + 1 - first))
+        return cls(dense.scatter_add_(-1, columns - first, values), first, width)
+
+    def times(self, table: Tensor) -> Tensor:
+        return self.dense.bmm(table.narrow(1, self.first, self.dense.shape[-1]))
+
+    def transposed_times(self, rows: Tensor) -> Tensor:
+        after = self.width - self.first - self.dense.shape[-1]
+        return pad(self.dense.mT.bmm(rows), (0, 0, self.first, after))
+
+
+class Bags(NamedTuple):
+    """A sparse matrix with its transpose."""
+
+    forward: SparseMatrix
+    backward: SparseMatrix
+
+    def times(self, table: Tensor) -> Tensor:
+        return self.forward.times(table)
+
+    def transposed_times(self, rows: Tensor) -> Tensor:
+        return self.backward.times(rows)
+
+
+def few_columns(columns: Tensor, values: Tensor, width: int) -> Window | Bags:
+    """The quicker form of D tall matrices, from (D, rows, entries in a row).
+
+    Their transposes have a few very long bags, which CUDA would sum serially.
+    """
+    if columns.numel() and columns.max() - columns.min() < _WIDEST.get(columns.device.type, 0):
+        return Window.of(columns, values, width)
+    matrix = SparseMatrix.of(columns, values, width)
+    return Bags(matrix, matrix.transposed(len(columns) * width))

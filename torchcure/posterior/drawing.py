@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcure._progress import progress_bar
 from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.expansion import Expansion
 from torchcure.inference.laplace import laplace_trace, skew_corrected
 from torchcure.inference.mode import ModeSearch, search_mode
 from torchcure.inference.sampler import KERNELS, draw
@@ -25,6 +26,7 @@ from torchcure.posterior.run import Run
 _MODE_TOLERANCE = 1e-3
 # A mean this many sds from the mode shows a posterior too skewed for a normal law.
 _MOST_SKEW = 0.5
+_GUIDE_ROWS, _GUIDE_EVENTS = 20_000, 1_000
 
 
 @torch.no_grad()
@@ -39,7 +41,9 @@ def draw_runs(
 ) -> list[Run]:
     """One posterior for each float64 model, which it then owns. All have one spec and size."""
     target = CureTarget.of(models, datasets, group)
-    search = search_mode(target, tolerance=_MODE_TOLERANCE)
+    is_long = len(models) == 1 and group is None and len(target.likelihood.blocks) > 2
+    guide = _guide(models[0], datasets[0]) if is_long else None
+    search = search_mode(target, tolerance=_MODE_TOLERANCE, guide=guide)
     _check_finite([search.decrement, *search.frame], datasets)
     generator = make_generator(target.start.device, plan.seed)
     target = target.to(DTYPES[plan.dtype])
@@ -76,6 +80,17 @@ def draw_runs(
             run.doubts = _laplace_doubts(search, index, model.layout.fixed_effects(skew[index]))
         runs.append(run)
     return runs
+
+
+def _guide(model: PromotionTimeCure, data: CureData) -> Expansion | None:
+    """The mode of an even share of many rows, with its curvature scaled up to all of them."""
+    step = len(data) // _GUIDE_ROWS
+    if step < 5 or model.effects is not None or int(data.event[::step].sum()) < _GUIDE_EVENTS:
+        return None
+    search = search_mode(CureTarget.of([model], [data[::step]]), tolerance=1.0)
+    if not (search.converged.all() and search.is_definite.all()):
+        return None
+    return search.expansion._replace(curvature=step * search.expansion.curvature)
 
 
 def float64_copy(model: PromotionTimeCure) -> PromotionTimeCure:

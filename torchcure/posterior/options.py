@@ -1,5 +1,6 @@
 """How a posterior is to be drawn: the user's options, and the plan that fills their gaps."""
 
+import math
 import secrets
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
@@ -19,17 +20,17 @@ MAX_DRAW_BYTES = 4 * 10**9
 MAX_CHAINS = 10_000
 
 # (rows, chains). Many chains spread the cost of dispatching an operation, until rows outweigh it.
-_CHAINS_BY_ROWS = ((1_000, 128), (2_500, 64), (6_000, 32), (50_000, 16))
+_CHAINS_BY_ROWS = ((1_000, 128), (2_500, 64), (6_000, 32), (math.inf, 16))
 _LEAST_CHAINS = 8
 # So many chains tune one another sooner, and need fewer draws each.
 _CROWD = 128
+# Past so many rows the normal approximation needs little tuning, and a second run takes too long.
+_MANY_ROWS = 50_000
 # Chains × dimension, past which the coefficients outweigh dispatch as rows do.
 _CROWDED_VALUES = 20_000
 # (warm-up, draws, the most chains)
 _DEFAULTS = {"block": (60, 200, 128), "univariate": (300, 1_000, 48)}
 _ROAMING = (120, 300, 32)
-# Past this, a second run would keep the user waiting for too long unasked.
-_MOST_ROAMING_ROWS = 50_000
 _LAPLACE_DRAWS = 4_000
 # By default a run keeps no more numbers than this, if it can do with fewer.
 _ROOMY_VALUES = 25_000_000
@@ -80,11 +81,16 @@ class Options:
         else:
             fitting = (count for most, count in _CHAINS_BY_ROWS if rows <= most and not many)
             warmup, draws, most_chains = _DEFAULTS[self.kernel]
-            while most_chains > _LEAST_CHAINS and most_chains * dimension > _CROWDED_VALUES:
+            while (
+                most_chains > (16 if dimension < 12_000 else _LEAST_CHAINS)
+                and most_chains * dimension > _CROWDED_VALUES
+            ):
                 most_chains //= 2
             chains = self.chains or min(next(fitting, _LEAST_CHAINS), most_chains)
             if chains >= _CROWD:
                 warmup, draws = 2 * warmup // 3, 4 * draws // 5
+            if rows > _MANY_ROWS and not layout.others and chains >= 16 and self.kernel == "block":
+                warmup, draws = warmup // 3, draws // 2
             # These posteriors are curved, and take longer to explore.
             if spec.tail == "open" or spec.monotone:
                 warmup, draws = 2 * warmup, 3 * draws
@@ -98,7 +104,10 @@ class Options:
         return Plan(self.method, self.kernel, chains, warmup, draws, choose_seed(self.seed), dtype)
 
     def second_plan(self, first: Plan, layout: Layout, rows: int) -> Plan | None:
-        """The run to make if the first does not converge, unless the user chose its length."""
+        """The run to make if the first does not converge, unless the user chose its length.
+
+        The first plan itself means more draws of the same chains.
+        """
         is_open = (first.method, first.kernel, self.warmup, self.draws) == (
             "mcmc",
             "block",
@@ -106,8 +115,10 @@ class Options:
             None,
         )
         # No chain covers a pinned tail's ridge.
-        if not is_open or layout.spec.tail == "pinned" or rows > _MOST_ROAMING_ROWS:
+        if not is_open or layout.spec.tail == "pinned":
             return None
+        if rows > _MANY_ROWS:
+            return first
         warmup, draws, most_chains = _ROAMING
         chains = self.chains or min(first.chains, most_chains)
         warmup, draws = max(warmup, 2 * first.warmup), max(draws, first.draws)

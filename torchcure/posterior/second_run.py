@@ -22,17 +22,25 @@ def converged(
     plan = options.second_plan(run.plan, run.model.layout, rows or len(data))
     if plan is None or run.partial or not convergence_warning(run):
         return run
+    if plan.kernel == run.plan.kernel:
+        return _extended(run, data, options.progress, group)
     model, progress = run.model, options.progress
     try:
         (second,) = draw_runs([model], [data], plan, progress=progress, compile=False, group=group)
     except KeyboardInterrupt:
         run.partial = True
         return run
+    return _extended(second, data, progress, group)
+
+
+def _extended(
+    run: Run, data: CureData, progress: bool | None, group: dist.ProcessGroup | None
+) -> Run:
     for _ in range(_EXTENSIONS):
-        if second.partial or not convergence_warning(second):
+        if run.partial or not convergence_warning(run):
             break
         try:
-            second.extend(data, plan.draws, progress, group)
+            run.extend(data, run.plan.draws, progress, group)
         except KeyboardInterrupt:
-            second.partial = True
-    return second
+            run.partial = True
+    return run

@@ -100,7 +100,8 @@ def _index(name: str, kind: str, parts: list[Any]) -> Any:
             return pd.RangeIndex(*(count(-(2**63))(name, end) for end in ends))
         case "values", list(values), dtype:
             one_of(None, *_DTYPES)(f"{name}.dtype", dtype)
-            return pd.Index([_label(value) for value in values], dtype, tupleize_cols=False)
+            labels: Any = [_label(value) for value in values]
+            return pd.Index(labels, dtype=dtype, tupleize_cols=False)
         case "dates", ticks, unit, zone:
             dates = pd.DatetimeIndex(_ticks(name, ticks).view(f"M8[{_unit(name, unit)}]"))
             return dates if zone is None else dates.tz_localize("UTC").tz_convert(_zone(name, zone))
@@ -108,7 +109,7 @@ def _index(name: str, kind: str, parts: list[Any]) -> Any:
             return pd.TimedeltaIndex(_ticks(name, ticks).view(f"m8[{_unit(name, unit)}]"))
         case "periods", ticks, str(unit) if re.fullmatch(r"\d{0,6}[A-Za-z]{1,3}(-[A-Z]{3})?", unit):
             return pd.Index(pd.arrays.PeriodArray(_ticks(name, ticks), pd.PeriodDtype(unit)))
-        case "intervals", left, right, str(closed):
+        case "intervals", left, right, ("left" | "right" | "both" | "neither") as closed:
             return pd.IntervalIndex.from_arrays(_inner(name, left), _inner(name, right), closed)
         case "categories", codes, categories, ordered:
             dtype = pd.CategoricalDtype(_inner(name, categories), flag(f"{name}.ordered", ordered))

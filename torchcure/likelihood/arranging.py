@@ -1,0 +1,43 @@
+"""Rows in the number and order that the sums are quickest for. No result by row passes here."""
+
+from dataclasses import fields
+
+import torch
+
+from torchcure.model.data import CureData, case_weights
+
+# With fewer rows, the cost of an operation is in its dispatch.
+_MANY_ROWS = 4096
+
+
+def arranged(data: CureData) -> CureData:
+    """Equal rows merged into one with their weight, and all sorted by event and time.
+
+    A block of such rows is of one kind, and lies within a few of the baseline's panels.
+    """
+    if len(data) <= _MANY_ROWS:
+        return data
+    if 2 * len(data.time.unique()) < len(data):
+        data = _merged(data)
+    order = data.time.argsort(stable=True)
+    return data[order[data.event[order].byte().argsort(stable=True)]]
+
+
+def _merged(data: CureData) -> CureData:
+    given = {field.name: getattr(data, field.name) for field in fields(data)}
+    given = {name: x.detach() for name, x in given.items() if x is not None and name != "weights"}
+    columns = [x for values in given.values() for x in values.reshape(len(data), -1).T]
+    # A hash sorts far faster than whole rows do, and the check below makes it safe.
+    key = torch.zeros(len(data), dtype=torch.int64, device=data.time.device)
+    for column in columns:
+        key = (key ^ (key >> 29)) * 0x5851F42D4C957F2D + column.double().contiguous().view(
+            torch.int64
+        )
+    ordered, order = key.sort(stable=True)
+    _, counts = ordered.unique_consecutive(return_counts=True)
+    first = order[counts.cumsum(0) - counts]
+    same = first.repeat_interleave(counts)
+    if len(first) == len(data) or not all(x[order].equal(x[same]) for x in columns):
+        return data
+    weights = torch.segment_reduce(case_weights(data)[order].double(), "sum", lengths=counts)
+    return CureData(**{name: x[first] for name, x in given.items()}, weights=weights)
