@@ -19,9 +19,10 @@ PUBLISHED = {
     "median": [0.351, 0.100, -0.321, -0.031, -0.136, -0.060, 0.053],
     "sd": [0.123, 0.074, 0.155, 0.161, 0.085, 0.190, 0.195],
 }
-SPECS = {"paper": tc.Spec.paper(), "zero": tc.Spec(tail="zero")}
+SPECS = {"paper": tc.Spec.paper(), "thin": tc.Spec()}
 RUNS = {
-    "zero": {"spec": SPECS["zero"]},
+    "thin": {"spec": SPECS["thin"]},
+    "zero": {"spec": tc.Spec(tail="zero")},
     "paper, univariate": {
         "spec": SPECS["paper"],
         "kernel": "univariate",
@@ -83,7 +84,7 @@ def draw(tables: Tables) -> Figure:
         ylim=(-12, 3),
     )
     left.legend(frameon=False)
-    for axes, source in zip(scatters, ("paper, block", "zero"), strict=True):
+    for axes, source in zip(scatters, ("paper, block", "thin"), strict=True):
         rows = tables["draws"][tables["draws"]["source"] == source]
         axes.plot(rows["beta"], rows["gamma"], ".", color="#0b3c6f", markersize=2, alpha=0.5)
         axes.set(xlabel="Interferon: incidence", ylabel="Interferon: latency", title=source)

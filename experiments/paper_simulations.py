@@ -1,4 +1,7 @@
-"""The simulations behind Tables 1 to 3 of Bremhorst and Lambert (2016), and those at 15% cured."""
+"""The simulations behind Tables 1 to 3 of Bremhorst and Lambert (2016), and those at 15% cured.
+
+`--specs` names the specifications to run. The results of the others are kept.
+"""
 
 from functools import partial
 from itertools import product
@@ -47,8 +50,8 @@ class Arm(NamedTuple):
 ARMS = [
     Arm(*fields)
     for block in (
-        product((300, 600), ("paper", "zero"), (1, 2), (15, 25, 40)),
-        product((300,), ("paper", "zero", "open"), (3, 4), (15, 25, 40)),
+        product((300, 600), ("thin", "paper", "zero"), (1, 2), (15, 25, 40)),
+        product((300,), ("thin", "paper", "zero", "open"), (3, 4), (15, 25, 40)),
     )
     for fields in block
 ]
@@ -62,11 +65,6 @@ def fit_batch(arm: Arm, replicates: range) -> Tables:
         simulation.simulate(arm.n, setting=arm.setting, cured=arm.cured, seed=seed)
         for seed in seeds
     ]
-    specs = {
-        "paper": tc.Spec.paper(scenario.horizon),
-        "zero": tc.Spec(tail="zero"),
-        "open": tc.Spec(tail="open"),
-    }
     fits = fit_replicates(
         frames,
         seed_for(*arm, replicates.start),
@@ -74,7 +72,7 @@ def fit_batch(arm: Arm, replicates: range) -> Tables:
         event="event",
         incidence=[term for term in scenario.incidence if term != "Intercept"],
         latency=list(scenario.latency),
-        spec=specs[arm.spec],
+        spec=tc.Spec.paper(scenario.horizon) if arm.spec == "paper" else tc.Spec(tail=arm.spec),
         draws=600 if arm.spec == "open" else 160,
     )
     truth = {
@@ -136,15 +134,17 @@ def draw(curves: pd.DataFrame, name: str) -> Figure:
         axes.set(ylim=limits, xlim=(0, arm.times[-1]))
         axes.set_title(f"setting {arm.setting}, {arm.cured}% cured", fontsize=9)
         if axes.get_subplotspec().is_first_col():
-            axes.set_ylabel(f"{arm.spec}, n = {arm.n}")
+            axes.set_ylabel(f"n = {arm.n}")
     figure.suptitle(f"{title}. Grey: each replicate. Dashed: their median. Solid: the truth.")
     figure.supxlabel("Time")
     return figure
 
 
 def main() -> None:
-    run = Run.from_command_line("paper_simulations", __doc__)
-    arms, replicates = (ARMS[::20], 3) if run.quick else (ARMS, 500)
+    run = Run.from_command_line("paper_simulations", __doc__, specs="thin,paper,zero,open")
+    specs = run.arguments.specs.split(",")
+    arms = [arm for arm in ARMS if arm.spec in specs]
+    arms, replicates = (arms[::29], 3) if run.quick else (arms, 500)
     tasks = {
         "-".join(map(str, (*arm, first))): partial(
             fit_batch, arm, range(first, min(first + BATCH, replicates))
@@ -153,9 +153,15 @@ def main() -> None:
         for first in range(0, replicates, BATCH)
     }
     if tables := run.complete(tasks):
-        run.publish("paper_simulations", performance(tables["estimates"], list(Arm._fields)))
-        for name in CURVES:
-            run.save_figure(f"simulations_{name}", draw(tables["curves"], name))
+        table = performance(tables["estimates"], list(Arm._fields))
+        if (path := run.results / "paper_simulations.csv").exists():
+            earlier = pd.read_csv(path)
+            table = pd.concat([table, earlier[~earlier["spec"].isin(specs)]])
+        run.publish("paper_simulations", table)
+        if "thin" in specs:
+            curves = tables["curves"].query("spec == 'thin'")
+            for name in CURVES:
+                run.save_figure(f"simulations_{name}", draw(curves, name))
 
 
 if __name__ == "__main__":
