@@ -47,6 +47,19 @@ def test_a_few_rows_off_the_grid_do_not_move_it():
     assert grid(time) == (1, "up")
 
 
+@pytest.mark.parametrize("start", [0, 88])
+@pytest.mark.parametrize("n", [100, 1000, 10_000])
+def test_a_burst_of_events_is_no_point_of_a_coarse_grid(start, n):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        burst, rest = start + rng.exponential(2, n), rng.uniform(0, 365, n)
+        assert grid(np.ceil(np.where(rng.random(n) < 0.95, burst, rest))) == (1, "up")
+
+
+def test_a_small_time_in_place_of_zero_keeps_the_grid():
+    assert grid(np.maximum(months(2000) - 1, 0.01)).step == 1
+
+
 def test_calendar_months_are_a_grid():
     k = months(2000).astype(int)
     start = np.datetime64("2001-01") + np.arange(2000) % 48

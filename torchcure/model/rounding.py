@@ -158,13 +158,27 @@ def _match(times: Tensor, votes: Tensor, step: float, is_middle: bool) -> _Match
         reach = min(max(4 * spread, 1e-9), 2 * _NEAR)
     steps, error = _nearest(times, step, is_middle)
     near = error <= _NEAR
-    if votes[near].sum() < _LEAST_ON_GRID * votes.sum():
+    if not _is_filled(steps, error, votes):
         return None
     occupied, last = steps[near].unique(), float(steps[near].max())
     log_chance = math.log(last + 1) + (len(occupied) - 1) * math.log(max(4 * spread, 1e-9))
     if log_chance > math.log(_MOST_CHANCE):
         return None
     return _Match(log_chance, _simplest(step, max(spread / last, 1e-12)), is_middle)
+
+
+def _is_filled(steps: Tensor, error: Tensor, votes: Tensor) -> bool:
+    """Whether nearly all events are on a grid, and not just in a burst that is short beside it."""
+    # Days 1 to 9 are all near the 0 of a grid of 90. But one small time may stand in for 0.
+    early = (steps == 0) & (error > _FLOAT_ERROR) & (error <= _NEAR)
+    early[(votes * early).argmax()] = False
+    which = steps.unique(return_inverse=True)[1]
+    held, totals = which.bincount(votes * ((error <= _NEAR) & ~early)), which.bincount(votes)
+    if len(totals) < 2:
+        return False
+    # It must also hold when the most crowded step counts for no more than the next.
+    shares = torch.stack([totals, totals.clamp(max=totals.topk(2).values[1])]) / totals
+    return bool((shares @ held >= _LEAST_ON_GRID * (shares @ totals)).all())
 
 
 def _simplest(step: float, precision: float) -> float:
