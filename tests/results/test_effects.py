@@ -170,6 +170,13 @@ def test_scores_agree_with_the_module(fit):
     assert fit.baseline_survival([1.0, 2.0])["median"].is_monotonic_decreasing
 
 
+def test_the_baseline_is_in_no_group(fit):
+    times = torch.tensor([1.0, 2.0], dtype=torch.float64)
+    curve = fit.model.head.baseline(fit.draws["phi"])
+    assert_close(fit.baseline_hazard(times, draws=True), curve.log_hazard(times).exp())
+    assert_close(fit.baseline_survival(times, draws=True), (-curve.cumulative_hazard(times)).exp())
+
+
 def test_arviz_labels_levels_and_columns(fit):
     posterior = fit.to_arviz().posterior
     assert posterior["incidence_term"].values.tolist() == ["Intercept", "w1", "age"]

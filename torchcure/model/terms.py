@@ -20,6 +20,8 @@ from torchcure.model.spec import Spec
 
 Part = Literal["baseline", "incidence", "latency"]
 
+_NO_GROUP = -1.0
+
 
 class Columns(NamedTuple):
     """n rows' predictor, as dense · coefficients + Σ slopes · effects[levels] + Σ offsets."""
@@ -152,7 +154,7 @@ class Group(Term):
     """An effect for each level. Its column holds the level's code, from 0 to size − 1.
 
     A negative whole number names a level that the fit never saw. Its effect is 0, or is drawn from
-    the prior by `unseen`.
+    the prior by `unseen`. The code −1 is a row in no group at all, whose effect is always 0.
     """
 
     is_sparse = True
@@ -163,7 +165,7 @@ class Group(Term):
 
     @property
     def blank(self) -> list[float]:
-        return [-1.0] + [0.0] * (self.width - 1)
+        return [_NO_GROUP] + [0.0] * (self.width - 1)
 
     def expand(self, scaled: Tensor) -> Columns:
         codes, nothing = scaled[:, :1], scaled[:, :0]
@@ -182,12 +184,12 @@ class Group(Term):
         return sd / spread[-1]
 
     def unseen(self, scaled: Tensor, sd: Tensor) -> Tensor | float:
-        codes, which = scaled[:, 0].clamp(max=0).unique(return_inverse=True)
-        if not codes.any():
+        codes, which = scaled[:, 0].clamp(max=_NO_GROUP).unique(return_inverse=True)
+        if (codes == _NO_GROUP).all():
             return 0.0
         normals, generator = torch.zeros(len(codes), len(sd), device="cpu"), torch.Generator()
         for row, code in zip(normals, codes.tolist(), strict=True):
-            if code:  # The label and the term alone decide the draws.
+            if code < _NO_GROUP:  # The label and the term alone decide the draws.
                 row.normal_(
                     generator=generator.manual_seed(zlib.crc32(f"{self.key}{code}".encode()))
                 )
