@@ -108,6 +108,13 @@ def test_rows_at_zero_at_the_horizon_and_past_it(spec):
     assert_matches_autograd(replace(spec, horizon=2.0), [data])
 
 
+@pytest.mark.parametrize("family", ["promotion", "mixture"])
+def test_many_events_past_a_zero_tail(make_data, family):
+    data = make_data(200)
+    assert (data.event & (data.time > 0.5)).sum() > 20
+    assert_matches_autograd(Spec(family=family, tail="zero", horizon=0.5), [data])
+
+
 def test_data_sets_of_different_sizes_and_kinds(spec, make_data):
     datasets = [make_data(25), make_data(90, "entry", "weights"), make_data(40, "background")]
     assert_matches_autograd(spec, datasets)

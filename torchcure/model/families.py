@@ -165,7 +165,8 @@ class Mixture(Family):
         change = gain.neg().expm1_().mul_(slope).clamp_(min=torch.finfo(gain.dtype).eps - 1)
         spared = change + 1
         fall = (slope - 1).mul_(change).div_(spared)
-        return change.log1p_().neg_(), fall, slope.sub_(fall)
+        # Not slope − fall: past a zero tail's horizon a huge gain multiplies that one's rounding.
+        return change.log1p_().neg_(), fall, slope.mul_(exp_(-gain)).div_(spared)
 
 
 FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture()}
