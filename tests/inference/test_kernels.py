@@ -11,7 +11,7 @@ from torchcure.inference.chains import State, free_stuck, metropolis, overdisper
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import mixing
 from torchcure.inference.hamiltonian import BlockKernel, _position
-from torchcure.inference.laplace import laplace_trace
+from torchcure.inference.laplace import TauMarginal, laplace_trace
 from torchcure.inference.mode import search_mode
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.smoothing import Smoothing
@@ -106,6 +106,40 @@ def test_laplace_is_exact_for_a_normal_likelihood():
     frame = search_mode(target, tolerance=1e-8).frame
     smoothing = Smoothing(target.penalties, frame.b)
     assert_exact(laplace_trace(smoothing, frame, 4, 5_000, torch.Generator().manual_seed(0)))
+
+
+class Nested(NormalTarget):
+    """Six unit normal observations, each with a level of the fringe, in pairs that share a mean."""
+
+    penalties = tuple(
+        Penalty(span, torch.zeros(span.stop - span.start, **DOUBLE))
+        for span in (slice(0, 1), slice(4, 10))
+    )
+    prior_mean, prior_precision = torch.zeros(1, 4, **DOUBLE), 0.2 * torch.eye(4, **DOUBLE)
+    start, unit = torch.zeros(1, 10, **DOUBLE), torch.ones(1, 10, **DOUBLE)
+    pairs = torch.eye(4, **DOUBLE)[[1, 1, 2, 2, 3, 3]]
+    design = torch.cat([pairs, torch.eye(6, **DOUBLE)], 1)
+
+    def log_likelihood(self, w):
+        return -(OBSERVED - w @ self.design.T).square().sum(-1) / 2
+
+    def gradient(self, w):
+        return (OBSERVED - w @ self.design.T) @ self.design
+
+
+def test_a_large_groups_marginal_allows_for_what_the_core_takes_up():
+    target = Nested()
+    frame = search_mode(target, tolerance=1e-8).frame
+    smoothing = Smoothing(target.penalties, frame.b)
+    grid = frame.log_tau + torch.tensor([[-1e-4], [1e-4]], **DOUBLE)
+    found = TauMarginal._on(grid, frame, smoothing).probability[0, :, 1].log()
+
+    log_tau = grid[0, :, 1]
+    own = (1 + (-log_tau).exp())[:, None, None] * torch.eye(6, **DOUBLE)
+    law = torch.distributions.MultivariateNormal(OBSERVED, own + target.pairs @ target.pairs.T * 5)
+    prior = 1.5 * log_tau - 2 * (3 * log_tau.exp()).log1p()  # of log τ, for a half-t σ
+    exact = law.log_prob(torch.zeros_like(OBSERVED)) + prior
+    assert_close(found.diff() / 2e-4, exact.diff() / 2e-4, atol=1e-6, rtol=0)
 
 
 def test_the_force_is_the_slope_of_the_energy():

@@ -114,9 +114,15 @@ class Coordinates(NamedTuple):
         return self.q0.baddbmm(log_tau.exp(), self.lam)
 
     def typical_b(self) -> Tensor:
-        """b, with the core at its mean."""
-        z = (self.b / self.precision(self.log_tau))[..., : self.core]
-        return self.b + pad(z @ self.follow, (self.core, 0))
+        """The root mean square of b over the core's law.
+
+        With the core fixed at its mean, a large group would lose the variance that the core takes
+        up, and levels nested in a smaller group would get too small a σ.
+        """
+        q = self.precision(self.log_tau)[..., : self.core]
+        mean = self.b[..., self.core :] + (self.b[..., : self.core] / q) @ self.follow
+        variance = (self.coupling @ (self.follow * q.rsqrt().mT)).square().sum(1, keepdim=True)
+        return torch.cat([self.b[..., : self.core].abs(), (mean.square() + variance).sqrt()], -1)
 
     def whitening(self, sizes: Tensor | float = 1.0) -> Whitening:
         """Where it was made, with the core's coordinates scaled by `sizes`, (D, h, 1)."""
