@@ -21,6 +21,7 @@ QUICK = {
     "paper_application": ("ridge", "log_posterior"),
     "calibration": ("calibration", "p"),
     "terms_coverage": ("terms_coverage", "coverage"),
+    "causes_coverage": ("causes_coverage", "coverage"),
     "designs": ("designs", "bias"),
     "e1684": ("baselines", "lpml"),
     "head_step": ("head_step", "ratio"),

@@ -3,17 +3,21 @@
 from torchcure import datasets, integrations, plots, simulation
 from torchcure._version import __version__ as __version__
 from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning
-from torchcure.fitting import fit, fit_many
+from torchcure.fitting import fit, fit_causes, fit_many
 from torchcure.frames.follow_up import FollowUp, check_follow_up
+from torchcure.frames.life_table import LifeTable
 from torchcure.model.data import CureData
 from torchcure.model.distribution import CureDistribution
 from torchcure.model.head import CureHead
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 from torchcure.posterior.tensors import Mode, Posterior, find_mode, sample
-from torchcure.results.fit import Fit, load
+from torchcure.results.causes_fit import CausesFit
+from torchcure.results.fit import Fit
+from torchcure.results.loading import load
 
 __all__ = [
+    "CausesFit",
     "ConvergenceWarning",
     "CureData",
     "CureDistribution",
@@ -22,6 +26,7 @@ __all__ = [
     "Fit",
     "FollowUp",
     "FollowUpWarning",
+    "LifeTable",
     "Mode",
     "Posterior",
     "PromotionTimeCure",
@@ -30,6 +35,7 @@ __all__ = [
     "datasets",
     "find_mode",
     "fit",
+    "fit_causes",
     "fit_many",
     "integrations",
     "load",

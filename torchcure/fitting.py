@@ -1,8 +1,9 @@
-"""The front door: fit one frame, or many."""
+"""The front door: fit one frame, many frames, or each of several causes."""
 
 import sys
 from collections import ChainMap, defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,14 +12,26 @@ from torchcure._torch_settings import with_default_settings
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.columns import listed
 from torchcure.frames.learning import Terms
+from torchcure.frames.link import Link
 from torchcure.frames.outcomes import Rounding, check_rounding
 from torchcure.frames.problem import Problem, Request
-from torchcure.frames.tables import is_table
+from torchcure.frames.state import FitState
+from torchcure.frames.status import by_cause, read_statuses
+from torchcure.frames.tables import as_frame, is_table
 from torchcure.model.spec import Spec, check_spec
 from torchcure.posterior.batches import draw_many
 from torchcure.posterior.drawing import draw_runs
-from torchcure.posterior.options import KernelName, Method, Options, check_device
+from torchcure.posterior.options import (
+    KernelName,
+    Method,
+    Options,
+    Plan,
+    check_device,
+    choose_seed,
+    derive_seed,
+)
 from torchcure.posterior.second_run import converged
+from torchcure.results.causes_fit import CausesFit
 from torchcure.results.fit import Fit
 from torchcure.results.summary import doubts
 
@@ -33,7 +46,7 @@ def fit(
     latency: Terms = None,
     entry: str | None = None,
     weights: str | None = None,
-    background: str | None = None,
+    background: str | Link | None = None,
     rounding: Rounding = "auto",
     spec: Spec | None = None,
     method: Method = "mcmc",
@@ -57,7 +70,8 @@ def fit(
         latency: The covariates of the timing of events, likewise.
         entry: The column of times at which rows come under observation.
         weights: The column of how many subjects each row stands for.
-        background: The column of expected hazards from other causes, at each row's time.
+        background: The column of expected hazards from other causes, at each row's time,
+            or a `LifeTable`'s `link(...)`.
         rounding: The step to which times were rounded, so that each event is read as an interval.
             "auto" looks for one, and None reads exact times.
         spec: The model's specification; `Spec()` by default.
@@ -88,12 +102,16 @@ def fit(
 def solve(problem: Problem, options: Options) -> Fit:
     plan = options.plan(problem.model.layout, len(problem.data))
     warn(*problem.warnings)
+    state = _drawn(problem, options, plan)
+    warn(*doubts(state))
+    return Fit(state)
+
+
+def _drawn(problem: Problem, options: Options, plan: Plan) -> FitState:
     (run,) = draw_runs(
         [problem.model], [problem.data], plan, progress=options.progress, compile=options.compile
     )
-    state = problem.solved(converged(run, problem.data, options))
-    warn(*doubts(state))
-    return Fit(state)
+    return problem.solved(converged(run, problem.data, options))
 
 
 @with_default_settings
@@ -106,7 +124,7 @@ def fit_many(
     latency: Terms = None,
     entry: str | None = None,
     weights: str | None = None,
-    background: str | None = None,
+    background: str | Link | None = None,
     rounding: Rounding = "auto",
     spec: Spec | None = None,
     method: Method = "mcmc",
@@ -147,6 +165,78 @@ def fit_many(
     return results
 
 
+@with_default_settings
+def fit_causes(
+    data: Any,
+    *,
+    time: str,
+    cause: str,
+    censored: Any,
+    incidence: Terms | Mapping[Any, Terms] = None,
+    latency: Terms | Mapping[Any, Terms] = None,
+    entry: str | None = None,
+    weights: str | None = None,
+    rounding: Rounding = "auto",
+    spec: Spec | Mapping[Any, Spec] | None = None,
+    method: Method = "mcmc",
+    kernel: KernelName = "block",
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.float64,
+    progress: bool | None = None,
+    compile: bool = False,
+) -> CausesFit:
+    """Fit a cure model to the hazard of each competing event. Other arguments are those of `fit`.
+
+    Args:
+        cause: The column of words or codes that says how each row ended.
+        censored: Its value for a row with no event, or a list of them, or None if there is none.
+        incidence, latency, spec: One for all causes, or a dict by cause. A cause that the dict
+            leaves out gets the default: no covariate, or `Spec()`.
+
+    Example:
+        >>> import torchcure as tc
+        >>> data = tc.simulation.simulate(300, seed=0)
+        >>> data["end"] = (data["event"] * (1 + data.index % 2)).map({0: "open", 1: "a", 2: "b"})
+        >>> causes = tc.fit_causes(
+        ...     data, time="time", cause="end", censored="open", method="laplace", seed=0
+        ... )
+        >>> list(causes.fits)
+        ['a', 'b']
+    """
+    options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
+    if isinstance(time, tuple | list):
+        raise ValueError(
+            "fit_causes needs one column of times: with time=(lower, upper) the causes cannot be "
+            "fitted apart. For times on a grid, give its step as rounding=."
+        )
+    frame, scope = as_frame(data), _scope()
+    statuses = read_statuses(frame, cause, censored)
+    specs = [check_spec(status.own("spec", spec)) for status in statuses]
+    for own in specs:  # Every cause must read the times alike.
+        rounding = check_rounding(rounding, time, own.bins)
+    problems, states = [], []
+    for status, own in zip(statuses, specs, strict=True):
+        terms = status.own("incidence", incidence), status.own("latency", latency)
+        outcomes = time, status, entry, weights, None
+        with status.blamed():
+            request = Request(outcomes, rounding, *terms, own, check_device(device), scope)
+            problems.append(Problem.of(frame, request))
+    warn(*by_cause({x.cause: y.warnings for x, y in zip(statuses, problems, strict=True)}))
+    seed = choose_seed(options.seed)
+    for k, (status, problem) in enumerate(zip(statuses, problems, strict=True)):
+        apart = replace(options, seed=derive_seed(seed, k))  # The causes' draws are independent.
+        with status.blamed():
+            states.append(_drawn(problem, apart, apart.plan(problem.model.layout, len(frame))))
+        # The seed that a fit reports is the one that repeats the whole call.
+        states[k].run.plan = states[k].run.plan._replace(seed=seed)
+    warn(*by_cause({x.cause: doubts(y) for x, y in zip(statuses, states, strict=True)}))
+    return CausesFit(states)
+
+
 def _report(results: list[Fit | Exception]) -> None:
     """One warning for the failures, and one for each kind of warning."""
     cases: dict[tuple[type[Warning], str], dict[int, Exception]] = defaultdict(dict)
@@ -161,6 +251,6 @@ def _report(results: list[Fit | Exception]) -> None:
 
 
 def _scope() -> Mapping[str, Any]:
-    """The variables of whoever called `fit` or `fit_many`, which a formula may name."""
+    """The variables of whoever called a function of this file, which a formula may name."""
     caller = sys._getframe(3)  # Past `with_default_settings`.
     return ChainMap(caller.f_locals, caller.f_globals)

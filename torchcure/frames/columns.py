@@ -29,6 +29,12 @@ class BadRows(ValueError):
         self.cause, self.rows = cause, rows
 
 
+def column_name(role: str, name: Any) -> str:
+    if not isinstance(name, str | int | np.integer):
+        raise TypeError(f"{role} must be the name of a column; got {type(name).__name__}.")
+    return str(name)
+
+
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """The column whose label, as text, is `name`."""
     if not isinstance(name, str):

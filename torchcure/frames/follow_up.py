@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchcure.exceptions import FollowUpWarning
+from torchcure.frames.link import Link
 from torchcure.frames.outcomes import OutcomeColumns, Rounding, check_rounding
 from torchcure.frames.tables import as_frame
+from torchcure.model.background import Lives
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.nonparametric import risk_table
 
@@ -83,7 +85,7 @@ def check_follow_up(
     event: str | None = None,
     entry: str | None = None,
     weights: str | None = None,
-    background: str | None = None,
+    background: str | Link | None = None,
     rounding: Rounding = "auto",
 ) -> FollowUp:
     """Measure whether the survival curve reaches a plateau. The arguments are those of `fit`."""
@@ -92,12 +94,13 @@ def check_follow_up(
     columns = columns.rounded(frame, check_rounding(rounding, time))
     rows = CureData(**columns.read(frame))
     columns.check_fittable(rows)
-    return assess_follow_up(rows)
+    return assess_follow_up(rows, columns.link.lives(frame) if columns.link else None)
 
 
-def assess_follow_up(data: CureData) -> FollowUp:
-    data = data if data.weights is None else data[data.weights > 0]
-    report, time, weights = _measure(data), _typical(data), case_weights(data)
+def assess_follow_up(data: CureData, lives: Lives | None = None) -> FollowUp:
+    if data.weights is not None:
+        data, lives = _rows(data, lives, data.weights > 0)
+    report, time, weights = _measure(data, lives), _typical(data), case_weights(data)
     is_last = data.event & (time == report.last_event)
     is_straggler = (
         weights[is_last].sum() <= 1
@@ -107,15 +110,20 @@ def assess_follow_up(data: CureData) -> FollowUp:
     )
     if not (report.looks_short and is_straggler):
         return report
-    return replace(report, rests_on_one_event=not _measure(data[~is_last]).looks_short)
+    without = _measure(*_rows(data, lives, ~is_last))
+    return replace(report, rests_on_one_event=not without.looks_short)
 
 
-def _measure(data: CureData) -> FollowUp:
+def _rows(data: CureData, lives: Lives | None, kept: Tensor) -> tuple[CureData, Lives | None]:
+    return data[kept], None if lives is None else lives[kept]
+
+
+def _measure(data: CureData, lives: Lives | None) -> FollowUp:
     time, entry, weights = _typical(data), data.entry, case_weights(data)
     times, events, at_risk = risk_table(time, data.event, entry, weights)
     last_event, last_time = float(times[-1]), float(time.max())
     if data.background is not None and (is_excess := bool(data.background.any())):
-        late_hazard, total = _excess_hazards(data, data.background)
+        late_hazard, total = _excess_hazards(data, data.background, lives)
     else:
         late = risk_table(time, data.event, entry, weights * _share_after(_span(data)[1], data))
         late_hazard = float((late.events / at_risk[torch.isin(times, late.times)]).sum())
@@ -135,29 +143,40 @@ def _measure(data: CureData) -> FollowUp:
     )
 
 
-def _excess_hazards(data: CureData, background: Tensor) -> tuple[float, float]:
+def _excess_hazards(data: CureData, background: Tensor, lives: Lives | None) -> tuple[float, float]:
     """The excess cumulative hazard of the last quarter, less two standard errors, and of all.
 
-    The excess hazard λ is constant in each of a few pieces, where Σ 1 / (λ + b) over its events is
-    the time at risk. That needs the background b only at each event, where alone it is known.
+    The excess hazard is constant in each of a few pieces: the deaths less those that are expected,
+    over the time at risk.
     """
     (start, late, end), time, weights = _span(data), _typical(data), case_weights(data)
     entry = torch.zeros_like(time) if data.entry is None else data.entry
     cuts = [start + (late - start) * (k / _EARLY_PIECES) ** 2 for k in range(_EARLY_PIECES + 1)]
     total = clear = 0.0
     for low, high in pairwise([*cuts, end]):
-        exposure = float(weights @ (time.clamp(low, high) - entry.clamp(low, high)))
+        spans = torch.stack([entry, time], 1).clamp(low, high)
+        exposure = float(weights @ spans.diff()[:, 0])
         counts = weights * data.event * (_share_after(low, data) - _share_after(high, data))
         counts, rates, clear = counts[counts > 0], background[counts > 0], 0.0
         if exposure > 0 and len(counts):
-            excess = counts.sum() / exposure
-            for _ in range(100):  # EM: each event counts by its excess share.
-                excess = (counts @ (excess / (excess + rates)) / exposure).clamp(min=1e-300)
+            if lives is None:
+                expected = _expected_deaths(counts, rates, exposure)
+            else:
+                expected = float(weights @ lives.accrued(spans).diff()[:, 0])
+            excess = max(float(counts.sum()) - expected, 0.0)
+            total += excess / exposure * (high - low)
             # Deaths from other causes go on to the end, so only a clear excess counts as late.
-            error = (counts @ (rates / (excess + rates))).sqrt() / exposure
-            total += float(excess) * (high - low)
-            clear = max(float(excess - 2 * error), 0.0) * (high - low)
+            clear = max(excess - 2 * expected**0.5, 0.0) / exposure * (high - low)
     return clear, total
+
+
+def _expected_deaths(counts: Tensor, rates: Tensor, exposure: float) -> float:
+    """With no table the background b is known only at each event. The likeliest excess hazard λ
+    makes Σ 1 / (λ + b) the time at risk, and EM finds it."""
+    excess = counts.sum() / exposure
+    for _ in range(100):
+        excess = (counts @ (excess / (excess + rates)) / exposure).clamp(min=1e-300)
+    return float(counts @ (rates / (excess + rates)))
 
 
 def _typical(data: CureData) -> Tensor:

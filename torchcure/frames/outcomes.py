@@ -10,6 +10,7 @@ import pandas as pd
 from torchcure._settings import check_number
 from torchcure.frames.columns import (
     Array,
+    column_name,
     find_column,
     finite_numbers,
     kind_of,
@@ -18,6 +19,8 @@ from torchcure.frames.columns import (
     refuse_missing,
     refuse_rows,
 )
+from torchcure.frames.link import Link
+from torchcure.frames.status import Status
 from torchcure.frames.tables import as_values
 from torchcure.model.data import CureData
 from torchcure.model.rounding import Direction, Grid, find_grid, grid_of
@@ -40,6 +43,8 @@ class OutcomeColumns:
     in_days: bool  # whether the fitted times were timedeltas
     step: float | None = None  # of the grid to which `time` was rounded
     direction: Direction = "up"
+    link: Link | None = None  # a life table, in place of the column `background`
+    status: Status | None = None  # how to read `event`, if it holds several causes
 
     @classmethod
     def named(
@@ -55,14 +60,27 @@ class OutcomeColumns:
             time, upper = time
         elif event is None:
             raise ValueError("Name the event column, or give time=(lower, upper) for intervals.")
-        time = _name("time", time)
+        time = column_name("time", time)
+        status, link = None, None
+        if isinstance(event, Status):
+            status, event = event, event.column
+        if isinstance(background, Link):
+            link, background = background, None
+        elif hasattr(background, "link"):
+            raise TypeError("Tie the table to the data: background=table.link(age=..., unit=...).")
         given = dict(event=event, upper=upper, entry=entry, weights=weights, background=background)  # noqa: C408
         names: dict[str, Any] = {
-            role: None if name is None else _name(role, name) for role, name in given.items()
+            role: None if name is None else column_name(role, name) for role, name in given.items()
         }
         if time == names["event"]:
             raise ValueError(f"Column {time!r} cannot be both the time and the event.")
-        return cls(time, **names, in_days=kind_of(find_column(frame, time)) == "duration")
+        in_days = kind_of(find_column(frame, time)) == "duration"
+        link = link and link.for_times(time, in_days)
+        return cls(time, **names, in_days=in_days, link=link, status=status)
+
+    @property
+    def has_background(self) -> bool:
+        return self.background is not None or self.link is not None
 
     @property
     def names(self) -> list[str]:
@@ -92,6 +110,22 @@ class OutcomeColumns:
 
     def read(self, frame: pd.DataFrame) -> dict[str, Array]:
         """The outcome arguments of `CureData`, with rounded events as intervals."""
+        outcomes = self.of_any_cause(frame)
+        if self.status is not None:
+            is_own = self.status.is_own(frame)
+            if self.grid is not None:
+                # Another cause's event ends the time at risk within its step. To put it at either
+                # end would bias this cause's hazard by half of the other's in a step.
+                middle = (outcomes["time"] + outcomes["upper"]) / 2
+                outcomes |= {x: np.where(is_own, outcomes[x], middle) for x in ("time", "upper")}
+            outcomes["event"] = is_own * 1.0
+        if self.link is not None:
+            time = find_column(frame, self.time)
+            outcomes["background"] = self.link.rates(frame, CureData(**outcomes), time)
+        return outcomes
+
+    def of_any_cause(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """`read`, with an event of any cause as an event, and with no life table."""
         outcomes = self.recorded(frame)
         # An event that was rounded down, or to its step's middle, may be later than its record.
         if self.entry is not None and self.direction == "up":
@@ -111,7 +145,7 @@ class OutcomeColumns:
         return outcomes | {name: values.numpy() for name, values in read if values is not None}
 
     def recorded(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """The outcomes as they stand in the frame."""
+        """The outcomes as they stand in the frame. Any cause counts, so all share one grid."""
         column = find_column(frame, self.time)
         if len(frame) == 0:
             raise ValueError(f"Column {self.time!r} is empty: the data have no rows.")
@@ -119,7 +153,7 @@ class OutcomeColumns:
             _refuse_plain_beside_timedeltas(column, other)
         if self.upper is None:
             time = self._times(column)
-            outcomes = {"time": time, "event": _events(find_column(frame, str(self.event)))}
+            outcomes = {"time": time, "event": self._ended(frame)}
         else:
             outcomes = self._intervals(column, find_column(frame, self.upper))
         if self.entry is not None:
@@ -130,6 +164,11 @@ class OutcomeColumns:
             if name is not None:
                 outcomes[role] = non_negative(find_column(frame, name))
         return outcomes
+
+    def _ended(self, frame: pd.DataFrame) -> Array:
+        if self.status is not None:
+            return (self.status.codes(frame) >= 0) * 1.0
+        return _events(find_column(frame, str(self.event)))
 
     def _times(self, column: pd.Series) -> Array:
         self._check_unit(column)
@@ -217,12 +256,6 @@ def _refuse_plain_beside_timedeltas(time: pd.Series, other: pd.Series) -> None:
         refuse_rows(other, np.isfinite(values) & (values != 0), problem, "Use one kind for both.")
 
 
-def _name(role: str, name: Any) -> str:
-    if not isinstance(name, str | int | np.integer):
-        raise TypeError(f"{role} must be the name of a column; got {type(name).__name__}.")
-    return str(name)
-
-
 def _events(column: pd.Series) -> Array:
     refuse_missing(column, column.isna())
     seen = sorted(column.unique().tolist(), key=str)
@@ -234,6 +267,8 @@ def _events(column: pd.Series) -> Array:
     remedy = f"Recode it, {meaning} the event: data[{name}] = data[{name}] == {value}."
     if len(seen) > _MOST_CODES and kind_of(column) == "number":
         remedy = "Are the time and event columns swapped?"
+    elif len(seen) > 2:
+        remedy += f" If they are competing events, use tc.fit_causes(cause={name}, censored=...)."
     raise ValueError(
         f"Column {name} must hold 1 or True for an event and 0 or False for censoring, "
         f"but it holds {listed(seen, _MOST_CODES)}. {remedy}"

@@ -57,7 +57,11 @@ class Problem:
             request.needs_full_rank,
         )
         warnings: list[Warning] = [*cautions, *grid_cautions(columns, frame)]
-        follow_up = assess_follow_up(rows)
+        lives = None
+        if columns.link is not None:
+            lives = columns.link.lives(frame)
+            warnings += columns.link.cautions(lives, rows)
+        follow_up = assess_follow_up(rows, lives)
         if warning := follow_up_warning(follow_up, tail=spec.tail, shared=schema.shared):
             warnings.append(warning)
         rows = rows.to(request.device)

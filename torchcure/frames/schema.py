@@ -68,6 +68,7 @@ class Schema:
     def names(self) -> list[str]:
         """Every column that the fit reads."""
         names = [*self.outcomes.names, *self.incidence.reads, *self.latency.reads]
+        names += self.outcomes.link.names if self.outcomes.link else []
         return list(dict.fromkeys(names))
 
     def covariates(self, frame: pd.DataFrame) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 Groups differ in line style as well as in colour, so the plots can be read in grey.
 """
 
+from torchcure.plots.causes import cumulative_incidence
 from torchcure.plots.checks import fitted_curves, kaplan_meier, residuals
 from torchcure.plots.coefficients import forest, traces
 from torchcure.plots.curves import hazard_ratio, survival
@@ -11,6 +12,7 @@ from torchcure.plots.terms import effects
 
 __all__ = [
     "calibration",
+    "cumulative_incidence",
     "effects",
     "fitted_curves",
     "forest",

@@ -11,6 +11,7 @@ from torchcure.frames.columns import find_column, finite_numbers, kind_of, liste
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.tables import as_frame
 from torchcure.model import nonparametric
+from torchcure.model.cause_curves import pohar_perme
 from torchcure.model.data import CureData
 from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
@@ -22,6 +23,7 @@ from torchcure.results.scores import drawn_cox_snell
 _CURVE_DRAWS = 700
 _MOST_LEVELS = 40
 _BINS = 8
+_NET_STEPS = 300
 _ROLES = {"upper": "intervals", "background": "a background hazard"}
 
 
@@ -52,21 +54,27 @@ def fitted_curves(
 ) -> Axes:
     """Each group's Kaplan-Meier curve, under the fitted survival averaged over its members.
 
-    For intervals and rounded times the curve is Turnbull's.
+    For intervals and rounded times the curve is Turnbull's. With a life table it is Pohar Perme's
+    estimate of net survival, which takes an event in (lower, upper) to be at the middle.
     `data` defaults to the fitted rows, which hold only the columns that the fit read.
     """
-    _refuse_outcomes(fit, "A Kaplan-Meier curve", "background")
+    columns = state_of(fit).schema.outcomes
+    if columns.link is None:
+        _refuse_outcomes(fit, "A Kaplan-Meier curve", "background")
     frame, ax, state = _rows_with(fit, data, by), canvas.axes(ax), state_of(fit)
     # A median curve over a whole cohort is costly, and a few hundred draws place it well.
     query = Query(state, max_draws=_CURVE_DRAWS)
     for label, rows, style in _groups(frame, by):
-        outcomes = CureData(**state.schema.outcomes.read(rows))
-        _draw_steps(ax, outcomes, linewidth=0.8, alpha=0.6, **style)
+        outcomes, faint = CureData(**columns.read(rows)), style | {"linewidth": 0.8, "alpha": 0.6}
+        if columns.link is None:
+            _draw_steps(ax, outcomes, **faint)
+        else:
+            ends = _step_ends(_last(outcomes), columns.step)
+            ax.plot(ends, pohar_perme(outcomes, columns.link.lives(rows), ends), **faint)
         times = canvas.time_grid(_last(outcomes))
         ax.plot(average_survival(query, rows, times)["median"], linewidth=2, label=label, **style)
-    return canvas.finish_survival(
-        ax, f"Survival: fitted (bold), and {_estimator(state.schema.outcomes)}"
-    )
+    name = "Survival" if columns.link is None else "Net survival"
+    return canvas.finish_survival(ax, f"{name}: fitted (bold), and {_estimator(columns)}")
 
 
 def residuals(
@@ -135,10 +143,12 @@ def _rows_with(fit: Fit, data: Any, column: str | None) -> pd.DataFrame:
 
 
 def _refuse_outcomes(fit: Fit, plot: str, *roles: str) -> None:
-    if used := [name for role in roles if (name := getattr(state_of(fit).schema.outcomes, role))]:
+    columns = state_of(fit).schema.outcomes
+    used = [f"column {name!r}" for role in roles if (name := getattr(columns, role))]
+    if used := used + ["a life table"] * (columns.link is not None):
         raise ValueError(
             f"{plot} cannot allow for {' or '.join(_ROLES[role] for role in roles)}, and this "
-            f"fit uses column {listed(used)}. Plot martingale residuals against a column instead."
+            f"fit uses {' and '.join(used)}. Plot martingale residuals against a column instead."
         )
 
 
@@ -157,11 +167,19 @@ def _groups(
 
 
 def _estimator(columns: OutcomeColumns) -> str:
+    if columns.link is not None:
+        return "Pohar Perme" if columns.upper is None else "Pohar Perme at midpoints"
     return "Kaplan-Meier" if columns.upper is None and columns.step is None else "Turnbull"
 
 
 def _last(data: CureData) -> float:
     return float((data.time if data.upper is None else data.upper).max())
+
+
+def _step_ends(last: float, step: float | None) -> torch.Tensor:
+    """From 0 to the last time, and on the grid of rounded times so that no event is split."""
+    ends = last * torch.linspace(0, 1, _NET_STEPS + 1, dtype=torch.float64, device="cpu") ** 2
+    return ends if step is None else ((ends / step).round() * step).unique()
 
 
 def _draw_steps(ax: Axes, data: CureData, **style: Any) -> None:

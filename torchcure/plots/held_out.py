@@ -28,7 +28,7 @@ def calibration(
     """
     state = state_of(fit)
     frame, outcomes = state.rows(data), state.schema.outcomes
-    if outcomes.background is not None:
+    if outcomes.has_background:
         raise ValueError(
             "A calibration plot cannot allow for a background hazard: the fit predicts net "
             "survival, and Kaplan-Meier counts every death."

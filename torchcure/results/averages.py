@@ -13,6 +13,7 @@ from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.columns import Array, find_column, numbers
 from torchcure.frames.outcomes import non_negative
 from torchcure.model.distribution import Among, CureDistribution, susceptible_share
+from torchcure.results import others
 from torchcure.results.faults import Faults
 from torchcure.results.query import Block, Formula, Prediction, Query
 from torchcure.results.subjects import Axis, OwnTimes, Subjects, scorable
@@ -37,24 +38,33 @@ def average_survival(
     versus: Any = None,
     survived: Any = None,
 ) -> Prediction:
-    check_choice("among", among, ("population", "susceptible"))
     axis = query.times(times)
+    return average_curve(query, others.survival(among), cohort, axis, among, versus, survived)
 
-    def survival(d: CureDistribution, at: Block) -> Tensor:
-        return d.survival(at.grid, among, survived=at.survived)
+
+def average_curve(
+    query: Query, curve: Formula, cohort: Any, axis: Any, among: Among, versus: Any, survived: Any
+) -> Prediction:
+    """The mean over a cohort, or over its susceptible, of a formula of time."""
+    check_choice("among", among, ("population", "susceptible"))
 
     def share(d: CureDistribution, at: Block) -> Tensor:
         return susceptible_share(d, at.survived).expand(-1, -1, at.grid.shape[-1])
 
     def average(mean: Mean) -> Tensor:
         if among == "population":
-            return mean(survival)
-        return mean(lambda d, at: share(d, at) * survival(d, at)) / mean(share)
+            return mean(curve)
+        return mean(lambda d, at: share(d, at) * curve(d, at)) / mean(share)
 
     values = _contrast(query, average, cohort, versus, axis, survived)
     if isinstance(axis, OwnTimes):
         return query.summarize(values, pd.Index([axis.column], name="time"), False)
     return query.summarize(values, axis)
+
+
+def cohort_mean(query: Query, formula: Formula, cohort: Any, axis: Axis) -> Tensor:
+    """A formula's weighted mean, (draws, columns)."""
+    return _contrast(query, lambda mean: mean(formula), cohort, None, axis, None)
 
 
 def _contrast(
@@ -74,10 +84,8 @@ def _contrast(
     weights = [_weights(query, *pair) for pair in zip(frames, records, strict=False)]
     read = [query.read(x, axis, survived, faults=y) for x, y in zip(frames, records, strict=False)]
     warn(*(warning for record in faults for warning in record.warnings("are left out")))
-    first, *others = (
-        average(_mean(query, *pair, axis)) for pair in zip(read, weights, strict=True)
-    )
-    return first - others[0] if others else first
+    first, *rest = (average(_mean(query, *pair, axis)) for pair in zip(read, weights, strict=True))
+    return first - rest[0] if rest else first
 
 
 def _cohorts(query: Query, cohort: Any, versus: Any) -> list[pd.DataFrame]:
@@ -123,7 +131,7 @@ def _mean(query: Query, subjects: Subjects, weights: Array, axis: Axis) -> Mean:
     shares, w = weights / weights.sum(), query.state.run.w
 
     def mean(formula: Formula) -> Tensor:
-        total = w.new_zeros(len(axis) if isinstance(axis, pd.Index) else 1, query.draw_count)
+        total = w.new_zeros(query.width(axis), query.draw_count)
         for span, which, blocks in query.slabs(subjects, formula, axis):
             own = w.new_tensor(shares[span] if which is None else np.bincount(which, shares[span]))
             for rows, columns, block in blocks:

@@ -8,7 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchcure import storage
-from torchcure._torch_settings import methods_with_default_settings, with_default_settings
+from torchcure._torch_settings import methods_with_default_settings
 from torchcure.exceptions import warn
 from torchcure.frames.follow_up import FollowUp
 from torchcure.frames.state import FitState
@@ -16,7 +16,16 @@ from torchcure.model.distribution import Among, latent_hazard, latent_survival
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import choose_seed, make_generator
-from torchcure.results import averages, effects, predictions, scores, summary
+from torchcure.results import (
+    areas,
+    averages,
+    effects,
+    incidence,
+    others,
+    predictions,
+    scores,
+    summary,
+)
 from torchcure.results.arviz import to_inference_data
 from torchcure.results.point import mean_module
 from torchcure.results.query import Errors, Prediction, Query, probability_axis
@@ -37,6 +46,10 @@ class Fit:
             time 0, with `survived` too.
         survived: The time to which rows are known to be event-free: one, one for each row, or a
             column's name.
+        all_causes: Count deaths from the life table's causes too. Otherwise they are left out,
+            and survival is net.
+        discount: A rate d, which weights time t after `survived` by (1 + d)^−t. It is yearly if
+            the fit has a life table, and otherwise per unit of the data's time.
         point: Give one column, estimate, at the posterior mean of the parameters.
         max_draws: How many draws a band uses, evenly spread. By default a sixth of them, but at
             least 600 and at most 4,000.
@@ -151,6 +164,7 @@ class Fit:
         among: Among = "population",
         *,
         survived: Any = None,
+        all_causes: bool = False,
         level: float = 0.95,
         draws: bool = False,
         point: bool = False,
@@ -160,10 +174,8 @@ class Fit:
     ) -> Prediction:
         """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s."""
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        axis = query.times(times)
-        return query.predict(
-            new, lambda d, at: d.survival(at.grid, among, survived=at.survived), axis, survived
-        )
+        query = others.with_table(query, all_causes)
+        return query.predict(new, others.survival(among), query.times(times), survived)
 
     def hazard(
         self,
@@ -171,6 +183,7 @@ class Fit:
         times: Any,
         among: Among = "population",
         *,
+        all_causes: bool = False,
         level: float = 0.95,
         draws: bool = False,
         point: bool = False,
@@ -180,7 +193,8 @@ class Fit:
     ) -> Prediction:
         """h_p(t) or h_u(t), per unit of time. Past a zero tail's horizon they are 0 and ∞."""
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        return query.predict(new, lambda d, at: d.hazard(at.grid, among), query.times(times))
+        query = others.with_table(query, all_causes)
+        return query.predict(new, others.hazard(among), query.times(times))
 
     def hazard_ratio(
         self,
@@ -213,6 +227,8 @@ class Fit:
         among: Among = "population",
         *,
         survived: Any = None,
+        all_causes: bool = False,
+        discount: float = 0.0,
         level: float = 0.95,
         draws: bool = False,
         point: bool = False,
@@ -223,9 +239,54 @@ class Fit:
         """The mean event-free time up to each of the times.
 
         With `survived` = s it is the time that remains, ∫ S(u) / S(s) du from s to t: 0 if t ≤ s.
+        With `all_causes` or a `discount`, a time may be infinite.
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        return predictions.restricted_mean(query, new, times, among, survived)
+        query = others.with_table(query, all_causes)
+        return query.predict(new, *areas.restricted_mean(query, times, among, discount), survived)
+
+    def life_years_lost(
+        self,
+        new: Any = None,
+        times: Any = None,
+        *,
+        survived: Any = None,
+        level: float = 0.95,
+        draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
+    ) -> Prediction:
+        """∫ S_b · (1 − S_p), in years: how much sooner rows die than the life table expects.
+
+        It is over the rest of life from `survived`, or up to each of the `times`.
+        """
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        query = others.with_table(query, True, "life_years_lost")
+        return query.predict(new, *areas.life_years_lost(query, times), survived)
+
+    def cumulative_incidence(
+        self,
+        new: Any,
+        times: Any,
+        *,
+        survived: Any = None,
+        level: float = 0.95,
+        draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
+    ) -> Prediction:
+        """The probability of death by each time from the cause "excess", and from "background".
+
+        It needs a life table. The two add up to 1 with `survival(all_causes=True)`. The index is
+        (label, cause, time), and draws are (chain, draw, row, cause, time).
+        """
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        query = others.with_table(query, True, "cumulative_incidence")
+        return incidence.predict(query, others.TABLE_CAUSES, 0, new, times, survived)
 
     def quantile(
         self,
@@ -346,6 +407,7 @@ class Fit:
         *,
         versus: Any = None,
         survived: Any = None,
+        all_causes: bool = False,
         level: float = 0.95,
         draws: bool = False,
         point: bool = False,
@@ -358,7 +420,31 @@ class Fit:
         Among the susceptible, a row also counts by its chance of being one, given `survived`.
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        query = others.with_table(query, all_causes)
         return averages.average_survival(query, cohort, times, among, versus, survived)
+
+    def average_restricted_mean(
+        self,
+        cohort: Any,
+        times: Any,
+        among: Among = "population",
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        all_causes: bool = False,
+        discount: float = 0.0,
+        level: float = 0.95,
+        draws: bool = False,
+        point: bool = False,
+        max_draws: int | None = None,
+        errors: Errors = "raise",
+        progress: bool | None = None,
+    ) -> Prediction:
+        """`restricted_mean`, averaged as in `average_survival`. Indexed by time."""
+        query = Query(self._state, level, draws, point, max_draws, errors, progress)
+        query = others.with_table(query, all_causes)
+        area, axis = areas.restricted_mean(query, times, among, discount)
+        return averages.average_curve(query, area, cohort, axis, among, versus, survived)
 
     def cure_sensitivity(
         self,
@@ -410,16 +496,10 @@ class Fit:
         return to_inference_data(self._state, self.log_likelihood(data))
 
     def __repr__(self) -> str:
-        return summary.as_text(self._state, self.warnings)
+        return summary.as_text([self._state], self.warnings)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._state, self.warnings)
-
-
-@with_default_settings
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote, onto the CPU. No code in the file is run."""
-    return Fit(storage.read(path))
+        return summary.as_html([self._state], self.warnings)
 
 
 def state_of(fit: Fit) -> FitState:

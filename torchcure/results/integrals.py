@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchcure.model.baseline import Baseline
-from torchcure.model.distribution import Among, CureDistribution
 from torchcure.results.chunks import room, slices
 
 # From times that all rows share, (k,), or each row's own, (n, k), to values (draws, n, k).
@@ -20,19 +19,8 @@ _PANELS = 24
 _GROWTH = 1.3
 # After a late start the first panel is so many triplings short of the horizon.
 _TRIPLINGS = 12
-
-
-def restricted_mean(
-    distribution: CureDistribution,
-    baseline: Baseline,
-    times: Tensor,
-    among: Among,
-    survived: Tensor | None = None,
-) -> Tensor:
-    """∫ S(u) / S(s) du from s = `survived`, or else from 0, to each time."""
-    return integrate(
-        lambda u: distribution.survival(u, among, survived=survived), baseline, times, survived
-    )
+# Panels of a falling exponential end at so many e-foldings. The last leaves nothing that counts.
+FOLDS = (0.25, 1.0, 2.5, 5.0, 9.0, 14.0, 21.0)
 
 
 def integrate(
@@ -52,7 +40,8 @@ def integrate(
         start: One time or (n,); 0 by default.
         breaks: Where else the integrand jumps or bends, (b,) or (n, b). Pad them with infinity.
     """
-    edges, (ends, order) = _edges(baseline, ends, start, breaks), torch.atleast_2d(ends).sort()
+    edges = panel_edges(baseline, ends, start, breaks)
+    ends, order = torch.atleast_2d(ends).sort()
     # Each panel is added to the first end that it counts for, and later ends then gather those.
     bins = torch.searchsorted(ends.expand(len(edges), -1).contiguous(), edges[:, 1:].contiguous())
 
@@ -62,7 +51,7 @@ def integrate(
         span = slice(int(bins[:, panels].min()), int(bins[:, panels].max()) + 1)
         goes_to = one_hot(bins[:, panels] - span.start, span.stop - span.start).mT
         rule = (goes_to.unsqueeze(-1) * weights.unsqueeze(1)).flatten(2)
-        return span, _weigh(rule, integrand(times.flatten(1).squeeze(0)).permute(1, 2, 0))
+        return span, weigh(rule, integrand(times.flatten(1).squeeze(0)).permute(1, 2, 0))
 
     span, first = areas(slice(0, 1))
     rows, _, draws = first.shape
@@ -78,6 +67,12 @@ def integrate(
     return total.permute(2, 0, 1)
 
 
+def side_by_side(*pieces: Tensor) -> Tensor:
+    """Times that all rows share, (k,) or (1, k), and rows' own, (n, k), as one table."""
+    tables = [torch.atleast_2d(piece) for piece in pieces]
+    return torch.cat([table.expand(max(map(len, tables)), -1) for table in tables], 1)
+
+
 def _nodes(edges: Tensor) -> tuple[Tensor, Tensor]:
     """The times and weights of each panel's rule, (1 or n, panels, 4)."""
     positions, weights = edges.new_tensor(_RULE)
@@ -86,7 +81,7 @@ def _nodes(edges: Tensor) -> tuple[Tensor, Tensor]:
     return roots.square().clamp(left, right), weights * roots * (right.sqrt() - left.sqrt())
 
 
-def _weigh(rule: Tensor, values: Tensor) -> Tensor:
+def weigh(rule: Tensor, values: Tensor) -> Tensor:
     """(1 or n, m, k) times (n, k, draws)."""
     if not (counts := rule.any(1)).all():  # An empty panel's one value may be infinite.
         values = values.where(counts.unsqueeze(-1), 0.0)
@@ -95,24 +90,25 @@ def _weigh(rule: Tensor, values: Tensor) -> Tensor:
     return rule @ values
 
 
-def _edges(baseline: Baseline, ends: Tensor, start: Tensor | None, breaks: Tensor | None) -> Tensor:
+def panel_edges(
+    baseline: Baseline, ends: Tensor, start: Tensor | None, breaks: Tensor | None
+) -> Tensor:
     """The panels' edges in order, (1 or n, panels + 1). A row with fewer repeats its last."""
     horizon, latest = baseline.horizon, float(ends.max())
     first = ends.new_zeros(1, 1) if start is None else start.reshape(-1, 1)
     last = torch.atleast_2d(ends).amax(-1, keepdim=True)
-    pieces = [first, ends, ends.new_tensor(_shared_edges(baseline, latest))]
+    pieces = [first, ends, ends.new_tensor(shared_edges(baseline, latest))]
     if start is not None:
         powers = np.arange(-_TRIPLINGS, math.log(max(latest / horizon, 1), 3) - 1)
         pieces.append(first + ends.new_tensor(horizon * 3.0**powers))
-    pieces = [torch.atleast_2d(piece) for piece in (*pieces, breaks) if piece is not None]
-    edges = torch.cat([piece.expand(max(map(len, pieces)), -1) for piece in pieces], 1)
+    edges = side_by_side(*pieces, *([] if breaks is None else [breaks]))
     edges = edges.maximum(first).minimum(last).sort().values
     edges[:, 1:] = torch.where(edges.diff() == 0, last, edges[:, 1:])
     return edges.sort().values[:, : max(int((edges < last).sum(1).max()), 1) + 1]
 
 
 @np.errstate(over="ignore")  # An infinite edge is cut back to the last end.
-def _shared_edges(baseline: Baseline, last: float) -> np.ndarray:
+def shared_edges(baseline: Baseline, last: float) -> np.ndarray:
     """Panels that end at the knots, and that widen away from 0 and from the horizon."""
     edges = [np.linspace(0, 1, _PANELS + 1) ** 2, 4.0 ** -np.arange(5, 12)]
     if baseline.spec.baseline == "piecewise":

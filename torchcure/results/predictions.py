@@ -1,9 +1,8 @@
-"""The predictions that are more than one formula of each row: ratios, areas and the baseline."""
+"""The predictions that are more than one formula of each row: ratios, cure, the baseline."""
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -11,11 +10,8 @@ from torch import Tensor
 from torchcure._labels import is_reordered, refuse_reordered
 from torchcure.exceptions import FollowUpWarning, warn
 from torchcure.model.distribution import Among, CureDistribution
-from torchcure.results import integrals
 from torchcure.results.query import Block, Prediction, Query
-from torchcure.results.subjects import Cases, Limit, OwnTimes
-
-_FINITE = float(np.finfo(float).max)
+from torchcure.results.subjects import FINITE, Cases, Limit, OwnTimes
 
 
 def hazard_ratio(
@@ -33,7 +29,7 @@ def hazard_ratio(
         other = other.reindex(frame.index)
     refuse_reordered({"new": frame, "reference": other})
     head, why = query.state.run.model.head, "later both hazards are 0, and have no ratio"
-    limit = Limit(_FINITE, f"finite: {why}")
+    limit = Limit(FINITE, f"finite: {why}")
     if head.spec.tail == "zero":
         limit = Limit(head.horizon, f"at most the horizon, {head.horizon:g}: {why}")
 
@@ -52,16 +48,6 @@ def _log_hazard(distribution: CureDistribution, grid: Tensor, among: Among) -> T
     if grid.ndim == 2 and distribution.log_theta.shape[-1] == 1:
         return distribution.log_hazard(grid[:, 0], among).mT
     return distribution.log_hazard(grid, among)
-
-
-def restricted_mean(query: Query, new: Any, times: Any, among: Among, survived: Any) -> Prediction:
-    baseline = query.state.run.model.head.baseline
-    axis = query.times(times, Limit(_FINITE, "finite: the cured stay event-free for ever"))
-
-    def area(d: CureDistribution, at: Block) -> Tensor:
-        return integrals.restricted_mean(d, baseline, at.grid, among, at.survived)
-
-    return query.predict(new, area, axis, survived)
 
 
 def time_to_cure(query: Query, new: Any, probability: float) -> Prediction:

@@ -1,5 +1,6 @@
 """The one way from a fit's draws and a frame's rows to values, and from values to an answer."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ from torchcure.frames.columns import Array, find_column, listed
 from torchcure.frames.state import FitState
 from torchcure.model.distribution import CureDistribution
 from torchcure.posterior.options import DTYPES, MAX_DRAW_BYTES
+from torchcure.posterior.run import Run
 from torchcure.results.bands import BAND, band, spread_draws
 from torchcure.results.chunks import Quantity
 from torchcure.results.faults import Faults
@@ -26,6 +28,7 @@ from torchcure.results.subjects import (
     Axis,
     Cases,
     Limit,
+    OtherCause,
     OwnTimes,
     Subjects,
     read_subjects,
@@ -33,6 +36,9 @@ from torchcure.results.subjects import (
 )
 
 Errors = Literal["raise", "coerce"]
+
+# A row's way through a life table takes the room of so many draws, even for one estimate.
+_DRAWS_OF_ROOM = 16
 
 
 class Block(NamedTuple):
@@ -42,9 +48,11 @@ class Block(NamedTuple):
     grid: Tensor  # (m,), or each row's own time, (n, 1)
     survived: Tensor | None  # one time, or (n,)
     reference: CureDistribution | None  # of one row, or of n
+    others: tuple[Any, ...] = ()  # the law of each of `Query.others`
 
 
 # From a block's distribution to (draws, rows, grid), or to (draws, rows) if there is no axis.
+# With `Query.causes` it is to (draws, rows, grid, causes).
 Formula = Callable[[CureDistribution, Block], Tensor]
 # From a block of values, (draws, rows, columns), to what is kept of it, (rows, columns, ...).
 Reduction = Callable[[Tensor], Any]
@@ -54,7 +62,12 @@ Prediction = Any
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """A fit, and how it is to answer. The fields are the options of `Fit`'s predictions."""
+    """A fit, and how it is to answer. Most fields are the options of `Fit`'s predictions.
+
+    Attributes:
+        others: The other ways to leave, which a formula finds in its `Block`.
+        causes: Their labels and the fit's, if the answer has a value for each.
+    """
 
     state: FitState
     level: float = 0.95
@@ -63,6 +76,8 @@ class Query:
     max_draws: int | None = None
     errors: Errors = "raise"
     progress: bool | None = None
+    others: tuple[OtherCause, ...] = ()
+    causes: pd.Index | None = None
 
     def __post_init__(self) -> None:
         check_choice("draws", self.draws, (True, False))
@@ -99,7 +114,11 @@ class Query:
         subjects = self.read(frame, axis, survived, reference)
         values = self.tabulate(subjects, formula, axis)
         warn(*subjects.faults.warnings("are NaN"))
-        return self.present(values, frame.index, axis if isinstance(axis, pd.Index) else None)
+        if self.causes is not None:
+            shape = len(values), len(_grid(axis)), len(self.causes), values.shape[-1]
+            values = values.reshape(shape).swapaxes(1, 2)
+        axes = (x for x in (frame.index, self.causes, axis) if isinstance(x, pd.Index))
+        return self.present(values, *axes)
 
     def read(
         self,
@@ -111,17 +130,18 @@ class Query:
     ) -> Subjects:
         """`faults` is a record to share with another frame, whose rows are paired with these."""
         if not len(frame):  # A misspelt column is not to wait for the first night that has rows.
-            for name in (x for design in self.state.schema.designs.values() for x in design.reads):
+            readers: list[Any] = [*self.state.schema.designs.values(), *self.others]
+            for name in (x for reader in readers for x in reader.reads):
                 find_column(frame, name)
         faults = faults or Faults(frame.index) if self.errors == "coerce" else None
-        return read_subjects(self.state, frame, axis, survived, reference, faults)
+        return read_subjects(self.state, frame, axis, survived, reference, faults, self.others)
 
     def tabulate(
         self, subjects: Subjects, formula: Formula, axis: Axis, reduce: Reduction | None = None
     ) -> Array:
         """(rows, columns, k): the band, the estimate or every draw, or else one other number."""
         good, faults = np.flatnonzero(subjects.faults.good), subjects.faults
-        values = self._allocate(len(faults.good), len(_grid(axis)), reduce is not None)
+        values = self._allocate(len(faults.good), self.width(axis), reduce is not None)
         values[~faults.good] = np.nan
         for span, which, blocks in self.slabs(scorable(subjects), formula, axis):
             is_in_place = which is None and len(good) == len(values)
@@ -148,7 +168,7 @@ class Query:
                     bar.update(step := size * rows.stop // quantity.rows - done)
                     done += step
 
-            for span, cases in subjects.slabs(self.state):
+            for span, cases in subjects.slabs(self.state, self.others):
                 # One estimate costs less than the search for a row's equal.
                 cases, which = (cases, None) if self.draws or self.point else cases.distinct()
                 yield span, which, counted(self.evaluate(cases, formula, axis, span.start), span)
@@ -158,24 +178,33 @@ class Query:
     ) -> Quantity:
         """The formula for each draw and case. `offset` is the first case's place in its frame."""
         grid, draws = cases.x.new_tensor(_grid(axis)), self.draw_count
-        distribution_of = self._distributions
+        distribution_of, each = self._distributions, self.width(None)
 
         def at(rows: slice) -> Callable[[slice], Tensor]:
-            x, z, own, survived, other_x, other_z = cases.take(rows)
+            x, z, own, survived, other_x, other_z, more = cases.take(rows)
             distribution = distribution_of(x, z)
             other = (
                 None if other_x is None or other_z is None else distribution_of(other_x, other_z)
             )
             start = None if survived is None else survived.squeeze(0)
             place = slice(rows.start + offset, rows.stop + offset)
+            parts = () if more is None else more.split([cause.width for cause in self.others], 1)
+            laws = tuple(cause.law(part) for cause, part in zip(self.others, parts, strict=True))
 
             def block(part: slice) -> Tensor:
-                where = Block(place, grid[part] if own is None else own[:, None], start, other)
-                return formula(distribution, where).reshape(draws, len(x), -1)
+                first, skipped = divmod(part.start, each)
+                times = grid[first : -(-part.stop // each)] if own is None else own[:, None]
+                values = formula(distribution, Block(place, times, start, other, laws))
+                return values.reshape(draws, len(x), -1).narrow(2, skipped, part.stop - part.start)
 
             return block
 
-        return Quantity(at, draws, len(cases.x), len(grid))
+        room = max(draws, _DRAWS_OF_ROOM) if self.others else draws
+        return Quantity(at, room, len(cases.x), self.width(axis))
+
+    def width(self, axis: Axis) -> int:
+        """How many values a row has: one for each time, and within that for each cause."""
+        return len(_grid(axis)) * (1 if self.causes is None else len(self.causes))
 
     def reduce(self, block: Tensor) -> Array:
         """From (draws, rows, columns) to what was asked for, (rows, columns, k)."""
@@ -192,18 +221,16 @@ class Query:
             )
         table = self._allocate(1, len(labels))
         table[:] = self.reduce(values.unsqueeze(1))
-        answer = self.present(table, None, labels)
+        answer = self.present(table, labels)
         return answer if is_axis or not self.draws else answer.squeeze(-1)
 
-    def present(self, values: Array, labels: pd.Index | None, axis: pd.Index | None) -> Prediction:
-        """A table as a frame, or as draws. An index of None marks an axis that is not there."""
+    def present(self, values: Array, *axes: pd.Index) -> Prediction:
+        """A table as a frame, or as draws. The axes label all of its own but the last."""
         if self.draws:
-            w, sizes = self.state.run.w, [len(x) for x in (labels, axis) if x is not None]
-            return (
-                torch.from_numpy(values).permute(2, 0, 1).reshape(*w.shape[:2], *sizes).to(w.device)
-            )
+            w, draws = self.state.run.w, torch.from_numpy(values).movedim(-1, 0)
+            return draws.reshape(*w.shape[:2], *map(len, axes)).to(w.device)
         names = ["estimate"] if self.point else BAND
-        index = axis if labels is None else labels if axis is None else _crossed(labels, axis)
+        index = functools.reduce(_crossed, axes)
         return pd.DataFrame(values.reshape(-1, len(names)), index, names, copy=False)
 
     @cached_property
@@ -218,11 +245,7 @@ class Query:
 
     @cached_property
     def _distributions(self) -> Callable[[Tensor, Tensor], CureDistribution]:
-        run = self.state.run
-        if self.point:  # With no τ, a group that the fit never saw has an effect of 0.
-            return quick_distributions(run.model, posterior_mean(run)[None], None, self._kept)
-        w, log_tau = run.w.flatten(0, 1), run.trace.log_tau.flatten(0, 1)
-        return quick_distributions(run.model, w, log_tau, self._kept)
+        return distributions_at(self.state.run, None if self.point else self._kept)
 
     def _allocate(self, rows: int, columns: int, is_single: bool = False) -> Array:
         if is_single or not self.draws:
@@ -245,6 +268,16 @@ class Query:
             )
         faults.add("the prediction overflows", lost)
         values[lost] = np.nan
+
+
+def distributions_at(
+    run: Run, kept: Tensor | slice | None
+) -> Callable[[Tensor, Tensor], CureDistribution]:
+    """From rows' design matrices to their law under some draws, or else at the posterior mean."""
+    if kept is None:  # With no τ, a group that the fit never saw has an effect of 0.
+        return quick_distributions(run.model, posterior_mean(run)[None], None, slice(None))
+    w, log_tau = run.w.flatten(0, 1), run.trace.log_tau.flatten(0, 1)
+    return quick_distributions(run.model, w, log_tau, kept)
 
 
 def probability_axis(probabilities: Any) -> pd.Index:

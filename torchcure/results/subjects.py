@@ -1,8 +1,8 @@
 """The rows that a prediction is for: from a frame and its times to tensors."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from torchcure.results.faults import Faults
 
 # 128 MB of design matrix are made at a time, however many rows there are.
 _SLAB_ELEMENTS = 2**24
+FINITE = float(np.finfo(float).max)
 
 
 class Limit(NamedTuple):
@@ -43,6 +44,25 @@ class OwnTimes(NamedTuple):
 Axis = pd.Index | OwnTimes | None
 
 
+class OtherCause(Protocol):
+    """Another way to leave, and what it needs of each row."""
+
+    @property
+    def reads(self) -> list[str]: ...
+
+    @property
+    def width(self) -> int: ...
+
+    def screened(self, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+        """The columns that it reads, with the rows that it cannot score set aside."""
+
+    def columns(self, frame: pd.DataFrame) -> Tensor:
+        """(n, width)."""
+
+    def law(self, columns: Tensor) -> Any:
+        """What gives those rows' `survival` and `hazard`."""
+
+
 class Cases(NamedTuple):
     """Rows as tensors. A field with one row stands for all."""
 
@@ -52,6 +72,7 @@ class Cases(NamedTuple):
     survived: Tensor | None = None
     reference_x: Tensor | None = None
     reference_z: Tensor | None = None
+    others: Tensor | None = None  # each other cause's columns, side by side
 
     def take(self, rows: Any) -> "Cases":
         return Cases._make(x if x is None or len(x) != len(self.x) else x[rows] for x in self)
@@ -78,11 +99,11 @@ class Subjects(NamedTuple):
     survived: Array | None = None
     reference: pd.DataFrame | None = None
 
-    def slabs(self, state: FitState) -> Iterator[tuple[slice, Cases]]:
-        spans = list(_spans(state, len(self.frame)))
+    def slabs(self, state: FitState, others: Sequence[OtherCause]) -> Iterator[tuple[slice, Cases]]:
+        spans = list(_spans(state, len(self.frame), sum(other.width for other in others)))
         for span in spans:
             try:
-                cases = _cases(state, self.take(span) if len(spans) > 1 else self)
+                cases = _cases(state, self.take(span) if len(spans) > 1 else self, others)
             except ValueError as error:
                 if len(spans) == 1:
                     raise
@@ -104,6 +125,7 @@ def read_subjects(
     survived: Any = None,
     reference: pd.DataFrame | None = None,
     faults: Faults | None = None,
+    others: Sequence[OtherCause] = (),
 ) -> Subjects:
     """With `faults`, a bad row is recorded there and left in place, for `scorable` to drop."""
     own = None
@@ -117,8 +139,13 @@ def read_subjects(
     if faults is None:
         return Subjects(frame, Faults(frame.index), own, start, reference)
     if reference is not None and len(reference) == len(frame):
-        reference = _screened(state, reference, faults)
-    return Subjects(_screened(state, frame, faults), faults, own, start, reference)
+        reference = screened(state, reference, faults)
+    clean = screened(state, frame, faults)
+    if others:
+        tables = [*(other.screened(frame, faults) for other in others), clean]
+        columns = {name: x.array for table in tables for name, x in table.items()}
+        clean = pd.DataFrame(columns, frame.index, copy=False)
+    return Subjects(clean, faults, own, start, reference)
 
 
 def scorable(subjects: Subjects) -> Subjects:
@@ -135,19 +162,20 @@ def design_matrices(state: FitState, frame: pd.DataFrame) -> tuple[Tensor, Tenso
     return x, z
 
 
-def _spans(state: FitState, rows: int) -> Iterator[slice]:
-    width = sum(state.run.model.layout.widths) + len(state.schema.names)
+def _spans(state: FitState, rows: int, more: int = 0) -> Iterator[slice]:
+    width = sum(state.run.model.layout.widths) + len(state.schema.names) + more
     return slices(rows, max(_SLAB_ELEMENTS // width, 1))
 
 
-def _cases(state: FitState, subjects: Subjects) -> Cases:
+def _cases(state: FitState, subjects: Subjects, others: Sequence[OtherCause]) -> Cases:
     frame, _, own, survived, reference = subjects
     times = (None if x is None else state.run.w.new_tensor(x) for x in (own, survived))
-    others = () if reference is None else design_matrices(state, reference)
-    return Cases._make([*design_matrices(state, frame), *times, *(others or (None, None))])
+    against = (None, None) if reference is None else design_matrices(state, reference)
+    more = torch.cat([x.columns(frame).to(state.run.w) for x in others], 1) if others else None
+    return Cases._make([*design_matrices(state, frame), *times, *against, more])
 
 
-def _screened(state: FitState, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+def screened(state: FitState, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
     frame = faults.covariates(frame, state.schema)
     for span in _spans(state, len(frame)):
         faults.survive(lambda rows: state.schema.covariates(frame.iloc[rows]), span)

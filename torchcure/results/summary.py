@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -55,16 +56,19 @@ def doubts(fit: FitState) -> list[Warning]:
     return [warning] if warning else []
 
 
-def as_text(fit: FitState, warnings: list[Warning]) -> str:
-    notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in _notes(fit, warnings)]
-    return "\n".join([*_heading(fit), "", _table(fit).to_string(index_names=False), "", *notes])
+def as_text(fits: Sequence[FitState], warnings: list[Warning]) -> str:
+    """One fit, or one for each competing cause."""
+    parts = ["\n".join(_heading(x)) + "\n\n" + _table(x).to_string(index_names=False) for x in fits]
+    notes = [textwrap.fill(x, 100, subsequent_indent="  ") for x in _all_notes(fits, warnings)]
+    return "\n\n".join([*parts, "\n".join(notes)])
 
 
-def as_html(fit: FitState, warnings: list[Warning]) -> str:
-    above, below = (
-        "<br>".join(map(html.escape, lines)) for lines in (_heading(fit), _notes(fit, warnings))
-    )
-    return f"<div><p>{above}</p>{_table(fit).to_html()}<p>{below}</p></div>"
+def as_html(fits: Sequence[FitState], warnings: list[Warning]) -> str:
+    def paragraph(lines: list[str]) -> str:
+        return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
+
+    parts = "".join(paragraph(_heading(fit)) + _table(fit).to_html() for fit in fits)
+    return f"<div>{parts}{paragraph(_all_notes(fits, warnings))}</div>"
 
 
 def _table(fit: FitState) -> pd.DataFrame:
@@ -96,14 +100,21 @@ def _heading(fit: FitState) -> list[str]:
     run = f"{chains:,} chains of {draws:,} draws, {plan.kernel} kernel"
     if plan.method == "laplace":
         run = f"Laplace approximation, {chains * draws:,} draws"
+    status = fit.schema.outcomes.status
     return [
+        *([f"Cause {status.cause!r}"] if status else []),
         f"{family} cure model: {census.rows:,} rows, {census.events:,} events",
         f"{baseline}{shape}, {spec.tail} tail, horizon {horizon:.4g}{unit}",
         f"{run}, seed {plan.seed}{' (partial)' if fit.run.partial else ''}",
     ]
 
 
-def _notes(fit: FitState, warnings: list[Warning]) -> list[str]:
+def _all_notes(fits: Sequence[FitState], warnings: list[Warning]) -> list[str]:
+    notes = dict.fromkeys(note for fit in fits for note in _notes(fit))
+    return [*notes, *(f"{type(warning).__name__}: {warning}" for warning in warnings)]
+
+
+def _notes(fit: FitState) -> list[str]:
     notes = [_MEANINGS[fit.run.model.spec.family], *[_LATENCY] * bool(fit.schema.latency.reads)]
     if names := dict.fromkeys(term.name for term in fit.schema.others if term.is_penalized):
         notes.append(f"sd(...) is the spread of a term's effects. effects() gives {listed(names)}.")
@@ -114,6 +125,13 @@ def _notes(fit: FitState, warnings: list[Warning]) -> list[str]:
             f"Times are read as rounded to {grid}{unit}. To say otherwise, pass rounding=None for "
             "exact times, another step, or time=(lower, upper)."
         )
-    if fit.schema.outcomes.background is not None:
+    if fit.schema.outcomes.status:
+        notes.append(
+            "A cause's fit is of its hazard, as if the others never happened. For its probability, "
+            "use cumulative_incidence on what fit_causes returned."
+        )
+    if link := fit.schema.outcomes.link:
+        notes.append(f"The background is a life table ({link.population}). Times are {link.unit}.")
+    if fit.schema.outcomes.has_background:
         notes.append("Hazards are in excess of the background, and cure means no excess risk.")
-    return notes + [f"{type(warning).__name__}: {warning}" for warning in warnings]
+    return notes

@@ -1,6 +1,6 @@
 """A fit as the named tensors and the JSON record of format 2."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -18,7 +18,7 @@ from torchcure.model.regression import PromotionTimeCure, blank_model
 from torchcure.model.start import Start
 from torchcure.posterior.options import Plan
 from torchcure.posterior.run import Run
-from torchcure.storage import format2, rows, terms
+from torchcure.storage import causes, format2, rows, terms
 from torchcure.storage.agreement import check_agreement
 from torchcure.storage.designs import design_record
 from torchcure.storage.labels import index_record
@@ -30,7 +30,8 @@ Tensors = dict[str, Tensor]
 def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
     run, schema, model = fit.run, fit.schema, fit.run.model
     extras = [terms.pack(k, term.part, x) for k, (term, x) in enumerate(schema.others.items())]
-    record = {
+    table, others = causes.pack(schema.outcomes)
+    record = others | {
         "spec": format2.SPEC.write(model.spec),
         "horizon": model.head.horizon,
         "cuts": model.head.baseline.cuts,
@@ -63,13 +64,32 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
         for name, slot in slots.items()
         if slot.attribute in held[group] and held[group][slot.attribute].numel()
     }
-    tensors |= {name: values for own, _ in extras for name, values in own.items()}
+    tensors |= table | {name: values for own, _ in extras for name, values in own.items()}
     if include_data:
         if fit.frame is None:
             raise ValueError("include_data=True needs the rows, and this fit was saved without.")
         tensors |= rows.pack(fit.frame, schema)
         record["labels"] = index_record(fit.frame.index)
     return tensors, record
+
+
+def pack_causes(fits: Sequence[FitState], include_data: bool) -> tuple[Tensors, dict[str, Any]]:
+    packed = [pack(fit, include_data) for fit in fits]
+    tensors = {
+        f"causes/{k}/{name}": x for k, (own, _) in enumerate(packed) for name, x in own.items()
+    }
+    return tensors, {"causes": [record for _, record in packed]}
+
+
+def unpack_causes(tensors: Tensors, record: Any) -> list[FitState]:
+    expect_names("the record", record, ["causes"])
+    unread, fits = dict(tensors), []
+    for k, own in enumerate(format2.CAUSES("causes", record["causes"])):
+        names = [name for name in unread if name.startswith(f"causes/{k}/")]
+        fits.append(unpack({name.split("/", 2)[2]: unread.pop(name) for name in names}, own))
+    expect_names("the tensors", unread, ())
+    causes.check_together(fits)
+    return fits
 
 
 def _kind(instance: object, kinds: Mapping[str, type]) -> str:
@@ -121,7 +141,7 @@ def _schema(saved: dict[str, Any], unread: Tensors) -> Schema:
         replace(saved[part], extras=tuple(extra for own, extra in extras if own == part))
         for part in PARTS
     )
-    return Schema(saved["outcomes"], incidence, latency)
+    return Schema(causes.take(saved, unread), incidence, latency)
 
 
 def _take_tensors(unread: Tensors, plan: Plan, layout: Layout) -> dict[str, Tensors]:

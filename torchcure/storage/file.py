@@ -18,9 +18,12 @@ from torchcure._settings import check_choice
 from torchcure._version import __version__
 from torchcure.frames.state import FitState
 from torchcure.storage import format1
-from torchcure.storage.contents import pack, unpack
+from torchcure.storage.contents import pack, pack_causes, unpack, unpack_causes
 
 FORMAT = 2
+
+# One fit, or one for each of several competing causes.
+Saved = FitState | list[FitState]
 
 # A header may be this long, and longer in a file with many values, since it holds the rows' labels.
 _HEADER_BYTES, _HEADER_BYTES_PER_BYTE = 8 * 2**20, 100
@@ -30,9 +33,11 @@ _MOST_TENSORS = 50_000
 _LONGEST_REASON = 1_500
 
 
-def write(fit: FitState, path: str | os.PathLike[str], include_data: bool) -> None:
+def write(fit: Saved, path: str | os.PathLike[str], include_data: bool) -> None:
     check_choice("include_data", include_data, (True, False))
-    tensors, record = pack(fit, include_data)
+    tensors, record = (
+        pack_causes(fit, include_data) if isinstance(fit, list) else pack(fit, include_data)
+    )
     tensors = {
         name: x.detach().cpu().clone(memory_format=torch.contiguous_format)
         for name, x in tensors.items()
@@ -67,7 +72,7 @@ def _replace(path: Path, content: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> FitState:
+def read(path: str | os.PathLike[str]) -> Saved:
     path = Path(path).expanduser()
     _check_header(path)
     try:
@@ -114,12 +119,14 @@ def _format_of(path: Path, metadata: dict[str, str]) -> int:
     return int(version)
 
 
-def _fit_of(tensors: dict[str, Tensor], text: str, version: int, refusal: str) -> FitState:
+def _fit_of(tensors: dict[str, Tensor], text: str, version: int, refusal: str) -> Saved:
     try:
         values = sum(x.numel() for x in tensors.values())
         if sum(map(text.count, "[{,")) > _ITEMS + _ITEMS_PER_VALUE * values:
             raise ValueError("Its record is too large.")
         record = json.loads(text)
+        if version > 1 and isinstance(record, dict) and "causes" in record:
+            return unpack_causes(tensors, record)
         return unpack(*(format1.upgrade(tensors, record) if version == 1 else (tensors, record)))
     except RecursionError:
         raise ValueError(f"{refusal} Its record is nested too deeply.") from None

@@ -11,8 +11,10 @@ import torch
 from torchcure.exceptions import DataWarning, FollowUpWarning
 from torchcure.frames.design import Design
 from torchcure.frames.follow_up import FollowUp
+from torchcure.frames.link import OLDEST, PER_YEAR
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import Census
+from torchcure.frames.status import MOST_CAUSES
 from torchcure.model.layout import Layout
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import MAX_CHAINS, Plan
@@ -26,6 +28,7 @@ from torchcure.storage.rules import (
     count,
     expect,
     flag,
+    label,
     list_of,
     number,
     one_of,
@@ -79,6 +82,19 @@ OUTCOMES = Record(OutcomeColumns, {
     "step":       ("step",       optional(number(1e-300))),
     "direction":  ("direction",  one_of("up", "down", "middle")),
 })  # fmt: skip
+STATUS = Record(dict, {
+    "cause":    ("cause",    label),
+    "causes":   ("causes",   list_of(label, MOST_CAUSES)),
+    "censored": ("censored", list_of(label)),
+})  # fmt: skip
+LIFE_TABLE = Record(dict, {
+    "age":    ("age",    text),
+    "year":   ("year",   optional(text)),
+    "unit":   ("unit",   one_of(*PER_YEAR)),
+    "by":     ("by",     list_of(text, 100)),
+    "strata": ("strata", list_of(list_of(label, 100), 10**6)),
+    "end":    ("end",    optional(number(0, 1e6))),
+})  # fmt: skip
 CENSUS = Record(Census, {"rows": ("rows", count(1)), "events": ("events", count(1))})
 FOLLOW_UP = Record(FollowUp, {
     "late_share":               ("late_share",               number(0, 1 + 1e-9)),
@@ -109,22 +125,26 @@ def _design(name: str, record: Any) -> Design:
 
 
 RECORD: dict[str, Rule] = {
-    "spec":      SPEC,
-    "horizon":   positive,
-    "cuts":      optional(list_of(number(0, 1))),
-    "terms":     list_of(lambda _, record: record, 1_000),  # `terms.take` reads each.
-    "plan":      PLAN,
-    "digest":    _digest,
-    "partial":   flag,
-    "doubts":    list_of(text, 100),
-    "outcomes":  OUTCOMES,
-    "incidence": _design,
-    "latency":   _design,
-    "census":    CENSUS,
-    "follow_up": FOLLOW_UP,
-    "warnings":  list_of(WARNING),
-    "labels":    optional(index_from),
+    "spec":       SPEC,
+    "horizon":    positive,
+    "cuts":       optional(list_of(number(0, 1))),
+    "terms":      list_of(lambda _, record: record, 1_000),  # `terms.take` reads each.
+    "plan":       PLAN,
+    "digest":     _digest,
+    "partial":    flag,
+    "doubts":     list_of(text, 100),
+    "outcomes":   OUTCOMES,
+    "status":     optional(STATUS),
+    "life_table": optional(LIFE_TABLE),
+    "incidence":  _design,
+    "latency":    _design,
+    "census":     CENSUS,
+    "follow_up":  FOLLOW_UP,
+    "warnings":   list_of(WARNING),
+    "labels":     optional(index_from),
 }  # fmt: skip
+# A file of competing events has this as its one name: the record of each cause's fit.
+CAUSES = list_of(lambda _, record: record, MOST_CAUSES)
 
 
 def axes(layout: Layout, chains: int, draws: int) -> dict[str, int]:
@@ -168,6 +188,11 @@ TRACE = {
     "delta":      Slot("delta",      "chain draw J", 0),
     "acceptance": Slot("acceptance", "chain draw", 0, 1),
     "divergent":  Slot("divergent",  "chain draw", 0, 1, torch.bool),
+}  # fmt: skip
+RATES = {
+    "hazards": Slot("hazards", "strata years ages", 0, 1e6),
+    "years":   Slot("years",   "years", 0, 1e6),
+    "ages":    Slot("ages",    "ages", 0, OLDEST),
 }  # fmt: skip
 DIAGNOSTICS = {"rhat": Slot("rhat", "summary", 0)}  # 0 where it is not finite
 COORDINATES = {

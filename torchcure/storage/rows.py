@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcure.frames.columns import Label, as_categorical, find_columns, level_codes, numbers
 from torchcure.frames.design import Variables
+from torchcure.frames.link import decimal_years
 from torchcure.frames.schema import Schema
 from torchcure.storage.rules import Slot
 
@@ -18,14 +19,21 @@ def _levels(schema: Schema) -> Variables:
     sources = [x.variables for x in schema.designs.values()]
     sources += [x.variables for x in schema.others.values()]
     labelled = {name: levels for own in sources for name, levels in own.items() if levels}
-    return dict.fromkeys(schema.names) | labelled
+    link, status = schema.outcomes.link, schema.outcomes.status
+    others: Variables = {status.column: status.levels} if status else {}
+    if link is not None:
+        reads = {name for own in sources for name in own}
+        others |= {x: link.population.levels(x) for x in link.population.by if x not in reads}
+    return dict.fromkeys(schema.names) | others | labelled
 
 
 def pack(frame: pd.DataFrame, schema: Schema) -> dict[str, Tensor]:
     table = find_columns(frame, schema.names)
 
     def values(name: str, levels: list[Label] | None) -> Tensor:
-        column = table[name]
+        column, link = table[name], schema.outcomes.link
+        if link is not None and levels is None and name == link.year:
+            return torch.from_numpy(decimal_years(column))
         return torch.from_numpy(numbers(column) if levels is None else level_codes(column, levels))
 
     return {f"data/{name}": values(name, levels) for name, levels in _levels(schema).items()}

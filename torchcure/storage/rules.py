@@ -36,6 +36,12 @@ def text(name: str, value: Any) -> str:
     return str(value)
 
 
+def label(name: str, value: Any) -> Any:
+    is_plain = isinstance(value, str | int) or (isinstance(value, float) and not math.isnan(value))
+    expect(is_plain, name, "a text, a number or a flag", value)
+    return value
+
+
 def one_of(*allowed: object) -> Rule:
     def rule(name: str, value: Any) -> Any:
         check_choice(name, value, allowed)

@@ -1,0 +1,101 @@
+"""A column that says how each row ended: by one of several causes, or by censoring."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torchcure.frames.columns import (
+    Label,
+    column_name,
+    find_column,
+    find_levels,
+    level_codes,
+    listed,
+)
+
+MOST_CAUSES = 20
+
+
+@dataclass(frozen=True)
+class Status:
+    """The column as one of its causes sees it, in the place of a column of events."""
+
+    column: str
+    cause: Label
+    causes: tuple[Label, ...]
+    censored: tuple[Label, ...]
+
+    @property
+    def levels(self) -> list[Label]:
+        return [*self.causes, *self.censored]
+
+    def codes(self, frame: pd.DataFrame) -> NDArray[np.intp]:
+        """Each row's position among the causes, or −1 if it is censored."""
+        codes = level_codes(find_column(frame, self.column), self.levels)
+        return np.where(codes < len(self.causes), codes, -1)
+
+    def is_own(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
+        return np.equal(self.codes(frame), self.causes.index(self.cause))
+
+    def own(self, name: str, given: Any) -> Any:
+        """This cause's part of an argument, which is for all causes or is a dict by cause."""
+        if not isinstance(given, Mapping):
+            return given
+        if unknown := [key for key in given if key not in self.causes]:
+            raise ValueError(
+                f"{name} has an entry for {listed(unknown)}, but the causes in column "
+                f"{self.column!r} are {listed(self.causes, MOST_CAUSES)}."
+            )
+        return given.get(self.cause)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Name the cause in an error."""
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"For cause {self.cause!r}: {error}") from error
+
+
+def by_cause(warnings: Mapping[Label, list[Warning]]) -> list[Warning]:
+    """Each distinct warning once, with the causes that it is for."""
+    found = defaultdict(list)
+    for cause, own in warnings.items():
+        for warning in own:
+            found[type(warning), str(warning)].append(cause)
+    return [
+        kind(f"For cause{'s' * (len(causes) > 1)} {listed(causes)}: {text}")
+        for (kind, text), causes in found.items()
+    ]
+
+
+def read_statuses(frame: pd.DataFrame, cause: Any, censored: Any) -> list[Status]:
+    """One for each cause, in a categorical column's own order, or else sorted."""
+    name = column_name("cause", cause)
+    levels = find_levels(find_column(frame, name))
+    marks = list(censored) if pd.api.types.is_list_like(censored) else [censored]
+    marks = [] if censored is None else marks
+    if absent := [mark for mark in marks if mark is pd.NA or mark not in levels]:
+        texts = {str(level).casefold(): level for level in levels}
+        close = get_close_matches(str(absent[0]).casefold(), texts, 1)
+        hint = f"Did you mean {texts[close[0]]!r}? " if close else ""
+        raise ValueError(
+            f"censored is {listed(absent)}, but column {name!r} holds only {listed(levels, 12)}. "
+            f"{hint}If no row is censored, pass censored=None."
+        )
+    causes = tuple(level for level in levels if level not in marks)
+    if not 2 <= len(causes) <= MOST_CAUSES:
+        remedy = "For one kind of event, use tc.fit." if len(causes) < 2 else "Merge the rare ones."
+        raise ValueError(
+            f"Column {name!r} must hold 2 to {MOST_CAUSES} causes besides censoring, but it holds "
+            f"{listed(causes) or 'none'}. {remedy}"
+        )
+    others = tuple(level for level in levels if level in marks)
+    return [Status(name, own, causes, others) for own in causes]

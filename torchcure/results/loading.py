@@ -1,0 +1,16 @@
+"""From a file to the kind of fit that it holds."""
+
+import os
+from typing import Any
+
+from torchcure import storage
+from torchcure._torch_settings import with_default_settings
+from torchcure.results.causes_fit import CausesFit
+from torchcure.results.fit import Fit
+
+
+@with_default_settings
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the `Fit` or `CausesFit` that `save` wrote, onto the CPU. No code in the file is run."""
+    saved = storage.read(path)
+    return CausesFit(saved) if isinstance(saved, list) else Fit(saved)
