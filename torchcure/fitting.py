@@ -230,7 +230,9 @@ def fit_causes(
     for k, (status, problem) in enumerate(zip(statuses, problems, strict=True)):
         apart = replace(options, seed=derive_seed(seed, k))  # The causes' draws are independent.
         with status.blamed():
-            states.append(_drawn(problem, apart, apart.plan(problem.model.layout, len(frame))))
+            states.append(
+                _drawn(problem, apart, apart.plan(problem.model.layout, len(problem.data)))
+            )
         # The seed that a fit reports is the one that repeats the whole call.
         states[k].run.plan = states[k].run.plan._replace(seed=seed)
     warn(*by_cause({x.cause: doubts(y) for x, y in zip(statuses, states, strict=True)}))

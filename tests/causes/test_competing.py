@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import torchcure as tc
-from experiments.causes_coverage import ENDINGS, cumulative_hazard, incidences
+from experiments.causes_coverage import ENDINGS, cumulative_hazard, incidences, loan_book
+
+MONTHS = np.arange(0, 60.005, 0.01)
 
 
 def test_each_cause_is_fitted_with_the_others_as_censorings(fit_loans, loans):
@@ -22,24 +25,45 @@ def test_each_cause_is_fitted_with_the_others_as_censorings(fit_loans, loans):
         assert causes.summary().loc[cause].equals(causes.fits[cause].summary())
 
 
-@pytest.mark.filterwarnings("ignore::torchcure.DataWarning")
-@pytest.mark.parametrize("shift", [0, -1.5, -3], ids=["up", "middle", "down"])
-def test_causes_that_share_a_step_are_not_biased(shift):
-    """The weights are the expected counts, so there is no sampling error, and the posterior sd of
-    an incidence is below 0.001. Censoring at either end of the step would be out by over 0.005."""
-    months, ends = np.arange(0, 60.005, 0.01), np.arange(3, 61, 3)
-    hazards = [
-        cumulative_hazard((0.3, 0, *law[2:]), np.zeros(1), months) for law in ENDINGS.values()
-    ]
+def largest_error(fit_loans, hazards, step, shift=0, **changes):
+    """Of a fit to the counts that 100,000 loans are expected to give: there is no sampling error."""
+    ends = np.arange(step, 61, step)
     true = incidences(hazards, 100 * ends)[0]
-    counts = 1e6 * np.append(np.diff(true, prepend=0), 1 - true[:, -1].sum())
+    counts = 1e5 * np.append(np.diff(true, prepend=0), 1 - true[:, -1].sum())
     status = [*np.repeat(list(ENDINGS), len(ends)), "open"]
-    data = pd.DataFrame({"t": [*ends + shift, *ends + shift, 60], "end": status, "n": counts})
-    model = {"weights": "n", "spec": tc.Spec(tail="open"), "method": "laplace", "seed": 0}
-    causes = tc.fit_causes(data, time="t", cause="end", censored="open", **model)
-    assert [fit.rounding for fit in causes.fits.values()] == [3, 3]
+    data = pd.DataFrame({"months": [*ends + shift] * 2 + [60], "status": status, "n": counts})
+    causes = fit_loans(data, weights="n", incidence=None, latency=None, **changes)
+    assert [fit.rounding for fit in causes.fits.values()] == [step, step]
     found = causes.cumulative_incidence(data[:1], ends, point=True)["estimate"]
-    assert found.to_numpy() == pytest.approx(true.ravel(), abs=0.002)
+    return np.abs(found - true.ravel()).max()
+
+
+@pytest.mark.parametrize("shift", [0, -0.5, -1], ids=["up", "middle", "down"])
+def test_causes_that_share_a_month_are_not_biased(fit_loans, shift):
+    """The posterior sd is 0.0015. To censor at either end of the month would be out by 0.0045."""
+    hazards = [cumulative_hazard((0.3, 0, *x[2:]), np.zeros(1), MONTHS) for x in ENDINGS.values()]
+    assert largest_error(fit_loans, hazards, 1, shift) < 0.0005
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_nor_are_steady_causes_that_share_a_year(fit_loans):
+    """Over half of the loans that are left end in each step."""
+    hazards, spec = [MONTHS[None] * 0.02, MONTHS[None] * 0.05], tc.Spec(tail="open")
+    assert largest_error(fit_loans, hazards, 12, spec=spec, rounding=12) < 0.0015
+
+
+@pytest.mark.parametrize("step", [1, 6])
+def test_weights_and_late_entry_with_rounded_times(fit_loans, step):
+    """Weights are repeats, and a loan's time may be cut into spells."""
+    data = loan_book(1, 400, step).assign(n=lambda x: 1 + x.index % 2, entry=0.0)
+    long = data["months"] > 12
+    spells = [data[long].assign(months=12.0, status="open"), data.assign(entry=12.0 * long)]
+    repeated = fit_loans(data.loc[data.index.repeat(data["n"])], latency=None)
+    cut = fit_loans(pd.concat(spells), entry="entry", weights="n", latency=None)
+    for one, other in zip(repeated.fits.values(), cut.fits.values(), strict=True):
+        torch.testing.assert_close(one.model.vector(), other.model.vector(), atol=1e-3, rtol=0)
+        assert len(one.residuals()) == data["n"].sum()
+        assert tc.plots.residuals(other, ax=Figure().subplots()).lines
 
 
 def test_no_event_at_all(causes, loans):

@@ -9,6 +9,7 @@ import torch
 
 import torchcure as tc
 from experiments.causes_coverage import background, life_table, registry, yearly_rate
+from torchcure.results.fit import state_of
 
 RATES = life_table()
 KEYS = {"age": "age", "year": "year", "by": "sex"}
@@ -147,9 +148,11 @@ def test_a_table_gives_the_fit_of_rates_matched_by_hand(fit_patients, patients, 
         rate, model["spec"] = rate * 12 / 365.25, tc.Spec(horizon=1800)
         linked["background"] = tc.LifeTable(RATES, **KEYS, rate="rate").link(age="age", year="year")
     by_table = fit_patients(data, **model, **linked)
+    # A censored row's rate is no part of the likelihood, but moves where the search starts.
+    rate = np.where(data["dead"], rate, state_of(by_table).schema.read(data).background)
     by_hand = fit_patients(data.assign(rate=rate), background="rate", **model)
     assert by_table.rounding == by_hand.rounding == (1 if design == "rounded" else None)
-    torch.testing.assert_close(by_table.model.vector(), by_hand.model.vector(), atol=2e-3, rtol=0)
+    torch.testing.assert_close(by_table.model.vector(), by_hand.model.vector(), atol=1e-5, rtol=0)
     torch.testing.assert_close(by_table.log_likelihood(), by_table.log_likelihood(data))
     assert (by_table.life_years_lost(data[:3]) > 0).all(axis=None)
 

@@ -122,6 +122,7 @@ def test_an_average_is_taken_within_each_draw(net, rows, name, among):
     torch.testing.assert_close(found, mean(one) - mean(other))
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 def test_what_needs_a_life_table_says_so(fit_patients, patients, causes, rows):
     with pytest.raises(ValueError, match="column 'rate' has a rate only at"):
         fit_patients(patients.assign(rate=0.002), background="rate").life_years_lost(rows)
@@ -142,6 +143,7 @@ def test_doubtful_discounts(causes, rows):
         fit.average_restricted_mean(rows, np.inf)
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 def test_a_table_in_which_nobody_dies(fit_patients, rows):
     table = tc.LifeTable({"age": [0], "mx": [0.0]}, age="age", rate="mx")
     fit = fit_patients(background=table.link(age="age", unit="months"))

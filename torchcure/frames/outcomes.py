@@ -24,6 +24,7 @@ from torchcure.frames.status import Status
 from torchcure.frames.tables import as_values
 from torchcure.model.data import CureData
 from torchcure.model.rounding import Direction, Grid, find_grid, grid_of
+from torchcure.model.shared_steps import split_other_events
 
 Rounding = Literal["auto"] | float | datetime.timedelta | None
 
@@ -114,8 +115,7 @@ class OutcomeColumns:
         if self.status is not None:
             is_own = self.status.is_own(frame)
             if self.grid is not None:
-                # Another cause's event ends the time at risk within its step. To put it at either
-                # end would bias this cause's hazard by half of the other's in a step.
+                # Another cause's event ends the time at risk within its step. See `to_fit`.
                 middle = (outcomes["time"] + outcomes["upper"]) / 2
                 outcomes |= {x: np.where(is_own, outcomes[x], middle) for x in ("time", "upper")}
             outcomes["event"] = is_own * 1.0
@@ -123,6 +123,12 @@ class OutcomeColumns:
             time = find_column(frame, self.time)
             outcomes["background"] = self.link.rates(frame, CureData(**outcomes), time)
         return outcomes
+
+    def to_fit(self, frame: pd.DataFrame, rows: CureData) -> CureData:
+        """The rows that were read, as the sampler takes them: some may be split in two."""
+        if self.status is None or self.grid is None:
+            return rows
+        return split_other_events(rows, CureData(**self.of_any_cause(frame)))
 
     def of_any_cause(self, frame: pd.DataFrame) -> dict[str, Array]:
         """`read`, with an event of any cause as an event, and with no life table."""

@@ -64,7 +64,7 @@ class Problem:
         follow_up = assess_follow_up(rows, lives)
         if warning := follow_up_warning(follow_up, tail=spec.tail, shared=schema.shared):
             warnings.append(warning)
-        rows = rows.to(request.device)
+        rows = columns.to_fit(frame, rows).to(request.device)
         model = model_for(rows, spec, list(schema.others))
         check_compatible(model, rows)
         warnings += outcome_cautions(columns, model, rows)
@@ -74,5 +74,5 @@ class Problem:
         return cls(kept, schema, rows, model, follow_up, warnings)
 
     def solved(self, run: Run) -> FitState:
-        census = Census(len(self.data), int(self.data.event.sum()))
+        census = Census(len(self.frame), int(self.data.event.sum()))
         return FitState(run, self.schema, census, self.warnings, self.follow_up, self.frame)

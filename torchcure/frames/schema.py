@@ -80,9 +80,10 @@ class Schema:
         return torch.from_numpy(x), torch.from_numpy(z)
 
     def read(self, frame: pd.DataFrame) -> CureData:
+        """The rows as the sampler takes them."""
         outcomes = self.outcomes.read(frame)
         x, z = self.covariates(frame)
-        return CureData(incidence=x, latency=z, **outcomes)
+        return self.outcomes.to_fit(frame, CureData(incidence=x, latency=z, **outcomes))
 
 
 def _covariates(design: Design) -> dict[str, str]:

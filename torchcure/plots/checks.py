@@ -118,7 +118,7 @@ def residuals(
 
 def _cox_snell(fit: Fit, frame: pd.DataFrame, ax: Axes | None) -> Axes:
     _refuse_outcomes(fit, "A Cox-Snell plot", "upper", "background")
-    rows = state_of(fit).schema.read(frame)
+    rows = CureData(**state_of(fit).schema.outcomes.read(frame))
     if rows.upper is None:
         residual = torch.tensor(fit.residuals(frame)["cox_snell"].to_numpy())
     else:
