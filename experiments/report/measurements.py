@@ -68,6 +68,14 @@ def designs() -> str:
     return markdown(table, columns | {"Not converged": "{unconverged:.0f}"})
 
 
+def causes_coverage() -> str:
+    columns = {"Data": "{study}", "Quantity": "{quantity}"}
+    columns |= {"Coverage, % (se)": "{coverage:.1f} ({se:.1f})"}
+    columns |= {"By profile and time": "{least:.1f} to {most:.1f}"}
+    columns |= {"Largest bias (se)": "{bias:+.4f} ({bias_se:.4f})", "Of": "{truth:.3g}"}
+    return markdown(read("causes_coverage"), columns | {"Converged": "{converged:.0f}"})
+
+
 def networks() -> str:
     table = read("networks")
     names = {"log_likelihood": "Log-likelihood ↑", "brier": "Integrated Brier ↓"}

@@ -25,8 +25,8 @@ def test_each_cause_is_fitted_with_the_others_as_censorings(fit_loans, loans):
         assert causes.summary().loc[cause].equals(causes.fits[cause].summary())
 
 
-def largest_error(fit_loans, hazards, step, shift=0, **changes):
-    """Of a fit to the counts that 100,000 loans are expected to give: there is no sampling error."""
+def fit_expected(fit_loans, hazards, step, shift=0, **changes):
+    """A fit to the expected counts of 100,000 loans, with the steps' ends and the truth there."""
     ends = np.arange(step, 61, step)
     true = incidences(hazards, 100 * ends)[0]
     counts = 1e5 * np.append(np.diff(true, prepend=0), 1 - true[:, -1].sum())
@@ -34,22 +34,26 @@ def largest_error(fit_loans, hazards, step, shift=0, **changes):
     data = pd.DataFrame({"months": [*ends + shift] * 2 + [60], "status": status, "n": counts})
     causes = fit_loans(data, weights="n", incidence=None, latency=None, **changes)
     assert [fit.rounding for fit in causes.fits.values()] == [step, step]
-    found = causes.cumulative_incidence(data[:1], ends, point=True)["estimate"]
-    return np.abs(found - true.ravel()).max()
+    return causes, ends, true
 
 
 @pytest.mark.parametrize("shift", [0, -0.5, -1], ids=["up", "middle", "down"])
-def test_causes_that_share_a_month_are_not_biased(fit_loans, shift):
+def test_causes_that_share_a_month_are_not_biased(fit_loans, loans, shift):
     """The posterior sd is 0.0015. To censor at either end of the month would be out by 0.0045."""
     hazards = [cumulative_hazard((0.3, 0, *x[2:]), np.zeros(1), MONTHS) for x in ENDINGS.values()]
-    assert largest_error(fit_loans, hazards, 1, shift) < 0.0005
+    causes, ends, true = fit_expected(fit_loans, hazards, 1, shift, draws=4_000)
+    found = causes.cumulative_incidence(loans[:1], ends, point=True)["estimate"]
+    assert found.to_numpy() == pytest.approx(true.ravel(), abs=0.0005)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_nor_are_steady_causes_that_share_a_year(fit_loans):
-    """Over half of the loans that are left end in each step."""
-    hazards, spec = [MONTHS[None] * 0.02, MONTHS[None] * 0.05], tc.Spec(tail="open")
-    assert largest_error(fit_loans, hazards, 12, spec=spec, rounding=12) < 0.0015
+def test_nor_are_steady_hazards_that_share_a_year(fit_loans, loans):
+    """Over half of the loans end in each step. An even split would be out by 3 to 5%."""
+    rates, options = [0.02, 0.05], {"spec": tc.Spec(tail="open"), "rounding": 12}
+    causes, ends, _ = fit_expected(fit_loans, [x * MONTHS[None] for x in rates], 12, **options)
+    for fit, rate in zip(causes.fits.values(), rates, strict=True):
+        at_mode = fit.model(*fit.design_matrices(loans[:1])).survival(ends)[0]
+        assert -at_mode.log().numpy() == pytest.approx(rate * ends, rel=0.003)
 
 
 @pytest.mark.parametrize("step", [1, 6])

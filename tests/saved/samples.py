@@ -25,6 +25,12 @@ NESTED = (
     "cr(age, df=3, constraints='center') + C(site, contr.treatment(base='west')):center(w1)"
     " + standardize(np.log1p(`dose mg`)) + C(stage, contr.poly) + I(scale(w1) ** 2)"
 )
+RATES = pd.MultiIndex.from_product(
+    [["F", "M"], ["2000-2004", "2005-2009"], ["0-49", "50-69", "70+"]], names=["sex", "year", "age"]
+).to_frame(index=False)
+RATES["mx"] = np.outer([1, 0.9, 1.5, 1.4], [0.002, 0.01, 0.06]).ravel()
+TABLE = tc.LifeTable(RATES, age="age", year="year", rate="mx", by="sex")
+TERMS = "w1 + s(age, k=4) + (1 + w2 || site) + ridge(w2, `dose mg`) + offset(rate)"
 FITS = {
     "laplace": {"method": "laplace", "chains": 1},
     "block": {"incidence": ["w1", "site"]},
@@ -43,12 +49,49 @@ FITS = {
     "no_covariates": {"incidence": None, "latency": None},
     "rich": {"incidence": RICH, "latency": "0 + site + log(age)", "method": "laplace"},
     "nested": {"incidence": NESTED, "latency": "cc(age, df=3, constraints='center')"},
+    # From format 2 on. There the default tail is thin, and whole times are read as rounded.
+    "terms": {"incidence": TERMS, "latency": "w1 + (1 | stage)"},
+    "zero": {"spec": tc.Spec(tail="zero", knots=5)},
+    "life_table": {"time": "whole", "background": TABLE.link(age="age", year="day", unit="months")},
+    "causes": {"time": "whole", "cause": "status", "censored": "open", "latency": {"b": "age"}},
 }
 WITHOUT_DATA = ("laplace", "univariate", "entry_weights", "rich")
 
 
 def read_rows():
-    return pd.read_csv(ROWS, index_col=0, encoding="utf-8", float_precision="round_trip")
+    rows = pd.read_csv(ROWS, index_col=0, encoding="utf-8", float_precision="round_trip")
+    k = np.arange(len(rows))
+    return rows.assign(
+        sex=np.where(k % 2, "F", "M"),
+        day=pd.Timestamp("2001-03-01") + pd.to_timedelta(23 * k, "D"),
+        status=np.where(rows["event"], np.where(k % 3, "a", "b"), "open"),
+    )
+
+
+def fits_in(saved):
+    return list(saved.fits.values()) if isinstance(saved, tc.CausesFit) else [saved]
+
+
+def facts_of(saved, path):
+    """For competing events, the last cause's fit gives all but the terms."""
+    with safe_open(path, "pt") as file:
+        record, fit = json.loads(file.metadata()["fit"]), fits_in(saved)[-1]
+    facts = {"digest": record.get("causes", [record])[-1]["digest"], "partial": fit.partial}
+    facts |= {"tail": fit.spec.tail, "terms": [list(term) for term in saved.summary().index]}
+    return facts | {"rounding": fit.rounding}
+
+
+def answers_of(saved, name, rows):
+    answers, new = fit_answers(fits_in(saved)[-1], rows), rows[:3]
+    tables = {}
+    if name in ("life_table", "causes"):
+        tables["incidence by cause"] = saved.cumulative_incidence(new, TIMES)
+    if name == "life_table":
+        tables["all causes"] = saved.survival(new, TIMES, all_causes=True)
+        tables["years lost"] = saved.life_years_lost(new)
+    if name == "causes":
+        tables |= {"summaries": saved.summary(), "no event": saved.survival(new, TIMES)}
+    return answers | {name: table.to_numpy().tolist() for name, table in tables.items()}
 
 
 def fit_answers(fit, rows):
@@ -87,13 +130,12 @@ def write_fits(folder, rows):
     common |= {"latency": "w1", "spec": tc.Spec(knots=5), "chains": 2, "warmup": 30, "draws": 10}
     for name, changes in FITS.items():
         arguments = common | {"seed": 0, "progress": False} | changes
-        fit = interrupted(arguments) if name == "partial" else tc.fit(**arguments)
+        if name == "causes":
+            fit = tc.fit_causes(**{key: x for key, x in arguments.items() if key != "event"})
+        else:
+            fit = interrupted(arguments) if name == "partial" else tc.fit(**arguments)
         fit.save(path := folder / f"{name}.fit", include_data=name not in WITHOUT_DATA)
-        with safe_open(path, "pt") as file:
-            digest = json.loads(file.metadata()["fit"])["digest"]
-        facts = {"digest": digest, "partial": fit.partial, "tail": fit.spec.tail}
-        facts["terms"] = [list(term) for term in fit.summary().index]
-        yield path.name, facts | {"answers": fit_answers(fit, rows)}
+        yield path.name, facts_of(fit, path) | {"answers": answers_of(fit, name, rows)}
 
 
 def write_modules(folder, rows):

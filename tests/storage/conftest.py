@@ -12,8 +12,10 @@ def sample(tmp_path_factory):
 
     @functools.cache
     def path_of(name, version):
-        """A sample of format 1, or the same fit saved again."""
+        """A sample of format 1, or the same fit saved again, or one that is new in format 2."""
         old, new = FORMAT_1 / f"{name}.fit", folder / f"{name}.fit"
+        if not old.exists():
+            return FORMAT_1.with_name(f"format_{version}") / old.name
         if version == 1:
             return old
         tc.load(old).save(new, include_data=name not in ("laplace", "univariate"))

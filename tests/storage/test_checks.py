@@ -190,7 +190,9 @@ def test_a_fit_that_would_not_load_is_not_saved(sample, tmp_path):
 def test_the_tables_leave_nothing_out(sample):
     records = (format2.SPEC, format2.PLAN, format2.OUTCOMES, format2.CENSUS, format2.FOLLOW_UP)
     for kind, fields in map(dataclasses.astuple, records):
-        assert {attribute for attribute, _ in fields.values()} == set(kind.__annotations__)
+        # These two have records of their own.
+        held = set(kind.__annotations__) - {"link", "status"}
+        assert {attribute for attribute, _ in fields.values()} == held
     buffers = dict(tc.load(sample("block", 1)).model.named_buffers(recurse=False))
     groups = (format2.TRACE, Trace._fields), (format2.COORDINATES, Coordinates._fields)
     for slots, names in (*groups, (format2.BUFFERS, buffers)):

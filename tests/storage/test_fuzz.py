@@ -18,16 +18,18 @@ from hypothesis import strategies as st
 
 import torchcure as tc
 from tests.frames.formula_cases import seeded
-from tests.saved.samples import read_rows
+from tests.saved.samples import fits_in, read_rows
 from tests.storage.altering import File
 
 EXAMPLES = int(os.environ.get("TORCHCURE_FUZZ", "60"))
 ROWS = read_rows()
 NAMES = ["block", "laplace", "univariate", "piecewise", "pinned", "intervals", "background"]
+OTHER_CAUSES = ["life_table", "causes"]
 NUMBERS = [0, 1, -1, 2, 7, 0.5, 1e-300, 1e-100, 1e3, 1e9, 1e100, 1e308, math.nan, math.inf]
 ODD = [
     *(*NUMBERS, None, True, False, 10**9, 10**400, [], {}, [0], [[]], ["a"], [None], {"a": 1}),
     *("", "1", "time", "w1", "site", "open", "thin", "mixture", "increasing", "laplace", "float32"),
+    *("a", "b", "F", "age", "sex", "status", "days"),
     *("range", "levels", "dates", "int8", "__import__('os').getpid()", "scale(print(1)) ~ w1"),
 ]
 RESHAPES = [
@@ -49,7 +51,7 @@ def _audit(event, arguments):
 
 @pytest.fixture(scope="module", autouse=True)
 def _hook(sample):
-    for name in NAMES:  # Any lazy import happens now.
+    for name in NAMES + OTHER_CAUSES:  # Any lazy import happens now.
         tc.load(sample(name, 2))
     sys.addaudithook(_audit)
 
@@ -139,6 +141,39 @@ def test_an_altered_file_is_sound_or_refused(sample, tmp_path_factory, version, 
     with warnings.catch_warnings(action="ignore"):
         if fit := load(file.write(path)):
             assert_sound(fit, path)
+
+
+def alter_other_causes(file, data):
+    """The few names that are theirs would seldom be met among all."""
+    record = data.draw(st.sampled_from(file.record.get("causes", [file.record])))
+    own = {name: record[name] for name in ("life_table", "status") if record[name]}
+    tensors = {name: x for name, x in file.tensors.items() if name.startswith("life_table/")}
+    if tensors and data.draw(st.booleans()):
+        rest = {name: x for name, x in file.tensors.items() if name not in tensors}
+        alter_tensor(file._replace(tensors=tensors), data)
+        file.tensors.clear()
+        file.tensors.update(rest | tensors)
+    else:
+        alter_record(file._replace(record=own), data)
+        record.update(own)
+
+
+@pytest.mark.parametrize("alter", [alter_record, alter_tensor, alter_other_causes])
+@seeded(EXAMPLES)
+@given(name=st.sampled_from(OTHER_CAUSES), data=st.data())
+def test_so_is_one_with_other_causes(sample, tmp_path_factory, alter, name, data):
+    file, path = File.read(sample(name, 2)), tmp_path_factory.getbasetemp() / "altered.fit"
+    alter(file, data)
+    with warnings.catch_warnings(action="ignore"):
+        if saved := load(file.write(path)):
+            saved.save(path)
+            assert str(tc.load(path)) == str(saved)
+            with contextlib.suppress(ValueError):
+                shares = saved.cumulative_incidence(ROWS[:3], [6.0, math.inf], draws=True)
+                assert ((shares >= 0) & (shares.sum(-2, keepdim=True) <= 1 + 1e-9)).all()
+            with contextlib.suppress(ValueError):
+                assert (fits_in(saved)[0].life_years_lost(ROWS[:3]) > -1e-9).all(axis=None)
+            assert_sound(data.draw(st.sampled_from(fits_in(saved))), path)
 
 
 @pytest.mark.parametrize("version", [1, 2])

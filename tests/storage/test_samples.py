@@ -7,10 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from safetensors import safe_open
 
 import torchcure as tc
-from tests.saved.samples import WITHOUT_DATA, fit_answers, module_answers, read_rows
+from tests.saved.samples import (
+    WITHOUT_DATA,
+    answers_of,
+    facts_of,
+    fits_in,
+    module_answers,
+    read_rows,
+)
 
 SAVED = Path(__file__).parents[1] / "saved"
 EXPECTED = {
@@ -29,24 +35,24 @@ def samples(suffix):
 
 def assert_answers(answers, path):
     for name, expected in EXPECTED[path]["answers"].items():
-        np.testing.assert_allclose(answers[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
+        # These integrals are good to no more, so a better rule may move them.
+        atol = 2e-4 if name in ("incidence by cause", "years lost") else 1e-9
+        np.testing.assert_allclose(answers[name], expected, rtol=1e-6, atol=atol, err_msg=name)
 
 
 @samples(".fit")
 def test_a_fit_gives_its_answers_before_and_after_saving_again(path, tmp_path):
-    facts, first = EXPECTED[path], tc.load(path)
+    facts = {name: x for name, x in EXPECTED[path].items() if name != "answers"}
+    first = tc.load(path)
     first.save(tmp_path / "again.fit", include_data=path.stem not in WITHOUT_DATA)
     for fit in (first, tc.load(tmp_path / "again.fit")):
-        assert_answers(fit_answers(fit, ROWS), path)
-        assert [list(term) for term in fit.summary().index] == facts["terms"]
-        assert (fit.partial, fit.spec.tail) == (facts["partial"], facts["tail"])
-    with safe_open(tmp_path / "again.fit", "pt") as file:
-        assert json.loads(file.metadata()["fit"])["digest"] == facts["digest"]
+        assert_answers(answers_of(fit, path.stem, ROWS), path)
+        assert facts_of(fit, tmp_path / "again.fit") == {"rounding": None} | facts
 
 
 @samples(".fit")
 def test_a_fit_extends_on_its_own_rows_only(path):
-    fit = tc.load(path)
+    fit = fits_in(tc.load(path))[-1]
     before = fit.draws["phi"]
     with pytest.raises(ValueError, match="rows that were fitted"):
         fit.extend(1, ROWS[::-1])

@@ -118,7 +118,7 @@ class OutcomeColumns:
                 # Another cause's event ends the time at risk within its step. See `to_fit`.
                 middle = (outcomes["time"] + outcomes["upper"]) / 2
                 outcomes |= {x: np.where(is_own, outcomes[x], middle) for x in ("time", "upper")}
-            outcomes["event"] = is_own * 1.0
+            outcomes["event"] = is_own.astype(float)
         if self.link is not None:
             time = find_column(frame, self.time)
             outcomes["background"] = self.link.rates(frame, CureData(**outcomes), time)
@@ -173,7 +173,7 @@ class OutcomeColumns:
 
     def _ended(self, frame: pd.DataFrame) -> Array:
         if self.status is not None:
-            return (self.status.codes(frame) >= 0) * 1.0
+            return (self.status.codes(frame) >= 0).astype(float)
         return _events(find_column(frame, str(self.event)))
 
     def _times(self, column: pd.Series) -> Array:

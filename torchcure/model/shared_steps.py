@@ -38,7 +38,7 @@ def _share_at_risk(any_cause: CureData, is_own: Tensor, ends: Tensor) -> Tensor:
     """The share p of each row's step for which another cause's event counts as at risk.
 
     Let H be the step's hazard of any event among all rows, and h this cause's part of it. If they
-    are constant within the step, an event comes after g(H) / H of it, with g(x) = 1 − x / (e^x − 1).
+    are constant there, an event comes after g(H) / H of the step, with g(x) = 1 − x / (e^x − 1).
     This cause's fit puts its own at g(h) / h, so p = (g(H) − g(h)) / (H − h) makes the time at
     risk right. It is about 1/2 − (H + h) / 12.
     """

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
 from torchcure.model.cause_curves import aalen_johansen
@@ -12,7 +11,7 @@ from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
 from torchcure.results import incidence
 from torchcure.results.averages import cohort_mean
-from torchcure.results.causes_fit import CausesFit, joint_query, states_of
+from torchcure.results.causes_fit import CausesFit, joint_query
 
 _HATCHES = ("", "//", "..", "\\\\")
 
@@ -25,13 +24,7 @@ def cumulative_incidence(causes: CausesFit, *, data: Any = None, ax: Axes | None
     if not isinstance(causes, CausesFit):
         raise TypeError(f"causes must be what tc.fit_causes returns; got {type(causes).__name__}.")
     (query, own), labels = joint_query(causes, point=True), list(causes.fits)
-    # Each fit keeps only the columns that it read.
-    frames = [state.rows(data) for state in states_of(causes)]
-    frame = (
-        pd.DataFrame({k: x.array for f in frames for k, x in f.items()})
-        if data is None
-        else frames[0]
-    )
+    frame = query.state.rows(data)
     columns: Any = query.state.schema.outcomes
     rows = CureData(**columns.of_any_cause(frame))
     times = canvas.time_grid(float((rows.time if rows.upper is None else rows.upper).max()))
@@ -44,7 +37,7 @@ def cumulative_incidence(causes: CausesFit, *, data: Any = None, ax: Axes | None
     ax, tops = canvas.axes(ax), np.pad(fitted.cumsum(1).numpy(), ((0, 0), (1, 0)))
     for k, label in enumerate(labels):
         colour, hatch = canvas.COLOURS[k % len(canvas.COLOURS)], _HATCHES[k % len(_HATCHES)]
-        style = {"facecolor": (colour, 0.3), "edgecolor": "white", "hatch": hatch, "linewidth": 0}
+        style: Any = {"facecolor": (colour, 0.3), "edgecolor": "white", "hatch": hatch, "lw": 0}
         ax.fill_between(times, tops[:, k], tops[:, k + 1], label=str(label), **style)
         ax.plot(corners, np.append(0.0, seen[:, : k + 1].sum(1)).repeat(2), color=colour, lw=1)
     ax.set_ylim(bottom=0)

@@ -65,7 +65,8 @@ def fitted_curves(
     # A median curve over a whole cohort is costly, and a few hundred draws place it well.
     query = Query(state, max_draws=_CURVE_DRAWS)
     for label, rows, style in _groups(frame, by):
-        outcomes, faint = CureData(**columns.read(rows)), style | {"linewidth": 0.8, "alpha": 0.6}
+        outcomes = CureData(**columns.read(rows))
+        faint: dict[str, Any] = style | {"linewidth": 0.8, "alpha": 0.6}
         if columns.link is None:
             _draw_steps(ax, outcomes, **faint)
         else:

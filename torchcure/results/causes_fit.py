@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -132,5 +133,13 @@ def joint_query(causes: CausesFit, *options: Any, **named: Any) -> tuple[Query, 
     """A query of the fit with the fewest draws, with the rest as rivals, and that fit's place."""
     states = states_of(causes)
     own = min(range(len(states)), key=lambda k: states[k].run.w.shape[:2].numel())
-    query = Query(states.pop(own), *options, **named)
-    return others.with_rivals(query, states), own
+    query = Query(replace(states[own], frame=_fitted_rows(states)), *options, **named)
+    return others.with_rivals(query, states[:own] + states[own + 1 :]), own
+
+
+def _fitted_rows(states: list[FitState]) -> pd.DataFrame | None:
+    """Each fit keeps only the columns that it read."""
+    if not (frames := [state.frame for state in states if state.frame is not None]):
+        return None
+    columns = {name: x.array for frame in frames for name, x in frame.items()}
+    return pd.DataFrame(columns, frames[0].index, copy=False)

@@ -87,6 +87,6 @@ def check_together(fits: Sequence[FitState]) -> None:
     expect(is_alike and not first.has_background, "causes", "fits of the same outcomes", found)
     rows = [fit.census.rows for fit in fits]
     expect(len(set(rows)) == 1, "causes", "fits of as many rows", rows)
-    labels = [None if fit.frame is None else fit.frame.index for fit in fits]
-    is_same = all(x is labels[0] if x is None else x.equals(labels[0]) for x in labels)
-    expect(is_same, "causes", "fits with the same labels", labels)
+    tables: list[Any] = [None if fit.frame is None else fit.frame[first.names] for fit in fits]
+    is_same = all(x is tables[0] if x is None else x.equals(tables[0]) for x in tables)
+    expect(is_same, "causes", "fits of the same rows", first.names)
