@@ -1,11 +1,9 @@
 """Areas under survival curves: restricted means, perhaps discounted, and years of life lost."""
 
 import math
-from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchcure.exceptions import DataWarning, warn
@@ -13,7 +11,7 @@ from torchcure.frames.columns import listed
 from torchcure.frames.state import FitState
 from torchcure.model.baseline import Baseline
 from torchcure.model.distribution import Among, CureDistribution
-from torchcure.results.integrals import FOLDS, integrate, side_by_side
+from torchcure.results.integrals import FOLDS, Integrand, Weight, integrate, side_by_side
 from torchcure.results.query import Block, Formula, Query
 from torchcure.results.subjects import FINITE, Axis, Limit
 
@@ -43,33 +41,29 @@ def life_years_lost(query: Query, times: Any) -> tuple[Formula, Axis]:
     return formula, None if times is None else query.times(times)
 
 
-def _area(
-    curve: Callable[[Tensor], Tensor], baseline: Baseline, at: Block, force: float = 0.0
-) -> Tensor:
+def _area(curve: Integrand, baseline: Baseline, at: Block, force: float = 0.0) -> Tensor:
     """∫ curve(u) · S_b(u) · e^(−force · (u − s)) du, with S_b = 1 if there is no life table."""
     if not (force or at.others):
         return integrate(curve, baseline, at.grid, at.survived)
     start = at.grid.new_zeros(1, 1) if at.survived is None else at.survived.reshape(-1, 1)
-    folds, ends = at.grid.new_tensor(FOLDS), torch.atleast_2d(at.grid)
+    folds = at.grid.new_tensor(FOLDS)
     fading = [table.time_at(folds, start) for table in at.others]
     fading += [start + folds / force] if force else []
-    for times in fading:
-        ends = ends.minimum(times[:, -1:])
     # Nothing comes after an infinite `survived`.
-    ends = ends.where(start.isfinite(), 0.0) if start.isinf().any() else ends
+    ends = at.grid.minimum(min(x[:, -1:].where(start.isfinite(), 0.0).max() for x in fading))
     if ends.isinf().any():
         raise ValueError(
             "The life table's last rate is 0, so a life has no end. Give finite times."
         )
 
-    def integrand(u: Tensor) -> Tensor:
-        weight = (-force * (u - start).clamp(min=0)).exp()
+    def weight(u: Tensor) -> Tensor:
+        values = (-force * (u - start).clamp(min=0)).exp()
         for table in at.others:
-            weight = weight * table.survival(u, survived=start)
-        return curve(u) * weight
+            values = values * table.survival(u, survived=start)
+        return values
 
     breaks = side_by_side(*fading, *(table.starts for table in at.others))
-    return integrate(integrand, baseline, ends.squeeze(0), at.survived, breaks)
+    return integrate(curve, baseline, ends, at.survived, weight=Weight(weight, breaks))
 
 
 def _per_year(state: FitState) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,8 @@ from torchcure.results.chunks import room, slices
 Integrand = Callable[[Tensor], Tensor]
 
 _RULE = np.array(np.polynomial.legendre.leggauss(4))
+# From a measure's first four moments on [−1, 1] to the weights that it gives the rule's nodes.
+_FROM_MOMENTS = np.linalg.inv(np.vander(_RULE[0], increasing=True))
 _PANELS = 24
 _GROWTH = 1.3
 # After a late start the first panel is so many triplings short of the horizon.
@@ -23,12 +26,20 @@ _TRIPLINGS = 12
 FOLDS = (0.25, 1.0, 2.5, 5.0, 9.0, 14.0, 21.0)
 
 
+class Weight(NamedTuple):
+    """A factor of the integrand that no draw changes, such as a life table's survival."""
+
+    at: Callable[[Tensor], Tensor]  # from times (1 or n, k) to values (1 or n, k)
+    breaks: Tensor  # where it bends, and enough more to follow its fall
+
+
 def integrate(
     integrand: Integrand,
     baseline: Baseline,
     ends: Tensor,
     start: Tensor | None = None,
     breaks: Tensor | None = None,
+    weight: Weight | None = None,
 ) -> Tensor:
     """∫ integrand(u) du from `start` to each end, (draws, n, m), by Gauss-Legendre panels in √u.
 
@@ -39,15 +50,18 @@ def integrate(
         ends: Finite times, (m,) or (n, m). One that is not after the start gives 0.
         start: One time or (n,); 0 by default.
         breaks: Where else the integrand jumps or bends, (b,) or (n, b). Pad them with infinity.
+        weight: It goes into the rule, so that its breaks cost no evaluation of the draws.
     """
     edges = panel_edges(baseline, ends, start, breaks)
     ends, order = torch.atleast_2d(ends).sort()
     # Each panel is added to the first end that it counts for, and later ends then gather those.
     bins = torch.searchsorted(ends.expand(len(edges), -1).contiguous(), edges[:, 1:].contiguous())
+    all_times, all_weights = _nodes(edges)
+    all_weights = all_weights if weight is None else _weighted(edges, weight)
 
     def areas(panels: slice) -> tuple[slice, Tensor]:
         """The ends that some panels go to, and what each gains, (n, those ends, draws)."""
-        times, weights = _nodes(edges[:, panels.start : panels.stop + 1])
+        times, weights = all_times[:, panels], all_weights[:, panels]
         span = slice(int(bins[:, panels].min()), int(bins[:, panels].max()) + 1)
         goes_to = one_hot(bins[:, panels] - span.start, span.stop - span.start).mT
         rule = (goes_to.unsqueeze(-1) * weights.unsqueeze(1)).flatten(2)
@@ -79,6 +93,23 @@ def _nodes(edges: Tensor) -> tuple[Tensor, Tensor]:
     left, right = edges[:, :-1, None], edges[:, 1:, None]
     roots = torch.lerp(left.sqrt(), right.sqrt(), (positions + 1) / 2)
     return roots.square().clamp(left, right), weights * roots * (right.sqrt() - left.sqrt())
+
+
+def _weighted(edges: Tensor, weight: Weight) -> Tensor:
+    """The nodes' weights, (1 or n, panels, 4), that are exact for the weight times a cubic."""
+    fine = side_by_side(edges, weight.breaks).clamp(edges[:, :1], edges[:, -1:]).sort().values
+    fine = fine[:, : max(int((fine < fine[:, -1:]).sum(1).max()), 1) + 1]
+    times, masses = _nodes(fine)
+    masses = masses * weight.at(times.flatten(1)).unflatten(1, times.shape[1:])
+    roots = edges.sqrt().expand(len(fine), -1).contiguous()
+    panel = (torch.searchsorted(roots, fine[:, 1:].sqrt()) - 1).clamp(min=0)
+    left, width = (x.gather(1, panel).unsqueeze(-1) for x in (roots, roots.diff()))
+    position = torch.where(width > 0, 2 * (times.sqrt() - left) / width - 1, 0.0).clamp(-1, 1)
+    moments = masses.new_zeros(len(_RULE.T), len(masses), edges.shape[1] - 1)
+    for moment in moments:
+        moment.scatter_add_(1, panel.expand(len(masses), -1), masses.sum(-1))
+        masses = masses * position
+    return moments.permute(1, 2, 0) @ edges.new_tensor(_FROM_MOMENTS)
 
 
 def weigh(rule: Tensor, values: Tensor) -> Tensor:
