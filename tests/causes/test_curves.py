@@ -99,3 +99,5 @@ def test_the_stacked_plot(causes, loans, net):
     assert seen == pytest.approx(early[["default", "repaid"]].cumsum().tolist())
     with pytest.raises(TypeError, match="fit_causes"):
         tc.plots.cumulative_incidence(net)
+    with pytest.raises(TypeError, match=r"causes\.fits\[cause\]"):
+        tc.plots.fitted_curves(causes)

@@ -93,6 +93,16 @@ class LifeTable:
             age: The data's column of age in years at time 0, even for a row that enters later.
             year: Its column of the date or decimal year at time 0, if the table has years.
             unit: That of its times: "days", "weeks", "months" or "years". Timedeltas need none.
+
+        Example:
+            >>> import torchcure as tc
+            >>> table = tc.LifeTable({"age": [0, 65], "mx": [0.003, 0.05]}, age="age", rate="mx")
+            >>> data = tc.simulation.simulate(300, seed=0).assign(age=50)
+            >>> model = {"time": "time", "event": "event", "method": "laplace", "seed": 0}
+            >>> fit = tc.fit(data, background=table.link(age="age", unit="months"), **model)
+            >>> lost = fit.life_years_lost({"age": [50, 70]}, point=True)["estimate"]
+            >>> bool(lost[0] > lost[1])
+            True
         """
         check_choice("unit", unit, (*PER_YEAR, None))
         if year is None and self._population.end is not None:

@@ -20,6 +20,15 @@ def cumulative_incidence(causes: CausesFit, *, data: Any = None, ax: Axes | None
     """The causes' incidences, averaged over the rows and stacked, with Aalen-Johansen's as lines.
 
     The areas are at the posterior mean. `data` defaults to the fitted rows.
+
+    Example:
+        >>> import torchcure as tc
+        >>> data = tc.simulation.simulate(300, seed=0)
+        >>> data["end"] = data["event"] * (1 + data.index % 2)
+        >>> model = {"time": "time", "cause": "end", "censored": 0, "method": "laplace", "seed": 0}
+        >>> ax = tc.plots.cumulative_incidence(tc.fit_causes(data, **model))
+        >>> ax.get_legend_handles_labels()[1]
+        ['1', '2']
     """
     if not isinstance(causes, CausesFit):
         raise TypeError(f"causes must be what tc.fit_causes returns; got {type(causes).__name__}.")

@@ -504,4 +504,7 @@ class Fit:
 
 def state_of(fit: Fit) -> FitState:
     """The record behind a fit, for the rest of the package. It is no part of the API."""
+    if not isinstance(fit, Fit):
+        hint = " For competing events, pass one cause's: causes.fits[cause]." * hasattr(fit, "fits")
+        raise TypeError(f"Expected a Fit; got {type(fit).__name__}.{hint}")
     return fit._state
