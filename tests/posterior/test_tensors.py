@@ -11,7 +11,6 @@ import torchcure as tc
 from tests.frames.term_cases import ROWS
 from torchcure.inference import mode as mode_search
 from torchcure.likelihood.density import CureTarget
-from torchcure.posterior import drawing
 from torchcure.results.fit import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
@@ -63,21 +62,6 @@ def test_a_fixed_delta_maximises_over_tau_too(pair):
     (model.log_posterior(data, tau) - 0.5 * tau).backward()
     assert abs(tau.grad) < 1e-6
     assert max(parameter.grad.abs().max() for parameter in model.parameters()) < 1e-2
-
-
-def test_a_search_guided_by_some_of_the_rows_ends_at_the_same_mode(monkeypatch):
-    data = as_tensors(tc.simulation.simulate(15_000, seed=0))
-    model, search, guides = tc.PromotionTimeCure.from_data(data), drawing.search_mode, []
-    plain = tc.sample(model, data, method="laplace", seed=0)
-    monkeypatch.setattr(drawing, "_GUIDE_ROWS", 3_000)
-    monkeypatch.setattr(
-        drawing, "search_mode", lambda *a, **k: guides.append(k.get("guide")) or search(*a, **k)
-    )
-    guided = tc.sample(model, data, method="laplace", seed=0)
-    assert guides[-1] is not None
-    one, other = (x.draws["incidence"][0] for x in (plain, guided))
-    assert ((one.mean(0) - other.mean(0)).abs() < 4.5 * (2 / 4_000) ** 0.5 * one.std(0)).all()
-    assert_close(one.std(0), other.std(0), atol=0, rtol=4.5 / 4_000**0.5)
 
 
 def test_an_unfinished_search_warns(pair, monkeypatch):

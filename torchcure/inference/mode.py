@@ -19,7 +19,6 @@ from torchcure.inference.target import Target, unpenalized, unpenalized_gradient
 
 _ROUNDS = 40
 _ROUNDS_THAT_MOVE_TAU = 12
-_GUIDED_ROUNDS = 5
 _LBFGS_STEPS = 10
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5, 0.0)
 _FIRST_TAU = 10.0
@@ -39,7 +38,7 @@ def search_mode(
     tau: float | None = None,
     delta: float | None = None,
     tolerance: float,
-    guide: Expansion | None = None,
+    start: ModeSearch | None = None,
 ) -> ModeSearch:
     """The mode of w at a fixed τ of the baseline, or of (w, τ) at a fixed δ.
 
@@ -47,19 +46,17 @@ def search_mode(
     would not do for that: it has τ at infinity.
 
     Args:
-        guide: A point near the mode with a cheap estimate of the curvature, for the first rounds.
+        start: The search of a similar target, to go on from.
     """
-    point = target.start.unsqueeze(1) if guide is None else guide.point
+    point = target.start.unsqueeze(1) if start is None else start.expansion.point
     smoothing = Smoothing(target.penalties, point)
     weight = point.new_full((len(point), 1, len(target.penalties)), _FIRST_TAU)
     is_free = torch.ones_like(weight, dtype=torch.bool)
     weight[..., 0], is_free[..., 0] = tau or _FIRST_TAU, tau is None and delta is None
+    weight = weight if start is None else start.frame.log_tau.exp()
     objective = _Objective(target, smoothing, weight, delta)
     for round_ in range(_ROUNDS):
-        if guide is None:
-            expansion = Expansion.at(target, point)
-        else:
-            expansion = guide._replace(point=point, gradient=unpenalized_gradient(target, point))
+        expansion = Expansion.at(target, point)
         weight = objective.weight(point)
         frame, is_definite = Coordinates.of(expansion, target.penalties, weight)
         ascent = expansion.gradient - smoothing.slope(point, weight)
@@ -77,11 +74,7 @@ def search_mode(
                 objective = objective._replace(tau=weight)
                 frame, _ = Coordinates.of(expansion, target.penalties, weight)
                 settled = settled & ~moves.any(-1, keepdim=True)
-        is_done = bool((settled | decrement.isinf()).all())
-        if guide is not None and (is_done or round_ == _GUIDED_ROUNDS):
-            guide = None
-            continue
-        if is_done or round_ == _ROUNDS - 1:
+        if (settled | decrement.isinf()).all() or round_ == _ROUNDS - 1:
             break
         basis = Whitening._make(part * ~settled for part in frame.whitening())
         ascent = expansion.gradient - smoothing.slope(point, weight)

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map_only
 
-from torchcure.likelihood.arranging import arranged
 from torchcure.likelihood.points import sort_rows
 from torchcure.likelihood.rows import Block
 from torchcure.likelihood.sparse import SparseMatrix
@@ -40,7 +39,6 @@ class BatchedLikelihood:
         datasets: Sequence[CureData],
         group: dist.ProcessGroup | None = None,
     ) -> None:
-        datasets = [arranged(data) for data in datasets]
         model, pairs = models[0], list(zip(models, datasets, strict=True))
         self.family, self.baseline = FAMILIES[model.spec.family], model.head.baseline
         self.layout = model.layout
@@ -51,9 +49,8 @@ class BatchedLikelihood:
         self.constant = self.node_basis.new_zeros((len(models), 1))
         self.blocks: list[Block] = []
         size = _BLOCK_ROWS.get(self.linear.device.type, _BLOCK_ROWS["cpu"])
-        if (
-            self.linear.is_cpu
-        ):  # Torch shares each operation among its threads, and each has a cache.
+        # Torch shares each operation among its threads, and each has a cache.
+        if self.linear.is_cpu:
             size *= min(torch.get_num_threads(), 8)
         for first in range(0, max(map(len, datasets)), size):
             sets = [sort_rows(model, data[first : first + size]) for model, data in pairs]

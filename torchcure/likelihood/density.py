@@ -7,24 +7,29 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchcure.likelihood.arranging import arranged
 from torchcure.likelihood.batched import BatchedLikelihood
+from torchcure.likelihood.sketch import Likelihood, sketch_of
 from torchcure.model.data import CureData, case_weights, demand
 from torchcure.model.priors import Penalty
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.start import pooled
+
+_SKETCH_ROWS, _SKETCH_ROWS_EACH, _LEAST_SAVING = 4_096, 100, 5
 
 
 @dataclass(frozen=True)
 class CureTarget:
     """The posteriors of D data sets, in float64. `inference.target.Target` gives the shapes."""
 
-    likelihood: BatchedLikelihood
+    likelihood: Likelihood
     penalties: Sequence[Penalty]
     prior_mean: Tensor
     prior_precision: Tensor
     start: Tensor
     unit: Tensor
     group: dist.ProcessGroup | None = None
+    sketch: Likelihood | None = None  # of a few rows, if there are many
 
     @classmethod
     @torch.no_grad()
@@ -40,14 +45,18 @@ class CureTarget:
         start = torch.stack([model.vector() for model in models])
         means, precisions = zip(*map(_fixed_prior, models), strict=True)
         units = [_unit(model, data, group) for model, data in zip(models, datasets, strict=True)]
+        datasets = [arranged(data) for data in datasets]
+        likelihood = BatchedLikelihood(models, datasets, group)
+        is_alone = len(models) == 1 and group is None
         return cls(
-            BatchedLikelihood(models, datasets, group),
+            likelihood,
             models[0].layout.penalties(start),
             torch.stack(means),
             precisions[0],
             start,
             torch.stack(units),
             group,
+            _sketch(models[0], datasets[0], likelihood) if is_alone else None,
         )
 
     def log_likelihood(self, w: Tensor) -> Tensor:
@@ -85,6 +94,18 @@ def check_compatible(model: PromotionTimeCure, data: CureData) -> None:
                 f"{count} rows enter after the horizon, when a zero tail says that they are "
                 "cured, and then have an event. Use a later horizon or tail='open'."
             )
+
+
+def _sketch(
+    model: PromotionTimeCure, data: CureData, exact: BatchedLikelihood
+) -> BatchedLikelihood | None:
+    """None if it would save little, or if a large group needs every row."""
+    count = max(_SKETCH_ROWS, _SKETCH_ROWS_EACH * model.layout.size)
+    if len(data) < _LEAST_SAVING * count or model.layout.core < model.layout.size:
+        return None
+    sketch = BatchedLikelihood([model], [sketch_of(data, count)])
+    sketch.others = exact.others  # They belong to no row.
+    return sketch
 
 
 def _fixed_prior(model: PromotionTimeCure) -> tuple[Tensor, Tensor]:

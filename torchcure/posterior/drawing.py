@@ -10,23 +10,23 @@ from torch import Tensor
 from torchcure._progress import progress_bar
 from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
-from torchcure.inference.expansion import Expansion
 from torchcure.inference.laplace import laplace_trace, skew_corrected
-from torchcure.inference.mode import ModeSearch, search_mode
+from torchcure.inference.mode import ModeSearch
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
+from torchcure.model.layout import Layout
 from torchcure.model.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, Plan, make_generator
 from torchcure.posterior.run import Run
+from torchcure.posterior.steering import mode_and_target
 
 # The squared distance from the mode, in posterior sds, that is close enough to start from.
 _MODE_TOLERANCE = 1e-3
 # A mean this many sds from the mode shows a posterior too skewed for a normal law.
 _MOST_SKEW = 0.5
-_GUIDE_ROWS, _GUIDE_EVENTS = 20_000, 1_000
 
 
 @torch.no_grad()
@@ -40,10 +40,7 @@ def draw_runs(
     group: dist.ProcessGroup | None = None,
 ) -> list[Run]:
     """One posterior for each float64 model, which it then owns. All have one spec and size."""
-    target = CureTarget.of(models, datasets, group)
-    is_long = len(models) == 1 and group is None and len(target.likelihood.blocks) > 2
-    guide = _guide(models[0], datasets[0]) if is_long else None
-    search = search_mode(target, tolerance=_MODE_TOLERANCE, guide=guide)
+    search, target = mode_and_target(CureTarget.of(models, datasets, group), _MODE_TOLERANCE)
     _check_finite([search.decrement, *search.frame], datasets)
     generator = make_generator(target.start.device, plan.seed)
     target = target.to(DTYPES[plan.dtype])
@@ -77,20 +74,9 @@ def draw_runs(
             partial=trace.w.shape[2] < plan.draws,
         )
         if plan.method == "laplace":
-            run.doubts = _laplace_doubts(search, index, model.layout.fixed_effects(skew[index]))
+            run.doubts = _laplace_doubts(search, index, model.layout, skew[index])
         runs.append(run)
     return runs
-
-
-def _guide(model: PromotionTimeCure, data: CureData) -> Expansion | None:
-    """The mode of an even share of many rows, with its curvature scaled up to all of them."""
-    step = len(data) // _GUIDE_ROWS
-    if step < 5 or model.effects is not None or int(data.event[::step].sum()) < _GUIDE_EVENTS:
-        return None
-    search = search_mode(CureTarget.of([model], [data[::step]]), tolerance=1.0)
-    if not (search.converged.all() and search.is_definite.all()):
-        return None
-    return search.expansion._replace(curvature=step * search.expansion.curvature)
 
 
 def float64_copy(model: PromotionTimeCure) -> PromotionTimeCure:
@@ -122,10 +108,12 @@ def _check_finite(tensors: Iterable[Tensor], datasets: Sequence[CureData]) -> No
     )
 
 
-def _laplace_doubts(search: ModeSearch, index: int, skew: Tensor) -> list[str]:
+def _laplace_doubts(search: ModeSearch, index: int, layout: Layout, skew: Tensor) -> list[str]:
     doubts = mode_doubts(search, index)
-    if (largest := float(skew.abs().max())) > _MOST_SKEW:
+    if (largest := float(layout.fixed_effects(skew).abs().max())) > _MOST_SKEW:
         doubts.append(f"the posterior is skewed, with a mean {largest:.1f} sd from the mode")
+    if sum(layout.spans[term].start >= layout.core for term in layout.penalized) > 1:
+        doubts.append("it takes large groups for independent, and understates σ if one is nested")
     return doubts
 
 

@@ -21,6 +21,7 @@ from torchcure.model.layout import PARTS
 from torchcure.model.regression import PromotionTimeCure, coefficients_of
 from torchcure.model.terms import Term, sd_name
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
+from torchcure.posterior.steering import steered
 
 
 @dataclass(eq=False, repr=False)
@@ -71,9 +72,8 @@ class Run:
             smoothing = Smoothing(self.model.layout.penalties(self.w), self.w)
             more = laplace_trace(smoothing, self.coordinates, chains, draws, generator)
         else:
-            target = CureTarget.of([self.model], [data.to(self.w.device)], group).to(
-                DTYPES[plan.dtype]
-            )
+            target = CureTarget.of([self.model], [data.to(self.w.device)], group)
+            target = steered(target, self.coordinates).to(DTYPES[plan.dtype])
             kernel = KERNELS[plan.kernel](target, self.coordinates)
             state = kernel.start(*(values[None, :, -1] for values in self.trace[:3]))
             with progress_bar(draws, progress) as bar:

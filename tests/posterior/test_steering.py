@@ -1,0 +1,99 @@
+"""Many rows, with a sketch of them for the mode and the gradients."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchcure as tc
+from torchcure.inference.diagnostics import mixing
+from torchcure.likelihood import density
+from torchcure.likelihood.arranging import arranged
+from torchcure.likelihood.sketch import Steered, sketch_of
+from torchcure.posterior import steering
+
+TOLERANCE = 1e-4
+
+
+@pytest.fixture(scope="module")
+def rows():
+    """With a covariate that is 1 in only 30 rows, which an even share would miss."""
+    frame = tc.simulation.simulate(6_000, seed=0).assign(rare=lambda x: x.index % 200 == 7)
+    x = frame[["w1", "w2", "rare"]].astype(float)
+    return tc.CureData(frame["time"], frame["event"], x, x[["w1"]])
+
+
+@pytest.fixture(autouse=True)
+def small_sketches(monkeypatch):
+    monkeypatch.setattr(density, "_SKETCH_ROWS", 1_200)
+    monkeypatch.setattr(density, "_SKETCH_ROWS_EACH", 1)
+
+
+@pytest.fixture
+def target(rows):
+    return density.CureTarget.of([tc.PromotionTimeCure.from_data(rows)], [rows])
+
+
+def test_a_sketch_keeps_the_rows_on_which_much_rests(rows):
+    sketch = sketch_of(arranged(rows), 1_200)
+    assert len(sketch) <= 1_200
+    assert sketch.weights[sketch.incidence[:, 2] == 1].tolist() == [1] * 30
+    assert sketch.time[sketch.event].aminmax() == rows.time[rows.event].aminmax()
+    # Random sampling with weights of about 6 would err by √(6 n).
+    assert abs(sketch.weights.sum() - len(rows)) < 3 * (6 * len(rows)) ** 0.5
+
+
+@torch.no_grad()
+def test_the_mode_and_its_curvature_are_those_of_all_rows(target):
+    search, steered = steering.mode_and_target(target, TOLERANCE)
+    assert isinstance(steered.likelihood, Steered)
+    exact = steering.search_mode(target, tau=float(search.frame.log_tau.exp()), tolerance=TOLERANCE)
+    rows = exact.frame.whitening().rows
+    assert ((search.expansion.point - exact.expansion.point) @ rows.inverse()).norm() < 0.05
+    error = rows @ (search.expansion.curvature - exact.expansion.curvature) @ rows.mT
+    assert torch.linalg.matrix_norm(error, 2) < 0.05
+    assert isinstance(steering.steered(target, search.frame).likelihood, Steered)
+
+
+@torch.no_grad()
+def test_a_sketch_of_other_rows_is_not_trusted(rows, target):
+    model, others = tc.PromotionTimeCure.from_data(rows), rows[:300]
+    others = replace(others, time=others.time.flip(0), weights=torch.full((300,), 60.0))
+    misled = replace(target, sketch=density.CureTarget.of([model], [others]).likelihood)
+    search, kept = steering.mode_and_target(misled, TOLERANCE)
+    assert search.converged.all()
+    assert kept.likelihood is steering.steered(misled, search.frame).likelihood is target.likelihood
+
+
+def test_the_draws_stay_exact_under_a_gradient_that_is_wrong(rows, monkeypatch):
+    def draws(seed):
+        model = tc.PromotionTimeCure.from_data(rows)
+        posterior = tc.sample(model, rows, chains=16, warmup=40, draws=200, seed=seed)
+        return torch.cat([posterior.draws[name] for name in ("incidence", "latency")], -1)
+
+    def shifted(self, w):
+        return self.rough.gradient(w - 0.007 * (torch.arange(w.shape[-1]) == w.shape[-1] - 1))
+
+    # The forces pull the last coefficient about half an sd from where it belongs.
+    monkeypatch.setattr(Steered, "gradient", shifted)
+    misled = draws(0)
+    monkeypatch.setattr(density, "_LEAST_SAVING", 100)
+    plain = draws(1)
+    assert 0.3 < 0.007 / plain[..., -1].std() < 0.7
+    sd, (bulk, tail) = (
+        plain.std((0, 1)),
+        (sum(1 / mixing(x)[k] for x in (misled, plain)) for k in (0, 1)),
+    )
+    assert ((misled.mean((0, 1)) - plain.mean((0, 1))).abs() < 4 * sd * bulk.sqrt()).all()
+    assert ((misled.std((0, 1)) / sd - 1).abs() < 4 * (tail / 2).sqrt()).all()
+
+
+def test_a_steered_fit_is_extended_and_reproduced():
+    frame = tc.simulation.simulate(6_000, seed=1)
+    options = {"time": "time", "event": "event", "incidence": "w1", "chains": 16, "seed": 0}
+    one, other = (tc.fit(frame, warmup=40, draws=80, **options) for _ in range(2))
+    for fit in (one, other):
+        fit.extend(20)
+    assert one.draws["tau"].shape == (16, 100)
+    assert_close(one.draws, other.draws, atol=0, rtol=0)

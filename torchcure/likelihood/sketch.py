@@ -1,0 +1,83 @@
+"""A few thousand weighted rows that stand in for many.
+
+Such a sketch has the likelihood's shape, with its walls and its skew, but errs in slope and
+curvature. Those two are measured once on all rows, and a quadratic makes up the difference.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchcure.model.data import CureData, case_weights
+
+
+class Likelihood(Protocol):
+    """For w shaped (D, C, d). `BatchedLikelihood` is the exact one."""
+
+    def value(self, w: Tensor) -> Tensor: ...
+    def gradient(self, w: Tensor) -> Tensor: ...
+    def to(self, dtype: torch.dtype) -> "Likelihood": ...
+
+
+def sketch_of(data: CureData, count: int) -> CureData:
+    """At most so many of the rows, which are sorted by event and time, weighted to stand for all.
+
+    They are taken at even steps of importance, with no random number. A third of the importance is
+    spread evenly, a third goes to unusual covariates, and a third to the earliest and the latest
+    rows, on which the ends of the baseline rest.
+    """
+    weights = case_weights(data).double()
+    kinds = (weights[~data.event], weights[data.event])
+    extreme = torch.cat(
+        [own / own.cumsum(0) + own / own.flip(0).cumsum(0).flip(0) for own in kinds]
+    )
+    unusual = weights * (_leverage(data.incidence) + _leverage(data.latency))
+    scores = (score.nan_to_num(0.0) for score in (weights, extreme, unusual))
+    importance = sum((score / score.sum() for score in scores if score.any()), 0 * weights)
+    chance = (count * importance / importance.sum()).clamp(max=1)
+    is_taken = (chance.cumsum(0) + 0.5).floor().diff(prepend=chance.new_zeros(1)) > 0
+    return replace(data[is_taken], weights=weights[is_taken] / chance[is_taken])
+
+
+def _leverage(columns: Tensor) -> Tensor:
+    """Each row's share of each column's variance, summed over the columns."""
+    squares = (columns.detach() - columns.detach().mean(0)).square_()
+    return squares @ squares.sum(0).reciprocal().nan_to_num(posinf=0.0)
+
+
+class Corrected(NamedTuple):
+    """sketch(w) + slope'δ + δ' bend δ / 2, where δ = w − anchor. It lacks a constant."""
+
+    sketch: Likelihood
+    anchor: Tensor  # (1, 1, d)
+    slope: Tensor  # (1, 1, d)
+    bend: Tensor  # (1, d, d)
+
+    def value(self, w: Tensor) -> Tensor:
+        step = w - self.anchor
+        mean_slope = self.slope.baddbmm(step, self.bend, alpha=0.5)
+        return self.sketch.value(w) + torch.linalg.vecdot(step, mean_slope)
+
+    def gradient(self, w: Tensor) -> Tensor:
+        return self.sketch.gradient(w).add_(self.slope.baddbmm(w - self.anchor, self.bend))
+
+    def to(self, dtype: torch.dtype) -> "Corrected":
+        return self._replace(sketch=self.sketch.to(dtype))
+
+
+class Steered(NamedTuple):
+    """The exact value with a cheap gradient. That only proposes, so a chain's draws stay exact."""
+
+    exact: Likelihood
+    rough: Likelihood
+
+    def value(self, w: Tensor) -> Tensor:
+        return self.exact.value(w)
+
+    def gradient(self, w: Tensor) -> Tensor:
+        return self.rough.gradient(w)
+
+    def to(self, dtype: torch.dtype) -> "Steered":
+        return Steered(self.exact.to(dtype), self.rough.to(dtype))
