@@ -75,12 +75,12 @@ def test_the_draws_stay_exact_under_a_gradient_that_is_wrong(rows, monkeypatch):
     def shifted(self, w):
         return self.rough.gradient(w - 0.007 * (torch.arange(w.shape[-1]) == w.shape[-1] - 1))
 
-    # The forces pull the last coefficient about half an sd from where it belongs.
+    # The forces pull the last coefficient a quarter of an sd away: over twice the tolerance.
     monkeypatch.setattr(Steered, "gradient", shifted)
     misled = draws(0)
     monkeypatch.setattr(density, "_LEAST_SAVING", 100)
     plain = draws(1)
-    assert 0.3 < 0.007 / plain[..., -1].std() < 0.7
+    assert 0.2 < 0.007 / plain[..., -1].std() < 0.3
     sd, (bulk, tail) = (
         plain.std((0, 1)),
         (sum(1 / mixing(x)[k] for x in (misled, plain)) for k in (0, 1)),

@@ -43,7 +43,8 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if labels.count(name) > 1:
         raise ValueError(f"Column {name!r} appears {labels.count(name)} times. Keep one.")
     if name in labels:
-        return frame.iloc[:, labels.index(name)].rename(name)
+        column = frame.iloc[:, labels.index(name)]
+        return column if column.name == name else column.rename(name)  # Renaming copies.
     by_plain_name = {label.strip().casefold(): label for label in labels}
     close = get_close_matches(name.strip().casefold(), by_plain_name, 1)
     hints = [f"Did you mean {by_plain_name[match]!r}?" for match in close]

@@ -22,6 +22,8 @@ from torchcure.model.terms import Part, Term
 
 Variables = dict[str, list[Label] | None]
 
+_ROWS_IN_CACHE = 4_096
+
 
 class Extra(Protocol):
     """A group, a smooth, a ridge or an offset, frozen at the fit."""
@@ -80,7 +82,10 @@ class Design:
         with np.errstate(all="ignore"):
             blocks = [interaction.table(tables) for interaction in self.interactions]
         matrix = np.empty((count, len(self.columns)))
-        return np.concatenate(blocks, axis=1, out=matrix) if blocks else matrix
+        for first in range(0, count if blocks else 0, _ROWS_IN_CACHE):
+            some = slice(first, first + _ROWS_IN_CACHE)
+            np.concatenate([block[some] for block in blocks], axis=1, out=matrix[some])
+        return matrix
 
     def checked(self, matrix: Array, index: pd.Index) -> Array:
         if not (finite := np.isfinite(matrix)).all():

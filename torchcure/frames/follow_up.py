@@ -13,7 +13,7 @@ from torchcure.frames.link import Link
 from torchcure.frames.outcomes import OutcomeColumns, Rounding, check_rounding
 from torchcure.frames.tables import as_frame
 from torchcure.model.background import Lives
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import CureData, case_weights, outcomes_of, time_order
 from torchcure.model.nonparametric import risk_table
 
 # This separates the paper's simulations with long follow-up from those with short follow-up.
@@ -98,8 +98,7 @@ def check_follow_up(
 
 
 def assess_follow_up(data: CureData, lives: Lives | None = None) -> FollowUp:
-    if data.weights is not None:
-        data, lives = _rows(data, lives, data.weights > 0)
+    data, lives = _rows(outcomes_of(data), lives, time_order(data))
     report, time, weights = _measure(data, lives), _typical(data), case_weights(data)
     is_last = data.event & (time == report.last_event)
     is_straggler = (

@@ -192,8 +192,9 @@ def check_rank(matrix: Array, columns: list[str], part: str) -> None:
         )
     if not columns:
         return
-    size = np.abs(matrix).max(0)
-    if constant := np.array(columns)[np.ptp(matrix, axis=0) <= 1e-14 * size].tolist():
+    low, high = matrix.min(0), matrix.max(0)
+    size = np.maximum(-low, high)
+    if constant := np.array(columns)[high - low <= 1e-14 * size].tolist():
         raise ValueError(f"In the {part} part, {listed(constant)} is constant. Leave it out.")
     centred = matrix / size
     centred -= centred.mean(0)

@@ -1,5 +1,6 @@
 """Warnings about outcomes that can be fitted, but say little or look misread."""
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -59,7 +60,7 @@ def _few_times(columns: OutcomeColumns, data: CureData, knots: int) -> str | Non
     lower, upper = (
         x[weights > 0] for x in (data.time, data.time if data.upper is None else data.upper)
     )
-    distinct = len(torch.cat([lower, upper]).unique())
+    distinct = len(np.unique(torch.cat([lower, upper]).cpu()))
     if distinct >= knots or 2 * distinct >= max(len(lower), float(weights.sum())):
         return None
     if (upper > lower).all():  # An interval's probability is at most 1, so no spike can gain.

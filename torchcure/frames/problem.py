@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -70,7 +71,7 @@ class Problem:
         warnings += outcome_cautions(columns, model, rows)
         # A copy, so that the fit does not change when the caller's frame does.
         names = set(schema.names)
-        kept = frame.loc[:, [str(label) in names for label in frame.columns]].copy()
+        kept = frame.take(np.flatnonzero([str(label) in names for label in frame.columns]), axis=1)
         return cls(kept, schema, rows, model, follow_up, warnings)
 
     def solved(self, run: Run) -> FitState:

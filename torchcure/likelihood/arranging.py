@@ -4,7 +4,7 @@ from dataclasses import fields
 
 import torch
 
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import CureData, case_weights, time_bits
 
 # With fewer rows, the cost of an operation is in its dispatch.
 _MANY_ROWS = 4096
@@ -17,10 +17,11 @@ def arranged(data: CureData) -> CureData:
     """
     if len(data) <= _MANY_ROWS:
         return data
-    if 2 * len(data.time.unique()) < len(data):
+    some = data.time[:: len(data) // _MANY_ROWS]
+    if len(some.unique()) < len(some):  # Only then can many rows be equal.
         data = _merged(data)
-    order = data.time.argsort(stable=True)
-    return data[order[data.event[order].byte().argsort(stable=True)]]
+    censored_first = time_bits(data) - (~data.event).long() * (2**63 - 1)
+    return data[censored_first.argsort(stable=True)]
 
 
 def _merged(data: CureData) -> CureData:
@@ -30,9 +31,7 @@ def _merged(data: CureData) -> CureData:
     # A hash sorts far faster than whole rows do, and the check below makes it safe.
     key = torch.zeros(len(data), dtype=torch.int64, device=data.time.device)
     for column in columns:
-        key = (key ^ (key >> 29)) * 0x5851F42D4C957F2D + column.double().contiguous().view(
-            torch.int64
-        )
+        key.bitwise_xor_(key >> 29).mul_(0x5851F42D4C957F2D).add_(column.double().view(torch.int64))
     ordered, order = key.sort(stable=True)
     _, counts = ordered.unique_consecutive(return_counts=True)
     first = order[counts.cumsum(0) - counts]

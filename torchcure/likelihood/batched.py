@@ -21,7 +21,7 @@ from torchcure.model.families import FAMILIES, LOG2_E
 from torchcure.model.regression import PromotionTimeCure, thin_tail
 
 # Rows are taken in blocks, so that a block's temporaries stay in a CPU's cache.
-_BLOCK_ROWS = {"cpu": 4096, "cuda": 262_144}
+_BLOCK_ROWS = {"cpu": 8192, "cuda": 262_144}
 # The log of a cumulative hazard so large that every latent cause has fired.
 _EXHAUSTED = 50.0
 

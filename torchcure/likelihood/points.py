@@ -56,12 +56,13 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     columns = expanded(model, data.incidence.detach(), data.latency.detach())
 
     def points(rows: Tensor, at: Tensor, event: Tensor, weight: Tensor) -> Points:
-        x, z = (Columns._make(field[rows] for field in part) for part in columns)
+        x, z = (Columns._make(field.index_select(0, rows) for field in part) for part in columns)
         first, shares = _reach(baseline, at)
         on_totals = pad(shares, (1, 0), value=1.0) - pad(shares, (0, 1))
         return Points(x, z, event, weight[rows], window(first, on_totals.shape[1]), on_totals)
 
-    def censored(rows: Tensor, at: Tensor) -> Points:
+    def censored(mask: Tensor, at: Tensor) -> Points:
+        rows = mask.nonzero()[:, 0]
         return points(rows, at[rows], torch.zeros_like(weight[rows]), weight)
 
     def basis(rows: Tensor) -> Tensor:

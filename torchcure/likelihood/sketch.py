@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchcure.model.data import CureData, case_weights
 
+_ROWS_AT_ONCE = 8_192
+
 
 class Likelihood(Protocol):
     """For w shaped (D, C, d). `BatchedLikelihood` is the exact one."""
@@ -43,8 +45,10 @@ def sketch_of(data: CureData, count: int) -> CureData:
 
 def _leverage(columns: Tensor) -> Tensor:
     """Each row's share of each column's variance, summed over the columns."""
-    squares = (columns.detach() - columns.detach().mean(0)).square_()
-    return squares @ squares.sum(0).reciprocal().nan_to_num(posinf=0.0)
+    blocks, mean = columns.detach().split(_ROWS_AT_ONCE), columns.detach().mean(0)
+    total = sum(((block - mean).square_().sum(0) for block in blocks), 0 * mean)
+    shares = total.reciprocal().nan_to_num(posinf=0.0)
+    return torch.cat([(block - mean).square_() @ shares for block in blocks])
 
 
 class Corrected(NamedTuple):

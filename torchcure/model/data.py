@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchcure._labels import refuse_reordered
 
+OUTCOMES = ("time", "event", "entry", "upper", "weights", "background")
+
 
 def is_traced() -> bool:
     """Whether the code is being compiled or exported, and so may not branch on a value."""
@@ -147,6 +149,21 @@ class CureData:
         return changed
 
 
+def time_bits(data: CureData) -> Tensor:
+    """Integers that sort as the times do. Torch sorts them five times as fast."""
+    return data.time.detach().double().abs().view(torch.int64)
+
+
+def time_order(data: CureData) -> Tensor:
+    """The indices of the rows with weight, in order of time, in which searches are quick."""
+    order = time_bits(data).argsort(stable=True)
+    return order if data.weights is None else order[data.weights[order] > 0]
+
+
+def outcomes_of(data: CureData) -> CureData:
+    return CureData(**{name: getattr(data, name) for name in OUTCOMES})
+
+
 def case_weights(data: CureData) -> Tensor:
     return torch.ones_like(data.time) if data.weights is None else data.weights
 
@@ -171,7 +188,7 @@ def as_covariates(name: str, values: Any, like: Tensor) -> Tensor:
         raise ValueError(
             f"{name} must have shape ({len(like)}, columns); got {tuple(matrix.shape)}."
         )
-    demand(matrix.isfinite(), f"{name} must be finite")
+    demand((matrix < np.inf) & (matrix > -np.inf), f"{name} must be finite")
     return matrix if matrix.is_floating_point() else matrix.to(like.dtype)
 
 

@@ -7,12 +7,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import OUTCOMES, CureData, case_weights, outcomes_of, time_order
 from torchcure.model.families import FAMILIES
 from torchcure.model.nonparametric import expected_hazard, nelson_aalen, weight_from
 from torchcure.model.spec import Spec
 
-_OUTCOMES = ("time", "event", "entry", "upper", "weights", "background")
 # Chance can leave fewer deaths than the background alone would bring.
 _LEAST_EXCESS = 0.05
 # So many subjects must outlast a thin tail's horizon, so that no one of them decides the cure.
@@ -29,9 +28,7 @@ class Start:
 
 def choose_start(data: CureData, spec: Spec) -> Start:
     """Read the horizon and a constant-hazard model off the outcomes."""
-    data = CureData(**{name: getattr(data, name) for name in _OUTCOMES})
-    if data.weights is not None:
-        data = data[data.weights > 0]
+    data = outcomes_of(data)[time_order(data)]
     time = data.time.double()
     last = time if data.upper is None else torch.where(data.event, data.upper.double(), time)
     if not (last[data.event] > 0).any():
@@ -142,7 +139,7 @@ def pooled_outcomes(data: CureData, group: dist.ProcessGroup | None) -> CureData
     *_, total = ends = pooled(sizes, group).cumsum(0).tolist()
     stop = ends[group.rank()]
     columns = {}
-    for name in _OUTCOMES:
+    for name in OUTCOMES:
         if (values := getattr(data, name)) is not None:
             column = data.time.new_zeros(total)
             column[stop - len(data) : stop] = values

@@ -113,7 +113,7 @@ def _laplace_doubts(search: ModeSearch, index: int, layout: Layout, skew: Tensor
     if (largest := float(layout.fixed_effects(skew).abs().max())) > _MOST_SKEW:
         doubts.append(f"the posterior is skewed, with a mean {largest:.1f} sd from the mode")
     if sum(layout.spans[term].start >= layout.core for term in layout.penalized) > 1:
-        doubts.append("it takes large groups for independent, and understates σ if one is nested")
+        doubts.append("it takes large groups for independent, and understates a nested one's sd")
     return doubts
 
 
