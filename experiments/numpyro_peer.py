@@ -21,11 +21,9 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.hmc import HMCState
 
-from experiments.peer_model import PeerModel
+from experiments.peer_model import DRAWS, WARM_UP, PeerModel
 
 numpyro.enable_x64()
-
-WARM_UP, DRAWS = 1_000, 4_000
 
 
 class NumPyroPeer:
@@ -77,6 +75,5 @@ class NumPyroPeer:
         start = perf_counter()
         free = jax.block_until_ready(self._loop(state))
         seconds = perf_counter() - start
-        return self.model.reported(np.asarray(free["normals"]), np.exp(free["sigmas"]))[
-            None
-        ], seconds
+        reported = self.model.reported(np.asarray(free["normals"]), np.exp(free["sigmas"]))
+        return reported[None], seconds

@@ -12,6 +12,7 @@ INTERVALS, DEGREE, PENALTY_ORDER = 11, 3, 3
 K = INTERVALS + DEGREE
 NODES_PER_INTERVAL = 5
 WITNESSES = 10
+WARM_UP, DRAWS = 1_000, 4_000
 
 
 def basis(root_time: np.ndarray) -> np.ndarray:

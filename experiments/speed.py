@@ -1,4 +1,4 @@
-"""Effective draws a second against NumPyro, and where the time goes. Run it on an idle machine.
+"""Effective draws a second against NumPyro and, if it is installed, nutpie. Run it alone.
 
 Contenders take turns, and each figure is a median over the rounds. ESS is the least bulk ESS
 over the coefficients, by one estimator for all. NumPyro's varies tenfold with its seed, so that
@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from time import perf_counter
 from typing import Any
 
@@ -85,10 +86,20 @@ def numpyro(model: PeerModel) -> Contender:
     def contend(seed: int) -> tuple[float, ...]:
         # A new warm-up each time, so that one lucky or unlucky adaptation does not decide.
         peer.warm_up(seed)
-        draws, seconds = peer.sample(seed)
-        return seconds, *(float(ess.min()) for ess in mixing(torch.from_numpy(draws))[:2])
+        return judged(*peer.sample(seed))
 
     return contend
+
+
+def nutpie(model: PeerModel) -> Contender:
+    from experiments.nutpie_peer import NutpiePeer
+
+    peer = NutpiePeer(model)
+    return lambda seed: judged(*peer.sample(seed))
+
+
+def judged(draws: np.ndarray, seconds: float) -> tuple[float, ...]:
+    return seconds, *(float(ess.min()) for ess in mixing(torch.from_numpy(draws))[:2])
 
 
 def race(contenders: dict[str, Contender], rounds: int) -> pd.DataFrame:
@@ -121,7 +132,7 @@ def gradient_cost(
 def main() -> None:
     run = Run.from_command_line("speed", __doc__, device="cpu")
     device = run.arguments.device
-    peer_rounds, rounds = (1, 1) if run.quick else (21, 5)
+    peer_rounds, rounds = (1, 1) if run.quick else (11, 3)
     brief = {"warmup": 5, "draws": 10} if run.quick else {}
     tables: dict[str, dict[str, pd.DataFrame]] = {"speed": {}, "variants": {}, "gradient": {}}
     for name, (load, terms) in list(COHORTS.items())[: 1 if run.quick else None]:
@@ -133,6 +144,8 @@ def main() -> None:
         variants["Laplace"](0)  # The first fit in a process imports torch's optimizers.
         peer = PeerModel(data["time"], data["event"], data[terms], data[terms])
         rivals = {"NumPyro": numpyro(peer), "torchcure": variants["default"]}
+        if find_spec("nutpie") and not run.quick:
+            rivals["nutpie"] = nutpie(peer)
         tables["speed"][name] = race(rivals, peer_rounds)
         tables["variants"][name] = race(variants, rounds)
         tables["gradient"][name] = pd.DataFrame([gradient_cost(data, terms, device, 100 * rounds)])
