@@ -24,6 +24,10 @@ def load_e1684() -> pd.DataFrame:
         age: In years, less the mean age.
         ifn: 1 for interferon, 0 for the control arm.
         sex: 1 for women.
+
+    Example:
+        >>> load_e1684().shape
+        (284, 5)
     """
     raw = _read("e1684")
     return _cohort(raw, age=raw["num_age"], ifn=raw["fac_trt"] == 1, sex=raw["fac_sex"] == 1)
@@ -44,6 +48,10 @@ def load_colon() -> pd.DataFrame:
         male: 1 for men.
         obstruct, perfor, adhere: Obstruction and perforation of the colon, and adherence of the
             tumour to nearby organs.
+
+    Example:
+        >>> load_colon().shape
+        (929, 10)
     """
     raw = _read("colon")
     return _cohort(
@@ -72,6 +80,10 @@ def load_melanoma() -> pd.DataFrame:
         age: In years.
         male: 1 for men.
         year: Of the operation.
+
+    Example:
+        >>> load_melanoma().shape
+        (205, 7)
     """
     raw = _read("Melanoma")
     return _cohort(
@@ -97,6 +109,10 @@ def load_nwtco() -> pd.DataFrame:
         stage: Of the disease, 1 to 4.
         age: In months.
         study: 3 or 4.
+
+    Example:
+        >>> load_nwtco().shape
+        (4028, 6)
     """
     raw = _read("nwtco")
     return _cohort(

@@ -143,6 +143,13 @@ def fit_many(
     Returns:
         A fit for each frame, in order. A frame that failed has its exception in its place. Each
         kind of warning is raised once, with the frames' positions; `Fit.warnings` has the rest.
+
+    Example:
+        >>> import torchcure as tc
+        >>> frames = [tc.simulation.simulate(300, seed=seed) for seed in (0, 1)]
+        >>> fits = tc.fit_many(frames, time="time", event="event", method="laplace", seed=0)
+        >>> [float(each.average_cure()["median"].item()) for each in fits]
+        [0.28, 0.27]
     """
     if is_table(frames) or isinstance(frames, Mapping):
         raise TypeError(f"frames must be a list of DataFrames; got one {type(frames).__name__}.")

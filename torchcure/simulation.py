@@ -53,7 +53,7 @@ def scenario(setting: int, cured: int) -> Scenario:
     cured, so these keep the slopes of 25% and raise the intercept: to 1.2 in settings 1 and 2,
     and to 1.05 in settings 3 and 4.
 
-    >>> scenario(4, 40)
+    >>> scenario(4, 40)  # doctest: -NUMBER
     Scenario(incidence={'Intercept': 0.3, 'w2': -0.8}, latency={'w1': 0.4}, horizon=10.6)
     """
     if setting not in _HORIZONS:
@@ -104,12 +104,22 @@ def simulate(
 
 
 def baseline_survival(times: ArrayLike) -> _Array:
-    """Return the true S0(t) = exp(−(t / 9.03)²)."""
+    """Return the true S0(t) = exp(−(t / 9.03)²).
+
+    Example:
+        >>> baseline_survival([0.0, 9.03]).tolist()
+        [1.0, 0.368]
+    """
     return np.exp(-_cumulative_hazard(times))
 
 
 def baseline_hazard(times: ArrayLike) -> _Array:
-    """Return the true h0(t) = 2t / 9.03²."""
+    """Return the true h0(t) = 2t / 9.03².
+
+    Example:
+        >>> baseline_hazard([0.0, 9.03]).tolist()
+        [0.0, 0.221]
+    """
     return _SHAPE / _SCALE * (np.asarray(times, dtype=np.float64) / _SCALE) ** (_SHAPE - 1)
 
 

@@ -88,7 +88,14 @@ def check_follow_up(
     background: str | Link | None = None,
     rounding: Rounding = "auto",
 ) -> FollowUp:
-    """Measure whether the survival curve reaches a plateau. The arguments are those of `fit`."""
+    """Measure whether the survival curve reaches a plateau. The arguments are those of `fit`.
+
+    Example:
+        >>> import torchcure as tc
+        >>> short = tc.simulation.simulate(300, setting=4, seed=0)
+        >>> tc.check_follow_up(short, time="time", event="event").looks_short
+        True
+    """
     frame = as_frame(data)
     columns = OutcomeColumns.named(frame, time, event, entry, weights, background)
     columns = columns.rounded(frame, check_rounding(rounding, time))

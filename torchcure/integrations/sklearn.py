@@ -61,6 +61,17 @@ class CureEstimator(BaseEstimator):
         coef_: The posterior means of the incidence part's slopes, where higher means less cure:
             one for each column of `X`, or for each design column if labels or terms make others.
         unique_times_: The distinct training times.
+
+    Example:
+        The examples of the methods go on from this one.
+
+        >>> import numpy as np
+        >>> import torchcure as tc
+        >>> data = tc.simulation.simulate(300, seed=0)
+        >>> X, y = data[["w1", "w2"]], np.rec.fromarrays([data["event"] == 1, data["time"]])
+        >>> estimator = tc.integrations.CureEstimator(method="laplace", random_state=0).fit(X, y)
+        >>> estimator.coef_.tolist()
+        [1.07, -0.49]
     """
 
     def __init__(
@@ -94,7 +105,13 @@ class CureEstimator(BaseEstimator):
 
     @with_default_settings
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. `sample_weight` counts subjects, as `weights` does in `tc.fit`."""
+        """Fit the model. `sample_weight` counts subjects, as `weights` does in `tc.fit`.
+
+        Example:
+            >>> weighted = tc.integrations.CureEstimator(method="laplace", random_state=0)
+            >>> weighted.fit(X, y, sample_weight=1 + X["w2"]).coef_.tolist()
+            [1.03, -0.48]
+        """
         refuse_reordered({"X": X, "sample_weight": sample_weight})
         covariates = self._covariates(X, reset=True)
         data = _with_outcomes(covariates, y, sample_weight)
@@ -128,14 +145,24 @@ class CureEstimator(BaseEstimator):
         return self
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters, and with `deep` the spec's fields too, such as `spec__knots`."""
+        """The parameters, and with `deep` the spec's fields too, such as `spec__knots`.
+
+        Example:
+            >>> estimator.get_params()["spec__knots"]
+            12
+        """
         params = super().get_params(deep)
         if deep and isinstance(spec := Spec() if self.spec is None else self.spec, Spec):
             params |= {f"{_FIELD}{name}": value for name, value in asdict(spec).items()}
         return params
 
     def set_params(self, **params: Any) -> Self:
-        """A `Spec` is frozen, so its fields are changed together, in a copy."""
+        """A `Spec` is frozen, so its fields are changed together, in a copy.
+
+        Example:
+            >>> tc.integrations.CureEstimator().set_params(spec__tail="open").spec.tail
+            'open'
+        """
         super().set_params(**{key: x for key, x in params.items() if not key.startswith(_FIELD)})
         if changes := {
             key.removeprefix(_FIELD): x for key, x in params.items() if key.startswith(_FIELD)
@@ -151,6 +178,10 @@ class CureEstimator(BaseEstimator):
         """A risk score, (n,): the expected event-free time lost before the horizon.
 
         Higher is worse. It reflects both cure and timing, and is finite where medians are not.
+
+        Example:
+            >>> estimator.predict(X[:2]).tolist()
+            [13.9, 9.4]
         """
         frame = self._covariates(X)
         # Gauss-Legendre quadrature of 1 − S, in √t.
@@ -159,15 +190,30 @@ class CureEstimator(BaseEstimator):
         return (1 - _survival(self.fit_, frame, horizon * roots**2)) @ (horizon * roots * weights)
 
     def predict_cure_probability(self, X: Any) -> np.ndarray:
-        """The probability of never having the event, (n,)."""
+        """The probability of never having the event, (n,).
+
+        Example:
+            >>> estimator.predict_cure_probability(X[:2]).tolist()
+            [0.09, 0.32]
+        """
         return _mean(self.fit_, self._covariates(X), lambda d, _: d.cure_probability)[:, 0]
 
     def predict_survival(self, X: Any, times: Any) -> np.ndarray:
-        """The population survival, (n, times)."""
+        """The population survival, (n, times).
+
+        Example:
+            >>> estimator.predict_survival(X[:2], [5, 10]).tolist()
+            [[0.62, 0.26], [0.80, 0.53]]
+        """
         return _survival(self.fit_, self._covariates(X), times)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """For each row, a function from times to survival; or its values at `unique_times_`."""
+        """For each row, a function from times to survival; or its values at `unique_times_`.
+
+        Example:
+            >>> [float(curve(5)) for curve in estimator.predict_survival_function(X[:2])]
+            [0.62, 0.80]
+        """
         check_choice("return_array", return_array, (True, False))
         frame = self._covariates(X)
         if return_array:
@@ -176,7 +222,12 @@ class CureEstimator(BaseEstimator):
         return np.array([partial(curves.at, row) for row in range(len(frame))], dtype=object)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean log predictive density of the rows. Higher is better."""
+        """The mean log predictive density of the rows. Higher is better.
+
+        Example:
+            >>> estimator.score(X, y)
+            -2.28
+        """
         refuse_reordered({"X": X, "sample_weight": sample_weight})
         data = _with_outcomes(self._covariates(X), y, sample_weight)
         data = data if _WEIGHT in data else data.assign(**{_WEIGHT: 1.0})

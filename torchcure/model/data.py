@@ -87,6 +87,11 @@ class CureData:
         upper: An event with upper > time fell somewhere in (time, upper], (n,).
         weights: How many subjects each row stands for, (n,).
         background: The expected hazard from other causes at `time`, or within the interval, (n,).
+
+    Example:
+        >>> rows = CureData([2.0, 5.0, 9.0], [1, 0, 1], incidence=[[0.3], [1.2], [-0.5]])
+        >>> rows[1:].time.tolist()
+        [5.0, 9.0]
     """
 
     time: Tensor
@@ -138,7 +143,12 @@ class CureData:
         return self._map(lambda values: values[rows])
 
     def to(self, device: torch.device | str) -> "CureData":
-        """The same data on another device."""
+        """The same data on another device.
+
+        Example:
+            >>> CureData([2.0, 5.0], [1, 0]).to("cpu").time.device.type
+            'cpu'
+        """
         return self._map(lambda values: values.to(device))
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "CureData":

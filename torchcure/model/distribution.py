@@ -36,6 +36,16 @@ class CureDistribution:
         log_theta: The incidence predictor, (..., n): log θ, or in the mixture model the
             log-odds of being susceptible.
         log_risk: The latency predictor z'γ, (..., n).
+
+    Example:
+        The examples of the methods go on from this one.
+
+        >>> import torch
+        >>> import torchcure as tc
+        >>> frozen = tc.CureHead(horizon=10.0).requires_grad_(False)
+        >>> law = frozen(torch.tensor([-1.0, 1.0]))
+        >>> law.cure_probability.tolist()
+        [0.69, 0.07]
     """
 
     log_theta: Tensor
@@ -60,6 +70,10 @@ class CureDistribution:
 
         `entry`, `upper` and `background` are as in `CureData`. An event past the horizon of a
         zero tail has the probability S_p(T) − e^−θ of all that is left.
+
+        Example:
+            >>> law.log_prob(torch.tensor([2.0, 9.0]), torch.tensor([True, False])).tolist()
+            [-3.57, -1.61]
         """
         given = {"entry": entry, "upper": upper, "background": background}
         present = {name: values for name, values in given.items() if values is not None}
@@ -123,12 +137,24 @@ class CureDistribution:
         return family.log_survival(capped, latent) + torch.where(event, log_event, 0.0)
 
     def cure_given(self, survived: Any) -> Tensor:
-        """The probability of being cured, given no event by `survived`, (..., n)."""
+        """The probability of being cured, given no event by `survived`, (..., n).
+
+        Example:
+            >>> law.cure_given(5.0).tolist()
+            [0.80, 0.19]
+        """
         start, _ = self._after(survived)
         return torch.exp(-self._family.exponent(start)).squeeze(-1)
 
     def survival(self, times: Any, among: Among = "population", *, survived: Any = None) -> Tensor:
-        """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s."""
+        """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s.
+
+        Example:
+            >>> law.survival([1.0, 5.0]).tolist()
+            [[0.97, 0.87], [0.77, 0.34]]
+            >>> law.survival([[1.0], [5.0]]).tolist()  # each row's own time
+            [[0.97], [0.34]]
+        """
         grid, squeeze = self._grid(times, among)
         start, before = self._after(survived)
         start, log_risk = self._family.balanced(start, self.log_risk.unsqueeze(-1))
@@ -143,7 +169,12 @@ class CureDistribution:
         return log_survival.exp().squeeze(-1) if squeeze else log_survival.exp()
 
     def log_hazard(self, times: Any, among: Among = "population") -> Tensor:
-        """log h_p(t) or log h_u(t). Past the horizon of a zero tail they are −∞ and ∞."""
+        """log h_p(t) or log h_u(t). Past the horizon of a zero tail they are −∞ and ∞.
+
+        Example:
+            >>> law.log_hazard(5.0).tolist()
+            [-3.80, -1.80]
+        """
         grid, squeeze = self._grid(times, among)
         log_risk = self.log_risk.unsqueeze(-1)
         y = self.log_theta.unsqueeze(-1) - self._latent(grid, log_risk)
@@ -157,7 +188,12 @@ class CureDistribution:
         return log_hazard.squeeze(-1) if squeeze else log_hazard
 
     def hazard(self, times: Any, among: Among = "population") -> Tensor:
-        """h_p(t) or h_u(t), per unit of the given time."""
+        """h_p(t) or h_u(t), per unit of the given time.
+
+        Example:
+            >>> law.hazard(5.0).tolist()
+            [0.022, 0.165]
+        """
         return self.log_hazard(times, among).exp()
 
     def quantile(
@@ -166,6 +202,10 @@ class CureDistribution:
         """The time by which the event has each probability: infinite if cure prevents that.
 
         With `survived` it inverts that `survival`, and so is never earlier than `survived`.
+
+        Example:
+            >>> law.quantile(0.5).tolist()
+            [inf, 2.94]
         """
         grid, squeeze = self._grid(probabilities, among, "probabilities")
         demand(grid <= 1, "probabilities must lie between 0 and 1")
@@ -190,19 +230,34 @@ class CureDistribution:
         return time if among == "susceptible" else torch.where(share < 1, time, math.inf)
 
     def time_to_cure(self, probability: float = 0.95) -> Tensor:
-        """The time from which an event-free subject is cured with that probability, (..., n)."""
+        """The time from which an event-free subject is cured with that probability, (..., n).
+
+        Example:
+            >>> law.time_to_cure(0.9).tolist()
+            [12.50, 32.50]
+        """
         exponent = -math.log(check_number("probability", probability, 0, 1))
         target = self._family.inverse(self.log_theta.new_full((), exponent))
         return self._time_at(self.log_theta - target, self.log_risk)
 
     def sample(self, generator: torch.Generator) -> Tensor:
-        """One event time for each row, infinite for the cured, (..., n)."""
+        """One event time for each row, infinite for the cured, (..., n).
+
+        Example:
+            >>> law.sample(torch.Generator().manual_seed(0)).shape
+            torch.Size([2])
+        """
         like = self.log_theta
         uniform = torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
         return self._quantile(uniform.unsqueeze(-1), "population").squeeze(-1).detach()
 
     def to(self, device: torch.device | str) -> "CureDistribution":
-        """The same distribution on another device."""
+        """The same distribution on another device.
+
+        Example:
+            >>> law.to("cpu").log_theta.device.type
+            'cpu'
+        """
         leaves, baseline = _flatten(self)
         return _unflatten([leaf.to(device) for leaf in leaves], baseline)
 

@@ -40,7 +40,11 @@ class CureHead(nn.Module):
         initial_log_theta: A starting value for the bias of the layer that gives `log_theta`.
 
     Example:
-        >>> head = CureHead(horizon=10.0)
+        The examples of the methods go on from this one.
+
+        >>> import torch
+        >>> import torchcure as tc
+        >>> head = tc.CureHead(horizon=10.0)
         >>> head(torch.zeros(3), torch.zeros(3)).survival([1.0, 5.0]).shape
         torch.Size([3, 2])
     """
@@ -84,6 +88,11 @@ class CureHead(nn.Module):
         """A head on `time`'s device, with the horizon and starting values of training outcomes.
 
         The outcomes are as in `CureData`, and `dtype` is that of φ.
+
+        Example:
+            >>> data = tc.simulation.simulate(300, seed=0)
+            >>> tc.CureHead.from_outcomes(data["time"], data["event"]).horizon
+            21.86
         """
         # The start is found in float64, which some devices lack.
         given = {"time": time, "event": event, "entry": entry, "upper": upper, "weights": weights}
@@ -123,6 +132,10 @@ class CureHead(nn.Module):
         Args:
             log_theta: The incidence predictor, (n,) or (n, 1). Higher means less cure.
             log_risk: The latency predictor, likewise; 0 if left out. Higher means earlier.
+
+        Example:
+            >>> head(torch.tensor([-1.0, 1.0])).cure_probability.tolist()
+            [0.69, 0.07]
         """
         log_theta = as_rows("log_theta", log_theta)
         if log_risk is None:
@@ -139,6 +152,10 @@ class CureHead(nn.Module):
         At a fixed τ it is τ‖Dφ‖²/2, plus the weak prior on what D leaves free. By default τ is
         integrated out at δ = 0.1, which gives (ν + rank)/2 · log(1 + ‖Dφ‖²/(νδ)): a weight that
         eases by itself where the data call for a rough hazard.
+
+        Example:
+            >>> head.penalty(tau=10.0).shape
+            torch.Size([])
         """
         baseline = self.baseline
         prior = baseline.prior
@@ -176,6 +193,13 @@ class CureHead(nn.Module):
             reduction: The "mean" or the "sum" of the rows' costs, or "none" for each row's.
             tau: A fixed weight for the roughness, as in `penalty`.
             time, event, entry, upper, weights, background: As in `CureData`.
+
+        Example:
+            >>> log_theta = torch.zeros(2, requires_grad=True)
+            >>> time, event = torch.tensor([2.0, 9.0]), torch.tensor([True, False])
+            >>> head.loss(head(log_theta), time, event, dataset_size=100).backward()
+            >>> log_theta.grad.sign()  # a step lowers the first row's cure, and raises the second's
+            tensor([-1.,  1.])
         """
         if not isinstance(distribution, CureDistribution):
             raise TypeError(

@@ -34,6 +34,16 @@ class PromotionTimeCure(nn.Module):
         latency_features: q, the number of columns in z.
         spec: The specification, which also chooses between the promotion time and mixture models.
         shrink: The part, or "both", whose columns share a ridge prior with a learnt σ.
+
+    Example:
+        The examples of the methods, `find_mode` and `sample` go on from this one.
+
+        >>> import torchcure as tc
+        >>> data = tc.simulation.simulate(300, seed=0)
+        >>> rows = tc.CureData(data["time"], data["event"], data[["w1", "w2"]], data[["w1"]])
+        >>> model = tc.PromotionTimeCure.from_data(rows)
+        >>> model.head.horizon
+        21.86
     """
 
     centre: Tensor  # (p + q,)
@@ -89,6 +99,10 @@ class PromotionTimeCure(nn.Module):
 
         Args:
             group: The process group whose ranks each hold a shard of the rows.
+
+        Example:
+            >>> tc.PromotionTimeCure.from_data(rows, tc.Spec(tail="zero")).head.horizon
+            21.86
         """
         terms = _ridges(shrink, data.incidence.shape[1], data.latency.shape[1])
         return model_for(data, spec, terms, dtype, group, cls)
@@ -107,11 +121,23 @@ class PromotionTimeCure(nn.Module):
         return layout
 
     def vector(self) -> Tensor:
-        """The module's own parameters as one vector w."""
+        """The module's own parameters as one vector w.
+
+        Example:
+            >>> model.vector().shape  # 14 + 1 + 2 + 1
+            torch.Size([18])
+        """
         return torch.cat(list(self._sections(None)))
 
     def assign(self, w: Tensor) -> None:
-        """Set the module's own parameters to one vector w."""
+        """Set the module's own parameters to one vector w.
+
+        Example:
+            >>> twin = tc.PromotionTimeCure.from_data(rows)
+            >>> twin.assign(model.vector() + 1)
+            >>> torch.equal(twin.vector(), model.vector() + 1)
+            True
+        """
         with torch.inference_mode(self.incidence.is_inference()), torch.no_grad():
             for parameter, values in zip(self._sections(None), self._sections(w), strict=True):
                 parameter.copy_(values)
@@ -119,11 +145,21 @@ class PromotionTimeCure(nn.Module):
     def forward(
         self, incidence: Tensor, latency: Tensor | None = None, w: Tensor | None = None
     ) -> CureDistribution:
-        """The distribution of event times for covariates (n, p) and (n, q)."""
+        """The distribution of event times for covariates (n, p) and (n, q).
+
+        Example:
+            >>> model(rows.incidence, rows.latency).survival([1.0, 5.0]).shape
+            torch.Size([300, 2])
+        """
         return distributions(self, w)(incidence, latency)
 
     def log_likelihood(self, data: CureData, w: Tensor | None = None) -> Tensor:
-        """Each row's log-likelihood times its weight, (..., n)."""
+        """Each row's log-likelihood times its weight, (..., n).
+
+        Example:
+            >>> model.log_likelihood(rows).shape
+            torch.Size([300])
+        """
         rows = self(data.incidence, data.latency, w).log_prob(
             data.time, data.event, entry=data.entry, upper=data.upper, background=data.background
         )
@@ -133,6 +169,10 @@ class PromotionTimeCure(nn.Module):
         """The penalized log-posterior log p(data | w) + log p(w | τ), up to a constant, (...).
 
         With shrunk terms, `tau` has a last axis: the baseline's τ, and then each term's 1 / σ².
+
+        Example:
+            >>> model.log_posterior(rows, 10.0, model.vector().expand(4, -1)).shape
+            torch.Size([4])
         """
         w = self.vector() if w is None else w
         tau = tau if isinstance(tau, Tensor) else w.new_tensor(check_number("tau", tau, 0))
@@ -156,6 +196,10 @@ class PromotionTimeCure(nn.Module):
         """Under "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given.
 
         A penalized term's are under its part and name, as in "incidence:ridge".
+
+        Example:
+            >>> model.coefficients()["incidence"].shape
+            torch.Size([3])
         """
         return coefficients_of(self, self.vector() if w is None else w, self.layout.others)
 

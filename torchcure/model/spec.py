@@ -53,6 +53,10 @@ class Spec:
         intercept_mean, intercept_sd: The intercept's normal prior. By default N(0, 10²), but
             with an open tail sd 1 around the value that the Nelson-Aalen estimate suggests.
         incidence_sd, latency_sd: The sds of the coefficients' normal priors.
+
+    Example:
+        >>> Spec(tail="open", knots=8).basis_size
+        10
     """
 
     family: Literal["promotion", "mixture"] = "promotion"
@@ -80,7 +84,12 @@ class Spec:
 
     @classmethod
     def paper(cls, horizon: float | None = None, **changes: Any) -> "Spec":
-        """The specification of Bremhorst and Lambert (2016), with any fields changed."""
+        """The specification of Bremhorst and Lambert (2016), with any fields changed.
+
+        Example:
+            >>> Spec.paper(25.0).tail
+            'pinned'
+        """
         published: dict[str, Any] = {
             "tail": "pinned",
             "spacing": "linear",
@@ -99,7 +108,12 @@ class Spec:
 
     @classmethod
     def piecewise(cls, intervals: int, **changes: Any) -> "Spec":
-        """A piecewise exponential baseline whose intervals hold equal numbers of events."""
+        """A piecewise exponential baseline whose intervals hold equal numbers of events.
+
+        Example:
+            >>> Spec.piecewise(5).basis_size
+            5
+        """
         knots = check_count("intervals", intervals, 1, MAX_KNOTS - 1) + 1
         pieces: dict[str, Any] = {"baseline": "piecewise", "spacing": "quantile"}
         return cls(knots=knots, **(pieces | changes))

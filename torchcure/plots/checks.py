@@ -40,6 +40,10 @@ def kaplan_meier(
     """The Kaplan-Meier curve of each group in column `by`, with a mark at each censoring.
 
     With `time=(lower, upper)` it is Turnbull's, sloping where the data cannot place the fall.
+
+    Example:
+        >>> tc.plots.kaplan_meier(data, time="time", event="event", by="w2").get_ylabel()
+        'Kaplan-Meier survival'
     """
     frame = as_frame(data)
     columns = OutcomeColumns.named(frame, time, event, entry, weights, None)
@@ -57,6 +61,9 @@ def fitted_curves(
     For intervals and rounded times the curve is Turnbull's. With a life table it is Pohar Perme's
     estimate of net survival, which takes an event in (lower, upper) to be at the middle.
     `data` defaults to the fitted rows, which hold only the columns that the fit read.
+
+    Example:
+        >>> tc.plots.fitted_curves(fit, by="w2").figure.savefig("curves.png")
     """
     columns = state_of(fit).schema.outcomes
     if columns.link is None:
@@ -86,6 +93,10 @@ def residuals(
     In a good fit the first follows the diagonal, and the second has no trend in its means, by
     bin or by level. In the first, a rounded event is drawn at random within its step.
     For a column that the fit did not read, pass the frame as `data`.
+
+    Example:
+        >>> tc.plots.residuals(fit, against="w1").get_xlabel()
+        'w1'
     """
     frame = _rows_with(fit, data, against)
     if against is None:

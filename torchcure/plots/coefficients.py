@@ -14,6 +14,10 @@ def forest(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Each coefficient's median and HPD interval. The intercept is shown only if it is alone.
 
     A term's σ, which has a size but no direction, gets a hollow mark.
+
+    Example:
+        >>> [label.get_text() for label in tc.plots.forest(fit).get_yticklabels()]
+        ['incidence: w1', 'incidence: w2', 'latency: w1']
     """
     table, is_own, ax = fit.summary(level), ax is None, canvas.axes(ax)
     table = table.iloc[1:] if len(table) > 1 else table
@@ -42,7 +46,12 @@ def forest(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
 def traces(
     fit: Fit, term: tuple[str, str] | str = ("incidence", "Intercept"), *, ax: Axes | None = None
 ) -> Axes:
-    """The draws of one (part, term) of the summary, or of "tau". Four chains are picked out."""
+    """The draws of one (part, term) of the summary, or of "tau". Four chains are picked out.
+
+    Example:
+        >>> tc.plots.traces(fit, ("incidence", "w2")).get_ylabel()
+        'incidence: w2'
+    """
     terms = state_of(fit).schema.terms
     check_choice("term", term, [*terms, "tau"])
     if isinstance(term, str):

@@ -21,7 +21,12 @@ def survival(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The survival curve and band of each row of `new`, named by its label."""
+    """The survival curve and band of each row of `new`, named by its label.
+
+    Example:
+        >>> tc.plots.survival(fit, new, among="susceptible").get_ylabel()
+        'Survival, susceptible'
+    """
     frame = as_frame(new, "new")
     canvas.check_curves(len(frame), "new has")
     times = _grid(fit, times)
@@ -40,7 +45,12 @@ def hazard_ratio(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The log hazard ratio of each row of `new` to `reference`, with a pointwise band."""
+    """The log hazard ratio of each row of `new` to `reference`, with a pointwise band.
+
+    Example:
+        >>> tc.plots.hazard_ratio(fit, new, new | {"w2": 0}).get_ylabel()
+        'Log hazard ratio, population'
+    """
     frame = as_frame(new, "new")
     canvas.check_curves(len(frame), "new has")
     times = _grid(fit, times)

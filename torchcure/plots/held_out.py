@@ -25,6 +25,11 @@ def calibration(
     Rows are grouped by their point prediction, and equal predictions stay together. The bars are
     Greenwood's 95% intervals. For intervals and rounded times the point is Turnbull's, and the bar
     is as if each event fell in the middle of its interval.
+
+    Example:
+        >>> held_out = tc.simulation.simulate(500, seed=1)
+        >>> tc.plots.calibration(fit, held_out, 5, groups=5).get_xlabel()
+        'Predicted survival at 5'
     """
     state = state_of(fit)
     frame, outcomes = state.rows(data), state.schema.outcomes

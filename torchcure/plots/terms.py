@@ -19,6 +19,11 @@ def effects(
     """A smooth as a curve with its band, and a group's levels or a ridge's columns in order.
 
     Past 40 levels or columns, the axis shows their ranks and not their names.
+
+    Example:
+        >>> curved = tc.fit(data, incidence="s(w1)", **options)
+        >>> tc.plots.effects(curved, "s(w1)").get_xlabel()
+        'w1'
     """
     found = find_term(state_of(fit), term, part)
     table, is_own, ax = fit.effects(term, part, level=level), ax is None, canvas.axes(ax)

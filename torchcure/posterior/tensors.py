@@ -43,7 +43,15 @@ class Mode(NamedTuple):
 
 
 class Posterior:
-    """What `sample` returns."""
+    """What `sample` returns.
+
+    Example:
+        The examples of the methods go on from this one, and it from `PromotionTimeCure`'s.
+
+        >>> posterior = tc.sample(model, rows, method="laplace", draws=500, seed=0)
+        >>> posterior.draws["incidence"].shape
+        torch.Size([1, 500, 3])
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -69,7 +77,12 @@ class Posterior:
         return self._run.draws
 
     def distribution(self, incidence: Tensor, latency: Tensor | None = None) -> CureDistribution:
-        """The event times of rows (n, p) and (n, q) under each draw: batched as (draws, n)."""
+        """The event times of rows (n, p) and (n, q) under each draw: batched as (draws, n).
+
+        Example:
+            >>> posterior.distribution(rows.incidence[:5], rows.latency[:5]).cure_probability.shape
+            torch.Size([500, 5])
+        """
         return self.model(incidence, latency, self.w.flatten(0, 1))
 
     @with_default_settings
@@ -81,7 +94,14 @@ class Posterior:
         progress: bool | None = None,
         group: dist.ProcessGroup | None = None,
     ) -> "Posterior":
-        """Add so many draws to each chain, with no new warm-up. `data` are the fitted rows."""
+        """Add so many draws to each chain, with no new warm-up. `data` are the fitted rows.
+
+        Example:
+            >>> short = tc.sample(model, rows, method="laplace", draws=500, seed=0)
+            >>> _ = short.extend(rows, 200)
+            >>> short.w.shape
+            torch.Size([1, 700, 18])
+        """
         self._run.extend(data, draws, progress, group)
         if warning := convergence_warning(self._run):
             warn(warning)
@@ -110,6 +130,13 @@ def find_mode(
         delta: Fixes δ instead and maximises over τ too, as the paper does. With neither, τ is
             set near the median of its marginal posterior.
         group: The process group whose ranks each hold a shard of the rows.
+
+    Example:
+        >>> fresh = tc.PromotionTimeCure.from_data(rows)  # see `PromotionTimeCure`
+        >>> tc.find_mode(fresh, rows).converged
+        True
+        >>> fresh.coefficients()["incidence"].tolist()
+        [0.69, 0.88, -0.48]
     """
     _check_pair(model, data)
     if tau is not None and delta is not None:
@@ -156,6 +183,11 @@ def sample(
     Args:
         group: The process group whose ranks each hold a shard of the rows. Every rank gets the
             same draws, from the first rank's seed.
+
+    Example:
+        >>> posterior = tc.sample(model, rows, method="laplace", seed=0)  # see `PromotionTimeCure`
+        >>> posterior.draws["incidence"].mean((0, 1)).tolist()
+        [0.68, 0.88, -0.48]
     """
     _check_pair(model, data)
     dtype = model.incidence.dtype

@@ -58,6 +58,18 @@ class Fit:
 
     For a check, `data` holds the outcome columns as well as the covariates, and None means the
     fitted rows. A weight counts subjects: scores by row are for one, and totals are weighted.
+
+    Example:
+        The examples of the methods and of `tc.plots` go on from this one.
+
+        >>> import torchcure as tc
+        >>> data = tc.simulation.simulate(300, seed=0)
+        >>> options = dict(time="time", event="event", method="laplace", seed=0)
+        >>> fit = tc.fit(data, incidence="w1 + w2", latency="w1", **options)
+        >>> new = {"w1": 0.0, "w2": 1}
+        >>> fit.cure_probability(new)
+           median  lower  upper
+        0    0.29   0.22   0.38
     """
 
     def __init__(self, state: FitState) -> None:
@@ -107,7 +119,16 @@ class Fit:
         return self._state.data_warnings + summary.doubts(self._state)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients, indexed by (part, term). `lower` and `upper` bound the HPD interval."""
+        """The coefficients, indexed by (part, term). `lower` and `upper` bound the HPD interval.
+
+        Example:
+            >>> fit.summary().loc["incidence", ["median", "sd"]]
+                       median   sd
+            term
+            Intercept    0.68 0.11
+            w1           0.88 0.11
+            w2          -0.48 0.14
+        """
         return summary.summarize(self._state, level)
 
     def effects(self, term: str, part: str = "incidence", *, level: float = 0.95) -> pd.DataFrame:
@@ -116,6 +137,12 @@ class Fit:
         A group such as "1 | centre" is indexed by level, and "ridge" by column, per unit of the
         column. A smooth such as "s(age)" is its whole curve, straight part included, at 101 points
         over the fitted range. It averages 0 over the fitted rows.
+
+        Example:
+            >>> sites = data.assign(site=["north", "south", "west"] * 100)
+            >>> grouped = tc.fit(sites, incidence="w1 + (1 | site)", **options)
+            >>> grouped.effects("1 | site").index.tolist()
+            ['north', 'south', 'west']
         """
         return effects.effects(self._state, effects.find_term(self._state, term, part), level)
 
@@ -123,6 +150,11 @@ class Fit:
         """Add so many draws to each chain, in place and with no new warm-up.
 
         `data` are the fitted rows, in their order, if the fit was saved without them.
+
+        Example:
+            >>> short = tc.fit(data, draws=500, **options)
+            >>> short.extend(200).draws["tau"].shape
+            torch.Size([1, 700])
         """
         state = self._state
         state.run.extend(state.schema.read(state.rows(data)), draws, progress, None)
@@ -130,15 +162,31 @@ class Fit:
         return self
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
-        """Write the fit to one file, atomically. By default it holds no row of the data."""
+        """Write the fit to one file, atomically. By default it holds no row of the data.
+
+        Example:
+            >>> fit.save("trial.fit", include_data=True)
+            >>> tc.load("trial.fit").lpml() == fit.lpml()
+            True
+        """
         storage.write(self._state, path, include_data)
 
     def to_module(self) -> PromotionTimeCure:
-        """A frozen copy of the model at the posterior mean, which takes `design_matrices`."""
+        """A frozen copy of the model at the posterior mean, which takes `design_matrices`.
+
+        Example:
+            >>> fit.to_module()(*fit.design_matrices(new)).cure_probability.item()
+            0.29
+        """
         return mean_module(self._state.run)
 
     def design_matrices(self, new: Any = None) -> tuple[Tensor, Tensor]:
-        """The incidence and latency columns, (n, p) and (n, q), in float64 on the fit's device."""
+        """The incidence and latency columns, (n, p) and (n, q), in float64 on the fit's device.
+
+        Example:
+            >>> [matrix.tolist() for matrix in fit.design_matrices(new)]
+            [[[0.0, 1.0]], [[0.0]]]
+        """
         return design_matrices(self._state, self._state.rows(new, "new"))
 
     def cure_probability(
@@ -153,7 +201,13 @@ class Fit:
         errors: Errors = "raise",
         progress: bool | None = None,
     ) -> Prediction:
-        """The probability of never having the event, given none by `survived`."""
+        """The probability of never having the event, given none by `survived`.
+
+        Example:
+            >>> fit.cure_probability(new, survived=5)
+               median  lower  upper
+            0    0.37   0.29   0.46
+        """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         return query.predict(new, lambda d, at: d.cure_given(at.survived), survived=survived)
 
@@ -172,7 +226,15 @@ class Fit:
         errors: Errors = "raise",
         progress: bool | None = None,
     ) -> Prediction:
-        """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s."""
+        """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s.
+
+        Example:
+            >>> fit.survival(new, [5, 10], survived=5)
+                     median  lower  upper
+              time
+            0 5.0      1.00   1.00   1.00
+              10.0     0.61   0.54   0.69
+        """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         query = others.with_table(query, all_causes)
         return query.predict(new, others.survival(among), query.times(times), survived)
@@ -191,7 +253,14 @@ class Fit:
         errors: Errors = "raise",
         progress: bool | None = None,
     ) -> Prediction:
-        """h_p(t) or h_u(t), per unit of time. Past a zero tail's horizon they are 0 and ∞."""
+        """h_p(t) or h_u(t), per unit of time. Past a zero tail's horizon they are 0 and ∞.
+
+        Example:
+            >>> fit.hazard(new, 5, point=True)
+                     estimate
+              time
+            0 5.0       0.083
+        """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         query = others.with_table(query, all_causes)
         return query.predict(new, others.hazard(among), query.times(times))
@@ -216,6 +285,12 @@ class Fit:
         Two frames with the same labels are paired by label, and others by position. A hazard is
         already that of survivors, so `survived` changes nothing from that time on. Before it
         neither row can have the event, and the ratio is 1.
+
+        Example:
+            >>> fit.hazard_ratio(new, new | {"w2": 0}, 5, point=True)
+                    estimate
+              time
+            0 5.0       0.62
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         return predictions.hazard_ratio(query, new, reference, times, among, survived)
@@ -240,6 +315,12 @@ class Fit:
 
         With `survived` = s it is the time that remains, ∫ S(u) / S(s) du from s to t: 0 if t ≤ s.
         With `all_causes` or a `discount`, a time may be infinite.
+
+        Example:
+            >>> fit.restricted_mean(new, 10)
+                    median  lower  upper
+              time
+            0 10.0     7.7    7.2    8.1
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         query = others.with_table(query, all_causes)
@@ -305,6 +386,13 @@ class Fit:
         """The time by which the event has each probability: infinite where cure prevents that.
 
         With `survived` it inverts that `survival`. Subtract `survived` for the time that remains.
+
+        Example:
+            >>> fit.quantile(new, [0.5, 0.9], point=True)
+                           estimate
+              probability
+            0 0.5               9.6
+              0.9               inf
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         axis = probability_axis(probabilities)
@@ -327,6 +415,11 @@ class Fit:
         """The time from which a subject who is still event-free is cured with that probability.
 
         It warns if the answer is the tail's assumption: at or past the horizon, or with no plateau.
+
+        Example:
+            >>> fit.time_to_cure(new, 0.9, point=True)
+               estimate
+            0      16.8
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         return predictions.time_to_cure(query, new, probability)
@@ -343,6 +436,10 @@ class Fit:
         """A posterior predictive event time for each (chain, draw, row), infinite if cured.
 
         With `point=True` it is a frame of one time for each row, drawn at the posterior mean.
+
+        Example:
+            >>> fit.sample_times(new, seed=0).shape
+            torch.Size([1, 4000, 1])
         """
         generator = make_generator(self._state.run.w.device, choose_seed(seed), 2)
         query = Query(self._state, draws=not point, point=point, errors=errors, progress=progress)
@@ -357,7 +454,14 @@ class Fit:
         point: bool = False,
         max_draws: int | None = None,
     ) -> Prediction:
-        """S0(t), one latent cause's survival when all latency columns are 0. Indexed by time."""
+        """S0(t), one latent cause's survival when all latency columns are 0. Indexed by time.
+
+        Example:
+            >>> fit.baseline_survival(5)
+                  median  lower  upper
+            time
+            5.0     0.81   0.75   0.85
+        """
         query = Query(self._state, level, draws, point, max_draws)
         return predictions.baseline(query, latent_survival, times)
 
@@ -370,7 +474,14 @@ class Fit:
         point: bool = False,
         max_draws: int | None = None,
     ) -> Prediction:
-        """h0(t), per unit of time, when all latency columns are 0. Indexed by time."""
+        """h0(t), per unit of time, when all latency columns are 0. Indexed by time.
+
+        Example:
+            >>> fit.baseline_hazard(5)
+                  median  lower  upper
+            time
+            5.0     0.08   0.06   0.11
+        """
         query = Query(self._state, level, draws, point, max_draws)
         return predictions.baseline(query, latent_hazard, times)
 
@@ -395,6 +506,11 @@ class Fit:
             survived: The rows of both are subjects known to be event-free by then. They keep
                 their weights, whatever their chance of getting so far was.
             errors: "coerce" leaves bad rows out, of both cohorts if those have the same labels.
+
+        Example:
+            >>> fit.average_cure(data.assign(w2=1), versus=data.assign(w2=0))
+                        median  lower  upper
+            difference    0.12   0.05   0.18
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         return averages.average_cure(query, cohort, versus, survived)
@@ -418,6 +534,12 @@ class Fit:
         """The survival of a cohort as in `average_cure`, or of its susceptible. Indexed by time.
 
         Among the susceptible, a row also counts by its chance of being one, given `survived`.
+
+        Example:
+            >>> fit.average_survival(data, 10)
+                   median  lower  upper
+            time
+            10.0     0.42   0.38   0.47
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         query = others.with_table(query, all_causes)
@@ -440,7 +562,14 @@ class Fit:
         errors: Errors = "raise",
         progress: bool | None = None,
     ) -> Prediction:
-        """`restricted_mean`, averaged as in `average_survival`. Indexed by time."""
+        """`restricted_mean`, averaged as in `average_survival`. Indexed by time.
+
+        Example:
+            >>> fit.average_restricted_mean(data.assign(w2=1), 10, versus=data.assign(w2=0))
+                  median  lower  upper
+            time
+            10.0     0.8    0.4    1.3
+        """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         query = others.with_table(query, all_causes)
         area, axis = areas.restricted_mean(query, times, among, discount)
@@ -459,28 +588,62 @@ class Fit:
 
         The horizons are by default 1/2, 3/4 and all of this fit's, and the end of follow-up. The
         column `doubt` says where the approximation is poor, or why a pair could not be fitted.
+
+        Example:
+            >>> fit.cure_sensitivity(tails="thin", horizons=[15, 20])[["median"]]
+                          median
+            tail horizon
+            thin 15.0       0.29
+                 20.0       0.28
         """
         return cure_sensitivity(self._state, data, horizons, tails, cohort, level)
 
     def log_likelihood(self, data: Any = None) -> Tensor:
-        """Each row's log-likelihood times its weight, (chain, draw, row)."""
+        """Each row's log-likelihood times its weight, (chain, draw, row).
+
+        Example:
+            >>> fit.log_likelihood(data[:10]).shape
+            torch.Size([1, 4000, 10])
+        """
         return scores.log_likelihood(self._state, data)
 
     def log_score(self, data: Any = None) -> pd.Series:
-        """Each row's log posterior predictive density. On held-out rows, higher is better."""
+        """Each row's log posterior predictive density. On held-out rows, higher is better.
+
+        Example:
+            >>> float(fit.log_score(tc.simulation.simulate(100, seed=1)).mean())
+            -2.22
+        """
         return scores.log_score(self._state, data)
 
     def cpo(self, data: Any = None) -> pd.Series:
-        """Each fitted row's conditional predictive ordinate, p(row | the other rows)."""
+        """Each fitted row's conditional predictive ordinate, p(row | the other rows).
+
+        Example:
+            >>> fit.cpo().head(2)
+            0   0.08
+            1   0.04
+            Name: cpo, dtype: float64
+        """
         return scores.leave_one_out(self._state, data)["log_cpo"].transform("exp").rename("cpo")
 
     def lpml(self, data: Any = None) -> float:
-        """The log pseudo-marginal likelihood, Σ log CPO. Higher is better."""
+        """The log pseudo-marginal likelihood, Σ log CPO. Higher is better.
+
+        Example:
+            >>> fit.lpml() > tc.fit(data, **options).lpml()  # the covariates help
+            True
+        """
         weights, log_cpo = scores.leave_one_out(self._state, data).to_numpy().T
         return float(weights @ log_cpo)
 
     def waic(self, data: Any = None) -> pd.Series:
-        """elpd (higher is better), its se, the effective parameters p_waic, and waic = −2 elpd."""
+        """elpd (higher is better), its se, the effective parameters p_waic, and waic = −2 elpd.
+
+        Example:
+            >>> fit.waic().index.tolist()
+            ['elpd', 'se', 'p_waic', 'waic']
+        """
         return scores.waic(self._state, data)
 
     def residuals(self, data: Any = None) -> pd.DataFrame:
@@ -488,11 +651,22 @@ class Fit:
 
         The martingale residual is event − cox_snell. For an event in an interval, cox_snell is
         its expectation there. With a background hazard, an event counts by its excess share.
+
+        Example:
+            >>> fit.residuals().head(2)
+               cox_snell  martingale
+            0       0.17        0.83
+            1       0.09        0.91
         """
         return scores.residuals(self._state, data)
 
     def to_arviz(self, data: Any = None) -> Any:
-        """The draws and the pointwise log-likelihood, as ArviZ's `loo` and `compare` take them."""
+        """The draws and the pointwise log-likelihood, as ArviZ's `loo` and `compare` take them.
+
+        Example:
+            >>> fit.to_arviz().posterior["incidence"].shape
+            (1, 4000, 3)
+        """
         return to_inference_data(self._state, self.log_likelihood(data))
 
     def __repr__(self) -> str:

@@ -11,6 +11,12 @@ from torchcure.results.fit import Fit
 
 @with_default_settings
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `Fit` or `CausesFit` that `save` wrote, onto the CPU. No code in the file is run."""
+    """Read the `Fit` or `CausesFit` that `save` wrote, onto the CPU. No code in the file is run.
+
+    Example:
+        >>> fit.save("trial.fit")  # see `Fit`
+        >>> tc.load("trial.fit").summary().equals(fit.summary())
+        True
+    """
     saved = storage.read(path)
     return CausesFit(saved) if isinstance(saved, list) else Fit(saved)
