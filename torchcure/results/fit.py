@@ -317,10 +317,10 @@ class Fit:
         With `all_causes` or a `discount`, a time may be infinite.
 
         Example:
-            >>> fit.restricted_mean(new, 10)
-                    median  lower  upper
+            >>> fit.restricted_mean(new, 10, point=True)
+                    estimate
               time
-            0 10.0     7.7    7.2    8.1
+            0 10.0       7.7
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
         query = others.with_table(query, all_causes)
