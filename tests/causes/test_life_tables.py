@@ -31,14 +31,62 @@ def test_hazards_and_probabilities_in_any_order(kind):
     assert rates_at(table, age, year=year, sex="male") == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("ages", [["<1", "1-4", "5-9", "10+"], [0, 1, 5, 10]])
+@pytest.mark.parametrize(
+    "ages",
+    [
+        ["<1", "1-4", "5-9", "10+"],
+        ["0-0", "1-4", "5-9", "10+"],
+        [0, 1, 5, 10],
+        ["0-1", "1-5", "5-10", "10 and over"],
+        ["Under 1", "1-5", "5-10", "10-15"],
+    ],
+)
 def test_an_abridged_table(ages):
     frame = {"age": ages, "qx": [0.01, 0.02, 0.03, 1.0]}
     with pytest.raises(ValueError, match='per="band"'):
         tc.LifeTable(frame, age="age", death="qx")
-    table = tc.LifeTable(frame, age="age", death="qx", per="band")
+    with pytest.warns(tc.DataWarning, match=r"from age 10.*That of age 5 stands in"):
+        table = tc.LifeTable(frame, age="age", death="qx", per="band")
     expected = -np.log([0.99, 0.98, 0.97, 0.97]) / [1, 4, 5, 5]
     assert rates_at(table, [0.5, 4.9, 5, 60]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("periods", [["1990-1994", "1995-1999"], ["1990-1995", "1995-2000"]])
+def test_periods_of_years(periods):
+    frame = {"age": [0, 0], "year": periods, "mx": [0.02, 0.01]}
+    table = tc.LifeTable(frame, age="age", year="year", rate="mx")
+    assert "years 1990 to 1999" in repr(table)
+    assert rates_at(table, 50, year=[1994.9, 1995]) == pytest.approx([0.02, 0.01])
+
+
+def test_one_range_that_runs_into_the_next_is_a_slip():
+    with pytest.raises(ValueError, match="an overlap of '5-10' and '10-14'"):
+        tc.LifeTable({"age": ["0-4", "5-10", "10-14"], "mx": [0.01] * 3}, age="age", rate="mx")
+
+
+@pytest.mark.parametrize("radix", [1, 100_000])
+def test_survivors_since_birth_are_not_yearly_probabilities(radix):
+    frame = RATES.sort_values("age")
+    before = frame.groupby(["year", "sex"])["rate"].cumsum() - frame["rate"]
+    with pytest.raises(ValueError, match="like lx"):
+        tc.LifeTable(frame.assign(lx=radix * np.exp(-before)), **KEYS, survival="lx")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_whole_life_needs_a_table_that_reaches_old_age(fit_patients, patients):
+    table = tc.LifeTable(RATES[RATES["age"] <= 65], **KEYS, rate="rate")
+    young = patients.assign(age=patients["age"] / 3)
+    fit = fit_patients(young, background=table.link(age="age", year="year", unit="months"))
+    with pytest.warns(tc.DataWarning, match="oldest age is 65"):
+        fit.life_years_lost(young[:1], point=True)
+    with pytest.warns(tc.DataWarning, match="oldest age is 65"):
+        fit.restricted_mean(young[:1], np.inf, all_causes=True, point=True)
+    with warnings.catch_warnings(action="error"):
+        fit.life_years_lost(young[:1], 120, point=True)
+        fit.restricted_mean(young[:1], np.inf, discount=0.03, point=True)
+    for errors in ("raise", "coerce"):
+        with pytest.raises(ValueError, match=r"no column 'sex'.*table needs 'age', 'year', 'sex'"):
+            fit.life_years_lost(young[:1].drop(columns="sex"), 120, errors=errors)
 
 
 @pytest.mark.parametrize(

@@ -27,10 +27,16 @@ class Bands(NamedTuple):
 
 
 def read_bands(column: pd.Series) -> Bands:
-    """Bands that follow one another with no gap. Plain numbers are their starts."""
+    """Bands that follow one another with no gap. Plain numbers are their starts.
+
+    "1-4" holds its last year, unless every range ends where the next begins, as "1-5" and "5-10".
+    """
     codes, labels = factorized(column)
     spans, which = np.unique([_span(x, column) for x in labels], axis=0, return_inverse=True)
-    (starts, ends), which = spans.T, which.ravel()
+    (starts, ends, is_range), which = spans.T, which.ravel()
+    meets = (ends[:-1] == starts[1:])[is_range[:-1] == 1]
+    if not (len(meets) and meets.all() and (ends > starts)[is_range == 1].all()):
+        ends = ends + is_range
     if (ends[np.isfinite(ends)] == 0).all():
         ends = np.where(ends == 0, _implied_ends(starts), ends)
     ends = np.where(ends == 0, starts + 1, ends)
@@ -46,15 +52,15 @@ def read_bands(column: pd.Series) -> Bands:
     return Bands(starts, float(ends[-1]), which[codes])
 
 
-def _span(label: Any, column: pd.Series) -> tuple[float, float]:
-    """A label's start and its end, which is 0 if it does not say."""
+def _span(label: Any, column: pd.Series) -> tuple[float, float, bool]:
+    """A label's start, its end or else 0, and whether it is a range that names both."""
     text = re.sub(r"\s*\byears?\b", "", str(label).lower()).strip()
     if match := _OPEN.fullmatch(text):
-        return float(match[1]), math.inf
+        return float(match[1]), math.inf, False
     if match := _FIRST.fullmatch(text):
-        return 0.0, float(match[1])
+        return 0.0, float(match[1]), False
     if (match := _RANGE.fullmatch(text)) and float(match[2] or math.inf) >= float(match[1]):
-        return float(match[1]), float(match[2]) + 1 if match[2] else 0.0
+        return float(match[1]), float(match[2] or 0), bool(match[2])
     raise ValueError(
         f"Column {column.name!r} of the life table holds {listed([label])}, which is neither a "
         'number of years nor a band such as "1-4" or "110+".'

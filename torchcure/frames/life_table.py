@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from torchcure._settings import check_choice
+from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.age_bands import Bands, read_bands
 from torchcure.frames.columns import Array, column_name, find_column, refuse_rows
 from torchcure.frames.link import OLDEST, PER_YEAR, Link, Population, Unit, described, strata_of
@@ -17,6 +18,8 @@ from torchcure.frames.tables import as_frame
 from torchcure.model.background import Rates
 
 _MOST_CELLS = 10**8
+# So few live to this age that the rate beyond it hardly matters.
+_RARELY_REACHED = 100
 
 
 class LifeTable:
@@ -26,8 +29,8 @@ class LifeTable:
         frame: One row for each cell, with none missing.
         age, year: Columns of numbers, or of labels such as "1-4", "110+" and "1990-1994".
         rate: The column of yearly hazards, such as the Human Mortality Database's mx.
-        death, survival: In place of `rate`, a column of probabilities, such as qx. Where death is
-            certain at the oldest age, the rate of the age before holds.
+        death, survival: In place of `rate`, a column of probabilities, such as qx or px. Where
+            death is certain at the oldest age, the rate of the age before holds.
         per: Whether those are for one "year" or a whole "band" of ages. Wide bands need it.
         by: The columns of strata, such as sex. They have the same names in the data.
 
@@ -75,10 +78,17 @@ class LifeTable:
         hazards = _hazards(column, kinds[0], per, ages)[order].reshape(
             len(strata), -1, len(ages[0])
         )
-        if len(ages.starts) > 1:
-            last = hazards[..., -1]
-            hazards[..., -1] = np.where(np.isinf(last), hazards[..., -2], last)
+        if (is_certain := np.isinf(hazards[..., -1])).any():
+            hazards[..., -1] = np.where(is_certain, hazards[..., -2], hazards[..., -1])
         _check_scale(column, kinds[0], np.median(hazards, (0, 1)), ages.starts)
+        if is_certain.any() and (oldest := ages.starts[-1]) < _RARELY_REACHED:
+            warn(
+                DataWarning(
+                    f"Column {column.name!r} makes death certain from age {oldest:g}, and so gives "
+                    f"no rate there. That of age {ages.starts[-2]:g} stands in, which makes the "
+                    "old live too long and overstates years lost. Pass the table's mx as rate=."
+                )
+            )
         rates = Rates(*(torch.from_numpy(x.copy()) for x in (hazards, years.starts, ages.starts)))
         end = None if year is None else min(years.end, 1e4)
         self._population = Population(rates, names, tuple(strata), end)
@@ -147,6 +157,12 @@ def _hazards(column: pd.Series, kind: str, per: str | None, ages: Bands) -> Arra
         if per == "band":
             raise ValueError('per="band" is for probabilities. A rate is always yearly.')
         return values
+    if kind == "survival" and values.min() < values[ages.codes == 0].min() == values.max() >= 1:
+        raise ValueError(
+            f"Column {column.name!r} falls from {values.max():,g} at the first age, like lx, the "
+            "survivors since birth. survival= needs px, the chance of outliving each age once it "
+            "is reached. Pass that, or qx as death=, or mx as rate=."
+        )
     remedy = "If they are percentages or per 100,000, divide them."
     refuse_rows(column, values > 1, "is above 1, and so no probability,", remedy)
     with np.errstate(divide="ignore"):

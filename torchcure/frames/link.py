@@ -16,6 +16,7 @@ from torchcure.frames.columns import (
     Label,
     factorized,
     find_column,
+    find_columns,
     finite_numbers,
     kind_of,
     listed,
@@ -35,6 +36,8 @@ OLDEST = 150
 _FARTHEST = 100
 # A table that stops before this age was cut short.
 _OLD = 80
+# In no population do those who reach such an age die, on average, later than this.
+_LATEST_MEAN_DEATH = 95
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,17 @@ class Population:
 
     def levels(self, name: str) -> list[Label]:
         return list(dict.fromkeys(stratum[self.by.index(name)] for stratum in self.strata))
+
+    @property
+    def is_cut_short(self) -> bool:
+        return len(self.rates.ages) > 2 and float(self.rates.ages[-1]) < _OLD
+
+    @property
+    def prolongs_life(self) -> bool:
+        """Whether the last rate is that of one age, and too low to be that of all from there on."""
+        hazards, _, ages = self.rates
+        mean_death = ages[-1] + 1 / hazards[..., -1].median()
+        return self.is_cut_short and bool(mean_death > _LATEST_MEAN_DEATH)
 
     def __str__(self) -> str:
         _, years, ages = self.rates
@@ -82,7 +96,16 @@ class Link:
             raise ValueError(f"Give link the unit of column {name!r}: {listed(PER_YEAR)}.")
         return replace(self, unit=self.unit or "days")
 
+    def columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns that place a row. They need not be covariates, so an error says why."""
+        names = list(dict.fromkeys(self.names))
+        try:
+            return find_columns(frame, names)
+        except ValueError as error:
+            raise ValueError(f"{error} The life table needs {listed(names, 12)}.") from None
+
     def lives(self, frame: pd.DataFrame) -> Lives:
+        frame = self.columns(frame)
         places = np.column_stack([self._strata(frame), self._years(frame), self._ages(frame)])
         return Lives(self.population.rates, torch.from_numpy(places), self.per_year)
 
@@ -160,7 +183,7 @@ class Link:
 
     def _too_old(self, lives: Lives, rows: CureData) -> str | None:
         ages, oldest = lives.table.ages, (lives.places[:, 2] + _exits(rows) / self.per_year).max()
-        if len(ages) < 3 or ages[-1] >= _OLD or oldest <= 2 * ages[-1] - ages[-2]:
+        if not self.population.is_cut_short or oldest <= 2 * ages[-1] - ages[-2]:
             return None
         return (
             f"The life table's oldest age is {ages[-1]:g}, and subjects reach {oldest:.0f}. Its "

@@ -4,6 +4,7 @@ import math
 from numbers import Real
 from typing import Any
 
+import pandas as pd
 from torch import Tensor
 
 from torchcure.exceptions import DataWarning, warn
@@ -27,7 +28,9 @@ def restricted_mean(query: Query, times: Any, among: Among, discount: Any) -> tu
     def formula(d: CureDistribution, at: Block) -> Tensor:
         return _area(lambda u: d.survival(u, among, survived=at.survived), baseline, at, force)
 
-    return formula, query.times(times, None if force or query.others else limit)
+    axis = query.times(times, None if force or query.others else limit)
+    _warn_if_cut_short(query, axis)
+    return formula, axis
 
 
 def life_years_lost(query: Query, times: Any) -> tuple[Formula, Axis]:
@@ -38,7 +41,23 @@ def life_years_lost(query: Query, times: Any) -> tuple[Formula, Axis]:
         at = at._replace(grid=at.grid + math.inf) if times is None else at
         return _area(lambda u: 1 - d.survival(u, survived=at.survived), baseline, at) / per_year
 
-    return formula, None if times is None else query.times(times)
+    axis = None if times is None else query.times(times)
+    _warn_if_cut_short(query, axis)
+    return formula, axis
+
+
+def _warn_if_cut_short(query: Query, axis: Axis) -> None:
+    """A table that covers a young cohort's follow-up may not cover the rest of its life."""
+    link = query.state.schema.outcomes.link
+    is_lifelong = axis is None or (isinstance(axis, pd.Index) and math.inf in axis)
+    if is_lifelong and query.others and link is not None and link.population.prolongs_life:
+        warn(
+            DataWarning(
+                f"The life table's oldest age is {link.population.rates.ages[-1]:g}, and its last "
+                "rate stands in for the rest of life, which makes that too long. Extend "
+                "the table, or give finite times."
+            )
+        )
 
 
 def _area(curve: Integrand, baseline: Baseline, at: Block, force: float = 0.0) -> Tensor:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchcure._settings import check_choice
-from torchcure.frames.columns import find_columns
 from torchcure.frames.link import Link
 from torchcure.frames.state import FitState
 from torchcure.model.background import Background, Lives
@@ -36,7 +35,7 @@ class TableCause:
         return list(dict.fromkeys(self.link.names))
 
     def screened(self, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
-        table = find_columns(frame, self.reads).copy()
+        table = self.link.columns(frame).copy()
         table[self.link.age] = faults.numbers(table[self.link.age]).array
         faults.survive(lambda rows: self.link.lives(table.iloc[rows]), slice(0, len(table)))
         return table
