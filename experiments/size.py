@@ -91,7 +91,7 @@ def precision_gaps(summaries: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     run = Run.from_command_line("size", __doc__, device="cpu")
-    sizes = [1_000, 10_000, 100_000, 1_000_000]
+    sizes = [1_000, 10_000, 100_000]
     cases = [(rows, 10, "laplace", "float64") for rows in sizes]
     cases += [(rows, 10, "mcmc", "float64") for rows in sizes]
     cases += [(100_000, 10, "mcmc", "float32"), (10_000, 100, "mcmc", "float64")]

@@ -1,6 +1,6 @@
 """Held-out Brier scores of each tail on rott2, a breast cancer cohort with no plateau.
 
-The second case censors the training rows at 5 years, so the later scores judge a forecast.
+The last case censors the training rows at 5 years, so the later scores judge a forecast.
 """
 
 import warnings
@@ -18,7 +18,11 @@ from experiments.runner import Run, Tables, seed_for
 
 TAILS = ("thin", "zero", "open")
 # The years of follow-up that a fit sees, and the years over which it is scored.
-CASES = {"whole": (np.inf, (0.5, 10)), "whole, late": (np.inf, (10, 14)), "cut": (5, (5, 12))}
+CASES = {
+    "whole, 0.5 to 10": (np.inf, (0.5, 10)),
+    "whole, 10 to 14": (np.inf, (10, 14)),
+    "cut at 5, 5 to 12": (5, (5, 12)),
+}
 
 
 def scores(split: int, quick: bool) -> Tables:

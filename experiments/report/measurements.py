@@ -87,6 +87,13 @@ def networks() -> str:
     return markdown(table, {"Data": "{data}", "Model": "{model}"} | columns)
 
 
+def terms_coverage() -> str:
+    columns = {"Quantity": "{quantity}", "Coverage, % (se)": "{coverage:.1f} ({se:.1f})"}
+    table = read("terms_coverage")
+    table["quantity"] = table["quantity"].str.replace("|", r"\|")
+    return markdown(table, columns | {"Bias": "{bias:+.3f}"})
+
+
 def wide_features() -> str:
     columns = {"Data": "{data}", "Rows fitted": "{rows}", "Columns": "{columns:,}"}
     columns |= {"Ours": "{ours:.3f}", "Ridge Cox": "{cox:.3f}"}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from experiments.report.study import zero_tail_coverage
+from experiments.report.study import long_follow_up
 from experiments.report.tables import markdown, read, span
 
 _RESAMPLES = 10_000
@@ -17,35 +17,44 @@ def _medians(name: str) -> pd.DataFrame:
     return _rounds(name).groupby(["data", "contender"], sort=False).median()
 
 
-def _advantage(rounds: pd.DataFrame) -> pd.Series:
-    """Our median rate over NumPyro's, with a 90% interval from resampling the rounds."""
+def _advantage(rounds: pd.DataFrame, peer: str) -> dict[str, float]:
+    """Our median rate over a peer's, with a 90% interval from resampling the rounds."""
     rates = rounds.pivot(index="seed", columns="contender")
-    ours, theirs = (rates["rate", name].to_numpy() for name in ("torchcure", "NumPyro"))
+    ours, theirs = (rates["rate", name].to_numpy() for name in ("torchcure", peer))
     picks = np.random.default_rng(0).integers(len(ours), size=(_RESAMPLES, len(ours)))
     low, high = np.quantile(np.median(ours[picks], 1) / np.median(theirs[picks], 1), [0.05, 0.95])
     tails = rates["tail_rate"].median()
     figures = {"ratio": np.median(ours) / np.median(theirs), "low": low, "high": high}
-    figures["tail"] = tails["torchcure"] / tails["NumPyro"]
-    return pd.Series(figures | {"against_best": np.median(ours) / theirs.max()})
+    return figures | {
+        "tail": tails["torchcure"] / tails[peer],
+        "best": np.median(ours) / theirs.max(),
+    }
 
 
-def _advantages() -> pd.DataFrame:
-    return _rounds("speed").groupby("data", sort=False).apply(_advantage, include_groups=False)
+def _advantages(name: str = "speed") -> pd.DataFrame:
+    return pd.DataFrame(
+        {"data": data, "peer": peer} | _advantage(rounds, peer)
+        for data, rounds in _rounds(name).groupby("data", sort=False)
+        for peer in rounds["contender"].unique()
+        if peer != "torchcure"
+    )
+
+
+def _large() -> pd.DataFrame:
+    return read("large").groupby(["data", "method", "contender", "threads"], sort=False).median()
 
 
 def headlines() -> str:
-    ratio = _advantages()["ratio"]
-    seconds = read("size").query("dtype == 'float64' and covariates == 10")
-    seconds = seconds.set_index(["method", "rows"])["seconds"]
+    closest = _advantages().query("data == 'e1684'").sort_values("ratio")
+    first, second = closest.itertuples()
+    seconds = _large()["seconds"]["1,000,000 rows", :, "ours", 1]
     return (
-        f"- **Speed:** {ratio['e1684']:.0f} times the effective draws a second of compiled NumPyro "
-        f"NUTS on e1684,\n  and {ratio['colon']:.0f} times on a colon cancer trial, "
-        "on one thread.\n- **Size:** with 20 covariates, MCMC on 100,000 rows takes "
-        f"{seconds['mcmc', 100_000]:.0f} s. On a million rows it takes\n"
-        f"  {seconds['mcmc', 1_000_000]:.0f} s, and a Laplace fit "
-        f"{seconds['laplace', 1_000_000]:.0f} s.\n"
+        f"- **Speed:** on e1684, {first.ratio:.0f} times the effective draws a second of "
+        f"{first.peer}, the strongest peer,\n  and {second.ratio:.0f} times those of "
+        f"{second.peer}, on one thread.\n- **Size:** a million rows with 20 covariates take "
+        f"{seconds['mcmc']:.0f} s by MCMC, and {seconds['laplace']:.0f} s by Laplace.\n"
         "- **Calibration:** in the paper's simulations with long follow-up, 95% intervals cover "
-        f"{span(zero_tail_coverage())}%\n  with a zero tail."
+        f"{span(long_follow_up()['cv95'])}%."
     )
 
 
@@ -56,10 +65,29 @@ def speed() -> str:
     return markdown(_medians("speed").assign(range=ranges).reset_index(), columns)
 
 
-def advantage() -> str:
-    columns = {"Data": "{data}", "Ratio": "{ratio:.1f}", "90% interval": "{low:.0f} to {high:.0f}"}
-    columns |= {"In tail ESS": "{tail:.1f}", "To NumPyro's best round": "{against_best:.1f}"}
-    return markdown(_advantages().reset_index(), columns)
+def advantage(name: str = "speed") -> str:
+    columns = {"Data": "{data}", "Peer": "{peer}", "Ratio": "{ratio:.1f}"}
+    columns |= {"90% interval": "{low:.0f} to {high:.0f}", "In tail ESS": "{tail:.1f}"}
+    return markdown(_advantages(name), columns | {"To its best round": "{best:.1f}"})
+
+
+def terms_speed() -> str:
+    return advantage("terms_speed")
+
+
+def terms_size() -> str:
+    columns = {"Term": "{kind}", "Rows": "{rows:,}", "Levels or columns": "{size:,}"}
+    columns |= {"Seconds": "{seconds:.0f}", "Peak GB": "{peak_gb:.2f}", "ESS of σ": "{ess:,.0f}"}
+    return markdown(read("terms_size"), columns | {"Converged": "{converged}"})
+
+
+def large() -> str:
+    table = _large().reset_index()
+    table["tail"] = table["tail"].where(table["method"] == "mcmc")
+    table["code"] = table["contender"].map({"ours": "this", "other": "1e5cc35"})
+    columns = {"Data": "{data}", "Method": "{method}", "Code": "{code}", "Threads": "{threads}"}
+    columns |= {"Seconds": "{seconds:.1f}", "Peak GB": "{peak_gb:.2f}"}
+    return markdown(table, columns | {"Least tail ESS": "{tail:,.0f}"})
 
 
 def variants() -> str:
@@ -133,12 +161,6 @@ def scoring_memory() -> str:
         f"{row['result_gb']:.2f} GB,\n"
         f"and the process's peak grows by {row['added_gb']:.2f} GB in all."
     )
-
-
-def compilation() -> str:
-    columns = {"Rows": "{rows:,}", "Extra seconds at first": "{extra_seconds:.0f}"}
-    columns |= {"ms an iteration, eager": "{eager_ms:.1f}", "compiled": "{compiled_ms:.1f}"}
-    return markdown(read("compilation"), columns | {"Pays after, draws": "{pays_after:,.0f}"})
 
 
 def head_step() -> str:

@@ -1,7 +1,5 @@
 """The generated parts of the study's page."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
@@ -10,7 +8,7 @@ from experiments.runner import HERE
 from torchcure import simulation
 
 _KEYS = ["n", "cured", "setting", "parameter"]
-_SOURCES = ["published", "paper", "zero", "open"]
+_SOURCES = ["published", "paper", "thin", "zero", "open"]
 _PARAMETERS = {"Intercept": "0", "w1": "1", "w2": "2"}
 # With 160 comparisons, chance alone passes this limit about one time in three.
 _Z_LIMIT = 3
@@ -30,38 +28,22 @@ def _published() -> pd.DataFrame:
     table["parameter"] = table["parameter"].str.replace("beta", "β").str.replace("gamma", "γ")
     # Table 3 calls the coefficient of w2 β1.
     table.loc[(table["table"] == 3) & (table["parameter"] == "β1"), "parameter"] = "β2"
-    # In the rows for β, the column headed RMSE holds the mean squared error.
-    printed = table["rmse_as_printed"]
-    table["rmse"] = printed.where(table["parameter"].str[0] == "γ", np.sqrt(printed))
     table["bias_se"], table["ese_se"] = table["ese"] / 500**0.5, table["ese"] / 998**0.5
-    table["rmse_se"] = table["rmse"] / 1000**0.5
     for name in ("cv90", "cv95"):
         table[f"{name}_se"] = np.sqrt(table[name] * (100 - table[name]) / 500)
     return table.assign(spec="published")
 
 
-def _simulation_table(rows: str) -> str:
-    table = pd.concat([_published(), _ours()]).query(rows)
-    table = table.assign(order=table["spec"].map(_SOURCES.index)).sort_values([*_KEYS, "order"])
-    columns = {
-        "n": "{n}",
-        "Cured, setting": "{cured}%, {setting}",
-        "Truth": "{parameter} = {truth:g}",
-    }
-    columns |= {"Fit": "{spec}", "Bias": "{bias:+.3f} ({bias_se:.3f})"}
-    columns |= {f"{n}% cover": f"{{cv{n}:.1f}} ({{cv{n}_se:.1f}})" for n in (90, 95)}
-    columns |= {name.upper(): f"{{{name}:.3f}} ({{{name}_se:.3f}})" for name in ("ese", "rmse")}
-    return markdown(table, columns)
+def long_follow_up() -> pd.DataFrame:
+    return _ours().query("spec == 'thin' and setting <= 2")
 
 
-table1 = partial(_simulation_table, "n == 300 and setting <= 2 and cured > 15")
-table2 = partial(_simulation_table, "n == 600 and cured > 15")
-table3 = partial(_simulation_table, "setting > 2 and cured > 15")
-table15 = partial(_simulation_table, "cured == 15")
-
-
-def zero_tail_coverage() -> pd.Series:
-    return _ours().query("spec == 'zero' and setting <= 2")["cv95"]
+def default_cells() -> str:
+    table = long_follow_up()
+    cells = table.assign(cell=table.apply("{0.bias:+.3f} ({0.cv95:.1f})".format, axis=1))
+    wide = cells.pivot(index=_KEYS[:3], columns="parameter", values="cell")
+    columns = {"n": "{n}", "Cured, setting": "{cured}%, {setting}"}
+    return markdown(wide.reset_index(), columns | {name: f"{{{name}}}" for name in wide})
 
 
 def overview() -> str:
@@ -73,7 +55,8 @@ def overview() -> str:
         )
 
     table = _ours().assign(settings=lambda rows: np.where(rows["setting"] <= 2, "1, 2", "3, 4"))
-    table = table.groupby(["settings", "spec"], sort=False).apply(describe, include_groups=False)
+    table = table.sort_values("settings", kind="stable").groupby(["settings", "spec"], sort=False)
+    table = table.apply(describe, include_groups=False)
     columns = {"Settings": "{settings}", "Fit": "{spec}", "Data sets": "{replicates:,.0f}"}
     columns |= {"Not converged": "{unconverged:,.0f}", "Bias": "{bias}", "95% coverage": "{cover}"}
     return markdown(table.reset_index(), columns)
@@ -97,17 +80,11 @@ def _pairs(rows: str) -> pd.DataFrame:
 def disagreements() -> str:
     pairs = _pairs("setting <= 2")
     apart = pairs[pairs["z"].abs() > _Z_LIMIT]
-    columns = {
-        "n": "{n}",
-        "Cured, setting": "{cured}%, {setting}",
-        "Figure": "{measure} of {parameter}",
-    }
-    columns |= {"Ours": "{ours:.3g}", "Published": "{published:.3g}", "z": "{z:+.1f}"}
     return (
-        f"Of the {len(pairs)} biases, coverages and ESEs in Tables 1 and 2, {len(apart)} differ "
-        f"from ours under `Spec.paper()`\nby more than {_Z_LIMIT} Monte Carlo errors of the "
-        "difference:\n\n"
-    ) + markdown(apart, columns)
+        f"Of the {len(pairs)} biases, coverages and ESEs in the paper's Tables 1 and 2, "
+        f"{len(apart)} differ from ours under\n`Spec.paper()` by more than {_Z_LIMIT} Monte Carlo "
+        f"errors of the difference, and {(apart['setting'] == 2).sum()} of those are in setting 2."
+    )
 
 
 def short_follow_up() -> str:
@@ -124,11 +101,20 @@ def short_follow_up() -> str:
     )
 
 
+def tails() -> str:
+    table = read("tails").sort_values("case", key=lambda x: x.factorize()[0], kind="stable")
+    error = table["gap_se"].map(lambda se: f" ({se:.4f})" if se else "")
+    cells = table.assign(cell=table["brier"].map("{:.4f}".format) + error)
+    wide = cells.pivot(index="case", columns="tail", values="cell").loc[table["case"].unique()]
+    columns = {"Follow-up, and years scored": "{case}"} | {s: f"{{{s}}}" for s in _SOURCES[2:]}
+    return markdown(wide.reset_index(), columns)
+
+
 def table4() -> str:
     table = read("paper_application")
     sd = table["sd"].map(lambda sd: "" if np.isnan(sd) else f" ({sd:.2f})")
     cells = table.assign(cell=table["median"].map("{:.3f}".format) + sd)
-    sources = ["published", "paper, mode", "paper, univariate", "paper, block", "zero"]
+    sources = ["published", "paper, mode", "paper, univariate", "paper, block", "thin", "zero"]
     wide = cells.pivot(index=["part", "term"], columns="source", values="cell")[sources]
     wide.loc[("largest R-hat", ""), :] = table.groupby("source")["rhat"].max().map("{:.2f}".format)
     columns = {"Median (sd)": "{part} {term}"} | {source: f"{{{source}}}" for source in sources}
