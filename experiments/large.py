@@ -54,7 +54,7 @@ def measure(
 
 def main() -> None:
     run = Run.from_command_line("large", __doc__, against="")
-    scale, rounds = (1_000, 1) if run.quick else (1, 3)
+    scale, rounds = (1_000, 1) if run.quick else (1, 2)
     repeated = billing(1_000_000 // scale)
     frames = {
         "200,000 rows": cohort(200_000 // scale, 10),

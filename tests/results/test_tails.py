@@ -51,7 +51,7 @@ def test_time_to_cure_warns_where_it_is_only_the_assumption(trial, quick_fit):
 
 def test_one_late_relapse_is_named_as_such(e1684, quick_fit):
     moved = e1684.assign(event=e1684["event"].mask(e1684["time"] == e1684["time"].max(), 1))
-    with pytest.warns(tc.FollowUpWarning, match="One late event, at 9.6.*keep it") as seen:
+    with pytest.warns(tc.FollowUpWarning, match="One late event, near 9.6.*keep it") as seen:
         fit = quick_fit(moved, incidence="ifn", latency="ifn")
     assert "open" not in str(seen[0].message)
     assert "only because of the last event" in str(fit.follow_up)
@@ -91,3 +91,12 @@ def test_residuals_of_intervals_with_a_background_by_quadrature(trial, quick_fit
         cumulative = -(density * np.log(survival)).sum(1).mean()
         share = (density * hazard / (hazard + 0.05)).sum(1).mean()
         assert row.tolist() == pytest.approx([cumulative, share - cumulative], abs=5e-4)
+
+
+def test_a_thin_tail_warns_of_a_horizon_before_the_plateau():
+    data = tc.simulation.simulate(800, seed=3)
+    options = {"time": "time", "event": "event", "method": "laplace", "seed": 0}
+    share = (data["time"][data["event"] == 1] > 5).mean()
+    with pytest.warns(tc.DataWarning, match=f"{share:.0%} of the events fall after the horizon, 5"):
+        tc.fit(data, spec=tc.Spec(horizon=5), **options)
+    assert tc.fit(data, spec=tc.Spec(horizon=18), **options).warnings == []

@@ -222,8 +222,8 @@ def follow_up_warning(
         if tail != "thin":
             effect = f'With tail="{tail}" it can decide the cure fraction; with "thin" it cannot.'
         return FollowUpWarning(
-            f"One late event, at {report.last_event:g}, breaks what is otherwise a plateau. Check "
-            f"that it is recorded rightly. {effect} {_SEE}"
+            f"One late event, near {report.last_event:g}, breaks what is otherwise a plateau. "
+            f"Check that it is recorded rightly. {effect} {_SEE}"
         )
     sentences = [f"Follow-up looks too short to tell cure from a late event: {_evidence(report)}."]
     if tail == "open":

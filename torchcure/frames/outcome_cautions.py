@@ -7,6 +7,7 @@ import torch
 from torchcure.exceptions import DataWarning
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.model.data import CureData, case_weights
+from torchcure.model.late_events import are_many
 from torchcure.model.regression import PromotionTimeCure
 
 _FEWEST_EVENTS = 5
@@ -22,7 +23,7 @@ def outcome_cautions(
 ) -> list[DataWarning]:
     texts = (
         _few_events(columns, model, data) or _few_times(columns, data, model.spec.knots),
-        _late_events(model, data),
+        _late_events(model, data) or _early_horizon(model, data),
         _events_at_zero(model, data),
     )
     return [DataWarning(text) for text in texts if text]
@@ -87,6 +88,23 @@ def _late_events(model: PromotionTimeCure, data: CureData) -> str | None:
         "tail uses only the fact that they came later, not their times, so LPML, WAIC "
         "and other scores cannot be compared with those of another horizon. Leave the "
         "horizon out of the Spec, or use tail='thin'."
+    )
+
+
+def _early_horizon(model: PromotionTimeCure, data: CureData) -> str | None:
+    if model.spec.tail != "thin" or model.spec.horizon is None:
+        return None
+    events = case_weights(data) * data.event
+    is_late = data.time > model.head.horizon
+    if data.background is not None:  # Late deaths from other causes are to be expected.
+        is_late &= data.background == 0
+    late, total = float(events[is_late].sum()), float(events.sum())
+    if not are_many(late, total, is_all=True):
+        return None
+    return (
+        f"{late / total:.0%} of the events fall after the horizon, {model.head.horizon:g}. A thin "
+        "tail assumes a plateau by then, so the cure fraction will be too high. Leave the horizon "
+        "out of the Spec, or use tail='open'."
     )
 
 

@@ -1,4 +1,4 @@
-"""Noticing that a head is being trained on events that its spline does not reach."""
+"""Noticing events that the spline does not reach."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,12 @@ from torchcure.exceptions import DataWarning, warn
 
 # A thin tail's own horizon leaves up to about ten untied events past it.
 _MANY, _LARGE_SHARE = 20, 0.1
+
+
+def are_many(late: float, events: float, *, is_all: bool) -> bool:
+    """Whether too many events lie past a horizon. A share of only some rows says less."""
+    is_most = is_all and late > max(_MANY / 2, events / 2)
+    return is_most or late > max(_MANY, _LARGE_SHARE * events)
 
 
 @dataclass
@@ -28,8 +34,7 @@ class LateEvents:
         self.rows, self.events = self.rows + events.numel(), self.events + total
         self.late += late
         is_epoch = self.rows >= dataset_size
-        is_many = self.late > max(_MANY, _LARGE_SHARE * self.events)
-        if is_many or (is_epoch and self.late > max(_MANY / 2, self.events / 2)):
+        if are_many(self.late, self.events, is_all=is_epoch):
             self.has_warned = True
             warn(
                 DataWarning(
