@@ -182,6 +182,7 @@ def fit_batch(design: str, replicates: range) -> Tables:
             frames,
             seed_for(design, analysis, replicates.start),
             draws=160,
+            refit=analysis == "modelled",  # A wrong model can take minutes, to no purpose.
             incidence="w1 + w2",
             latency="w1 + w2",
             **options,

@@ -19,13 +19,13 @@ def has_converged(fit: tc.Fit | Exception) -> bool:
 
 
 def fit_replicates(
-    frames: list[pd.DataFrame], seed: int, draws: int, **options: Any
+    frames: list[pd.DataFrame], seed: int, draws: int, refit: bool = True, **options: Any
 ) -> list[tc.Fit]:
     """Fit every frame, and once more at the default lengths if its first fit was in doubt."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fits = tc.fit_many(frames, seed=seed, draws=draws, progress=False, **options)
-        doubtful = [index for index, fit in enumerate(fits) if not has_converged(fit)]
+        doubtful = [index for index, fit in enumerate(fits) if refit and not has_converged(fit)]
         again = [frames[index] for index in doubtful]
         longer = tc.fit_many(again, seed=seed + 1, progress=False, **options)
     for index, fit in zip(doubtful, longer, strict=True):
