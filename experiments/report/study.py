@@ -132,6 +132,6 @@ def paper_chains() -> str:
 def calibration() -> str:
     table = read("calibration")
     worst = table.loc[table.groupby("sampler", sort=False)["p"].idxmin()]
-    worst["adjusted"] = (worst["p"] * table["quantity"].nunique()).clip(upper=1)
+    worst["adjusted"] = (worst["p"] * len(table) / len(worst)).clip(upper=1)
     columns = {"Sampler": "{sampler}", "Least p": "{p:.2g}", "For": "{quantity}"}
     return markdown(worst, columns | {"After Bonferroni's correction": "{adjusted:.2g}"})
