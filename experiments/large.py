@@ -17,7 +17,7 @@ from experiments.size import cohort
 
 # It may use only what every release offers.
 _WORKER = """
-import json, resource, sys, time, warnings
+import json, os, sys, time, warnings
 import pandas as pd, torch, torchcure as tc
 path, method, threads, seed = sys.argv[1:]
 torch.set_num_threads(int(threads))
@@ -30,7 +30,8 @@ tc.fit(data.sample(500, random_state=0), method="laplace", **options)
 start = time.perf_counter()
 fit = tc.fit(data, method=method, **options)
 seconds, least = time.perf_counter() - start, fit.summary().min()
-peak = int(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
+status = open("/proc/self/status", encoding="utf-8") if os.path.exists("/proc") else []
+peak = next((int(line.split()[1]) for line in status if "VmHWM" in line), float("nan"))
 found = dict(seconds=seconds, peak_gb=peak * 1024 / 1e9, ess=least["ess_bulk"])
 warned = any(isinstance(warning, tc.ConvergenceWarning) for warning in fit.warnings)
 print(json.dumps(found | dict(tail=least["ess_tail"], warned=warned)))

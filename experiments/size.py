@@ -3,11 +3,12 @@
 Each case runs in a new process, on one thread, after a small fit has loaded torch's optimizers.
 """
 
-import resource
+import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -44,7 +45,10 @@ def fit(data: pd.DataFrame, **options: Any) -> tc.Fit:
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """This process's own, on Linux. `getrusage` would start from its parent's."""
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmHWM:\s*(\d+)", status.read_text("utf-8"))
+    return int(found[1]) * 1024 / 1e9 if found else np.nan
 
 
 def measure(rows: int, covariates: int, method: str, dtype: str, device: str) -> Tables:

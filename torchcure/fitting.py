@@ -100,7 +100,7 @@ def fit(
 
 
 def solve(problem: Problem, options: Options) -> Fit:
-    plan = options.plan(problem.model.layout, len(problem.data))
+    plan = options.plan_for(problem.model.layout, problem.data)
     warn(*problem.warnings)
     state = _drawn(problem, options, plan)
     warn(*doubts(state))
@@ -238,7 +238,7 @@ def fit_causes(
         apart = replace(options, seed=derive_seed(seed, k))  # The causes' draws are independent.
         with status.blamed():
             states.append(
-                _drawn(problem, apart, apart.plan(problem.model.layout, len(problem.data)))
+                _drawn(problem, apart, apart.plan_for(problem.model.layout, problem.data))
             )
         # The seed that a fit reports is the one that repeats the whole call.
         states[k].run.plan = states[k].run.plan._replace(seed=seed)

@@ -65,14 +65,18 @@ def speed() -> str:
     return markdown(_medians("speed").assign(range=ranges).reset_index(), columns)
 
 
-def advantage(name: str = "speed") -> str:
-    columns = {"Data": "{data}", "Peer": "{peer}", "Ratio": "{ratio:.1f}"}
-    columns |= {"90% interval": "{low:.0f} to {high:.0f}", "In tail ESS": "{tail:.1f}"}
-    return markdown(_advantages(name), columns | {"To its best round": "{best:.1f}"})
+_RATIOS = {"Data": "{data}", "Peer": "{peer}", "Ratio": "{ratio:.1f}", "In tail ESS": "{tail:.1f}"}
+_RATIOS |= {"To its best round": "{best:.1f}"}
+
+
+def advantage() -> str:
+    return markdown(
+        _advantages(), _RATIOS | {"The ratio's 90% interval": "{low:.0f} to {high:.0f}"}
+    )
 
 
 def terms_speed() -> str:
-    return advantage("terms_speed")
+    return markdown(_advantages("terms_speed"), _RATIOS)
 
 
 def terms_size() -> str:

@@ -97,3 +97,12 @@ def test_a_steered_fit_is_extended_and_reproduced():
         fit.extend(20)
     assert one.draws["tau"].shape == (16, 100)
     assert_close(one.draws, other.draws, atol=0, rtol=0)
+
+
+def test_equal_rows_get_the_chains_of_their_counted_frame():
+    counted = tc.simulation.simulate(300, seed=0).assign(count=200)
+    options = {"time": "time", "event": "event", "rounding": None, "draws": 40, "seed": 0}
+    repeated = tc.fit(counted.loc[counted.index.repeat(200)], **options)
+    assert len(repeated.draws["tau"]) == len(
+        tc.fit(counted, weights="count", **options).draws["tau"]
+    )

@@ -17,14 +17,16 @@ def arranged(data: CureData) -> CureData:
     """
     if len(data) <= _MANY_ROWS:
         return data
-    some = data.time[:: len(data) // _MANY_ROWS]
-    if len(some.unique()) < len(some):  # Only then can many rows be equal.
-        data = _merged(data)
+    data = merged(data)
     censored_first = time_bits(data) - (~data.event).long() * (2**63 - 1)
     return data[censored_first.argsort(stable=True)]
 
 
-def _merged(data: CureData) -> CureData:
+def merged(data: CureData) -> CureData:
+    """Equal rows as one with their weight, if there are enough rows and ties for that to pay."""
+    some = data.time[:: max(len(data) // _MANY_ROWS, 1)]
+    if len(data) <= _MANY_ROWS or len(some.unique()) == len(some):
+        return data
     given = {field.name: getattr(data, field.name) for field in fields(data)}
     given = {name: x.detach() for name, x in given.items() if x is not None and name != "weights"}
     columns = [x for values in given.values() for x in values.reshape(len(data), -1).T]

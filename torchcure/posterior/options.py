@@ -10,6 +10,8 @@ import torch
 
 from torchcure._settings import check_choice, check_count
 from torchcure.inference.metric import MOST_DENSE_RANK
+from torchcure.likelihood.arranging import merged
+from torchcure.model.data import CureData
 from torchcure.model.layout import Layout
 
 Method = Literal["mcmc", "laplace"]
@@ -102,6 +104,10 @@ class Options:
         check_memory(chains, draws, dimension)
         dtype = str(self.dtype).removeprefix("torch.")
         return Plan(self.method, self.kernel, chains, warmup, draws, choose_seed(self.seed), dtype)
+
+    def plan_for(self, layout: Layout, data: CureData) -> Plan:
+        """Equal rows cost the chains no more than one does."""
+        return self.plan(layout, len(merged(data) if self.method == "mcmc" else data))
 
     def second_plan(self, first: Plan, layout: Layout, rows: int) -> Plan | None:
         """The run to make if the first does not converge, unless the user chose its length.

@@ -2,6 +2,7 @@
 
 import torch.distributed as dist
 
+from torchcure.likelihood.arranging import merged
 from torchcure.model.data import CureData
 from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.drawing import draw_runs
@@ -19,8 +20,10 @@ def converged(
     group: dist.ProcessGroup | None = None,
 ) -> Run:
     """The run itself, or one by the roaming kernel in its place. `rows` counts every shard's."""
-    plan = options.second_plan(run.plan, run.model.layout, rows or len(data))
-    if plan is None or run.partial or not convergence_warning(run):
+    if run.partial or not convergence_warning(run):
+        return run
+    plan = options.second_plan(run.plan, run.model.layout, rows or len(merged(data)))
+    if plan is None:
         return run
     if plan.kernel == run.plan.kernel:
         return _extended(run, data, options.progress, group)

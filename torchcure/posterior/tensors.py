@@ -12,6 +12,7 @@ from torchcure._torch_settings import with_default_settings
 from torchcure.exceptions import ConvergenceWarning, warn
 from torchcure.inference.expansion import penalized
 from torchcure.inference.mode import search_mode
+from torchcure.likelihood.arranging import merged
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.distribution import CureDistribution
@@ -193,7 +194,8 @@ def sample(
     dtype = model.incidence.dtype
     options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
     is_first = group is None or group.rank() == 0
-    shared = torch.tensor([len(data), options.seed if is_first else 0], device=data.time.device)
+    own = len(merged(data) if method == "mcmc" else data)
+    shared = torch.tensor([own, options.seed if is_first else 0], device=data.time.device)
     rows, seed = pooled(shared, group).tolist()
     plan = options.plan(model.layout, rows)._replace(seed=seed)
     progress = progress if is_first else False
