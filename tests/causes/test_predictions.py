@@ -126,8 +126,10 @@ def test_an_average_is_taken_within_each_draw(net, rows, name, among):
 def test_what_needs_a_life_table_says_so(fit_patients, patients, causes, rows):
     with pytest.raises(ValueError, match="column 'rate' has a rate only at"):
         fit_patients(patients.assign(rate=0.002), background="rate").life_years_lost(rows)
+    with pytest.warns(tc.DataWarning, match="after the horizon"):
+        net = fit_patients(background=None)
     with pytest.raises(ValueError, match=r"all_causes=True needs a life table.*fit_causes"):
-        fit_patients(background=None).survival(rows, 1, all_causes=True)
+        net.survival(rows, 1, all_causes=True)
     with pytest.raises(ValueError, match="ask the object that fit_causes returned"):
         causes.fits["default"].cumulative_incidence(rows, 1)
 
@@ -146,7 +148,8 @@ def test_doubtful_discounts(causes, rows):
 @pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 def test_a_table_in_which_nobody_dies(fit_patients, rows):
     table = tc.LifeTable({"age": [0], "mx": [0.0]}, age="age", rate="mx")
-    fit = fit_patients(background=table.link(age="age", unit="months"))
+    with pytest.warns(tc.DataWarning, match="after the horizon"):  # Nothing explains late deaths.
+        fit = fit_patients(background=table.link(age="age", unit="months"))
     shares = fit.cumulative_incidence(rows, np.inf, draws=True)[..., 0]
     torch.testing.assert_close(shares[..., 0], 1 - fit.cure_probability(rows, draws=True))
     with pytest.raises(ValueError, match="a life has no end"):
