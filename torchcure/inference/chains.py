@@ -69,7 +69,7 @@ def overdispersed_starts(
     # Widening every coordinate of a large block would put the start far outside the posterior.
     dense = dense_places(frame, target.penalties)
     u[..., slice(None) if dense is None else dense[dense < dimension]] *= _OVERDISPERSION
-    mode = frame.position(torch.zeros_like(frame.b), frame.log_tau).w
+    mode = frame.centre()
     lowest = unpenalized(target, mode) - (_OVERDISPERSION**2 * dimension + 50)
     for _ in range(_RETREATS):
         w = frame.position(u, frame.log_tau + shift).w

@@ -145,6 +145,10 @@ class Coordinates(NamedTuple):
         w = torch.cat([z[..., : self.core].bmm(self.basis), z[..., self.core :]], -1)
         return Position(w.add_(self.origin), log_tau, tau, z, mean, q, penalty)
 
+    def centre(self) -> Tensor:
+        """w at u = 0 and the τ where it was made, (D, 1, d)."""
+        return self.position(torch.zeros_like(self.b), self.log_tau).w
+
     def locate(self, w: Tensor, log_tau: Tensor) -> tuple[Tensor, Position]:
         """The u whose `position` has these parameters, and that position."""
         tau, mean, q, penalty = self._conditional(log_tau)

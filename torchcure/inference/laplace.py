@@ -79,7 +79,7 @@ def skew_corrected(target: Target, frame: Coordinates) -> tuple[Coordinates, Ten
     # A large group's levels share no row, so all are probed at once.
     sizes = pad(whitening.sizes, (frame.core, 0))
     levels = [mask * sizes for mask in fringe_masks(target.penalties, q, frame.core)]
-    mode = frame.position(torch.zeros_like(q), frame.log_tau).w
+    mode = frame.centre()
     centre, bend = target.gradient(mode), torch.zeros_like(mode)
     for shifts in (_PROBE * torch.cat([whitening.rows, *levels], 1)).split(DIRECTIONS_AT_ONCE, 1):
         gradients = target.gradient(mode + torch.cat([shifts, -shifts], 1))

@@ -118,7 +118,7 @@ def _trace_floors(density: _Density, frame: Coordinates, indices: Tensor) -> tup
     corrected by BFGS, whose inverse Hessian carries over from the step before.
     """
     tau, rows = frame.log_tau.exp(), frame.whitening().rows[0]
-    mode = frame.position(torch.zeros_like(frame.b), frame.log_tau).w[0]
+    mode = frame.centre()[0]
     covariance = rows.T @ rows
     heading = covariance[indices] / covariance[indices, indices].sqrt().unsqueeze(-1)
     heading = torch.cat([-heading, heading])

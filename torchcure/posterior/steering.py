@@ -56,7 +56,7 @@ class _Pair:
 
     def corrected(self, frame: Coordinates, is_curved: bool) -> Corrected:
         """The sketch with the exact gradient at the frame's centre, and perhaps its Hessian."""
-        anchor, steps = _centre(frame), frame.whitening().rows
+        anchor, steps = frame.centre(), frame.whitening().rows
         slope, bend = self.exact.gradient(anchor) - self.sketch.gradient(anchor), 0 * steps
         if is_curved:
             bend = torch.linalg.solve(steps, self._gap(self.sketch, anchor + steps) - slope)
@@ -64,19 +64,14 @@ class _Pair:
 
     def follows(self, rough: Corrected, frame: Coordinates) -> bool:
         """Whether the gradients agree at the centre, and at draws from the normal approximation."""
-        centre, whitening = _centre(frame), frame.whitening()
+        centre, whitening = frame.centre(), frame.whitening()
         shape = (1, _POINTS_AT_ONCE, centre.shape[-1])
         white = normal(shape, centre, make_generator(centre.device))
         white[:, 0] = 0
-        errors = whitening.pull_back(self._gap(rough, centre + whitening.step(white)))[0].norm(
-            dim=1
-        )
+        gaps = self._gap(rough, centre + whitening.step(white))
+        errors = whitening.pull_back(gaps)[0].norm(dim=1)
         return bool(errors[0] < _MOST_ERROR_AT_MODE and errors[1:].median() < _MOST_ERROR_AROUND)
 
     def _gap(self, rough: Likelihood, points: Tensor) -> Tensor:
         exact = [self.single.gradient(w) for w in points.split(_POINTS_AT_ONCE, 1)]
         return torch.cat(exact, 1) - rough.gradient(points)
-
-
-def _centre(frame: Coordinates) -> Tensor:
-    return frame.position(torch.zeros_like(frame.b), frame.log_tau).w
