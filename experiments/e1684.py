@@ -11,7 +11,7 @@ import torch
 import torchcure as tc
 from experiments.recovery import has_converged
 from experiments.runner import Run, Tables
-from torchcure.model.nonparametric import kaplan_meier
+from torchcure.empirical.curves import kaplan_meier
 
 COVARIATES = ("scale(age)", "ifn", "sex")
 TERMS = [

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import torchcure as tc
 from experiments.runner import Run
-from torchcure.model.distribution import log_spent
+from torchcure.nn.distribution import log_spent
 
 # None is the head's own loss.
 RULES: dict[str, Callable[[Tensor], Tensor] | None] = {

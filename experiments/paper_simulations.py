@@ -17,7 +17,7 @@ import torchcure as tc
 from experiments.recovery import estimates, fit_replicates, performance
 from experiments.runner import Run, Tables, seed_for
 from torchcure import simulation
-from torchcure.model.distribution import latent_survival
+from torchcure.nn.distribution import latent_survival
 from torchcure.results.fit import state_of
 
 BATCH = 100

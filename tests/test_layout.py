@@ -12,11 +12,17 @@ ROOT = Path(__file__).parents[1]
 ORDER = [
     ["_version", "_optional", "_progress", "_settings", "_labels", "_console", "exceptions"],
     ["_torch_settings"],
-    ["model"],
+    ["model", "columns"],
+    ["empirical"],
+    ["nn"],
     ["likelihood"],
     ["inference"],
     ["posterior"],
+    ["networks"],
+    ["lifetables", "formulas"],
     ["frames", "datasets", "simulation"],
+    ["predictions"],
+    ["checks"],
     ["storage"],
     ["results"],
     ["fitting"],
@@ -26,7 +32,7 @@ ORDER = [
 ]
 DEPTH = {layer: depth for depth, group in enumerate(ORDER) for layer in group}
 # The samplers see only a protocol.
-APART = {("inference", "model"), ("inference", "likelihood")}
+APART = {("inference", "model"), ("inference", "nn"), ("inference", "likelihood")}
 # Documented or indispensable members of namedtuple, sys and torch.
 FOREIGN = {"_replace", "_asdict", "_make", "_fields", "_getframe", "_standard_gamma", "_pytree"}
 # These match what users' files hold, and are never printed.
@@ -169,7 +175,7 @@ def test_every_text_file_is_opened_with_an_encoding():
         (wrong_directions, "frames.new", "def f():\n from torchcure.fitting import fit"),
         (wrong_directions, "inference.new", "from torchcure.model.spec import Spec"),
         (wrong_directions, "inference.new", "from torchcure import likelihood"),
-        (circles, "results.chunks", "def f():\n from . import fit"),
+        (circles, "results.summary", "def f():\n from . import fit"),
         (private_reads, "plots.new", "fit._state"),
         (private_reads, "plots.new", "getattr(fit, '_state')"),
         (private_reads, "plots.new", "class More(Fit):\n def f(self): return self._state"),

@@ -2,15 +2,16 @@
 
 from torchcure import datasets, integrations, plots, simulation
 from torchcure._version import __version__ as __version__
-from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning
+from torchcure.checks.follow_up import check_follow_up
+from torchcure.empirical.follow_up import FollowUp
+from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning, MisfitWarning
 from torchcure.fitting import fit, fit_causes, fit_many
-from torchcure.frames.follow_up import FollowUp, check_follow_up
-from torchcure.frames.life_table import LifeTable
+from torchcure.lifetables.table import LifeTable
 from torchcure.model.data import CureData
-from torchcure.model.distribution import CureDistribution
-from torchcure.model.head import CureHead
-from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
+from torchcure.nn.distribution import CureDistribution
+from torchcure.nn.head import CureHead
+from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.tensors import Mode, Posterior, find_mode, sample
 from torchcure.results.causes_fit import CausesFit
 from torchcure.results.fit import Fit
@@ -27,6 +28,7 @@ __all__ = [
     "FollowUp",
     "FollowUpWarning",
     "LifeTable",
+    "MisfitWarning",
     "Mode",
     "Posterior",
     "PromotionTimeCure",

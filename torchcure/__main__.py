@@ -10,7 +10,7 @@ import pandas as pd
 import torchcure as tc
 from torchcure._console import escape_unprintable
 from torchcure._optional import require
-from torchcure.model.distribution import Among
+from torchcure.nn.distribution import Among
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

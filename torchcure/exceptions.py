@@ -19,6 +19,10 @@ class DataWarning(UserWarning):
     """The data can be fitted, but something in them looks unintended or uninformative."""
 
 
+class MisfitWarning(UserWarning):
+    """The fitted curves miss the data by more than chance explains."""
+
+
 def warn(*issued: Warning) -> None:
     """Issue warnings at the user's line, however deep in the package they arose."""
     frame, level = sys._getframe(), 1

@@ -8,16 +8,17 @@ from typing import Any
 
 import torch
 
+from torchcure import checks
 from torchcure._torch_settings import with_default_settings
+from torchcure.columns.reading import listed
+from torchcure.columns.tables import as_frame, is_table
 from torchcure.exceptions import DataWarning, warn
-from torchcure.frames.columns import listed
-from torchcure.frames.learning import Terms
-from torchcure.frames.link import Link
+from torchcure.formulas.learning import Terms
 from torchcure.frames.outcomes import Rounding, check_rounding
 from torchcure.frames.problem import Problem, Request
 from torchcure.frames.state import FitState
 from torchcure.frames.status import by_cause, read_statuses
-from torchcure.frames.tables import as_frame, is_table
+from torchcure.lifetables.link import Link
 from torchcure.model.spec import Spec, check_spec
 from torchcure.posterior.batches import draw_many
 from torchcure.posterior.drawing import draw_runs
@@ -30,10 +31,10 @@ from torchcure.posterior.options import (
     choose_seed,
     derive_seed,
 )
+from torchcure.posterior.run import Run
 from torchcure.posterior.second_run import converged
 from torchcure.results.causes_fit import CausesFit
 from torchcure.results.fit import Fit
-from torchcure.results.summary import doubts
 
 
 @with_default_settings
@@ -101,17 +102,21 @@ def fit(
 
 def solve(problem: Problem, options: Options) -> Fit:
     plan = options.plan_for(problem.model.layout, problem.data)
-    warn(*problem.warnings)
-    state = _drawn(problem, options, plan)
-    warn(*doubts(state))
-    return Fit(state)
+    warn(*(before := checks.of_rows(problem)))
+    fit = Fit(_checked(problem, _drawn(problem, options, plan), before))
+    warn(*fit.warnings[len(before) :])
+    return fit
 
 
-def _drawn(problem: Problem, options: Options, plan: Plan) -> FitState:
+def _drawn(problem: Problem, options: Options, plan: Plan) -> Run:
     (run,) = draw_runs(
         [problem.model], [problem.data], plan, progress=options.progress, compile=options.compile
     )
-    return problem.solved(converged(run, problem.data, options))
+    return converged(run, problem.data, options)
+
+
+def _checked(problem: Problem, run: Run, before: list[Warning]) -> FitState:
+    return problem.solved(run, before + checks.of_fit(problem, problem.solved(run, before)))
 
 
 @with_default_settings
@@ -167,7 +172,10 @@ def fit_many(
     unfinished = InterruptedError("The run was interrupted before this data set was fitted.")
     results: list[Fit | Exception] = [unfinished] * len(frames)
     for at, run in runs.items():
-        results[at] = run if isinstance(run, Exception) else Fit(problems[at].solved(run))
+        if isinstance(run, Exception):
+            results[at] = run
+        else:
+            results[at] = Fit(_checked(problems[at], run, checks.of_rows(problems[at])))
     _report(results)
     return results
 
@@ -232,18 +240,19 @@ def fit_causes(
         with status.blamed():
             request = Request(outcomes, rounding, *terms, own, check_device(device), scope)
             problems.append(Problem.of(frame, request))
-    warn(*by_cause({x.cause: y.warnings for x, y in zip(statuses, problems, strict=True)}))
+    before = {x.cause: checks.of_rows(y) for x, y in zip(statuses, problems, strict=True)}
+    warn(*by_cause(before))
     seed = choose_seed(options.seed)
     for k, (status, problem) in enumerate(zip(statuses, problems, strict=True)):
         apart = replace(options, seed=derive_seed(seed, k))  # The causes' draws are independent.
         with status.blamed():
-            states.append(
-                _drawn(problem, apart, apart.plan_for(problem.model.layout, problem.data))
-            )
+            run = _drawn(problem, apart, apart.plan_for(problem.model.layout, problem.data))
         # The seed that a fit reports is the one that repeats the whole call.
-        states[k].run.plan = states[k].run.plan._replace(seed=seed)
-    warn(*by_cause({x.cause: doubts(y) for x, y in zip(statuses, states, strict=True)}))
-    return CausesFit(states)
+        run.plan = run.plan._replace(seed=seed)
+        states.append(_checked(problem, run, before[status.cause]))
+    causes = CausesFit(states)
+    warn(*by_cause({x: fit.warnings[len(before[x]) :] for x, fit in causes.fits.items()}))
+    return causes
 
 
 def _report(results: list[Fit | Exception]) -> None:

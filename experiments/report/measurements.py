@@ -5,7 +5,7 @@ import textwrap
 import pandas as pd
 
 from experiments.report.tables import markdown, read, span
-from torchcure.frames.formulas.expressions import LISTED_TRANSFORMS
+from torchcure.formulas.expressions import LISTED_TRANSFORMS
 
 
 def band_error() -> str:

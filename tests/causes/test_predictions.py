@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchcure as tc
-from torchcure.results import chunks
+from torchcure.predictions import chunks
 
 TIMES = [40.0, 6.0, 90.0]
 NAMES = [

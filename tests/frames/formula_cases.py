@@ -5,7 +5,7 @@ import pandas as pd
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from torchcure.frames.learning import Sample, learn_design, read_terms
+from torchcure.formulas.learning import Sample, learn_design, read_terms
 
 
 def _rows(count=60):

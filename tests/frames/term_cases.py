@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 import torchcure as tc
+from torchcure.checks import levels
 from torchcure.frames.outcomes import OutcomeColumns
+from torchcure.frames.problem import Problem
 from torchcure.frames.schema import learn_schema
 
 
@@ -38,4 +40,6 @@ EVERY = {
 def read(incidence, rows=ROWS, latency=None, weights=None, **scope):
     """The schema, the rows as tensors, and the warnings."""
     columns = OutcomeColumns.named(rows, "time", "event", None, weights, None)
-    return learn_schema(rows, columns, incidence, latency, scope)
+    schema, data, sample, formulas = learn_schema(rows, columns, incidence, latency, scope)
+    problem = Problem(rows, sample, formulas, schema, data, data, None, None)
+    return schema, data, [*levels.labels_alike(problem), *levels.groups_of_one_row(problem)]

@@ -10,8 +10,8 @@ from torch.utils._pytree import tree_map
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcure as tc
-from torchcure.model.regression import model_for
 from torchcure.model.terms import Group, GroupSlope, Offset, Term
+from torchcure.nn.regression import model_for
 
 FRAME = tc.simulation.simulate(40, seed=0)
 X = torch.tensor(FRAME[["w1", "w2"]].to_numpy("float32"))

@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from torchcure.model.data import CureData
-from torchcure.model.head import CureHead
-from torchcure.model.regression import model_for
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Group, GroupSlope, Offset, Ridge, Term
+from torchcure.nn.head import CureHead
+from torchcure.nn.regression import model_for
 
 SPECS = {
     "default": Spec(),

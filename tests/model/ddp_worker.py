@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torchcure.model.head import CureHead
+from torchcure.nn.head import CureHead
 
 
 class Network(nn.Module):

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.interpolate import BSpline
 from torch.testing import assert_close
 
-from torchcure.model.baseline import Baseline
+from torchcure.model.baselines import Baseline
 from torchcure.model.spec import Spec
 
 HORIZON = 8.0

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchcure as tc
-from torchcure.model.record import Record
+from torchcure.nn.record import Record
 
 LAST = 2.7000000001  # Every narrower float rounds it, and some of them down.
 TIME = torch.tensor([0.3, 0.4, 0.9, 1.1, 2.0, LAST], dtype=torch.float64)

@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.model.head import CureHead
 from torchcure.model.spec import Spec
+from torchcure.nn.head import CureHead
 
 REFERENCE = json.loads(
     (Path(__file__).parents[1] / "reference/log_likelihood.json").read_text("utf-8")

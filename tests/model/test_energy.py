@@ -10,7 +10,7 @@ from torchcure.inference.mode import search_mode
 from torchcure.inference.potential import Force, potential
 from torchcure.likelihood.density import CureTarget
 from torchcure.likelihood.spikes import SpikeBarrier
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.nn.regression import PromotionTimeCure
 
 
 @pytest.fixture(autouse=True)

@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.model.head import CureHead
 from torchcure.model.spec import Spec
+from torchcure.nn.head import CureHead
 
 TIMES = [0.0, 1e-30, 0.3, 8.0, 8.001, 1e30, math.inf]
 each_family = pytest.mark.parametrize("family", ["promotion", "mixture"])

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.model.head import CureHead
 from torchcure.model.spec import Spec
+from torchcure.nn.head import CureHead
 
 TIME = torch.tensor([0.0, 0.0, 1.0, 3.0, 8.0, 9.0, 20.0])
 EVENT = torch.tensor([1, 0, 1, 0, 1, 1, 0])

@@ -11,8 +11,8 @@ from torchcure.likelihood import batched, sparse
 from torchcure.likelihood.arranging import arranged
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
-from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
+from torchcure.nn.regression import PromotionTimeCure
 
 OUTCOMES = [
     (),

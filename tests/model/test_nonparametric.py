@@ -3,7 +3,7 @@ import torch
 from lifelines import KaplanMeierFitter, NelsonAalenFitter
 from torch.testing import assert_close
 
-from torchcure.model.nonparametric import kaplan_meier, nelson_aalen, risk_table, turnbull
+from torchcure.empirical.curves import kaplan_meier, nelson_aalen, risk_table, turnbull
 
 
 @pytest.fixture

@@ -7,9 +7,9 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 from torchcure.model.data import CureData
-from torchcure.model.head import CureHead
-from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
+from torchcure.nn.head import CureHead
+from torchcure.nn.regression import PromotionTimeCure
 
 
 def near_start(model, *batch):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchcure as tc
-from torchcure.model.rounding import Grid, find_grid
+from torchcure.empirical.grids import Grid, find_grid
 
 MONTH = 365.25 / 12
 RECORDS = {

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
-from torchcure.model.start import choose_start, covariate_moments
+from torchcure.nn.start import choose_start, covariate_moments
 
 TIME, EVENT = [1.0, 2.0, 3.0, 9.0], [1, 0, 1, 0]
 

@@ -9,10 +9,10 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from torchcure.model.head import CureHead
-from torchcure.model.record import STATE_FORMAT
-from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
+from torchcure.nn.head import CureHead
+from torchcure.nn.record import STATE_FORMAT
+from torchcure.nn.regression import PromotionTimeCure
 
 SAVED = Path(__file__).parents[1] / "saved"
 TIMES = [0.3, 1.0, 2.5, 50.0]

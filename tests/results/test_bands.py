@@ -7,11 +7,10 @@ from torch.testing import assert_close
 
 import torchcure as tc
 from torchcure import _progress
-from torchcure.results import subjects
-from torchcure.results.bands import band, spread_draws
+from torchcure.predictions.bands import band, spread_draws
+from torchcure.predictions.fast_survival import QuickDistribution, quick_distributions
+from torchcure.predictions.query import Query
 from torchcure.results.fit import state_of
-from torchcure.results.query import Query
-from torchcure.results.quick import QuickDistribution, quick_distributions
 
 ROWS = tc.simulation.simulate(200, cured=40, seed=1).assign(site=list("abcde") * 40)
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
@@ -79,7 +78,7 @@ def test_slabs_change_nothing(fit, monkeypatch):
             yield fit.cure_probability(spoilt, errors="coerce")
 
     whole = list(predictions())
-    monkeypatch.setattr(subjects, "_SLAB_ELEMENTS", 36)
+    monkeypatch.setattr("torchcure.predictions.cases._SLAB_ELEMENTS", 36)
     for one, other in zip(whole, predictions(), strict=True):
         assert_frame_equal(one, other)
     with pytest.raises(ValueError, match=r"'w1' is missing.* only the rows from position 8 to 12"):

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchcure as tc
-from torchcure.results import chunks
+from torchcure.predictions import chunks
 from torchcure.results.fit import state_of
 
 SPECS = {

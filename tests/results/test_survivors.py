@@ -10,7 +10,7 @@ from scipy.integrate import quad_vec
 from torch.testing import assert_close
 
 import torchcure as tc
-from torchcure.results.integrals import integrate
+from torchcure.predictions.integrals import integrate
 
 SPECS = {
     "default": tc.Spec(),

@@ -11,7 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.frames.formula_cases import LISTED, ROWS, formulas, learn, seeded
-from torchcure.frames.formulas import own
+from torchcure.formulas import own
 from torchcure.storage import designs, format1_designs
 
 # Odd designs that the release of format 1 saved, with the matrices that it made of their rows.

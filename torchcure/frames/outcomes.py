@@ -8,23 +8,23 @@ import numpy as np
 import pandas as pd
 
 from torchcure._settings import check_number
-from torchcure.frames.columns import (
+from torchcure.columns.reading import (
     Array,
     column_name,
     find_column,
-    finite_numbers,
     kind_of,
     listed,
+    non_negative,
     numbers,
     refuse_missing,
     refuse_rows,
 )
-from torchcure.frames.link import Link
+from torchcure.columns.tables import as_values
+from torchcure.empirical.grids import Direction, Grid, find_grid, grid_of
+from torchcure.frames.shared_steps import split_other_events
 from torchcure.frames.status import Status
-from torchcure.frames.tables import as_values
+from torchcure.lifetables.link import Link
 from torchcure.model.data import CureData
-from torchcure.model.rounding import Direction, Grid, find_grid, grid_of
-from torchcure.model.shared_steps import split_other_events
 
 Rounding = Literal["auto"] | float | datetime.timedelta | None
 
@@ -247,12 +247,6 @@ def check_rounding(rounding: Any, time: Any, bins: int | None = None) -> Roundin
             "times. Set bins=None in the Spec."
         )
     return rounding
-
-
-def non_negative(column: pd.Series) -> Array:
-    values = finite_numbers(column)
-    refuse_rows(column, values < 0, "is negative")
-    return values
 
 
 def _refuse_plain_beside_timedeltas(time: pd.Series, other: pd.Series) -> None:

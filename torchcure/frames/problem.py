@@ -1,4 +1,4 @@
-"""A frame that has been read and checked, and is ready to be sampled."""
+"""A frame that has been read, and is ready to be sampled."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure.frames.follow_up import FollowUp, assess_follow_up, follow_up_warning
-from torchcure.frames.learning import Terms
-from torchcure.frames.outcome_cautions import grid_cautions, outcome_cautions
+from torchcure.columns.tables import as_frame
+from torchcure.empirical.follow_up import FollowUp, assess_follow_up
+from torchcure.formulas.algebra import Formula
+from torchcure.formulas.learning import Sample, Terms
 from torchcure.frames.outcomes import OutcomeColumns, Rounding
 from torchcure.frames.schema import Schema, learn_schema
 from torchcure.frames.state import Census, FitState
-from torchcure.frames.tables import as_frame
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.data import CureData
-from torchcure.model.regression import PromotionTimeCure, model_for
 from torchcure.model.spec import Spec
+from torchcure.nn.regression import PromotionTimeCure, model_for
 from torchcure.posterior.run import Run
 
 
@@ -37,43 +37,43 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
+    """What the checks look at, and the sampler is given.
+
+    Attributes:
+        frame: A copy of the columns that were read, which the caller cannot change.
+        rows: One for each of the frame's, on the CPU.
+        data: The rows as the sampler takes them, on the fit's device.
+    """
+
     frame: pd.DataFrame
+    sample: Sample
+    formulas: list[Formula]
     schema: Schema
+    rows: CureData
     data: CureData
     model: PromotionTimeCure
     follow_up: FollowUp
-    warnings: list[Warning]
 
     @classmethod
     def of(cls, data: Any, request: Request) -> "Problem":
-        frame, spec = as_frame(data), request.spec
+        frame = as_frame(data)
         columns = OutcomeColumns.named(frame, *request.outcomes).rounded(frame, request.rounding)
-        schema, rows, cautions = learn_schema(
+        schema, rows, sample, formulas = learn_schema(
             frame,
             columns,
             request.incidence,
             request.latency,
             request.scope,
-            spec.family == "mixture",
             request.needs_full_rank,
         )
-        warnings: list[Warning] = [*cautions, *grid_cautions(columns, frame)]
-        lives = None
-        if columns.link is not None:
-            lives = columns.link.lives(frame)
-            warnings += columns.link.cautions(lives, rows)
-        follow_up = assess_follow_up(rows, lives)
-        if warning := follow_up_warning(follow_up, tail=spec.tail, shared=schema.shared):
-            warnings.append(warning)
-        rows = columns.to_fit(frame, rows).to(request.device)
-        model = model_for(rows, spec, list(schema.others))
-        check_compatible(model, rows)
-        warnings += outcome_cautions(columns, model, rows)
-        # A copy, so that the fit does not change when the caller's frame does.
+        follow_up = assess_follow_up(rows, columns.link.lives(frame) if columns.link else None)
+        fitted = columns.to_fit(frame, rows).to(request.device)
+        model = model_for(fitted, request.spec, list(schema.others))
+        check_compatible(model, fitted)
         names = set(schema.names)
         kept = frame.take(np.flatnonzero([str(label) in names for label in frame.columns]), axis=1)
-        return cls(kept, schema, rows, model, follow_up, warnings)
+        return cls(kept, sample, formulas, schema, rows, fitted, model, follow_up)
 
-    def solved(self, run: Run) -> FitState:
+    def solved(self, run: Run, warnings: list[Warning]) -> FitState:
         census = Census(len(self.frame), int(self.data.event.sum()))
-        return FitState(run, self.schema, census, self.warnings, self.follow_up, self.frame)
+        return FitState(run, self.schema, census, warnings, self.follow_up, self.frame)

@@ -9,18 +9,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure.exceptions import DataWarning
-from torchcure.frames.cautions import formula_cautions, label_cautions, sum_cautions
-from torchcure.frames.columns import listed
-from torchcure.frames.design import Design, Extra
-from torchcure.frames.formulas.algebra import Formula
-from torchcure.frames.groups import group_cautions
-from torchcure.frames.learning import Sample, Terms, check_rank, learn_design
+from torchcure.columns.reading import listed
+from torchcure.formulas.algebra import Formula
+from torchcure.formulas.design import Design, Extra
+from torchcure.formulas.learning import Sample, Terms, check_rank, learn_design
+from torchcure.formulas.terms.offsets import OffsetColumn
+from torchcure.formulas.terms.parts import check_asked, check_sizes, learn_extras
+from torchcure.formulas.terms.ridges import RidgeColumns
+from torchcure.formulas.terms.syntax import Asked, read_part
 from torchcure.frames.outcomes import OutcomeColumns
-from torchcure.frames.terms.offsets import OffsetColumn
-from torchcure.frames.terms.parts import check_asked, check_sizes, extra_cautions, learn_extras
-from torchcure.frames.terms.ridges import RidgeColumns
-from torchcure.frames.terms.syntax import Asked, read_part
 from torchcure.model.data import CureData
 from torchcure.model.terms import Part, Term, sd_name
 
@@ -101,10 +98,9 @@ def learn_schema(
     incidence: Terms,
     latency: Terms,
     scope: Mapping[str, Any],
-    is_mixture: bool = False,
     needs_full_rank: bool = True,
-) -> tuple[Schema, CureData, list[DataWarning]]:
-    """Read the rows to be fitted, with any warnings about their covariates."""
+) -> tuple[Schema, CureData, Sample, list[Formula]]:
+    """The schema and the rows to be fitted, with what the designs were learnt from."""
     outcomes = columns.read(frame)
     columns.check_fittable(CureData(**outcomes))
     weights = np.asarray(outcomes.get("weights", np.ones(len(frame))))
@@ -112,8 +108,6 @@ def learn_schema(
     counted = slice(None) if weights.all() else weights > 0
     repeats = None if (weights[counted] == 1).all() else weights[counted]
     sample = Sample(frame.iloc[counted], columns.names, scope, repeats, frame)
-    event = np.asarray(outcomes["event"])[counted]
-    cautions: list[DataWarning] = []
 
     def learn(formula: Formula, asked: list[Asked], part: str) -> tuple[Design, Any]:
         extras = learn_extras(asked, sample)
@@ -125,12 +119,6 @@ def learn_schema(
             raise ValueError(f"Leave column 'Intercept' out of {part}, or rename it.")
         if needs_full_rank:
             check_rank(matrix, design.columns, part)
-        cautions.extend(formula_cautions(formula, sample.labels))
-        cautions.extend(sum_cautions(design))
-        cautions.extend(label_cautions(design.variables))
-        needs_censored = is_mixture and part == "incidence"
-        cautions.extend(group_cautions(design, sample.frame, matrix, event, needs_censored))
-        cautions.extend(extra_cautions(extras, sample))
         return design, design.completed(matrix, frame) if weights.all() else design.matrix(frame)
 
     is_same = isinstance(latency, str) and isinstance(incidence, str) and latency == incidence
@@ -141,5 +129,4 @@ def learn_schema(
     second, z = (first, x) if parts[1] is parts[0] else learn(*parts[1], "latency")
     schema = Schema(columns, first, second)
     check_sizes(sum(map(len, schema.fixed.values())), list(schema.others))
-    distinct = list({str(caution): caution for caution in cautions}.values())
-    return schema, CureData(incidence=x, latency=z, **outcomes), distinct
+    return schema, CureData(incidence=x, latency=z, **outcomes), sample, [x for x, _ in parts]

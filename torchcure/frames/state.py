@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from torchcure.frames.follow_up import FollowUp
+from torchcure.columns.tables import as_frame
+from torchcure.empirical.follow_up import FollowUp
 from torchcure.frames.schema import Schema
-from torchcure.frames.tables import as_frame
 from torchcure.posterior.run import Run
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchcure.frames.columns import (
+from torchcure.columns.reading import (
     Label,
     column_name,
     find_column,

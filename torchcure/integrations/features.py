@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcure.frames.columns import Array
-from torchcure.frames.formulas.tree import MAX_COLUMNS
-from torchcure.frames.learning import Terms
+from torchcure.columns.reading import Array
+from torchcure.formulas.learning import Terms
+from torchcure.formulas.terms.ridges import RidgeColumns
+from torchcure.formulas.terms.syntax import AskedRidge
+from torchcure.formulas.tree import MAX_COLUMNS
 from torchcure.frames.state import FitState
-from torchcure.frames.terms.ridges import RidgeColumns
-from torchcure.frames.terms.syntax import AskedRidge
-from torchcure.model.regression import coefficients_of
-from torchcure.results.point import posterior_mean
+from torchcure.nn.regression import coefficients_of
+from torchcure.predictions.point import posterior_mean
 
 
 def part_terms(

@@ -12,18 +12,19 @@ from torchcure._labels import refuse_reordered
 from torchcure._optional import require
 from torchcure._settings import check_choice
 from torchcure._torch_settings import with_default_settings
+from torchcure.columns.reading import non_negative
+from torchcure.columns.tables import to_pandas
 from torchcure.fitting import solve
-from torchcure.frames.learning import Terms
-from torchcure.frames.outcomes import Rounding, check_rounding, non_negative
+from torchcure.formulas.learning import Terms
+from torchcure.frames.outcomes import Rounding, check_rounding
 from torchcure.frames.problem import Problem, Request
-from torchcure.frames.tables import to_pandas
 from torchcure.integrations.features import mean_slopes, part_terms
 from torchcure.model.layout import PARTS
-from torchcure.model.regression import Shrink
 from torchcure.model.spec import Spec, check_spec
+from torchcure.nn.regression import Shrink
 from torchcure.posterior.options import KernelName, Method, Options, check_device
+from torchcure.predictions.query import Formula, Query
 from torchcure.results.fit import Fit, state_of
-from torchcure.results.query import Formula, Query
 
 require("sklearn", "sklearn")
 

@@ -18,7 +18,7 @@ from torchcure.likelihood.tables import Slopes, Tables
 from torchcure.likelihood.tail import ThinTail
 from torchcure.model.data import CureData
 from torchcure.model.families import FAMILIES, LOG2_E
-from torchcure.model.regression import PromotionTimeCure, thin_tail
+from torchcure.nn.regression import PromotionTimeCure, tail_prior
 
 # Rows are taken in blocks, so that a block's temporaries stay in a CPU's cache.
 _BLOCK_ROWS = {"cpu": 8192, "cuda": 262_144}
@@ -64,8 +64,8 @@ class BatchedLikelihood:
         self.to_effects = SparseMatrix.stack(groups).transposed(self.sizes[-1]) if groups else None
         # The terms that belong to no row.
         self.others: list[ThinTail | SpikeBarrier] = []
-        if model.spec.tail == "thin":
-            self.others.append(ThinTail.of([thin_tail(*pair, group) for pair in pairs]))
+        if priors := [prior for pair in pairs if (prior := tail_prior(*pair, group))]:
+            self.others.append(ThinTail.of(priors))
         if barrier := SpikeBarrier.of([model.head.baseline for model in models], datasets):
             self.others.append(barrier)
 
@@ -135,6 +135,6 @@ def _stacked_nodes(models: Sequence[PromotionTimeCure]) -> tuple[Tensor, Tensor]
     basis = pad(torch.stack([baseline.node_basis for baseline in baselines]), (0, 0, 1, 0))
     log_weight = torch.stack([baseline.node_log_weight for baseline in baselines])
     log_weight = pad(log_weight, (1, 0), value=-math.inf)
-    if models[0].spec.tail == "zero":
+    if baselines[0].tail.drops:
         basis[:, -1], log_weight[:, -1] = 0.0, _EXHAUSTED
     return basis, log_weight.unsqueeze(-1)

@@ -12,8 +12,8 @@ from torchcure.likelihood.batched import BatchedLikelihood
 from torchcure.likelihood.sketch import Likelihood, sketch_of
 from torchcure.model.data import CureData, case_weights, demand
 from torchcure.model.priors import Penalty
-from torchcure.model.regression import PromotionTimeCure
-from torchcure.model.start import pooled
+from torchcure.nn.regression import PromotionTimeCure
+from torchcure.nn.start import pooled
 
 _SKETCH_ROWS, _SKETCH_ROWS_EACH, _LEAST_SAVING = 4_096, 100, 5
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcure.model.baseline import Baseline
+from torchcure.model.baselines import Baseline
 from torchcure.model.data import CureData, case_weights
-from torchcure.model.regression import PromotionTimeCure, expanded
 from torchcure.model.splines import dense_basis, window
 from torchcure.model.terms import Columns
+from torchcure.nn.regression import PromotionTimeCure, expanded
 
 
 class Points(NamedTuple):
@@ -104,7 +104,7 @@ def _reach(baseline: Baseline, time: Tensor) -> tuple[Tensor, Tensor]:
     late, time = time > baseline.horizon, time.double()
     first, shares = baseline.locate(time)
     # Past the horizon the window slides on by one, to take in the tail's node.
-    tail = torch.ones_like(time) if baseline.spec.tail == "zero" else baseline.overshoot(time)
+    tail = torch.ones_like(time) if baseline.tail.drops else baseline.overshoot(time)
     slid = pad(tail[:, None], (shares.shape[-1] - 1, 0), value=1.0)
     return first + late, torch.where(late[:, None], slid, shares)
 

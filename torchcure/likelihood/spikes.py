@@ -19,9 +19,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcure.likelihood.tables import Slopes, Tables
-from torchcure.model.baseline import Baseline
+from torchcure.model.baselines import Baseline
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.quadrature import gauss_rule
+from torchcure.model.spec import tail_of
 from torchcure.model.splines import dense_basis
 
 _SPIKE, _LEAP, _MUCH, _WALL = 1.0, 3.0, math.log(0.5), 1.5
@@ -43,7 +44,7 @@ class SpikeBarrier(NamedTuple):
         """None if no data set needs one."""
         spec = baselines[0].spec
         # A pinned tail leaps by design.
-        if spec.baseline == "piecewise" or spec.bins is not None or spec.tail == "pinned":
+        if spec.baseline == "piecewise" or spec.bins is not None or tail_of(spec).pinned:
             return None
         needed = [_is_exposed(*pair) for pair in zip(baselines, datasets, strict=True)]
         if not any(needed):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcure.model.spec import Spec
+from torchcure.model.spec import Spec, tail_of
 from torchcure.model.splines import difference_matrix
 
 
@@ -87,8 +87,8 @@ def _roots(spec: Spec) -> tuple[np.ndarray, np.ndarray]:
 def _given_pinned(root: np.ndarray, spec: Spec) -> Penalty:
     """‖root · φ‖², as a penalty on the free coefficients."""
     centre, floor = np.zeros(root.shape[1]), 0.0
-    if spec.tail == "pinned":
-        root, offset = root[:, :-1], root[:, -1] * spec.pinned_value
+    if pinned := tail_of(spec).pinned:
+        root, offset = root[:, : -len(pinned)], root[:, -len(pinned) :] @ pinned
         centre = np.linalg.lstsq(root, -offset, rcond=None)[0]
         floor = float(np.square(root @ centre + offset).sum())
     tensors = torch.from_numpy(centre), torch.from_numpy(root.copy())

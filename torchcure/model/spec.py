@@ -1,23 +1,27 @@
 """The choices that define a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import torch
 
 from torchcure._settings import check_choice, check_count, check_number
+from torchcure.model.tails import TAILS, Tail
 
 MAX_KNOTS = 200
 MAX_BINS = 10_000
 
 _CHOICES = {
     "family": ("promotion", "mixture"),
-    "tail": ("thin", "zero", "open", "pinned"),
+    "tail": tuple(TAILS),
     "baseline": ("spline", "piecewise"),
     "spacing": ("sqrt", "linear", "quantile"),
     "monotone": (None, "increasing", "decreasing"),
     "time_scale": ("horizon", "given"),
     "standardize": (True, False),
+}
+_TAIL_OPTIONS = {
+    field.name: name for name, x in TAILS.items() for field in fields(x) if field.default is None
 }
 _POSITIVE = ("nu", "a", "b", "level_sd", "incidence_sd", "latency_sd")
 
@@ -155,11 +159,16 @@ class Spec:
         return numbers
 
     def _refuse_conflicts(self) -> None:
-        if self.tail_weight is not None and self.tail != "thin":
-            raise ValueError(f"tail_weight belongs to tail='thin', not to tail={self.tail!r}.")
+        for name, owner in _TAIL_OPTIONS.items():
+            if getattr(self, name) is not None and self.tail != owner:
+                raise ValueError(f"{name} belongs to tail={owner!r}, not to tail={self.tail!r}.")
+        for (name, choice), reason in TAILS[self.tail].conflicts.items():
+            if getattr(self, name) == choice:
+                raise ValueError(
+                    f"{name}={choice!r} cannot be combined with tail={self.tail!r}: {reason}."
+                )
         if self.baseline == "piecewise":
             spline_only = {
-                "tail='pinned'": self.tail == "pinned",
                 "monotone": self.monotone,
                 "bins": self.bins,
                 "ridge": self.ridge,
@@ -173,11 +182,6 @@ class Spec:
             raise ValueError(
                 "spacing='quantile' cannot be combined with baseline='spline': a difference "
                 "penalty needs equidistant knots. Use 'sqrt' or 'linear'."
-            )
-        if self.monotone and self.tail == "pinned":
-            raise ValueError(
-                "monotone cannot be combined with tail='pinned', which fixes the last "
-                "coefficient whatever the others are. Use another tail."
             )
 
 
@@ -193,4 +197,15 @@ def check_spec(spec: Spec | None) -> Spec:
 
 def free_size(spec: Spec) -> int:
     """The number of baseline coefficients that are learnt."""
-    return spec.basis_size - (spec.tail == "pinned")
+    return spec.basis_size - len(tail_of(spec).pinned)
+
+
+def tail_of(spec: Spec) -> Tail:
+    kind = TAILS[spec.tail]
+    return kind(*(getattr(spec, field.name) for field in fields(kind)))
+
+
+def with_tail(spec: Spec, tail: str, **changes: Any) -> Spec:
+    """The same specification with another tail, and without the old one's own options."""
+    dropped: dict[str, Any] = {name: None for name, owner in _TAIL_OPTIONS.items() if owner != tail}
+    return replace(spec, **dropped | changes | {"tail": tail})

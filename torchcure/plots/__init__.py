@@ -4,10 +4,10 @@ Groups differ in line style as well as in colour, so the plots can be read in gr
 """
 
 from torchcure.plots.causes import cumulative_incidence
-from torchcure.plots.checks import fitted_curves, kaplan_meier, residuals
 from torchcure.plots.coefficients import forest, traces
 from torchcure.plots.curves import hazard_ratio, survival
 from torchcure.plots.held_out import calibration
+from torchcure.plots.observed import fitted_curves, kaplan_meier, residuals
 from torchcure.plots.terms import effects
 
 __all__ = [

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcure.model.cause_curves import aalen_johansen
+from torchcure.empirical.causes import aalen_johansen
 from torchcure.model.data import CureData
 from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
-from torchcure.results import incidence
-from torchcure.results.averages import cohort_mean
+from torchcure.predictions.averages import cohort_mean
+from torchcure.predictions.cumulative_incidence import by_cause
 from torchcure.results.causes_fit import CausesFit, joint_query
 
 _HATCHES = ("", "//", "..", "\\\\")
@@ -37,7 +37,7 @@ def cumulative_incidence(causes: CausesFit, *, data: Any = None, ax: Axes | None
     columns: Any = query.state.schema.outcomes
     rows = CureData(**columns.of_any_cause(frame))
     times = canvas.time_grid(float((rows.time if rows.upper is None else rows.upper).max()))
-    query, formula = incidence.by_cause(query, labels, own)
+    query, formula = by_cause(query, labels, own)
     fitted = cohort_mean(query, formula, frame, query.times(times)).view(len(times), -1).cpu()
     ends, seen = aalen_johansen(rows, torch.from_numpy(columns.status.codes(frame)), len(labels))
     # A rounded event is somewhere in its step, so there the line slopes.

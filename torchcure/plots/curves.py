@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcure.frames.tables import as_frame
-from torchcure.model.distribution import Among
+from torchcure.columns.tables import as_frame
+from torchcure.nn.distribution import Among
 from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
 from torchcure.results.fit import Fit

@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 
 from torchcure._settings import check_count
+from torchcure.empirical import curves
 from torchcure.exceptions import DataWarning, warn
-from torchcure.model import nonparametric
 from torchcure.model.data import CureData, case_weights
 from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
@@ -77,11 +77,11 @@ def _observed(rows: CureData, end: float) -> tuple[float, float, float]:
         (rows.event, rows.entry, rows.weights),
         rows.time if rows.upper is None else rows.upper,
     )
-    table = nonparametric.risk_table((rows.time + upper) / 2, *others)
+    table = curves.risk_table((rows.time + upper) / 2, *others)
     _, events, at_risk = (x[table.times <= end].numpy() for x in table)
     survival = np.prod(1 - events / at_risk)
     if rows.upper is not None and rows.event.any():
-        starts, ends, heights = nonparametric.turnbull(rows.time, upper, *others)
+        starts, ends, heights = curves.turnbull(rows.time, upper, *others)
         corners = np.append(0.0, np.column_stack([starts, ends]))
         survival = np.interp(end, corners, np.append(1.0, heights).repeat(2)[:-1])
     if upper.max() < end and survival > 1e-9:

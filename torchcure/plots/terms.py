@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchcure.frames.terms.smooths import SmoothColumns
+from torchcure.formulas.terms.smooths import SmoothColumns
 from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
 from torchcure.results.effects import find_term

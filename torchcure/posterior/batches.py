@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchcure._progress import progress_bar
 from torchcure.model.data import CureData
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.drawing import draw_runs
 from torchcure.posterior.options import Options, Plan, choose_seed, derive_seed
 from torchcure.posterior.run import Run

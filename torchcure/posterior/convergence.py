@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcure.exceptions import ConvergenceWarning
 from torchcure.inference.chains import STUCK_ACCEPTANCE
-from torchcure.model.spec import Spec
+from torchcure.model.spec import Spec, tail_of
 from torchcure.posterior.run import Run
 
 # For sound chains R-hat is about 1 + chains / ESS. The usual 1.01 suits four chains, but would
@@ -87,7 +87,7 @@ def _share(flags: Tensor) -> float:
 
 def _remedy(spec: Spec, cause: str | None, *, is_faulty: bool) -> str:
     longer = "a longer warmup" if is_faulty else "more draws (extend adds them to this fit)"
-    if spec.tail == "pinned":
+    if tail_of(spec).has_ridge:
         return (
             "If few subjects reach the end of follow-up, a pinned tail leaves a ridge that no "
             f"chain can cover: use the default Spec(). Otherwise try {longer}."

@@ -18,7 +18,7 @@ from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
 from torchcure.model.layout import Layout
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, Plan, make_generator
 from torchcure.posterior.run import Run
 from torchcure.posterior.steering import mode_and_target

@@ -13,6 +13,7 @@ from torchcure.inference.metric import MOST_DENSE_RANK
 from torchcure.likelihood.arranging import merged
 from torchcure.model.data import CureData
 from torchcure.model.layout import Layout
+from torchcure.model.spec import tail_of
 
 Method = Literal["mcmc", "laplace"]
 KernelName = Literal["block", "univariate"]
@@ -94,7 +95,7 @@ class Options:
             if rows > _MANY_ROWS and not layout.others and chains >= 16 and self.kernel == "block":
                 warmup, draws = warmup // 3, draws // 2
             # These posteriors are curved, and take longer to explore.
-            if spec.tail == "open" or spec.monotone:
+            if tail_of(spec).is_curved or spec.monotone:
                 warmup, draws = 2 * warmup, 3 * draws
             # The scale that warm-up learns has an entry for each pair outside the large terms.
             large = sum(term.size for term in layout.others if term.size > MOST_DENSE_RANK)
@@ -121,7 +122,7 @@ class Options:
             None,
         )
         # No chain covers a pinned tail's ridge.
-        if not is_open or layout.spec.tail == "pinned":
+        if not is_open or tail_of(layout.spec).has_ridge:
             return None
         if rows > _MANY_ROWS:
             return first

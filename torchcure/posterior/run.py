@@ -18,8 +18,8 @@ from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
 from torchcure.model.layout import PARTS
-from torchcure.model.regression import PromotionTimeCure, coefficients_of
 from torchcure.model.terms import Term, sd_name
+from torchcure.nn.regression import PromotionTimeCure, coefficients_of
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
 from torchcure.posterior.steering import steered
 

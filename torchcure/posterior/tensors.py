@@ -15,9 +15,9 @@ from torchcure.inference.mode import search_mode
 from torchcure.likelihood.arranging import merged
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
-from torchcure.model.distribution import CureDistribution
-from torchcure.model.regression import PromotionTimeCure
-from torchcure.model.start import pooled
+from torchcure.nn.distribution import CureDistribution
+from torchcure.nn.regression import PromotionTimeCure
+from torchcure.nn.start import pooled
 from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.drawing import draw_runs, float64_copy, mode_doubts
 from torchcure.posterior.options import KernelName, Method, Options, check_memory

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from torchcure import storage
 from torchcure._torch_settings import methods_with_default_settings
-from torchcure.frames.columns import Label
+from torchcure.columns.reading import Label
 from torchcure.frames.state import FitState
 from torchcure.frames.status import by_cause
-from torchcure.model.distribution import CureDistribution
-from torchcure.results import incidence, others, summary
+from torchcure.nn.distribution import CureDistribution
+from torchcure.predictions import cumulative_incidence, other_causes
+from torchcure.predictions.query import Block, Errors, Prediction, Query
+from torchcure.results import summary
 from torchcure.results.fit import Fit, state_of
-from torchcure.results.query import Block, Errors, Prediction, Query
 
 
 @methods_with_default_settings
@@ -79,7 +80,7 @@ class CausesFit:
         draws are (chain, draw, row, cause, time).
         """
         query, own = joint_query(self, level, draws, point, max_draws, errors, progress)
-        return incidence.predict(query, list(self._fits), own, new, times, survived)
+        return cumulative_incidence.predict(query, list(self._fits), own, new, times, survived)
 
     def survival(
         self,
@@ -96,7 +97,7 @@ class CausesFit:
     ) -> Prediction:
         """Π_j S_j(t), the probability of no event of any cause by each time."""
         query, _ = joint_query(self, level, draws, point, max_draws, errors, progress)
-        return query.predict(new, others.survival(), query.times(times), survived)
+        return query.predict(new, other_causes.survival(), query.times(times), survived)
 
     def cure_probability(
         self,
@@ -134,7 +135,7 @@ def joint_query(causes: CausesFit, *options: Any, **named: Any) -> tuple[Query, 
     states = states_of(causes)
     own = min(range(len(states)), key=lambda k: states[k].run.w.shape[:2].numel())
     query = Query(replace(states[own], frame=_fitted_rows(states)), *options, **named)
-    return others.with_rivals(query, states[:own] + states[own + 1 :]), own
+    return other_causes.with_rivals(query, states[:own] + states[own + 1 :]), own
 
 
 def _fitted_rows(states: list[FitState]) -> pd.DataFrame | None:

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from torchcure._settings import check_choice
-from torchcure.frames.columns import listed
+from torchcure.columns.reading import listed
+from torchcure.formulas.terms.groups import GroupColumns
+from torchcure.formulas.terms.ridges import RidgeColumns
+from torchcure.formulas.terms.smooths import SmoothColumns
 from torchcure.frames.state import FitState
-from torchcure.frames.terms.groups import GroupColumns
-from torchcure.frames.terms.ridges import RidgeColumns
-from torchcure.frames.terms.smooths import SmoothColumns
 from torchcure.model.layout import PARTS
-from torchcure.model.regression import coefficients_of
 from torchcure.model.terms import Term
+from torchcure.nn.regression import coefficients_of
 from torchcure.posterior.run import Run
-from torchcure.results.bands import BAND
-from torchcure.results.chunks import Quantity, slices
+from torchcure.predictions.bands import BAND
+from torchcure.predictions.chunks import Quantity, slices
 
 _POINTS = 101
 _BLOCK = 128

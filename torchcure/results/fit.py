@@ -9,28 +9,21 @@ from torch import Tensor
 
 from torchcure import storage
 from torchcure._torch_settings import methods_with_default_settings
+from torchcure.checks.draws import doubts
+from torchcure.empirical.follow_up import FollowUp
 from torchcure.exceptions import warn
-from torchcure.frames.follow_up import FollowUp
 from torchcure.frames.state import FitState
-from torchcure.model.distribution import Among, latent_hazard, latent_survival
-from torchcure.model.regression import PromotionTimeCure
 from torchcure.model.spec import Spec
+from torchcure.nn.distribution import Among, latent_hazard, latent_survival
+from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import choose_seed, make_generator
-from torchcure.results import (
-    areas,
-    averages,
-    effects,
-    incidence,
-    others,
-    predictions,
-    scores,
-    summary,
-)
+from torchcure.predictions import areas, averages, cumulative_incidence, curves, other_causes
+from torchcure.predictions.cases import design_matrices
+from torchcure.predictions.point import mean_module
+from torchcure.predictions.query import Errors, Prediction, Query, probability_axis
+from torchcure.results import effects, scores, summary
 from torchcure.results.arviz import to_inference_data
-from torchcure.results.point import mean_module
-from torchcure.results.query import Errors, Prediction, Query, probability_axis
 from torchcure.results.sensitivity import cure_sensitivity
-from torchcure.results.subjects import design_matrices
 
 
 @methods_with_default_settings
@@ -116,7 +109,7 @@ class Fit:
     @property
     def warnings(self) -> list[Warning]:
         """The warnings that apply to this fit as it now stands."""
-        return self._state.data_warnings + summary.doubts(self._state)
+        return self._state.data_warnings + doubts(self._state)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, indexed by (part, term). `lower` and `upper` bound the HPD interval.
@@ -158,7 +151,7 @@ class Fit:
         """
         state = self._state
         state.run.extend(state.schema.read(state.rows(data)), draws, progress, None)
-        warn(*summary.doubts(state))
+        warn(*doubts(state))
         return self
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
@@ -236,8 +229,8 @@ class Fit:
               10.0     0.61   0.54   0.69
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = others.with_table(query, all_causes)
-        return query.predict(new, others.survival(among), query.times(times), survived)
+        query = other_causes.with_table(query, all_causes)
+        return query.predict(new, other_causes.survival(among), query.times(times), survived)
 
     def hazard(
         self,
@@ -262,8 +255,8 @@ class Fit:
             0 5.0       0.083
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = others.with_table(query, all_causes)
-        return query.predict(new, others.hazard(among), query.times(times))
+        query = other_causes.with_table(query, all_causes)
+        return query.predict(new, other_causes.hazard(among), query.times(times))
 
     def hazard_ratio(
         self,
@@ -293,7 +286,7 @@ class Fit:
             0 5.0       0.62
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        return predictions.hazard_ratio(query, new, reference, times, among, survived)
+        return curves.hazard_ratio(query, new, reference, times, among, survived)
 
     def restricted_mean(
         self,
@@ -323,7 +316,7 @@ class Fit:
             0 10.0       7.7
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = others.with_table(query, all_causes)
+        query = other_causes.with_table(query, all_causes)
         return query.predict(new, *areas.restricted_mean(query, times, among, discount), survived)
 
     def life_years_lost(
@@ -344,7 +337,7 @@ class Fit:
         It is over the rest of life from `survived`, or up to each of the `times`.
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = others.with_table(query, True, "life_years_lost")
+        query = other_causes.with_table(query, True, "life_years_lost")
         return query.predict(new, *areas.life_years_lost(query, times), survived)
 
     def cumulative_incidence(
@@ -366,8 +359,10 @@ class Fit:
         (label, cause, time), and draws are (chain, draw, row, cause, time).
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = others.with_table(query, True, "cumulative_incidence")
-        return incidence.predict(query, others.TABLE_CAUSES, 0, new, times, survived)
+        query = other_causes.with_table(query, True, "cumulative_incidence")
+        return cumulative_incidence.predict(
+            query, other_causes.TABLE_CAUSES, 0, new, times, survived
+        )
 
     def quantile(
         self,
@@ -422,7 +417,7 @@ class Fit:
             0      16.8
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        return predictions.time_to_cure(query, new, probability)
+        return curves.time_to_cure(query, new, probability)
 
     def sample_times(
         self,
@@ -463,7 +458,7 @@ class Fit:
             5.0     0.81   0.75   0.85
         """
         query = Query(self._state, level, draws, point, max_draws)
-        return predictions.baseline(query, latent_survival, times)
+        return curves.baseline(query, latent_survival, times)
 
     def baseline_hazard(
         self,
@@ -483,7 +478,7 @@ class Fit:
             5.0     0.08   0.06   0.11
         """
         query = Query(self._state, level, draws, point, max_draws)
-        return predictions.baseline(query, latent_hazard, times)
+        return curves.baseline(query, latent_hazard, times)
 
     def average_cure(
         self,
@@ -542,7 +537,7 @@ class Fit:
             10.0     0.42   0.38   0.47
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = others.with_table(query, all_causes)
+        query = other_causes.with_table(query, all_causes)
         return averages.average_survival(query, cohort, times, among, versus, survived)
 
     def average_restricted_mean(
@@ -571,7 +566,7 @@ class Fit:
             10.0     0.8    0.4    1.3
         """
         query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = others.with_table(query, all_causes)
+        query = other_causes.with_table(query, all_causes)
         area, axis = areas.restricted_mean(query, times, among, discount)
         return averages.average_curve(query, area, cohort, axis, among, versus, survived)
 

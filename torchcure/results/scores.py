@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchcure.frames.state import FitState
 from torchcure.model.data import CureData, case_weights
-from torchcure.model.distribution import CureDistribution
-from torchcure.results.query import Query
+from torchcure.nn.distribution import CureDistribution
+from torchcure.predictions.query import Query
 
 # From a block of rows and their distribution to (draws, rows).
 RowFormula = Callable[[CureDistribution, CureData], Tensor]

@@ -8,10 +8,11 @@ import pandas as pd
 
 from torchcure.frames.state import FitState
 from torchcure.likelihood.density import check_compatible
-from torchcure.model.regression import model_for
+from torchcure.model.spec import with_tail
+from torchcure.nn.regression import model_for
 from torchcure.posterior.drawing import draw_runs
-from torchcure.results.averages import average_cure
-from torchcure.results.query import Query
+from torchcure.predictions.averages import average_cure
+from torchcure.predictions.query import Query
 
 _DRAWS = 1_000
 _SHARES = (0.5, 0.75, 1.0)
@@ -37,11 +38,7 @@ def cure_sensitivity(
     )
     if index.empty:
         raise ValueError("tails must not be empty.")
-    weights = {"thin": fitted.spec.tail_weight}
-    specs = [
-        replace(fitted.spec, tail=tail, horizon=horizon, tail_weight=weights.get(tail))
-        for tail, horizon in index
-    ]
+    specs = [with_tail(fitted.spec, tail, horizon=horizon) for tail, horizon in index]
     plan = state.run.plan._replace(method="laplace", chains=1, warmup=0, draws=_DRAWS)
     table = []
     for spec in specs:

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchcure._settings import check_number
-from torchcure.frames.columns import listed
+from torchcure.columns.reading import listed
 from torchcure.frames.state import FitState
 from torchcure.inference.diagnostics import geweke_z, hpd
-from torchcure.posterior.convergence import convergence_warning
 
 _MEANINGS = {
     "promotion": "Incidence, log theta: a positive coefficient means less cure.",
@@ -37,23 +36,6 @@ def summarize(fit: FitState, level: float) -> pd.DataFrame:
     return pd.DataFrame(
         columns, pd.MultiIndex.from_tuples(fit.schema.terms, names=["part", "term"])
     )
-
-
-def doubts(fit: FitState) -> list[Warning]:
-    """The warning about the draws, if there is one, with what in the data is likely to blame."""
-    causes = []
-    is_short = fit.follow_up.looks_short and not fit.follow_up.rests_on_one_event
-    if is_short and fit.run.model.spec.tail != "open":
-        causes.append("follow-up is too short to separate cure from timing")
-    if shared := fit.schema.shared:
-        causes.append(
-            f"the effects of {listed(shared)} on cure and on timing can stand in for each "
-            "other: keep in both parts only those that need it"
-        )
-    names = [f"{part} {term!r}" for part, term in fit.schema.terms]
-    cause = f"{', and that '.join(causes)}." if causes else None
-    warning = convergence_warning(fit.run, names, cause)
-    return [warning] if warning else []
 
 
 def as_text(fits: Sequence[FitState], warnings: list[Warning]) -> str:

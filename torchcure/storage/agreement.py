@@ -9,11 +9,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchcure.formulas.terms.smooths import SmoothColumns
 from torchcure.frames.state import FitState
-from torchcure.frames.terms.smooths import SmoothColumns
 from torchcure.inference.coordinates import Coordinates
 from torchcure.model.priors import Penalty
-from torchcure.model.regression import PromotionTimeCure
+from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.run import Run
 
 # An error of this share in the energy is far below any Monte Carlo error.

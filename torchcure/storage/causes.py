@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcure.frames.link import Link, Population
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import FitState
 from torchcure.frames.status import Status
-from torchcure.model.background import Rates
+from torchcure.lifetables.hazard import Rates
+from torchcure.lifetables.link import Link, Population
 from torchcure.storage import format2
 from torchcure.storage.rules import expect
 

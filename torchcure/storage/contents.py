@@ -12,10 +12,10 @@ from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.trace import Trace
-from torchcure.model.head import begin_at
 from torchcure.model.layout import PARTS, Layout
-from torchcure.model.regression import PromotionTimeCure, blank_model
-from torchcure.model.start import Start
+from torchcure.nn.head import begin_at
+from torchcure.nn.regression import PromotionTimeCure, blank_model
+from torchcure.nn.start import Start
 from torchcure.posterior.options import Plan
 from torchcure.posterior.run import Run
 from torchcure.storage import causes, format2, rows, terms

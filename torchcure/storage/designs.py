@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from torchcure.frames.columns import listed
-from torchcure.frames.design import Design, Variables, no_rows
-from torchcure.frames.formulas import transforms
-from torchcure.frames.formulas.evaluation import as_table, blaming, evaluate, is_listed
-from torchcure.frames.formulas.expressions import LISTED_TRANSFORMS
-from torchcure.frames.formulas.factors import Factor, Interaction
-from torchcure.frames.formulas.operations import OPERATIONS, is_scalar
-from torchcure.frames.formulas.tree import MAX_COLUMNS, MAX_DEPTH, Budget, Node
+from torchcure.columns.reading import listed
+from torchcure.formulas import transforms
+from torchcure.formulas.design import Design, Variables, no_rows
+from torchcure.formulas.evaluation import as_table, blaming, evaluate, is_listed
+from torchcure.formulas.expressions import LISTED_TRANSFORMS
+from torchcure.formulas.factors import Factor, Interaction
+from torchcure.formulas.operations import OPERATIONS, is_scalar
+from torchcure.formulas.tree import MAX_COLUMNS, MAX_DEPTH, Budget, Node
 
 ONLY_LISTED = (
     "A saved fit must not run code, so its formulas may hold only columns, constants, arithmetic "

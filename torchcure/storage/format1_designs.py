@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from torchcure.frames.design import Design, Variables, no_rows
-from torchcure.frames.formulas import transforms
-from torchcure.frames.formulas.algebra import Atom, Product, parse, spelt
-from torchcure.frames.formulas.coding import Codings, check_size, codings_of, expand, of_column
-from torchcure.frames.formulas.evaluation import blaming
-from torchcure.frames.formulas.expressions import tree_of
-from torchcure.frames.formulas.freezing import Learner, coded_column, freeze, typed
-from torchcure.frames.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, is_scalar
-from torchcure.frames.formulas.tokens import Code
-from torchcure.frames.formulas.transforms import State
-from torchcure.frames.formulas.tree import Budget, Node, column
+from torchcure.formulas import transforms
+from torchcure.formulas.algebra import Atom, Product, parse, spelt
+from torchcure.formulas.coding import Codings, check_size, codings_of, expand, of_column
+from torchcure.formulas.design import Design, Variables, no_rows
+from torchcure.formulas.evaluation import blaming
+from torchcure.formulas.expressions import tree_of
+from torchcure.formulas.freezing import Learner, coded_column, freeze, typed
+from torchcure.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, is_scalar
+from torchcure.formulas.tokens import Code
+from torchcure.formulas.transforms import State
+from torchcure.formulas.tree import Budget, Node, column
 from torchcure.storage import designs
 from torchcure.storage.designs import ONLY_LISTED, UnlistedFormulaError, require
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import torch
 
+from torchcure.empirical.follow_up import FollowUp
 from torchcure.exceptions import DataWarning, FollowUpWarning
-from torchcure.frames.design import Design
-from torchcure.frames.follow_up import FollowUp
-from torchcure.frames.link import OLDEST, PER_YEAR
+from torchcure.formulas.design import Design
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import Census
 from torchcure.frames.status import MOST_CAUSES
+from torchcure.lifetables.link import OLDEST, PER_YEAR
 from torchcure.model.layout import Layout
 from torchcure.model.spec import Spec
 from torchcure.posterior.options import MAX_CHAINS, Plan

@@ -7,10 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure.frames.columns import Label, as_categorical, find_columns, level_codes, numbers
-from torchcure.frames.design import Variables
-from torchcure.frames.link import decimal_years
+from torchcure.columns.reading import Label, as_categorical, find_columns, level_codes, numbers
+from torchcure.formulas.design import Variables
 from torchcure.frames.schema import Schema
+from torchcure.lifetables.link import decimal_years
 from torchcure.storage.rules import Slot
 
 

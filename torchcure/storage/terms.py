@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcure.frames.design import Design, Extra
-from torchcure.frames.terms.groups import GroupColumns
-from torchcure.frames.terms.offsets import OffsetColumn
-from torchcure.frames.terms.parts import MAX_RIDGE_COLUMNS
-from torchcure.frames.terms.ridges import SKETCH, RidgeColumns
-from torchcure.frames.terms.smooths import SmoothColumns
-from torchcure.frames.terms.syntax import LEAST_K, MOST_K
+from torchcure.formulas.design import Design, Extra
+from torchcure.formulas.terms.groups import GroupColumns
+from torchcure.formulas.terms.offsets import OffsetColumn
+from torchcure.formulas.terms.parts import MAX_RIDGE_COLUMNS
+from torchcure.formulas.terms.ridges import SKETCH, RidgeColumns
+from torchcure.formulas.terms.smooths import SmoothColumns
+from torchcure.formulas.terms.syntax import LEAST_K, MOST_K
 from torchcure.model.terms import Part
 from torchcure.storage.designs import are_levels, design_from, design_record
 from torchcure.storage.rules import Slot, count, expect, expect_names, list_of, number, one_of, text

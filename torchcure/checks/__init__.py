@@ -1,0 +1,37 @@
+"""All that can warn of data or of a fit. A check is a function that yields warnings.
+
+Those of the rows run before sampling, and those of a fit after it. A fit keeps their warnings.
+`draws.doubts` stands apart, since its answer changes when a fit is extended.
+"""
+
+from collections.abc import Callable, Iterable
+
+from torchcure.checks import follow_up, formulas, levels, life_tables, outcomes
+from torchcure.frames.problem import Problem
+from torchcure.frames.state import FitState
+
+OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
+    formulas.odd_spellings,
+    formulas.sums_of_conditions,
+    levels.labels_alike,
+    levels.levels_without_events,
+    levels.groups_of_one_row,
+    outcomes.off_the_grid,
+    life_tables.table_misses_the_rows,
+    follow_up.short_follow_up,
+    outcomes.little_to_fit,
+]
+OF_FIT: list[Callable[[Problem, FitState], Iterable[Warning]]] = []
+
+
+def of_rows(problem: Problem) -> list[Warning]:
+    return _distinct(warning for check in OF_ROWS for warning in check(problem))
+
+
+def of_fit(problem: Problem, state: FitState) -> list[Warning]:
+    return _distinct(warning for check in OF_FIT for warning in check(problem, state))
+
+
+def _distinct(warnings: Iterable[Warning]) -> list[Warning]:
+    """A term that is in both parts is warned of once."""
+    return list({str(warning): warning for warning in warnings}.values())

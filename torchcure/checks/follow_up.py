@@ -1,0 +1,68 @@
+"""Whether follow-up is long enough, and what a fit is told if it is not."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torchcure.columns.tables import as_frame
+from torchcure.empirical.follow_up import FollowUp, assess_follow_up, evidence
+from torchcure.exceptions import FollowUpWarning
+from torchcure.frames.outcomes import OutcomeColumns, Rounding, check_rounding
+from torchcure.frames.problem import Problem
+from torchcure.lifetables.link import Link
+from torchcure.model.data import CureData
+from torchcure.model.spec import tail_of
+
+_SEE = "fit.cure_sensitivity() shows how much rests on the tail."
+
+
+def check_follow_up(
+    data: Any,
+    *,
+    time: str | tuple[str, str],
+    event: str | None = None,
+    entry: str | None = None,
+    weights: str | None = None,
+    background: str | Link | None = None,
+    rounding: Rounding = "auto",
+) -> FollowUp:
+    """Measure whether the survival curve reaches a plateau. The arguments are those of `fit`.
+
+    Example:
+        >>> import torchcure as tc
+        >>> short = tc.simulation.simulate(300, setting=4, seed=0)
+        >>> tc.check_follow_up(short, time="time", event="event").looks_short
+        True
+    """
+    frame = as_frame(data)
+    columns = OutcomeColumns.named(frame, time, event, entry, weights, background)
+    columns = columns.rounded(frame, check_rounding(rounding, time))
+    rows = CureData(**columns.read(frame))
+    columns.check_fittable(rows)
+    return assess_follow_up(rows, columns.link.lives(frame) if columns.link else None)
+
+
+def short_follow_up(problem: Problem) -> Iterator[Warning]:
+    """The advice on shared covariates follows Lemma 1 of Bremhorst and Lambert (2016)."""
+    report, name, tail = problem.follow_up, problem.model.spec.tail, tail_of(problem.model.spec)
+    if not report.looks_short:
+        return
+    if report.rests_on_one_event:
+        effect = f"The {name} tail keeps one subject from deciding the cure fraction, so keep it."
+        if not tail.resists_stragglers:
+            effect = f'With tail="{name}" it can decide the cure fraction; with "thin" it cannot.'
+        yield FollowUpWarning(
+            f"One late event, near {report.last_event:g}, breaks what is otherwise a plateau. "
+            f"Check that it is recorded rightly. {effect} {_SEE}"
+        )
+        return
+    sentences = [
+        f"Follow-up looks too short to tell cure from a late event: {evidence(report)}.",
+        tail.advice.format(name=name),
+    ]
+    if shared := problem.schema.shared:
+        sentences.append(
+            "Without a plateau the data cannot split an effect between cure and timing, and "
+            f"incidence and latency share {', '.join(map(repr, shared))}: keep each in one part "
+            'only. Spec(tail="open") does not remove that need.'
+        )
+    yield FollowUpWarning(" ".join([*sentences, _SEE]))

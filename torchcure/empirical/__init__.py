@@ -1,0 +1,1 @@
+"""What the outcomes show with no model: curves, plateaus and rounding grids."""

@@ -1,0 +1,193 @@
+"""Whether follow-up is long enough to tell cure from a late event."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchcure.empirical.curves import risk_table
+from torchcure.empirical.expected import Expected
+from torchcure.model.data import CureData, case_weights, outcomes_of, time_order
+
+# This separates the paper's simulations with long follow-up from those with short follow-up.
+_LATE_SHARE_LIMIT = 0.10
+_LATE = 0.75
+_STRAGGLERS = 0.01
+WITNESSES = 10
+_EARLY_PIECES = 6
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The evidence that the survival curve has reached a plateau.
+
+    Attributes:
+        late_share: The share of the Nelson-Aalen cumulative hazard that accrues in the last
+            quarter of follow-up, which runs from the first entry until 1% of the rows are left.
+            It is near 0 on a plateau, and 0.25 for a constant hazard.
+        followed_past_last_event: The weighted number at risk just after the last event.
+        last_event: The largest event time.
+        last_time: The largest time, censored or not.
+        maller_zhou_p: (1 − N / n)^n for n rows, N of them events that precede the last event by
+            less than the plateau's length. A *small* value is evidence that follow-up is long
+            enough. One late event can make it large, so `looks_short` does not use it.
+        is_excess: Whether there is a background hazard. `late_share` is then of the excess
+            hazard, less two standard errors, and alone decides `looks_short`.
+        rests_on_one_event: Whether follow-up looks short only because of the last event, a single
+            one among few subjects, after a plateau that many reached.
+    """
+
+    late_share: float
+    followed_past_last_event: float
+    last_event: float
+    last_time: float
+    maller_zhou_p: float
+    is_excess: bool
+    rests_on_one_event: bool = False
+
+    @property
+    def looks_short(self) -> bool:
+        """Whether `late_share` is above 0.10, or, with no background hazard, nobody was followed
+        past the last event."""
+        return bool(evidence(self))
+
+    def __str__(self) -> str:
+        verdict = "too short" if self.looks_short else "long enough"
+        proviso = ", but only because of the last event" if self.rests_on_one_event else ""
+        lines = [
+            f"Follow-up looks {verdict} to tell cure from a late event{proviso}.",
+            f"{_hazard_name(self).capitalize()} in the last quarter of follow-up: "
+            f"{self.late_share:.1%} (a plateau has at most {_LATE_SHARE_LIMIT:.0%})",
+            f"Last event at {self.last_event:g}, end of follow-up at {self.last_time:g}",
+        ]
+        of_any_cause = [
+            f"Subjects followed past the last event: {self.followed_past_last_event:,.9g}",
+            f"Maller-Zhou p: {self.maller_zhou_p:.2g} (small values suggest enough follow-up)",
+        ]
+        of_excess = [
+            "The share is less two standard errors, so a small study can miss a late excess"
+        ]
+        return "\n  ".join(lines + (of_excess if self.is_excess else of_any_cause))
+
+
+def assess_follow_up(data: CureData, lives: Expected | None = None) -> FollowUp:
+    data, lives = _rows(outcomes_of(data), lives, time_order(data))
+    report, time, weights = _measure(data, lives), _typical(data), case_weights(data)
+    is_last = data.event & (time == report.last_event)
+    is_straggler = (
+        weights[is_last].sum() <= 1
+        and (data.event & ~is_last).any()
+        and report.followed_past_last_event < WITNESSES
+        and weights[time > _span(data)[1]].sum() > WITNESSES
+    )
+    if not (report.looks_short and is_straggler):
+        return report
+    without = _measure(*_rows(data, lives, ~is_last))
+    return replace(report, rests_on_one_event=not without.looks_short)
+
+
+def _rows(data: CureData, lives: Expected | None, kept: Tensor) -> tuple[CureData, Expected | None]:
+    return data[kept], None if lives is None else lives[kept]
+
+
+def _measure(data: CureData, lives: Expected | None) -> FollowUp:
+    time, entry, weights = _typical(data), data.entry, case_weights(data)
+    times, events, at_risk = risk_table(time, data.event, entry, weights)
+    last_event, last_time = float(times[-1]), float(time.max())
+    if data.background is not None and (is_excess := bool(data.background.any())):
+        late_hazard, total = _excess_hazards(data, data.background, lives)
+    else:
+        late = risk_table(time, data.event, entry, weights * _share_after(_span(data)[1], data))
+        late_hazard = float((late.events / at_risk[torch.isin(times, late.times)]).sum())
+        is_excess, total = False, float((events / at_risk).sum())
+    followed = time > last_event
+    if entry is not None:
+        followed &= entry <= last_event
+    n = float(weights.sum())
+    recent = float(events[times > 2 * last_event - last_time].sum())
+    return FollowUp(
+        late_share=late_hazard / total if late_hazard else 0.0,
+        followed_past_last_event=float(weights[followed].sum()),
+        last_event=last_event,
+        last_time=last_time,
+        maller_zhou_p=max(1 - recent / n, 0.0) ** n,
+        is_excess=is_excess,
+    )
+
+
+def _excess_hazards(
+    data: CureData, background: Tensor, lives: Expected | None
+) -> tuple[float, float]:
+    """The excess cumulative hazard of the last quarter, less two standard errors, and of all.
+
+    The excess hazard is constant in each of a few pieces: the deaths less those that are expected,
+    over the time at risk.
+    """
+    (start, late, end), time, weights = _span(data), _typical(data), case_weights(data)
+    entry = torch.zeros_like(time) if data.entry is None else data.entry
+    cuts = [start + (late - start) * (k / _EARLY_PIECES) ** 2 for k in range(_EARLY_PIECES + 1)]
+    total = clear = 0.0
+    for low, high in pairwise([*cuts, end]):
+        spans = torch.stack([entry, time], 1).clamp(low, high)
+        exposure = float(weights @ spans.diff()[:, 0])
+        counts = weights * data.event * (_share_after(low, data) - _share_after(high, data))
+        counts, rates, clear = counts[counts > 0], background[counts > 0], 0.0
+        if exposure > 0 and len(counts):
+            if lives is None:
+                expected = _expected_deaths(counts, rates, exposure)
+            else:
+                expected = float(weights @ lives.accrued(spans).diff()[:, 0])
+            excess = max(float(counts.sum()) - expected, 0.0)
+            total += excess / exposure * (high - low)
+            # Deaths from other causes go on to the end, so only a clear excess counts as late.
+            clear = max(excess - 2 * expected**0.5, 0.0) / exposure * (high - low)
+    return clear, total
+
+
+def _expected_deaths(counts: Tensor, rates: Tensor, exposure: float) -> float:
+    """With no table the background b is known only at each event. The likeliest excess hazard λ
+    makes Σ 1 / (λ + b) the time at risk, and EM finds it."""
+    excess = counts.sum() / exposure
+    for _ in range(100):
+        excess = (counts @ (excess / (excess + rates)) / exposure).clamp(min=1e-300)
+    return float(counts @ (rates / (excess + rates)))
+
+
+def _typical(data: CureData) -> Tensor:
+    """An event in an interval leaves the risk set at the interval's middle."""
+    if data.upper is None:
+        return data.time
+    return torch.where(data.event, (data.time + data.upper) / 2, data.time)
+
+
+def _share_after(moment: float, data: CureData) -> Tensor:
+    """How much of each row's interval lies after the moment: 0 or 1 for an exact time."""
+    upper = data.time if data.upper is None else data.upper
+    share = ((upper - moment) / (upper - data.time)).clamp(0, 1)
+    return torch.where(upper > data.time, share, data.time > moment)
+
+
+def _span(data: CureData) -> tuple[float, float, float]:
+    """When follow-up starts, enters its last quarter and ends. One late row must not prolong it."""
+    (latest, order), weights = _typical(data).sort(descending=True), case_weights(data)
+    end = float(latest[weights[order].cumsum(0) >= _STRAGGLERS * weights.sum()][0])
+    start = 0.0 if data.entry is None else float(data.entry.min())
+    return start, start + _LATE * (end - start), end
+
+
+def _hazard_name(report: FollowUp) -> str:
+    return "excess cumulative hazard" if report.is_excess else "cumulative hazard"
+
+
+def evidence(report: FollowUp) -> str:
+    """Why follow-up looks short, or nothing."""
+    reasons = []
+    if report.late_share > _LATE_SHARE_LIMIT:
+        reasons.append(
+            f"{report.late_share:.1%} of the {_hazard_name(report)} accrues in its last quarter "
+            f"(a plateau has at most {_LATE_SHARE_LIMIT:.0%})"
+        )
+    if report.followed_past_last_event == 0 and not report.is_excess:
+        reasons.append(f"nobody was followed past the last event, at {report.last_event:g}")
+    return ", and ".join(reasons)

@@ -1,0 +1,224 @@
+"""Expanding a formula into its terms, in bounded time. Nothing is evaluated.
+
+From the loosest binding to the tightest: `+ -`, then `* / %in%`, then `:`, then `** ^`. The terms
+and their order are formulaic's.
+"""
+
+import ast
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, pairwise
+
+from torchcure.formulas.advice import unreadable
+from torchcure.formulas.tokens import Code, Token, UnreadableError, read_code, tokenize
+from torchcure.formulas.tree import MAX_COLUMNS
+
+_MAX_LENGTH = 100_000
+_MAX_POWER = 25
+_MAX_FACTORS = 100  # in one term
+_POWERS = (Token("operator", "**"), Token("operator", "^"))
+_MAX_WORK = 500_000  # factors handled, over the whole expansion
+_WORK_OF_A_FACTOR, _WORK_OF_A_NODE = 300, 15  # of Python's syntax, which costs more later
+
+
+@dataclass(frozen=True, eq=False)
+class Atom:
+    """A factor as it was typed, of a `Token`'s kind. A formula has one object for each."""
+
+    kind: str
+    text: str
+    code: Code | None = None
+
+
+Product = tuple[Atom, ...]
+_Terms = dict[frozenset[Atom], Product]  # a:b is b:a, and keeps its first spelling
+
+
+def spelt(term: Product) -> str:
+    return ":".join(atom.text for atom in term)
+
+
+@dataclass
+class Formula:
+    """
+    Attributes:
+        terms: Without the intercept, and with main effects before interactions.
+        absent: The terms that were subtracted without being there.
+    """
+
+    text: str
+    tokens: list[Token]
+    terms: list[Product] = field(default_factory=list)
+    has_intercept: bool = True
+    absent: list[Product] = field(default_factory=list)
+
+    @property
+    def factors(self) -> list[Atom]:
+        return [atom for atom in dict.fromkeys(chain(*self.terms)) if atom.kind != "number"]
+
+    @property
+    def numbers(self) -> list[str]:
+        """The numbers that stand where a column could: all but the exponents."""
+        return [
+            token.text
+            for before, token in pairwise([Token("operator", "+"), *self.tokens])
+            if token.kind == "number" and before not in _POWERS
+        ]
+
+    @property
+    def lone_powers(self) -> list[str]:
+        """The single factors that are raised to a power, which leaves them as they were."""
+        return [
+            base.text
+            for base, after in pairwise(self.tokens)
+            if base.kind in ("name", "code") and after in _POWERS
+        ]
+
+
+def parse(text: str, others: Sequence[str] = ()) -> Formula:
+    """Read the right-hand side of a formula, in which "." stands for the columns `others`."""
+    try:
+        if len(text) > _MAX_LENGTH:
+            raise UnreadableError(f"it has over {_MAX_LENGTH:,} characters")
+        return _Parser(Formula(text, list(tokenize(text))), others).read()
+    except UnreadableError as error:
+        raise unreadable(text, str(error)) from None
+    except RecursionError:
+        raise unreadable(text, "it is nested too deeply") from None
+
+
+def parse_group(text: str) -> tuple[Formula, bool, Formula]:
+    """The effects and the groups of "1 + x | a/b", and between them whether its bar is double."""
+    try:
+        tokens = list(tokenize(text))
+        bars = [k for k, token in enumerate(tokens) if token == ("operator", "|")]
+        if len(bars) not in (1, 2) or bars[-1] - bars[0] > 1:
+            raise UnreadableError("it needs one | or ||")
+        sides = tokens[: bars[0]], tokens[bars[-1] + 1 :]
+        if not all(sides) or any(t.kind == "group" or t == ("operator", ".") for t in tokens):
+            raise UnreadableError("each side of the bar needs terms that are spelt out")
+        effects, groups = (_Parser(Formula(text, side), ()).read() for side in sides)
+    except (UnreadableError, RecursionError) as error:
+        raise ValueError(f"It cannot be read: {error}. A group is written (1 | g).") from None
+    return effects, len(bars) == 2, groups
+
+
+class _Parser:
+    def __init__(self, formula: Formula, others: Sequence[str]) -> None:
+        self.formula, self.others, self.work = formula, others, 0
+        self.waiting = formula.tokens[::-1]
+        self.atoms: dict[tuple[str, str], Atom] = {}
+
+    def read(self) -> Formula:
+        self._take("~")
+        terms = self._collect([()])
+        terms = self._sum(terms) if self.waiting else terms
+        if self.waiting:
+            raise UnreadableError(f"{self.waiting[-1].text!r} is out of place")
+        self.formula.has_intercept = terms.pop(frozenset(), None) is not None
+        unscaled: _Terms = {}
+        for term in terms.values():
+            if not (factors := frozenset(atom for atom in term if atom.kind != "number")):
+                raise UnreadableError(f"the number {term[0].text} is no term")
+            if len(term) > _MAX_FACTORS:
+                raise UnreadableError(f"an interaction has over {_MAX_FACTORS} factors")
+            if unscaled.setdefault(factors, term) is not term:
+                raise UnreadableError("a term comes twice, with different multipliers")
+        self.formula.terms = [unscaled[factors] for factors in sorted(unscaled, key=len)]
+        return self.formula
+
+    def _take(self, *operators: str) -> str | None:
+        if self.waiting and self.waiting[-1].kind == "operator":
+            return self.waiting.pop().text if self.waiting[-1].text in operators else None
+        return None
+
+    def _sum(self, terms: _Terms) -> _Terms:
+        sign = self._take("+", "-") or "+"
+        while sign:
+            adds = sign == "+"
+            while sign := self._take("+", "-") or "":
+                adds ^= sign == "-"
+            if self.waiting[-1:] == [("number", "0")]:
+                self.waiting[-1], adds = Token("number", "1"), not adds
+            for key, term in self._product().items():
+                if adds:
+                    terms.setdefault(key, term)
+                elif terms.pop(key, None) is None and term:
+                    self.formula.absent.append(term)
+            sign = self._take("+", "-") or ""
+        return terms
+
+    def _product(self) -> _Terms:
+        left = self._interaction()
+        while operator := self._take("*", "/", "%in%"):
+            right = self._interaction()
+            if operator == "*":
+                added = chain(right.values(), self._cross(left, right).values())
+            else:
+                left, right = (left, right) if operator == "/" else (right, left)
+                parents = self._collect([tuple(chain(*left.values()))])
+                added = chain(self._cross(parents, right).values())
+            left = self._collect(chain(left.values(), added))
+        return left
+
+    def _interaction(self) -> _Terms:
+        left = self._power()
+        while self._take(":"):
+            left = self._cross(left, self._power())
+        return left
+
+    def _power(self) -> _Terms:
+        terms = base = self._operand()
+        if self._take("**", "^"):
+            exponent = ":".join(a.text for term in self._power().values() for a in term) or "1"
+            if not re.fullmatch("[1-9][0-9]{0,8}", exponent):
+                raise UnreadableError("outside I(), a power must be a positive whole number")
+            if len(base) > 1 and int(exponent) > _MAX_POWER:
+                raise UnreadableError(f"no interaction can have {exponent} factors")
+            for _ in range(int(exponent) - 1 if len(base) > 1 else 0):
+                terms = self._cross(terms, base)
+        return terms
+
+    def _operand(self) -> _Terms:
+        if opening := self._take("(", "["):
+            terms = self._sum({})
+            if not self._take(")" if opening == "(" else "]"):
+                raise UnreadableError(f"a {opening!r} is not closed after its terms")
+            return self._collect(terms.values())
+        if self._take("."):
+            return self._collect((self._atom("name", name),) for name in self.others)
+        if not self.waiting:
+            raise UnreadableError("it ends where a term should follow")
+        kind, text = self.waiting.pop()
+        if kind == "operator" or (kind == "number" and (text.count(".") > 1 or not float(text))):
+            raise UnreadableError(f"{text!r} is out of place")
+        return self._collect([() if (kind, text) == ("number", "1") else (self._atom(kind, text),)])
+
+    def _atom(self, kind: str, text: str) -> Atom:
+        code = read_code(text) if kind == "code" else None
+        if code is not None:
+            self._spend(_WORK_OF_A_FACTOR + _WORK_OF_A_NODE * sum(1 for _ in ast.walk(code.body)))
+            text = code.text()
+            if isinstance(code.body, ast.Name) and not code.quoted:
+                kind, code = "name", None
+        return self.atoms.setdefault((kind, text), Atom(kind, text, code))
+
+    def _cross(self, left: _Terms, right: _Terms) -> _Terms:
+        return self._collect(a + b for a in left.values() for b in right.values())
+
+    def _collect(self, products: Iterable[Product]) -> _Terms:
+        terms: _Terms = {}
+        for product in products:
+            self._spend(len(product) + 1)
+            if (key := frozenset(product)) not in terms:
+                terms[key] = tuple(dict.fromkeys(product))
+        return terms
+
+    def _spend(self, work: int) -> None:
+        self.work += work
+        if self.work > _MAX_WORK:
+            raise ValueError(
+                f"The formula {self.formula.text[:200]!r} expands into too many design "
+                f"columns. The limit is {MAX_COLUMNS}: ask for fewer interactions."
+            )

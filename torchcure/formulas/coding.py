@@ -1,0 +1,183 @@
+"""Choosing each factor's columns in each term, so that none repeats the intercept or another.
+
+The rule is that of patsy and formulaic. A factor whose columns add up to 1 is the sum of the
+intercept and a reduced part. Multiplied out, a term is then a set of pieces, of which it keeps
+those that no earlier term has, and joins them again where it can.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning
+from formulaic.transforms import C
+
+from torchcure.formulas.advice import for_columns
+from torchcure.formulas.algebra import Atom, Product, spelt
+from torchcure.formulas.evaluation import as_table, blaming, unwrapped
+from torchcure.formulas.factors import Factor, Interaction
+from torchcure.formulas.freezing import without_coding
+from torchcure.formulas.operations import plain
+from torchcure.formulas.tree import MAX_COLUMNS, Node, check_levels
+
+Coded = tuple[Factor, list[str]]  # with the names of its columns
+_Piece = tuple[tuple[Atom, bool], ...]  # each factor, and whether it is reduced
+
+
+@dataclass(frozen=True)
+class Codings:
+    """A factor's two codings: `code(reduced)` builds one, and only when it is needed."""
+
+    spans_intercept: bool
+    width: int  # when reduced
+    code: Callable[[bool], Coded]
+
+
+def codings_of(
+    name: str, tree: Node, value: Any, count: int, levels: list[Any] | None = None
+) -> Codings:
+    """The codings of a frozen tree that has this value. Levels not given are those of the value."""
+    if not _is_categorical(value):
+        return _of_numbers(name, tree, value, count)
+    return _of_labels(name, tree, value, levels)
+
+
+def _is_categorical(value: Any) -> bool:
+    notes = getattr(value, "__formulaic_metadata__", None)
+    if notes is not None and notes.kind.value != "unknown":
+        return bool(notes.kind.value == "categorical")
+    return isinstance(value, pd.Series | pd.Categorical) and value.dtype.kind == "O"
+
+
+def of_column(name: str, tree: Node, levels: list[Any] | None) -> Codings:
+    """A column as it is, with labels coded against the first."""
+    if levels is None:
+        return Codings(False, 1, lambda _: (Factor(name, tree, None, [0]), [name]))
+
+    def code(reduced: bool) -> Coded:
+        kept = list(range(reduced, len(levels)))
+        names = [f"{name}[{'T.' * reduced}{levels[k]}]" for k in kept]
+        return Factor(name, tree, levels, kept), names
+
+    return Codings(True, len(levels) - 1, code)
+
+
+def _of_numbers(name: str, tree: Node, value: Any, count: int) -> Codings:
+    _, fields = as_table(value, count)
+    names = [name] if fields is None else [f"{name}[{field}]" for field in fields]
+    spans = getattr(getattr(value, "__formulaic_metadata__", None), "spans_intercept", False)
+
+    def code(reduced: bool) -> Coded:
+        kept = list(range(reduced, len(names)))
+        return Factor(name, without_coding(tree), None, kept), names[reduced:]
+
+    return Codings(bool(spans), len(names) - bool(spans), code)
+
+
+def _of_labels(name: str, tree: Node, value: Any, levels: list[Any] | None) -> Codings:
+    """Labels under the contrasts that their C() asks for, which formulaic works out."""
+    notes = getattr(value, "__formulaic_metadata__", None)
+    notes = notes if notes and notes.encoder else C(value).__formulaic_metadata__
+
+    def encode(labels: list[Any], reduced: bool, state: dict[str, Any]) -> Any:
+        spec = ModelSpec(formula=[], output="numpy")
+        with warnings.catch_warnings(action="ignore", category=DataMismatchWarning):
+            return notes.encoder(pd.Series(labels), reduced, [], state, spec)
+
+    if levels is None:
+        levels = pd.Series(unwrapped(value)).astype("category").cat.categories.tolist()
+    check_levels(len(levels))
+    state = {"categories": levels}
+    encode(levels[:1], False, state)  # A levels= in the formula takes their place.
+    known = pd.Index(state["categories"]).tolist()
+
+    def code(reduced: bool) -> Coded:
+        with blaming(name):
+            encoded = encode(known, reduced, state)
+            matrix, about = np.asarray(encoded), encoded.__formulaic_metadata__
+            names = [about.format.format(name=name, field=field) for field in about.column_names]
+        factor = Factor(name, without_coding(tree), known, list(range(len(names))))
+        if matrix.dtype == bool and (matrix.sum(0) == 1).all():
+            return factor._replace(kept=matrix.argmax(0).tolist()), names
+        return factor._replace(contrasts=(matrix + 0).tolist()), names
+
+    return Codings(bool(notes.spans_intercept), max(len(known) - 1, 1), code)
+
+
+def expand(
+    terms: list[Product], codings: Mapping[Atom, Codings], *, compounding: bool = False
+) -> tuple[list[Factor], list[Interaction], list[str]]:
+    """The factors, their interactions and the names of the columns, beside an intercept.
+
+    Args:
+        compounding: Multiply by a term's number once for each piece joined, as format 1 did.
+    """
+    check_size({spelt(term): math.prod(_widths(term, codings)) for term in terms})
+    coded: dict[tuple[Atom, bool], Coded] = {}
+    interactions, columns = [], list[str]()
+    spanned: set[frozenset[tuple[Atom, bool]]] = {frozenset()}
+    for term in terms:
+        pieces = [piece for piece in _pieces(term, codings) if frozenset(piece) not in spanned]
+        spanned.update(map(frozenset, pieces))
+        for piece in _joined(pieces):
+            coded |= {use: codings[use[0]].code(use[1]) for use in piece if use not in coded}
+            names = [coded[use][1] for use in reversed(piece)]
+            check_size({"other terms": len(columns), spelt(term): math.prod(map(len, names))})
+            columns += [":".join(reversed(parts)) for parts in itertools.product(*names)]
+            joins = sum(codings[atom].spans_intercept and not reduced for atom, reduced in piece)
+            multiplier = _multiplier(term, 2**joins if compounding else 1)
+            interactions.append(Interaction(list(map(list(coded).index, piece)), multiplier))
+    return [factor for factor, _ in coded.values()], interactions, columns
+
+
+def _multiplier(term: Product, power: int) -> float:
+    """The 2 of 2:x."""
+    numbers = [atom.text for atom in term if atom.kind == "number"]
+    with blaming(spelt(term)):
+        return plain(math.prod(float(x) if "." in x else int(x) for x in numbers) ** power)
+
+
+def _widths(term: Product, codings: Mapping[Atom, Codings]) -> list[int]:
+    return [codings[atom].width for atom in term if atom in codings]
+
+
+def _pieces(term: Product, codings: Mapping[Atom, Codings]) -> list[_Piece]:
+    choices: list[list[_Piece]] = [
+        [((atom, True),), ()] if codings[atom].spans_intercept else [((atom, False),)]
+        for atom in term
+        if atom in codings
+    ]
+    check_size({spelt(term): math.prod(map(len, choices)) - 1})
+    return [tuple(itertools.chain(*parts)) for parts in itertools.product(*choices)]
+
+
+def _joined(pieces: list[_Piece]) -> list[_Piece]:
+    """Join each piece to one that lacks only a reduced factor, which is then coded in full."""
+    done: list[_Piece] = []
+    for piece in sorted(pieces, key=len):
+        for other in done:
+            extra = set(piece).difference(other) if len(piece) == len(other) + 1 else set()
+            if len(extra) == 1 and all(reduced for _, reduced in extra):
+                full = tuple((use[0], use[1] and use not in extra) for use in piece)
+                done = _joined([*(kept for kept in done if kept is not other), full])
+                break
+        else:
+            done.append(piece)
+    return done
+
+
+def check_size(widths: Mapping[str, int]) -> None:
+    if (total := sum(widths.values())) > MAX_COLUMNS:
+        widest = max(widths, key=lambda term: widths[term])
+        culprit = f", {widths[widest]:,} of them from {widest!r}" if widths[widest] > 1 else ""
+        remedy = "(1 | a:b) for crossed labels" if widths[widest] > 1 else for_columns(list(widths))
+        raise ValueError(
+            f"A part would have {total:,} design columns or more{culprit}. The limit is "
+            f"{MAX_COLUMNS}: leave out identifiers, merge levels, or write {remedy}."
+        )

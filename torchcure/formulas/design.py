@@ -1,0 +1,118 @@
+"""One part's covariates as plain data, which fitting, predicting and saving share."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from torchcure.columns.reading import (
+    Array,
+    BadRows,
+    Label,
+    as_categorical,
+    find_column,
+    finite_numbers,
+    level_codes,
+    listed,
+)
+from torchcure.formulas.evaluation import Rows
+from torchcure.formulas.factors import Factor, Interaction
+from torchcure.model.terms import Part, Term
+
+Variables = dict[str, list[Label] | None]
+
+_ROWS_IN_CACHE = 4_096
+
+
+class Extra(Protocol):
+    """A group, a smooth, a ridge or an offset, frozen at the fit."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def variables(self) -> Variables:
+        """The frame's columns that it reads."""
+
+    def term(self, part: Part) -> Term:
+        """What the model makes of its columns."""
+
+    def matrix(self, frame: pd.DataFrame) -> Array:
+        """(rows, the term's width)"""
+
+
+@dataclass(frozen=True)
+class Design:
+    """Turns a frame into a matrix with no intercept column.
+
+    Attributes:
+        variables: The columns that the fixed effects read, with their levels or None for numbers.
+        factors: The expressions in them, each with its coding.
+        interactions: The products of factors, whose columns stand side by side in the matrix.
+        columns: The names of the fixed effects' columns.
+        extras: The other terms, whose columns follow those.
+    """
+
+    variables: Variables
+    factors: list[Factor]
+    interactions: list[Interaction]
+    columns: list[str]
+    extras: tuple[Extra, ...] = ()
+
+    @property
+    def reads(self) -> list[str]:
+        """Every column of the frame that it needs."""
+        sources = [self.variables, *(extra.variables for extra in self.extras)]
+        return list(dict.fromkeys(name for variables in sources for name in variables))
+
+    def matrix(self, frame: pd.DataFrame) -> Array:
+        """The frame's design matrix, (rows, columns)."""
+        fixed = self.evaluate(read_rows(frame, self.variables), len(frame))
+        return self.completed(self.checked(fixed, frame.index), frame)
+
+    def completed(self, fixed: Array, frame: pd.DataFrame) -> Array:
+        """The fixed effects' columns, and then the other terms'."""
+        others = [extra.matrix(frame) for extra in self.extras]
+        return np.concatenate([fixed, *others], axis=1) if others else fixed
+
+    def evaluate(self, rows: Rows, count: int) -> Array:
+        """The fixed effects' matrix of rows that have been read. It may not be finite."""
+        tables = [factor.table(rows, count) for factor in self.factors]
+        with np.errstate(all="ignore"):
+            blocks = [interaction.table(tables) for interaction in self.interactions]
+        matrix = np.empty((count, len(self.columns)))
+        for first in range(0, count if blocks else 0, _ROWS_IN_CACHE):
+            some = slice(first, first + _ROWS_IN_CACHE)
+            np.concatenate([block[some] for block in blocks], axis=1, out=matrix[some])
+        return matrix
+
+    def checked(self, matrix: Array, index: pd.Index) -> Array:
+        if not (finite := np.isfinite(matrix)).all():
+            position = int(finite.all(0).argmin())
+            rows = index[~finite[:, position]]
+            raise BadRows(
+                f"The term {self.columns[position]!r} is not finite in {len(rows):,} rows (first "
+                f"labels: {listed(rows[:5])}). Its column may be constant, or out of the term's "
+                "range.",
+                f"{self.columns[position]!r} is not finite",
+                ~finite[:, position],
+            )
+        return matrix
+
+
+def read_rows(frame: pd.DataFrame, variables: Variables) -> Rows:
+    def read(column: pd.Series, levels: list[Label] | None) -> Any:
+        if levels is None:
+            return finite_numbers(column)
+        return as_categorical(level_codes(column, levels), levels)
+
+    return {name: read(find_column(frame, name), levels) for name, levels in variables.items()}
+
+
+def no_rows(variables: Variables) -> Rows:
+    """Empty columns, on which a design shows its shapes."""
+    return {
+        name: np.empty(0) if levels is None else as_categorical(np.empty(0, np.intp), levels)
+        for name, levels in variables.items()
+    }

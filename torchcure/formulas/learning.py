@@ -1,0 +1,214 @@
+"""Building a design from the fitted rows, and refusing one that cannot work."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcure.columns.reading import (
+    Array,
+    Label,
+    find_column,
+    find_levels,
+    kind_of,
+    listed,
+    refuse_numbers_as_text,
+)
+from torchcure.formulas import advice, transforms
+from torchcure.formulas.algebra import Atom, Formula, parse, spelt
+from torchcure.formulas.alone import check_rows_stand_alone
+from torchcure.formulas.coding import Codings, check_size, codings_of, expand, of_column
+from torchcure.formulas.design import Design, Variables, read_rows
+from torchcure.formulas.evaluation import Rows, blaming
+from torchcure.formulas.expressions import check_parentheses, tree_of
+from torchcure.formulas.freezing import coded_column, freeze, typed
+from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node
+
+Terms = str | Iterable[Any] | None
+
+_MANY_LEVELS = 20
+# The least eigenvalue of a correlation matrix that rounding cannot account for.
+_COLLINEAR = 1e-11
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that a design learns from.
+
+    Attributes:
+        reserved: Outcome columns, which "." leaves out.
+        scope: The caller's variables, for a formula that names its own functions or constants.
+        weights: How often each row counts, or None for once.
+        whole: The frame with its rows of no weight, whose labels a group also keeps.
+    """
+
+    frame: pd.DataFrame
+    reserved: Collection[str]
+    scope: Mapping[str, Any]
+    weights: Array | None = None
+    whole: pd.DataFrame | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [str(label) for label in self.frame.columns]
+
+
+def read_terms(terms: Terms, part: str, sample: Sample, taken: Collection[str] = ()) -> Formula:
+    """A part's terms, from a formula or a list of columns. A "." leaves out those `taken`."""
+    labels, reserved = sample.labels, {*sample.reserved, *taken}
+    if not isinstance(terms, str) or terms in labels:
+        return Formula("", [], [(Atom("name", name),) for name in _column_names(terms, part)])
+    formula = parse(terms, [label for label in labels if label not in reserved])
+    if part == "incidence" and not formula.has_intercept:
+        numbered = " A column named by a number needs backticks." * bool({"0", "1"} & {*labels})
+        raise ValueError(
+            f"The incidence formula {terms!r} removes the intercept, which sets the overall cure "
+            f"probability. Leave out the '0' or '- 1'.{numbered}"
+        )
+    for term in map(spelt, formula.absent):
+        if term not in reserved or ("operator", ".") not in formula.tokens:
+            raise advice.absent_term(terms, term, list(map(spelt, formula.terms)), labels)
+    return formula
+
+
+def learn_design(formula: Formula, sample: Sample) -> tuple[Design, Array]:
+    """The frozen design of one part, and its matrix."""
+    frame, labels = sample.frame, set(sample.labels)
+    check_size({spelt(term): 1 for term in formula.terms})
+    trees = {atom: _tree(atom, labels, sample.scope) for atom in formula.factors}
+    coded = {coded_column(tree) for tree in trees.values()}
+    names = dict.fromkeys(name for tree in trees.values() for name in tree.columns)
+    columns = {name: find_column(frame, name) for name in names}
+    variables = {name: _levels(column, name in coded) for name, column in columns.items()}
+    rows = read_rows(frame, variables)
+    whole = {name for name in coded if name and variables[name] is None}
+    orders = {name: _order(column) for name, column in columns.items() if _is_ordered(column)}
+    trees = {atom: typed(tree, whole, orders) for atom, tree in trees.items()}
+
+    codings = _codings(trees, variables, rows, sample)
+    design = Design(variables, *expand(formula.terms, codings))
+    if len(set(design.columns)) < len(design.columns):
+        # A column's name reads as another term, as `a:b` does beside a:b.
+        for atom, tree in trees.items():
+            if atom.kind == "name" and not atom.text.isidentifier():
+                codings[atom] = of_column(f"`{atom.text}`", tree, variables[atom.text])
+        design = Design(variables, *expand(formula.terms, codings))
+    if repeated := _repeated(design.columns):
+        raise ValueError(f"Two design columns are called {listed(repeated)}. Rename their labels.")
+    for factor in design.factors:
+        if not factor.kept:
+            raise ValueError(f"The term {factor.name!r} is constant. Leave it out.")
+        check_rows_stand_alone(factor, rows, len(frame))
+    return design, design.checked(design.evaluate(rows, len(frame)), frame.index)
+
+
+def _tree(atom: Atom, labels: Collection[str], scope: Mapping[str, Any]) -> Node:
+    with blaming(atom.text):
+        if atom.code:
+            check_parentheses(atom.code)
+        return tree_of(atom, labels, scope)
+
+
+def _codings(
+    trees: Mapping[Atom, Node], variables: Variables, rows: Rows, sample: Sample
+) -> dict[Atom, Codings]:
+    def learn(node: Node, x: Any, settings: transforms.State) -> transforms.State:
+        return transforms.learn(node.op, x, settings, sample.weights)
+
+    codings, budget = {}, Budget()
+    for atom, tree in trees.items():
+        if tree.op == "column":
+            codings[atom] = of_column(atom.text, tree, variables[tree.value])
+            continue
+        with blaming(atom.text):
+            codings[atom] = codings_of(
+                atom.text, *freeze(tree, rows, learn, budget), len(sample.frame)
+            )
+    return codings
+
+
+def _column_names(terms: Terms, part: str) -> list[str]:
+    if terms is None or isinstance(terms, str):
+        return [] if terms is None else [terms]
+    is_listing = isinstance(terms, Iterable) and not isinstance(terms, pd.DataFrame | set | Mapping)
+    names = list(terms) if is_listing else [terms]
+    if not is_listing or not all(isinstance(name, str | int | np.integer) for name in names):
+        raise TypeError(
+            f"{part} must be a formula or a list of column names; got {type(terms).__name__}."
+        )
+    names = [str(name) for name in names]
+    if repeated := _repeated(names):
+        raise ValueError(f"{part} lists {listed(repeated)} more than once.")
+    return names
+
+
+def _repeated(names: list[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
+def _is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
+
+
+def _order(column: pd.Series) -> list[Label]:
+    """All of an ordered column's labels: one that no row has may still be compared with."""
+    return find_levels(pd.Series(column.cat.categories).astype(column.dtype))
+
+
+def _levels(column: pd.Series, is_coded: bool) -> list[Label] | None:
+    """A label column's levels, or None for numbers."""
+    if kind_of(column) != "label":
+        if is_coded:
+            _refuse_identifier(column, column.nunique())
+        return None
+    if not is_coded and not isinstance(column.dtype, pd.CategoricalDtype):
+        refuse_numbers_as_text(column)
+    _refuse_identifier(column, column.nunique())
+    levels = find_levels(column)
+    if len(levels) == 1:
+        raise ValueError(f"Column {column.name!r} is constant, at {levels[0]!r}. Leave it out.")
+    return levels
+
+
+def _refuse_identifier(column: pd.Series, levels: int) -> None:
+    if levels > max(_MANY_LEVELS, len(column) / 2) or levels > MAX_COLUMNS + 1:
+        raise ValueError(
+            f"Column {column.name!r} has {levels:,} levels in {len(column):,} rows, and each would "
+            f"get a design column (the limit is {MAX_COLUMNS}, and fewer than half the rows). If "
+            "it is an identifier, leave it out; otherwise merge its levels, or write "
+            f"{advice.for_labels(str(column.name))} for a random effect of each."
+        )
+
+
+def check_rank(matrix: Array, columns: list[str], part: str) -> None:
+    """Refuse columns that are constant, or that others and the intercept add up to."""
+    if len(columns) >= len(matrix):
+        raise ValueError(
+            f"The {part} part has {len(columns):,} design columns for {len(matrix):,} rows. "
+            f"Use fewer covariates, or shrink them with {advice.for_columns(columns)}."
+        )
+    if not columns:
+        return
+    low, high = matrix.min(0), matrix.max(0)
+    size = np.maximum(-low, high)
+    if constant := np.array(columns)[high - low <= 1e-14 * size].tolist():
+        raise ValueError(f"In the {part} part, {listed(constant)} is constant. Leave it out.")
+    centred = matrix / size
+    centred -= centred.mean(0)
+    gram = centred.T @ centred
+    scale = np.sqrt(gram.diagonal())
+    values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+    involved = np.linalg.norm(vectors[:, values < _COLLINEAR], axis=1) > 1e-4
+    if names := np.array(columns)[involved].tolist():
+        # These bases sum to 1, like the intercept, and no single column can be left out of them.
+        is_full_basis = all(
+            name.startswith(("cr(", "cc(")) and "constraints" not in name for name in names
+        )
+        remedy = "Give the spline constraints='center'." if is_full_basis else "Leave one out."
+        raise ValueError(
+            f"In the {part} part, {listed(names, 10)} repeat one another: one is a linear "
+            f"combination of the others, so their effects cannot be told apart. {remedy}"
+        )

@@ -1,0 +1,150 @@
+"""The listed operations. Each acts on every row alone, and is harmless whatever it is given."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from torchcure.formulas import advice
+from torchcure.formulas.tree import check_levels
+
+_MAX_REPEATS = 1_000
+
+
+def _chained(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """a + b + c is one node, so that a long sum is no deep tree."""
+    return lambda first, second, *rest: reduce(function, (second, *rest), first)
+
+
+def _bounded(value: Any) -> Any:
+    """Python's own integers grow without limit, as in 9**9**9."""
+    return float(value) if isinstance(value, int) and abs(value) >= 2**63 else value
+
+
+def _times(a: Any, b: Any) -> Any:
+    for items, count in ((a, b), (b, a)):
+        if isinstance(items, str | list | tuple) and not (
+            isinstance(count, int)
+            and len(items) * count <= _MAX_REPEATS
+            and not any(isinstance(item, list | tuple) for item in items)
+        ):
+            raise ValueError("Text or a list cannot be multiplied like this.")
+    return _bounded(a * b)
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    if isinstance(a, str):
+        raise ValueError("Text has no remainder.")
+    return a % b
+
+
+def _power(a: Any, b: Any) -> Any:
+    return float(a) ** b if isinstance(a, int) and isinstance(b, int) and b > 63 else _bounded(a**b)
+
+
+def _shift(a: Any, b: Any) -> Any:
+    return _times(a, _power(2, b)) if isinstance(a, int) and isinstance(b, int) else a << b
+
+
+def _truth(x: Any, remedy: str = advice.LOGIC) -> Any:
+    """Booleans, from a column of them that was read as numbers."""
+    if not np.all((x == 0) | (x == 1)):
+        raise ValueError(f"A logical operator needs booleans, or 0 and 1. {remedy}")
+    return x == 1
+
+
+def _bits(x: Any) -> Any:
+    return x if np.asarray(x).dtype.kind in "iu" else _truth(x)
+
+
+def _equal(a: Any, b: Any) -> Any:
+    if all(isinstance(getattr(x, "dtype", None), pd.CategoricalDtype) for x in (a, b)):
+        a, b = a.astype(object), b.astype(object)  # They need not have the same levels.
+    return a == b
+
+
+def _whole(x: pd.Series) -> pd.Series:
+    """So that stage 2 is called C(stage)[T.2], whichever dtype held it."""
+    return (
+        x.astype(np.int64) if ((x.to_numpy() % 1 == 0) & (abs(x.to_numpy()) < 2**63)).all() else x
+    )
+
+
+def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    check_levels(0 if levels is None else len(levels))
+    return TRANSFORMS["C"](data, contrasts, levels=levels, **options)
+
+
+def _unary(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A second operand would be the array that NumPy writes to."""
+
+    def of_one_operand(x: Any) -> Any:
+        return function(x)
+
+    of_one_operand.__qualname__ = function.__name__
+    return of_one_operand
+
+
+_UNARY = ("log", "log2", "log10", "exp", "log1p", "sqrt", "abs")
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "I": lambda data: data,
+    **{name: _unary(getattr(np, name)) for name in _UNARY[:4]},
+    **{f"np.{name}": _unary(getattr(np, name)) for name in _UNARY},
+    "np.minimum": lambda a, b: np.minimum(a, b),
+    "np.maximum": lambda a, b: np.maximum(a, b),
+    "np.clip": lambda a, a_min=None, a_max=None, *, min=None, max=None: np.clip(
+        a, a_min if min is None else min, a_max if max is None else max
+    ),
+}
+OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
+    "+": _chained(operator.add),
+    "-": _chained(operator.sub),
+    "*": _chained(_times),
+    "/": _chained(operator.truediv),
+    "//": _chained(operator.floordiv),
+    "%": _chained(_remainder),
+    "**": _chained(_power),
+    "<<": _chained(_shift),
+    ">>": _chained(operator.rshift),
+    "&": _chained(lambda a, b: _bits(a) & _bits(b)),
+    "|": _chained(lambda a, b: _bits(a) | _bits(b)),
+    "^": _chained(lambda a, b: _truth(a, advice.POWER) ^ _truth(b, advice.POWER)),
+    "~": lambda x: _truth(x) ^ True,
+    "==": _equal,
+    "!=": lambda a, b: _equal(a, b) ^ True,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "negative": operator.neg,
+    "positive": operator.pos,
+    "whole": _whole,
+    # What ~ and ^ meant in format 1.
+    "invert": operator.invert,
+    "xor": _chained(operator.xor),
+}
+
+_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")
+CONTRASTS: dict[str, Callable[..., Any]] = {
+    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+    **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CONTRASTS},
+}
+# These only set a factor up. Freezing turns them into levels, contrasts and states.
+SETTINGS: dict[str, Callable[..., Any]] = CONTRASTS | {
+    "C": _categorical,
+    "list": lambda *items: list(items),
+    "tuple": lambda *items: items,
+}
+
+
+def is_scalar(value: Any) -> bool:
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def plain(value: Any) -> Any:
+    """A scalar as one of Python's own, of bounded size. Anything else stays as it is."""
+    return _bounded(value.item() if isinstance(value, np.float64 | np.int64 | np.str_) else value)

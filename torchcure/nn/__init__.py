@@ -1,0 +1,1 @@
+"""The modules, the distribution that they return, and their checkpoints."""

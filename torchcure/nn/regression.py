@@ -1,0 +1,372 @@
+"""The cure model with two linear predictors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchcure._settings import check_choice, check_count, check_number
+from torchcure._torch_settings import no_autocast
+from torchcure.model.baselines import BaselineCurve, at_least_float32
+from torchcure.model.data import CureData, case_weights, demand
+from torchcure.model.layout import PARTS, Layout, Sections
+from torchcure.model.spec import Spec, check_spec, tail_of
+from torchcure.model.terms import Columns, Ridge, Term
+from torchcure.nn.distribution import CureDistribution
+from torchcure.nn.head import CureHead, begin_at, curve_at
+from torchcure.nn.start import choose_start, covariate_moments, pooled, pooled_outcomes
+
+Shrink = Literal["incidence", "latency", "both"] | None
+
+
+class PromotionTimeCure(nn.Module):
+    """log θ = β0 + x'β and log risk = z'γ, on a `CureHead`. `from_data` is the usual way in.
+
+    The parameters refer to the standardised columns, and `coefficients` reports them for the
+    columns as given. Where a method takes `w`, a batch (..., dimension) of vectors
+    [φ, β0, β, γ] stands in for the module's own parameters, and leads the result's shape.
+
+    Args:
+        horizon: T, in the data's time unit.
+        incidence_features: p, the number of columns in x.
+        latency_features: q, the number of columns in z.
+        spec: The specification, which also chooses between the promotion time and mixture models.
+        shrink: The part, or "both", whose columns share a ridge prior with a learnt σ.
+
+    Example:
+        The examples of the methods, `find_mode` and `sample` go on from this one.
+
+        >>> import torchcure as tc
+        >>> data = tc.simulation.simulate(300, seed=0)
+        >>> rows = tc.CureData(data["time"], data["event"], data[["w1", "w2"]], data[["w1"]])
+        >>> model = tc.PromotionTimeCure.from_data(rows)
+        >>> model.head.horizon
+        21.86
+    """
+
+    centre: Tensor  # (p + q,)
+    spread: Tensor  # (p + q,)
+    prior_mean: Tensor  # of the fixed effects
+    prior_sd: Tensor
+
+    def __init__(
+        self,
+        horizon: float,
+        incidence_features: int = 0,
+        latency_features: int = 0,
+        spec: Spec | None = None,
+        *,
+        shrink: Shrink = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        p = check_count("incidence_features", incidence_features, 0)
+        q = check_count("latency_features", latency_features, 0)
+        self.head = CureHead(horizon, spec, device=device, dtype=dtype)
+        self._allocate(p, q, _ridges(shrink, p, q))
+
+    def _allocate(self, p: int, q: int, terms: Sequence[Term]) -> None:
+        """Parameters and buffers for matrices of p and q columns, whose last are the terms'."""
+        spec, like = self.spec, self.head.phi.detach()
+        taken = [sum(term.width for term in terms if term.part == part) for part in PARTS]
+        self._layout = Layout(spec, p - taken[0], q - taken[1], terms)
+        _, beta, gamma, effects = self.layout.split(like.new_zeros(self.layout.size))
+        self.incidence, self.latency = nn.Parameter(beta.clone()), nn.Parameter(gamma.clone())
+        self.effects = nn.Parameter(effects.clone()) if len(effects) else None
+
+        sds = [spec.intercept_sd or tail_of(spec).intercept_sd]
+        sds += [spec.incidence_sd] * (p - taken[0]) + [spec.latency_sd] * (q - taken[1])
+        means = [spec.intercept_mean or 0.0] + [0.0] * (len(sds) - 1)
+        self.register_buffer("centre", like.new_zeros(p + q))
+        self.register_buffer("spread", like.new_ones(p + q))
+        self.register_buffer("prior_mean", like.new_tensor(means))
+        self.register_buffer("prior_sd", like.new_tensor(sds))
+
+    @classmethod
+    def from_data(
+        cls,
+        data: CureData,
+        spec: Spec | None = None,
+        *,
+        shrink: Shrink = None,
+        dtype: torch.dtype = torch.float64,
+        group: dist.ProcessGroup | None = None,
+    ) -> "PromotionTimeCure":
+        """A model on the data's device, with their horizon, scaling and starting values.
+
+        Args:
+            group: The process group whose ranks each hold a shard of the rows.
+
+        Example:
+            >>> tc.PromotionTimeCure.from_data(rows, tc.Spec(tail="zero")).head.horizon
+            21.86
+        """
+        terms = _ridges(shrink, data.incidence.shape[1], data.latency.shape[1])
+        return model_for(data, spec, terms, dtype, group, cls)
+
+    @property
+    def spec(self) -> Spec:
+        return self.head.spec
+
+    @property
+    def layout(self) -> Layout:
+        """It follows the head's Spec, which a loaded state can change."""
+        layout, spec = self._layout, self.spec
+        if layout.spec is not spec:
+            p, q = (term.width for term in layout.fixed)
+            layout = self._layout = Layout(spec, p, q, layout.others)
+        return layout
+
+    def vector(self) -> Tensor:
+        """The module's own parameters as one vector w.
+
+        Example:
+            >>> model.vector().shape  # 14 + 1 + 2 + 1
+            torch.Size([18])
+        """
+        return torch.cat(list(self._sections(None)))
+
+    def assign(self, w: Tensor) -> None:
+        """Set the module's own parameters to one vector w.
+
+        Example:
+            >>> twin = tc.PromotionTimeCure.from_data(rows)
+            >>> twin.assign(model.vector() + 1)
+            >>> torch.equal(twin.vector(), model.vector() + 1)
+            True
+        """
+        with torch.inference_mode(self.incidence.is_inference()), torch.no_grad():
+            for parameter, values in zip(self._sections(None), self._sections(w), strict=True):
+                parameter.copy_(values)
+
+    def forward(
+        self, incidence: Tensor, latency: Tensor | None = None, w: Tensor | None = None
+    ) -> CureDistribution:
+        """The distribution of event times for covariates (n, p) and (n, q).
+
+        Example:
+            >>> model(rows.incidence, rows.latency).survival([1.0, 5.0]).shape
+            torch.Size([300, 2])
+        """
+        return distributions(self, w)(incidence, latency)
+
+    def log_likelihood(self, data: CureData, w: Tensor | None = None) -> Tensor:
+        """Each row's log-likelihood times its weight, (..., n).
+
+        Example:
+            >>> model.log_likelihood(rows).shape
+            torch.Size([300])
+        """
+        rows = self(data.incidence, data.latency, w).log_prob(
+            data.time, data.event, entry=data.entry, upper=data.upper, background=data.background
+        )
+        return rows if data.weights is None else rows * data.weights.to(rows.dtype)
+
+    def log_posterior(self, data: CureData, tau: Tensor | float, w: Tensor | None = None) -> Tensor:
+        """The penalized log-posterior log p(data | w) + log p(w | τ), up to a constant, (...).
+
+        With shrunk terms, `tau` has a last axis: the baseline's τ, and then each term's 1 / σ².
+
+        Example:
+            >>> model.log_posterior(rows, 10.0, model.vector().expand(4, -1)).shape
+            torch.Size([4])
+        """
+        w = self.vector() if w is None else w
+        tau = tau if isinstance(tau, Tensor) else w.new_tensor(check_number("tau", tau, 0))
+        penalties = self.layout.penalties(w)
+        if len(penalties) == 1:
+            tau = tau.unsqueeze(-1)
+        elif tau.shape[-1:] != (len(penalties),):
+            raise ValueError(f"tau must have shape (..., {len(penalties)}): one for each penalty.")
+        total = self.log_likelihood(data, w).sum(-1)
+        if prior := tail_prior(self, data):
+            weight, mean = prior
+            log_risk = self.layout.split(w).latency @ mean.to(w.dtype)
+            total = total + weight.to(w.dtype) * self._curve(w).log_spent(log_risk)
+        deviation = (self.layout.fixed_effects(w) - self.prior_mean) / self.prior_sd
+        twice = deviation.square().sum(-1) + self.head.baseline.prior.level.roughness(w)
+        for penalty, weight in zip(penalties, tau.unbind(-1), strict=True):
+            twice = twice + weight * penalty.roughness(w) - penalty.rank * weight.log()
+        return total - twice / 2
+
+    def coefficients(self, w: Tensor | None = None) -> dict[str, Tensor]:
+        """Under "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given.
+
+        A penalized term's are under its part and name, as in "incidence:ridge".
+
+        Example:
+            >>> model.coefficients()["incidence"].shape
+            torch.Size([3])
+        """
+        return coefficients_of(self, self.vector() if w is None else w, self.layout.others)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        kept = {"centre": self.centre, "spread": self.spread}
+        super()._apply(fn, recurse)
+        for name, values in kept.items():  # Half precision would round a centre of 2005 to 2008.
+            if (moved := self.get_buffer(name)).itemsize < values.itemsize and moved.itemsize < 4:
+                setattr(self, name, values.float().to(moved.device))
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        centre, spread = state.get(f"{prefix}centre"), state.get(f"{prefix}spread")
+        if centre is not None and spread is not None and centre.shape == spread.shape:
+            _refuse_rounded(centre, spread)
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _sections(self, w: Tensor | None) -> Sections:
+        if w is not None:
+            return self.layout.split(w)
+        effects = self.latency.new_zeros(0) if self.effects is None else self.effects
+        return Sections(self.head.phi, self.incidence, self.latency, effects)
+
+    def _curve(self, w: Tensor | None) -> BaselineCurve:
+        return curve_at(self.head, self._sections(w).baseline)
+
+
+def _ridges(shrink: Shrink, p: int, q: int) -> list[Term]:
+    check_choice("shrink", shrink, (None, *PARTS, "both"))
+    ridges = (Ridge("ridge", "incidence", p), Ridge("ridge", "latency", q))
+    chosen: list[Term] = [term for term in ridges if shrink in (term.part, "both")]
+    if empty := [term.part for term in chosen if not term.size]:
+        raise ValueError(f"shrink={shrink!r} needs columns, and the {empty[0]} part has none.")
+    return chosen
+
+
+def blank_model(
+    horizon: float,
+    widths: Sequence[int],
+    spec: Spec | None,
+    terms: Sequence[Term],
+    like: Tensor,
+    kind: type[PromotionTimeCure] = PromotionTimeCure,
+) -> PromotionTimeCure:
+    """A model of two matrices with these widths, in which the terms' columns follow the fixed."""
+    p, q = widths
+    model = kind(horizon, p, q, spec, device=like.device, dtype=like.dtype)
+    if terms:
+        model._allocate(p, q, terms)
+    return model
+
+
+@torch.no_grad()
+def model_for(
+    data: CureData,
+    spec: Spec | None,
+    terms: Sequence[Term] = (),
+    dtype: torch.dtype = torch.float64,
+    group: dist.ProcessGroup | None = None,
+    kind: type[PromotionTimeCure] = PromotionTimeCure,
+) -> PromotionTimeCure:
+    """`from_data`, with any terms."""
+    start = choose_start(pooled_outcomes(data, group), check_spec(spec))
+    widths = data.incidence.shape[1], data.latency.shape[1]
+    model = blank_model(
+        start.horizon, widths, spec, terms, data.time.new_empty(0, dtype=dtype), kind
+    )
+    spec = model.spec
+    begin_at(model.head, start)
+    model.incidence[0] = start.log_theta
+    if tail_of(spec).centres_intercept and spec.intercept_mean is None:
+        model.prior_mean[0] = start.log_theta
+    mean, sd = covariate_moments(data, group)
+    for term, own in model.layout.columns.items():
+        model.centre[own], model.spread[own] = term.scaling(mean[own], sd[own], spec)
+    return model
+
+
+def _refuse_rounded(centre: Tensor, spread: Tensor) -> None:
+    """Half precision may cost a hundredth of an sd, which is about what it does to a parameter."""
+    if centre.is_floating_point() and centre.itemsize < 4:
+        error = centre.float().abs() * torch.finfo(centre.dtype).eps / 2
+        message = f"In {centre.dtype} the columns' centre and spread are too coarse. Keep float32"
+        demand((error < spread.float() / 100) & spread.isfinite(), message)
+
+
+def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
+    p, q = model.layout.widths
+    z = x.new_zeros((*x.shape[:1], 0)) if z is None else z
+    if x.ndim != 2 or x.shape[1] != p or z.shape != (x.shape[0], q):
+        raise ValueError(
+            f"incidence and latency must have shapes (n, {p}) and (n, {q}); "
+            f"got {tuple(x.shape)} and {tuple(z.shape)}."
+        )
+    _refuse_rounded(model.centre, model.spread)
+    return (torch.cat([x, z], 1) - model.centre) / model.spread
+
+
+def expanded(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> list[Columns]:
+    """What the incidence and latency coefficients multiply, from the columns as given."""
+    return model.layout.expand(_scaled(model, x, z))
+
+
+def distributions(
+    model: PromotionTimeCure,
+    w: Tensor | None,
+    log_tau: Tensor | None = None,
+    kept: Tensor | slice = slice(None),
+) -> Callable[[Tensor, Tensor | None], CureDistribution]:
+    """The model's `forward` at w, for many blocks of rows: the baseline is evaluated once.
+
+    With each draw's log τ, (draws, J), a group that the fit never saw is drawn from its prior.
+    Only the `kept` draws are evaluated, and each has the effects that it has among all.
+    """
+    w = None if w is None else w[kept]
+    layout, curve = model.layout, model._curve(w)
+    _, *slopes, effects = (x.to(at_least_float32(x.dtype)) for x in model._sections(w))
+
+    def of(incidence: Tensor, latency: Tensor | None) -> CureDistribution:
+        scaled = _scaled(model, incidence, latency)
+        pairs = zip(PARTS, layout.expand(scaled), slopes, strict=True)
+        with no_autocast(scaled.device.type):
+            predictors = {part: columns.times(own, effects) for part, columns, own in pairs}
+        if log_tau is not None:
+            for term, sd in zip(layout.penalized[1:], (log_tau.T[1:] / -2).exp(), strict=True):
+                if isinstance(gain := term.unseen(scaled[:, layout.columns[term]], sd), Tensor):
+                    predictors[str(term.part)] += gain[kept]
+        return CureDistribution(predictors["incidence"], predictors["latency"], curve)
+
+    return of
+
+
+def coefficients_of(
+    model: PromotionTimeCure, w: Tensor, wanted: Sequence[Term] = ()
+) -> dict[str, Tensor]:
+    """`coefficients`, with only the wanted ones of the other terms."""
+    layout, phi = model.layout, model.layout.split(w).baseline
+    values, shifts = {}, {part: torch.zeros_like(w[..., :1]) for part in PARTS}
+    for term, own in layout.columns.items():
+        if term in wanted or not term.is_sparse:
+            span = w[..., layout.spans[term]]
+            values[term], shift = term.as_given(span, model.centre[own], model.spread[own])
+            shifts[str(term.part)] = shifts[term.part] + shift
+    beta, gamma = (values[term] for term in layout.fixed)
+    return {
+        "incidence": torch.cat([beta[..., :1] - shifts["incidence"], beta[..., 1:]], -1),
+        "latency": gamma,
+        # The basis sums to 1, so moving z's origin shifts every coefficient alike.
+        "phi": model.head.baseline.constrain(phi) - shifts["latency"],
+        **{term.key: values[term] for term in wanted if term.size},
+    }
+
+
+def tail_prior(
+    model: PromotionTimeCure, data: CureData, group: dist.ProcessGroup | None = None
+) -> tuple[Tensor, Tensor] | None:
+    """These rows' share of m in m · log F0(T), and the latency columns at which F0 is taken.
+
+    Those are the fixed columns' means, and 0 for every other term.
+    """
+    weights, layout = case_weights(data), model.layout
+    share = 1 / (1 if group is None else group.size())
+    if (weight := tail_of(model.spec).weight((weights * data.event).sum(), share)) is None:
+        return None
+    own = layout.columns[layout.fixed[1]]
+    z = data.latency[:, : layout.fixed[1].width].to(weights.dtype)
+    mean = pooled(weights @ z, group) / pooled(weights.sum(), group)
+    # A column that was standardised has its mean at 0, in the whole data and so in any batch.
+    is_raw = (model.centre[own] == 0) & (model.spread[own] == 1)
+    return weight, nn.functional.pad(mean * is_raw, (0, len(model.latency) - len(mean)))

@@ -1,0 +1,1 @@
+"""Curves, areas, averages and bands, as functions of draws and rows."""

@@ -1,0 +1,118 @@
+"""The other ways to leave that a prediction allows for: a life table, or competing causes' fits.
+
+They are independent of the fit's own cause, so survivals multiply and hazards add.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcure._settings import check_choice
+from torchcure.frames.state import FitState
+from torchcure.lifetables.hazard import Background, Lives
+from torchcure.lifetables.link import Link
+from torchcure.nn.distribution import Among, CureDistribution
+from torchcure.predictions.bad_rows import Faults
+from torchcure.predictions.bands import spread_draws
+from torchcure.predictions.cases import design_matrices, screened
+from torchcure.predictions.query import Block, Formula, Query, distributions_at
+
+TABLE_CAUSES = ("excess", "background")
+
+
+@dataclass(frozen=True)
+class TableCause:
+    link: Link
+    width = 3
+
+    @property
+    def reads(self) -> list[str]:
+        return list(dict.fromkeys(self.link.names))
+
+    def screened(self, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+        table = self.link.columns(frame).copy()
+        table[self.link.age] = faults.numbers(table[self.link.age]).array
+        faults.survive(lambda rows: self.link.lives(table.iloc[rows]), slice(0, len(table)))
+        return table
+
+    def columns(self, frame: pd.DataFrame) -> Tensor:
+        return self.link.lives(frame).places
+
+    def law(self, columns: Tensor) -> Background:
+        return Lives(self.link.population.rates, columns, self.link.per_year).background()
+
+
+@dataclass(frozen=True, eq=False)
+class RivalCause:
+    state: FitState
+    kept: Tensor | None  # its draws, or None for the posterior mean
+
+    @property
+    def reads(self) -> list[str]:
+        return [name for design in self.state.schema.designs.values() for name in design.reads]
+
+    @property
+    def width(self) -> int:
+        return sum(self.state.run.model.layout.widths)
+
+    def screened(self, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+        return screened(self.state, frame, faults)
+
+    def columns(self, frame: pd.DataFrame) -> Tensor:
+        return torch.cat(design_matrices(self.state, frame), 1)
+
+    def law(self, columns: Tensor) -> CureDistribution:
+        return self._distributions(*columns.split(list(self.state.run.model.layout.widths), 1))
+
+    @cached_property
+    def _distributions(self) -> Any:
+        return distributions_at(self.state.run, self.kept)
+
+
+def with_table(query: Query, all_causes: bool, asker: str = "all_causes=True") -> Query:
+    """The query with the fit's life table as another cause, if that is asked for."""
+    check_choice("all_causes", all_causes, (True, False))
+    outcomes = query.state.schema.outcomes
+    if not all_causes:
+        return query
+    if outcomes.link is not None:
+        return replace(query, others=(TableCause(outcomes.link),))
+    remedy = "Fit with background=tc.LifeTable(...).link(...)"
+    if outcomes.status is not None:
+        remedy = "This is one cause's fit: ask the object that fit_causes returned"
+    elif outcomes.background is not None:
+        remedy += f", as column {outcomes.background!r} has a rate only at each row's own time"
+    else:
+        remedy += ", or for competing events use tc.fit_causes"
+    raise ValueError(f"{asker} needs a life table. {remedy}.")
+
+
+def with_rivals(query: Query, rivals: Sequence[FitState]) -> Query:
+    """The query with other causes' fits, none of which may have fewer draws than its own."""
+
+    def kept(state: FitState, shift: int) -> Tensor | None:
+        total = state.run.w.shape[:2].numel()
+        own = torch.arange(total, device="cpu")[spread_draws(total, query.draw_count)]
+        # A new group's effect goes by the draw's position, and must differ from cause to cause.
+        return None if query.point else (own + shift) % total
+
+    return replace(query, others=tuple(RivalCause(x, kept(x, k)) for k, x in enumerate(rivals, 1)))
+
+
+def survival(among: Among = "population") -> Formula:
+    def formula(d: CureDistribution, at: Block) -> Tensor:
+        values = d.survival(at.grid, among, survived=at.survived)
+        for other in at.others:
+            values = values * other.survival(at.grid, survived=at.survived)
+        return values
+
+    return formula
+
+
+def hazard(among: Among) -> Formula:
+    return lambda d, at: sum((x.hazard(at.grid) for x in at.others), d.hazard(at.grid, among))
