@@ -12,7 +12,7 @@ from tests.storage.altering import File
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.trace import Trace
 from torchcure.results.fit import state_of
-from torchcure.storage import format2
+from torchcure.storage import format3
 
 BOTH = pytest.mark.parametrize("version", [1, 2])
 
@@ -188,12 +188,12 @@ def test_a_fit_that_would_not_load_is_not_saved(sample, tmp_path):
 
 
 def test_the_tables_leave_nothing_out(sample):
-    records = (format2.SPEC, format2.PLAN, format2.OUTCOMES, format2.CENSUS, format2.FOLLOW_UP)
+    records = (format3.SPEC, format3.PLAN, format3.OUTCOMES, format3.CENSUS, format3.FOLLOW_UP)
     for kind, fields in map(dataclasses.astuple, records):
         # These two have records of their own.
         held = set(kind.__annotations__) - {"link", "status"}
         assert {attribute for attribute, _ in fields.values()} == held
     buffers = dict(tc.load(sample("block", 1)).model.named_buffers(recurse=False))
-    groups = (format2.TRACE, Trace._fields), (format2.COORDINATES, Coordinates._fields)
-    for slots, names in (*groups, (format2.BUFFERS, buffers)):
+    groups = (format3.TRACE, Trace._fields), (format3.COORDINATES, Coordinates._fields)
+    for slots, names in (*groups, (format3.BUFFERS, buffers)):
         assert {slot.attribute for slot in slots.values()} == set(names)

@@ -12,19 +12,19 @@ from torchcure.frames.state import FitState
 from torchcure.frames.status import Status
 from torchcure.lifetables.hazard import Rates
 from torchcure.lifetables.link import Link, Population
-from torchcure.storage import format2
+from torchcure.storage import format3
 from torchcure.storage.rules import expect
 
 
 def pack(outcomes: OutcomeColumns) -> tuple[dict[str, Tensor], dict[str, Any]]:
     status, link = outcomes.status, outcomes.link
-    record = {"status": status and format2.STATUS.write(status), "life_table": None}
+    record = {"status": status and format3.STATUS.write(status), "life_table": None}
     if link is None:
         return {}, record
     fields = vars(link) | vars(link.population)
-    record["life_table"] = {key: fields[to] for key, (to, _) in format2.LIFE_TABLE.fields.items()}
+    record["life_table"] = {key: fields[to] for key, (to, _) in format3.LIFE_TABLE.fields.items()}
     held = link.population.rates._asdict()
-    return {f"life_table/{key}": held[x.attribute] for key, x in format2.RATES.items()}, record
+    return {f"life_table/{key}": held[x.attribute] for key, x in format3.RATES.items()}, record
 
 
 def take(saved: dict[str, Any], unread: dict[str, Tensor]) -> OutcomeColumns:
@@ -46,12 +46,12 @@ def _status(outcomes: OutcomeColumns, cause: Any, causes: Any, censored: Any) ->
 
 
 def _rates(unread: dict[str, Tensor], strata: int) -> Rates:
-    found = {key: unread.pop(f"life_table/{key}", None) for key in format2.RATES}
+    found = {key: unread.pop(f"life_table/{key}", None) for key in format3.RATES}
     sizes = {key: 1 if x is None else max(x.numel(), 1) for key, x in found.items()}
     rates = Rates(
         **{
             slot.attribute: slot.read(f"life_table/{key}", found[key], sizes | {"strata": strata})
-            for key, slot in format2.RATES.items()
+            for key, slot in format3.RATES.items()
         }
     )
     for name, starts in (("years", rates.years), ("ages", rates.ages)):

@@ -1,4 +1,4 @@
-"""A fit as the named tensors and the JSON record of format 2."""
+"""A fit as the named tensors and the JSON record of format 3."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ from torchcure.nn.regression import PromotionTimeCure, blank_model
 from torchcure.nn.start import Start
 from torchcure.posterior.options import Plan
 from torchcure.posterior.run import Run
-from torchcure.storage import causes, format2, rows, terms
+from torchcure.storage import causes, format3, rows, terms
 from torchcure.storage.agreement import check_agreement
 from torchcure.storage.designs import design_record
 from torchcure.storage.labels import index_record
@@ -32,21 +32,21 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
     extras = [terms.pack(k, term.part, x) for k, (term, x) in enumerate(schema.others.items())]
     table, others = causes.pack(schema.outcomes)
     record = others | {
-        "spec": format2.SPEC.write(model.spec),
+        "spec": format3.SPEC.write(model.spec),
         "horizon": model.head.horizon,
         "cuts": model.head.baseline.cuts,
         "terms": [own for _, own in extras],
-        "plan": format2.PLAN.write(run.plan),
+        "plan": format3.PLAN.write(run.plan),
         "digest": run.digest,
         "partial": run.partial,
         "doubts": run.doubts,
-        "outcomes": format2.OUTCOMES.write(schema.outcomes),
+        "outcomes": format3.OUTCOMES.write(schema.outcomes),
         "incidence": design_record(schema.incidence),
         "latency": design_record(schema.latency),
-        "census": format2.CENSUS.write(fit.census),
-        "follow_up": format2.FOLLOW_UP.write(fit.follow_up),
+        "census": format3.CENSUS.write(fit.census),
+        "follow_up": format3.FOLLOW_UP.write(fit.follow_up),
         "warnings": [
-            {"kind": _kind(warning, format2.WARNINGS), "message": str(warning)}
+            {"kind": _kind(warning, format3.WARNINGS), "message": str(warning)}
             for warning in fit.data_warnings
         ],
         "labels": None,
@@ -60,7 +60,7 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
     }
     tensors = {
         f"{group}/{name}": held[group][slot.attribute]
-        for group, slots in format2.groups(run.plan).items()
+        for group, slots in format3.groups(run.plan).items()
         for name, slot in slots.items()
         if slot.attribute in held[group] and held[group][slot.attribute].numel()
     }
@@ -84,7 +84,7 @@ def pack_causes(fits: Sequence[FitState], include_data: bool) -> tuple[Tensors, 
 def unpack_causes(tensors: Tensors, record: Any) -> list[FitState]:
     expect_names("the record", record, ["causes"])
     unread, fits = dict(tensors), []
-    for k, own in enumerate(format2.CAUSES("causes", record["causes"])):
+    for k, own in enumerate(format3.CAUSES("causes", record["causes"])):
         names = [name for name in unread if name.startswith(f"causes/{k}/")]
         fits.append(unpack({name.split("/", 2)[2]: unread.pop(name) for name in names}, own))
     expect_names("the tensors", unread, ())
@@ -98,8 +98,8 @@ def _kind(instance: object, kinds: Mapping[str, type]) -> str:
 
 def unpack(tensors: Tensors, record: Any) -> FitState:
     """The fit, or a ValueError. No size is allocated before a tensor has been seen to have it."""
-    expect_names("the record", record, format2.RECORD)
-    saved = {name: rule(name, record[name]) for name, rule in format2.RECORD.items()}
+    expect_names("the record", record, format3.RECORD)
+    saved = {name: rule(name, record[name]) for name, rule in format3.RECORD.items()}
     unread = dict(tensors)
     schema = _schema(saved, unread)
     widths = len(schema.incidence.columns), len(schema.latency.columns)
@@ -148,13 +148,13 @@ def _take_tensors(unread: Tensors, plan: Plan, layout: Layout) -> dict[str, Tens
     """Each group's tensors, checked, and under the names of their attributes."""
     # The number of draws is the one size that the record does not settle.
     shape = unread["trace/w"].shape if "trace/w" in unread else ()
-    sizes = format2.axes(layout, plan.chains, max([1, *shape[1:2]]))
+    sizes = format3.axes(layout, plan.chains, max([1, *shape[1:2]]))
     return {
         group: {
             slot.attribute: slot.read(f"{group}/{name}", unread.pop(f"{group}/{name}", None), sizes)
             for name, slot in slots.items()
         }
-        for group, slots in format2.groups(plan).items()
+        for group, slots in format3.groups(plan).items()
     }
 
 
@@ -172,6 +172,6 @@ def _model(
     model = blank_model(horizon, layout.widths, spec, layout.others, held["mode"])
     begin_at(model.head, Start(horizon, cuts, 0.0, 0.0))
     model.assign(held["mode"])
-    for slot in format2.BUFFERS.values():
+    for slot in format3.BUFFERS.values():
         model.get_buffer(slot.attribute).copy_(held[slot.attribute])
     return model.requires_grad_(False)

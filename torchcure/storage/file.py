@@ -17,10 +17,10 @@ from torch import Tensor
 from torchcure._settings import check_choice
 from torchcure._version import __version__
 from torchcure.frames.state import FitState
-from torchcure.storage import format1
+from torchcure.storage import format1, format2
 from torchcure.storage.contents import pack, pack_causes, unpack, unpack_causes
 
-FORMAT = 2
+FORMAT = 3
 
 # One fit, or one for each of several competing causes.
 Saved = FitState | list[FitState]
@@ -125,9 +125,12 @@ def _fit_of(tensors: dict[str, Tensor], text: str, version: int, refusal: str) -
         if sum(map(text.count, "[{,")) > _ITEMS + _ITEMS_PER_VALUE * values:
             raise ValueError("Its record is too large.")
         record = json.loads(text)
-        if version > 1 and isinstance(record, dict) and "causes" in record:
-            return unpack_causes(tensors, record)
-        return unpack(*(format1.upgrade(tensors, record) if version == 1 else (tensors, record)))
+        if version == 1:
+            tensors, record = format1.upgrade(tensors, record)
+        if version <= 2:
+            record = format2.upgrade(record)
+        has_causes = isinstance(record, dict) and "causes" in record
+        return unpack_causes(tensors, record) if has_causes else unpack(tensors, record)
     except RecursionError:
         raise ValueError(f"{refusal} Its record is nested too deeply.") from None
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""Format 1, turned into the record and the tensors of format 2, whose checks then serve both.
+"""Format 1, turned into the record and the tensors of format 2. That is then upgraded in turn.
 
 Every name here is one in a file. The format is frozen, and so is what this makes of it.
 """
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcure.storage import format1_designs
 from torchcure.storage.designs import design_record
-from torchcure.storage.rules import expect, expect_names, list_of
+from torchcure.storage.rules import expect, expect_names, list_of, with_added
 
 _KEPT = ("horizon", "plan", "digest", "partial", "doubts", "outcomes", "census", "follow_up")
 _CHANGED = ("spec", "incidence", "latency", "warnings", "labels")
@@ -32,20 +32,14 @@ def upgrade(tensors: dict[str, Tensor], record: Any) -> tuple[dict[str, Tensor],
         "terms": [],
         "status": None,
         "life_table": None,
-        "outcomes": _with("outcomes", record["outcomes"], step=None, direction="up"),
-        "follow_up": _with("follow_up", record["follow_up"], rests_on_one_event=False),
+        "outcomes": with_added("outcomes", record["outcomes"], step=None, direction="up"),
+        "follow_up": with_added("follow_up", record["follow_up"], rests_on_one_event=False),
         "incidence": design_record(format1_designs.design_from(record["incidence"])),
         "latency": design_record(format1_designs.design_from(record["latency"])),
         "warnings": list_of(_warning)("warnings", record["warnings"]),
         "labels": None if record["labels"] is None else _labels(record["labels"]),
     }
     return _tensors(tensors, *(len(new[part]["columns"]) for part in ("incidence", "latency"))), new
-
-
-def _with(name: str, fields: Any, **added: Any) -> dict[str, Any]:
-    is_old = isinstance(fields, dict) and not added.keys() & fields.keys()
-    expect(is_old, name, "one of format 1", fields)
-    return fields | added
 
 
 def _take(tensors: dict[str, Tensor], name: str) -> Tensor:

@@ -31,6 +31,13 @@ def expect_names(name: str, found: Any, names: Collection[str]) -> None:
         raise ValueError(f"{reprlib.repr(unknown[0])} has no place in {name}.")
 
 
+def with_added(name: str, fields: Any, /, **added: Any) -> dict[str, Any]:
+    """An older format's object, with the fields that the next one added."""
+    is_old = isinstance(fields, dict) and not added.keys() & fields.keys()
+    expect(is_old, name, "one of its own format", fields)
+    return fields | added
+
+
 def text(name: str, value: Any) -> str:
     expect(isinstance(value, str) and len(value) <= _LONGEST_TEXT, name, "a short text", value)
     return str(value)
