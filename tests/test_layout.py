@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 # Each group may import those before it. Members of one group may not import one another.
 ORDER = [
     ["_version", "_optional", "_progress", "_settings", "_labels", "_console", "exceptions"],
+    ["_threads"],
     ["_torch_settings"],
     ["model", "columns"],
     ["empirical"],

@@ -1,12 +1,18 @@
-"""Running under torch's default settings, whatever the caller's training code has chosen."""
+"""Running beside a caller's training code, whatever settings of torch it has chosen.
+
+Only the calling thread's settings are changed. The default dtype and the precision of products
+belong to the whole process, so tensors are given their dtype, and products an `exact_dtype`.
+"""
 
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import torch
+
+from torchcure._threads import one_thread
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -15,10 +21,7 @@ Kind = TypeVar("Kind", bound=type)
 
 @contextmanager
 def default_settings() -> Iterator[None]:
-    """No autocast, TF32 or inference mode, and float32 on the CPU for new tensors.
-
-    Some of these belong to the whole process, so only those that differ are touched.
-    """
+    """No autocast or inference mode, new tensors on the CPU, and each operation on one thread."""
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():  # Its tensors would be of no use outside it.
             stack.enter_context(torch.inference_mode(False))
@@ -27,10 +30,7 @@ def default_settings() -> Iterator[None]:
             stack.enter_context(no_autocast(device))
         if not torch.empty(0).is_cpu:
             stack.enter_context(torch.device("cpu"))
-        if (dtype := torch.get_default_dtype()) != torch.float32:
-            stack.callback(torch.set_default_dtype, dtype)
-            torch.set_default_dtype(torch.float32)
-        _exact_products(stack)
+        stack.enter_context(one_thread())
         yield
 
 
@@ -40,25 +40,21 @@ def no_autocast(device: str) -> AbstractContextManager[Any]:
     return torch.autocast(device, enabled=False) if is_on else nullcontext()
 
 
-def _exact_products(stack: ExitStack) -> None:
-    """Torch has one switch for all of matmul and, in later versions, one for each backend."""
-    backends = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
-    levels = {x: getattr(x, "fp32_precision", None) for x in backends if x is not None}
-    rounding = [backend for backend, level in levels.items() if level in ("tf32", "bf16")]
-    overall = "highest"
-    with suppress(RuntimeError):  # It cannot be read once the backends' own switches are in use.
-        overall = torch.get_float32_matmul_precision()
-    if overall == "highest" and not rounding:
-        return
-    for backend, level in levels.items():
-        if level is not None:
-            backend.fp32_precision = "none"
-            own = "none" if backend.fp32_precision == level else level  # "none" inherits.
-            stack.callback(setattr, backend, "fp32_precision", own)
-            backend.fp32_precision = "ieee"
-    if overall != "highest":
-        stack.callback(torch.set_float32_matmul_precision, overall)
-        torch.set_float32_matmul_precision("highest")
+def exact_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """`dtype`, or float64 if the process has torch round float32 products to TF32 or bfloat16."""
+    return torch.float64 if dtype == torch.float32 and _rounds_products(device) else dtype
+
+
+def _rounds_products(device: torch.device) -> bool:
+    if device.type == "cuda":
+        matmul = torch.backends.cuda.matmul
+        # Later versions have a switch for each backend, and may then refuse to read the old one.
+        level = getattr(matmul, "fp32_precision", None)
+        return matmul.allow_tf32 if level is None else level == "tf32"
+    # Only some CPUs heed the setting, and then only for products of some size.
+    with no_autocast("cpu"):
+        probe = torch.full((32, 32), 1 + 2**-13, dtype=torch.float32, device="cpu")
+        return float((probe @ probe)[0, 0]) == 32
 
 
 def with_default_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -3,6 +3,8 @@
 import os
 import sys
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -30,3 +32,13 @@ def warn(*issued: Warning) -> None:
         frame, level = frame.f_back, level + 1
     for warning in issued:
         warnings.warn(warning, stacklevel=level)
+
+
+def interruption(fits: Mapping[Any, Any]) -> KeyboardInterrupt:
+    """Ctrl-C, passed on by a job of several fits, with those that were drawn as its `fits`."""
+    error = KeyboardInterrupt(
+        f"The fits so far, {list(fits)}, are this exception's `fits`. "
+        "At a prompt that is sys.last_value.fits."
+    )
+    vars(error)["fits"] = dict(fits)
+    return error

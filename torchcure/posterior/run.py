@@ -1,5 +1,7 @@
 """A model with its draws."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -34,7 +36,7 @@ class Run:
     coordinates: Coordinates
     tuning: dict[str, Tensor]
     digest: str  # of the fitted rows
-    partial: bool = False
+    partial: bool = False  # Ctrl-C came, and no more work is to be done
     doubts: list[str] = field(default_factory=list)  # about the mode, for a Laplace fit
 
     @property
@@ -52,6 +54,14 @@ class Run:
         sds = {f"{term.part}:{sd_name(term)}": sd for term, sd in self._sds().items()}
         draws = self.model.coefficients(self.w) | smoothing | sds
         return {name: values.to(DTYPES[self.plan.dtype]) for name, values in draws.items()}
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Work that follows the draws, which Ctrl-C ends without losing them."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.partial = True
 
     @torch.no_grad()
     def extend(

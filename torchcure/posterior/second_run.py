@@ -4,12 +4,19 @@ import torch.distributed as dist
 
 from torchcure.likelihood.arranging import merged
 from torchcure.model.data import CureData
+from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.drawing import draw_runs
 from torchcure.posterior.options import Options
 from torchcure.posterior.run import Run
 
 _EXTENSIONS = 2
+
+
+def posterior_of(model: PromotionTimeCure, data: CureData, options: Options) -> Run:
+    plan = options.plan_for(model.layout, data)
+    (run,) = draw_runs([model], [data], plan, progress=options.progress, compile=options.compile)
+    return converged(run, data, options)
 
 
 def converged(
