@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -36,6 +36,13 @@ class Background:
     rates: Tensor  # (n, k), per unit of time
     totals: Tensor  # (n, k): the cumulative hazard at each start
     slack: float
+    multiplier: float = 1.0  # of the table's rates, which the above already hold
+
+    @property
+    def unscaled(self) -> "Background":
+        """The general population's hazard."""
+        rates, totals = self.rates / self.multiplier, self.totals / self.multiplier
+        return Background(self.starts, rates, totals, self.slack)
 
     def hazard(self, times: Tensor) -> Tensor:
         return self.rates.gather(1, self._piece(times + self.slack))
@@ -74,9 +81,10 @@ class Lives:
     table: Rates
     places: Tensor
     per_year: float  # units of time
+    multiplier: float = 1.0
 
     def __getitem__(self, rows: Any) -> "Lives":
-        return Lives(self.table, self.places[rows], self.per_year)
+        return replace(self, places=self.places[rows])
 
     def background(self, until: float = math.inf) -> Background:
         """Each subject's way through the cells, up to a time."""
@@ -89,10 +97,10 @@ class Lives:
             torch.searchsorted(edges[1:], at + starts + _SLACK, right=True)
             for edges, at in ((years, year), (ages, age))
         )
-        rates = hazards[stratum.long(), *cells]
+        rates = self.multiplier * hazards[stratum.long(), *cells]
         totals = pad((rates[:, :-1] * starts.diff()).cumsum(1), (1, 0))
         unit = self.per_year
-        return Background(starts * unit, rates / unit, totals, _SLACK * unit)
+        return Background(starts * unit, rates / unit, totals, _SLACK * unit, self.multiplier)
 
     def batches(self, until: float, width: int = 1) -> Iterator[tuple[slice, Background]]:
         """`background` for a few rows at a time, with room for `width` times in each."""

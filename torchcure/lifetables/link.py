@@ -23,9 +23,8 @@ from torchcure.columns.reading import (
     refuse_missing,
     refuse_rows,
 )
-from torchcure.exceptions import DataWarning
 from torchcure.lifetables.hazard import Lives, Rates
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import CureData
 
 Unit = Literal["days", "weeks", "months", "years"]
 Stratum = tuple[Label, ...]
@@ -76,6 +75,7 @@ class Link:
     age: str
     year: str | None
     unit: Unit | None
+    multiplier: float = 1.0
 
     @property
     def names(self) -> list[str]:
@@ -107,23 +107,27 @@ class Link:
     def lives(self, frame: pd.DataFrame) -> Lives:
         frame = self.columns(frame)
         places = np.column_stack([self._strata(frame), self._years(frame), self._ages(frame)])
-        return Lives(self.population.rates, torch.from_numpy(places), self.per_year)
+        return self.at(torch.from_numpy(places))
+
+    def at(self, places: torch.Tensor) -> Lives:
+        return Lives(self.population.rates, places, self.per_year, self.multiplier)
+
+    @property
+    def description(self) -> str:
+        scaled = f"; its rates times {self.multiplier:g}" * (self.multiplier != 1)
+        return f"{self.population}{scaled}"
 
     def __repr__(self) -> str:
-        return f"Link({self.population}; from {listed(self.names)})"
+        return f"Link({self.description}; from {listed(self.names)})"
 
     def rates(self, frame: pd.DataFrame, rows: CureData, time: pd.Series) -> Array:
         """The one rate that the likelihood takes of a row: at its event, or the mean over that
         event's interval. A censored row's only guides the start, and is its mean while at risk."""
-        lives, end = self.lives(frame), _exits(rows)
+        lives, (start, end) = self.lives(frame), at_risk(rows).unbind(1)
         is_too_old = (lives.places[:, 2] + end / self.per_year > OLDEST).numpy()
         remedy = f"Are the times in {self.unit}, and is {self.age!r} the age at time 0?"
         refuse_rows(time, is_too_old, f"takes a subject past the age of {OLDEST}", remedy)
-        return lives.mean_rate(torch.where(rows.event, rows.time, _entries(rows)), end).numpy()
-
-    def cautions(self, lives: Lives, rows: CureData) -> list[DataWarning]:
-        texts = self._outside(lives, rows), self._too_old(lives, rows), self._too_few(lives, rows)
-        return [DataWarning(text) for text in texts if text]
+        return lives.mean_rate(torch.where(rows.event, rows.time, start), end).numpy()
 
     def _strata(self, frame: pd.DataFrame) -> NDArray[np.intp]:
         by, known = self.population.by, self.population.strata
@@ -165,42 +169,6 @@ class Link:
         refuse_rows(column, is_far, "is far from the life table's years", remedy)
         return years
 
-    def _outside(self, lives: Lives, rows: CureData) -> str | None:
-        if (end := self.population.end) is None:
-            return None
-        first, year = float(lives.table.years[0]), lives.places[:, 1]
-        start, stop = (year + x / self.per_year for x in (_entries(rows), _exits(rows)))
-        early, late = int((start < first).sum()), int((stop > end + 1e-9).sum())
-        faults = [f"{early:,} rows start before its first year, from {start.min():.1f}"] * (
-            early > 0
-        )
-        faults += [f"{late:,} rows run past its last year, to {stop.max():.1f}"] * (late > 0)
-        text = (
-            f"The life table covers {first:g} to {end - 1:g}, and {' and '.join(faults)}. The "
-            "nearest year's rates stand in. If mortality has changed since, extend the table."
-        )
-        return text if faults else None
-
-    def _too_old(self, lives: Lives, rows: CureData) -> str | None:
-        ages, oldest = lives.table.ages, (lives.places[:, 2] + _exits(rows) / self.per_year).max()
-        if not self.population.is_cut_short or oldest <= 2 * ages[-1] - ages[-2]:
-            return None
-        return (
-            f"The life table's oldest age is {ages[-1]:g}, and subjects reach {oldest:.0f}. Its "
-            "last rate stands in, which understates their other deaths. Extend the table."
-        )
-
-    def _too_few(self, lives: Lives, rows: CureData) -> str | None:
-        weights, spans = case_weights(rows), torch.stack([_entries(rows), rows.time], 1)
-        expected = float(weights @ lives.accrued(spans).diff()[:, 0])
-        seen = float(weights[rows.event].sum())
-        text = (
-            f"The life table expects {expected:,.0f} deaths, and the data hold only {seen:,.0f}. "
-            f"Check that the times are in {self.unit}, that {self.age!r} is the age at time 0, and "
-            "that the events are deaths of any cause."
-        )
-        return text if seen < expected - 4 * expected**0.5 else None
-
 
 def strata_of(frame: pd.DataFrame, by: Sequence[str]) -> tuple[NDArray[np.intp], list[Stratum]]:
     """The strata that occur, and before them the position of each row's."""
@@ -241,9 +209,7 @@ def decimal_years(column: pd.Series) -> Array:
     return np.where(is_year, plain, index.year + days / (365 + index.is_leap_year))
 
 
-def _entries(rows: CureData) -> torch.Tensor:
-    return torch.zeros_like(rows.time) if rows.entry is None else rows.entry
-
-
-def _exits(rows: CureData) -> torch.Tensor:
-    return rows.time if rows.upper is None else rows.upper
+def at_risk(rows: CureData) -> torch.Tensor:
+    """Each row's entry, and the latest that it may have left, (n, 2)."""
+    start = torch.zeros_like(rows.time) if rows.entry is None else rows.entry
+    return torch.stack([start, rows.time if rows.upper is None else rows.upper], 1)
