@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcure.exceptions import DataWarning, warn
 from torchcure.model.data import CureData
 
-Direction = Literal["up", "down", "middle"]
+Direction = Literal["up", "down", "nearest", "middle", "discrete"]
 
 # A finer grid changes nothing that a smooth hazard could show.
 _MOST_STEPS = 1_000

@@ -6,11 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from torchcure._settings import check_number
 from torchcure.columns.reading import (
     Array,
+    Label,
     column_name,
+    factorized,
     find_column,
     kind_of,
     listed,
@@ -28,6 +31,7 @@ from torchcure.model.data import CureData
 
 Rounding = Literal["auto"] | float | datetime.timedelta | None
 
+ROLES = ("time", "event", "entry", "weights", "background", "subject", "sampling_weights")
 _MOST_CODES = 8
 
 
@@ -46,10 +50,21 @@ class OutcomeColumns:
     direction: Direction = "up"
     link: Link | None = None  # a life table, in place of the column `background`
     status: Status | None = None  # how to read `event`, if it holds several causes
+    rounds_censorings: bool = False  # whether a censoring, like an event, lies within a step
+    subject: str | None = None
+    sampling_weights: str | None = None
 
     @classmethod
     def named(
-        cls, frame: pd.DataFrame, time: Any, event: Any, entry: Any, weights: Any, background: Any
+        cls,
+        frame: pd.DataFrame,
+        time: Any,
+        event: Any,
+        entry: Any = None,
+        weights: Any = None,
+        background: Any = None,
+        subject: Any = None,
+        sampling_weights: Any = None,
     ) -> "OutcomeColumns":
         upper = None
         if isinstance(time, tuple | list) and len(time) == 2:
@@ -70,6 +85,7 @@ class OutcomeColumns:
         elif hasattr(background, "link"):
             raise TypeError("Tie the table to the data: background=table.link(age=..., unit=...).")
         given = dict(event=event, upper=upper, entry=entry, weights=weights, background=background)  # noqa: C408
+        given |= {"subject": subject, "sampling_weights": sampling_weights}
         names: dict[str, Any] = {
             role: None if name is None else column_name(role, name) for role, name in given.items()
         }
@@ -86,7 +102,7 @@ class OutcomeColumns:
     @property
     def names(self) -> list[str]:
         roles = (self.time, self.event, self.upper, self.entry, self.weights, self.background)
-        return [name for name in roles if name is not None]
+        return [name for name in (*roles, self.subject, self.sampling_weights) if name is not None]
 
     @property
     def responses(self) -> list[str]:
@@ -96,6 +112,30 @@ class OutcomeColumns:
     @property
     def grid(self) -> Grid | None:
         return None if self.step is None else Grid(self.step, self.direction)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether events happen only at multiples of `step`, so that survival is flat between."""
+        return self.direction == "discrete"
+
+    def subjects(self, frame: pd.DataFrame) -> tuple[NDArray[np.intp], list[Label]] | None:
+        """Each row's subject as a code, and the subjects' labels in order of appearance."""
+        return None if self.subject is None else factorized(find_column(frame, self.subject))
+
+    def importance(self, frame: pd.DataFrame) -> Array | None:
+        """The sampling weights, scaled to a mean of 1 over the subjects that have any."""
+        if self.sampling_weights is None:
+            return None
+        given = non_negative(find_column(frame, self.sampling_weights))
+        counts = (given > 0) * (
+            non_negative(find_column(frame, self.weights)) if self.weights else 1.0
+        )
+        if not counts.any():
+            raise ValueError(f"Column {self.sampling_weights!r} gives every row a weight of 0.")
+        if subjects := self.subjects(frame):
+            counts /= np.bincount(subjects[0], counts > 0).clip(min=1)[subjects[0]]
+        given /= given.max()  # Equal weights then come to exactly 1.
+        return given / np.average(given, weights=counts)
 
     def rounded(self, frame: pd.DataFrame, rounding: Rounding) -> "OutcomeColumns":
         """The same columns, to be read on the grid that `rounding` gives or that the rows show."""
@@ -169,6 +209,8 @@ class OutcomeColumns:
         for role, name in (("weights", self.weights), ("background", self.background)):
             if name is not None:
                 outcomes[role] = non_negative(find_column(frame, name))
+        if (importance := self.importance(frame)) is not None:
+            outcomes["weights"] = outcomes.get("weights", 1.0) * importance
         return outcomes
 
     def _ended(self, frame: pd.DataFrame) -> Array:

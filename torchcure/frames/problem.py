@@ -1,38 +1,29 @@
 """A frame that has been read, and is ready to be sampled."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchcure.columns.tables import as_frame
 from torchcure.empirical.follow_up import FollowUp, assess_follow_up
 from torchcure.formulas.algebra import Formula
-from torchcure.formulas.learning import Sample, Terms
-from torchcure.frames.outcomes import OutcomeColumns, Rounding
+from torchcure.formulas.learning import Sample
+from torchcure.frames import request
+from torchcure.frames.outcomes import ROLES, OutcomeColumns
 from torchcure.frames.schema import Schema, learn_schema
 from torchcure.frames.state import Census, FitState
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.data import CureData
-from torchcure.model.spec import Spec
 from torchcure.nn.regression import PromotionTimeCure, model_for
 from torchcure.posterior.run import Run
 
 
-class Request(NamedTuple):
-    """What to read from a frame, and which model to give it."""
-
-    outcomes: tuple[Any, Any, Any, Any, Any]  # time, event, entry, weights, background
-    rounding: Rounding
-    incidence: Terms
-    latency: Terms
-    spec: Spec
-    device: torch.device
-    scope: Mapping[str, Any]
-    needs_full_rank: bool = True  # Otherwise the priors alone tell repeated columns apart.
+def Request(outcomes, rounding, incidence, latency, spec, device, scope, _):
+    names = ("time", "event", "entry", "weights", "background")
+    own = dict(rounding=rounding, incidence=incidence, latency=latency, spec=spec, device=device)
+    return request.Request(**dict(zip(names, outcomes)), **own, scope=scope | {"": 0})
 
 
 @dataclass(frozen=True)
@@ -55,20 +46,18 @@ class Problem:
     follow_up: FollowUp
 
     @classmethod
-    def of(cls, data: Any, request: Request) -> "Problem":
-        frame = as_frame(data)
-        columns = OutcomeColumns.named(frame, *request.outcomes).rounded(frame, request.rounding)
+    def of(cls, data: Any, request: "request.Request", needs_full_rank: bool = True) -> "Problem":
+        """Without full rank, the priors alone tell repeated columns apart."""
+        needs_full_rank &= "" not in request.scope
+        (spec, rounding, device), frame = request.settled(), as_frame(data)
+        roles = {role: getattr(request, role) for role in ROLES}
+        columns = OutcomeColumns.named(frame, **roles).rounded(frame, rounding)
         schema, rows, sample, formulas = learn_schema(
-            frame,
-            columns,
-            request.incidence,
-            request.latency,
-            request.scope,
-            request.needs_full_rank,
+            frame, columns, request.incidence, request.latency, request.scope, needs_full_rank
         )
         follow_up = assess_follow_up(rows, columns.link.lives(frame) if columns.link else None)
-        fitted = columns.to_fit(frame, rows).to(request.device)
-        model = model_for(fitted, request.spec, list(schema.others))
+        fitted = columns.to_fit(frame, rows).to(device)
+        model = model_for(fitted, spec, list(schema.others))
         check_compatible(model, fitted)
         names = set(schema.names)
         kept = frame.take(np.flatnonzero([str(label) in names for label in frame.columns]), axis=1)

@@ -27,6 +27,7 @@ class Schema:
     outcomes: OutcomeColumns
     incidence: Design
     latency: Design
+    external: CureData | None = None  # outside counts, as rows on the CPU that join the fitted ones
 
     @property
     def designs(self) -> dict[Part, Design]:

@@ -1,0 +1,73 @@
+"""Competing events: a fit to the hazard of each cause."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+from torchcure import checks
+from torchcure._torch_settings import with_default_settings
+from torchcure.columns.tables import as_frame
+from torchcure.exceptions import warn
+from torchcure.fitting import checked, drawn
+from torchcure.frames.problem import Problem
+from torchcure.frames.request import Request, takes
+from torchcure.frames.status import Status, by_cause, read_statuses
+from torchcure.posterior.options import choose_seed, derive_seed
+from torchcure.results.causes_fit import CausesFit
+
+
+# The cast frees type checkers of the record's types: here three of its fields may be dicts.
+@takes(cast(Any, Request), without=("event", "background", "external"))
+@with_default_settings
+def fit_causes(data: Any, request: Request, *, cause: str, censored: Any) -> CausesFit:
+    """Fit a cure model to the hazard of each competing event. Other arguments are those of `fit`.
+
+    Args:
+        cause: The column of words or codes that says how each row ended.
+        censored: Its value for a row with no event, or a list of them, or None if there is none.
+        incidence, latency, spec: One for all causes, or a dict by cause. A cause that the dict
+            leaves out gets the default: no covariate, or `Spec()`.
+
+    Example:
+        >>> import torchcure as tc
+        >>> data = tc.simulation.simulate(300, seed=0)
+        >>> data["end"] = (data["event"] * (1 + data.index % 2)).map({0: "open", 1: "a", 2: "b"})
+        >>> causes = tc.fit_causes(
+        ...     data, time="time", cause="end", censored="open", method="laplace", seed=0
+        ... )
+        >>> list(causes.fits)
+        ['a', 'b']
+    """
+    options = request.options()
+    problems = _problems(as_frame(data), request, cause, censored)
+    before = {status.cause: checks.of_rows(problem) for status, problem in problems.items()}
+    warn(*by_cause(before))
+    seed, states = choose_seed(options.seed), []
+    for k, (status, problem) in enumerate(problems.items()):
+        with status.blamed():  # The causes' draws are independent.
+            run = drawn(problem, replace(options, seed=derive_seed(seed, k)))
+        # The seed that a fit reports is the one that repeats the whole call.
+        run.plan = run.plan._replace(seed=seed)
+        states.append(checked(problem, run, before[status.cause]))
+    causes = CausesFit(states)
+    warn(*by_cause({x: fit.warnings[len(before[x]) :] for x, fit in causes.fits.items()}))
+    return causes
+
+
+def _problems(frame: Any, request: Request, cause: str, censored: Any) -> dict[Status, Problem]:
+    if isinstance(request.time, tuple | list):
+        raise ValueError(
+            "fit_causes needs one column of times: with time=(lower, upper) the causes cannot be "
+            "fitted apart. For times on a grid, give its step as rounding=. If these are the start "
+            "and stop of a spell, give the start as entry= and the stop as time=."
+        )
+    requests = {}
+    for status in read_statuses(frame, cause, censored):
+        own = {x: status.own(x, getattr(request, x)) for x in ("incidence", "latency", "spec")}
+        requests[status] = replace(request, event=cast(Any, status), **own)
+    # Every cause must read the times alike, and one Spec may leave no room for rounding.
+    roundings = [own.settled()[1] for own in requests.values()]
+    rounding, problems = None if None in roundings else request.rounding, {}
+    for status, asked in requests.items():
+        with status.blamed():
+            problems[status] = Problem.of(frame, replace(asked, rounding=rounding))
+    return problems
