@@ -1,11 +1,13 @@
 """The rows and the questions that the saved samples share, and the program that wrote them.
 
-`python tests/saved/samples.py FOLDER` writes a new format's samples, with the code of its release.
-Released samples are never written again.
+`python tests/saved/samples.py` adds the samples that the installed torchcure's format lacks. To
+remake one of a format that is not yet released, delete its file first. Released samples are never
+written again.
 """
 
+import gzip
+import io
 import json
-import sys
 import warnings
 from pathlib import Path
 
@@ -15,8 +17,10 @@ import torch
 from safetensors import safe_open
 
 import torchcure as tc
+from torchcure.storage.file import FORMAT
 
 ROWS = Path(__file__).with_name("rows.csv")
+COLUMNS = {"time": "time", "event": "event"}
 TIMES = [0.5, 6.0, 15.0, 40.0]
 RICH = (
     "scale(w1) * site + bs(`dose mg`, df=4) + C(stage, contr.sum) + poly(age, 2) + I(w2 * (w1 > 0))"
@@ -30,9 +34,11 @@ RATES = pd.MultiIndex.from_product(
 ).to_frame(index=False)
 RATES["mx"] = np.outer([1, 0.9, 1.5, 1.4], [0.002, 0.01, 0.06]).ravel()
 TABLE = tc.LifeTable(RATES, age="age", year="year", rate="mx", by="sex")
+UNDATED = tc.LifeTable(RATES[:3], age="age", rate="mx")
+LAPLACE = {"method": "laplace", "chains": 1}
 TERMS = "w1 + s(age, k=4) + (1 + w2 || site) + ridge(w2, `dose mg`) + offset(rate)"
 FITS = {
-    "laplace": {"method": "laplace", "chains": 1},
+    "laplace": LAPLACE,
     "block": {"incidence": ["w1", "site"]},
     "univariate": {"kernel": "univariate"},
     "pinned": {"spec": tc.Spec.paper()},
@@ -54,7 +60,21 @@ FITS = {
     "zero": {"spec": tc.Spec(tail="zero", knots=5)},
     "life_table": {"time": "whole", "background": TABLE.link(age="age", year="day", unit="months")},
     "causes": {"time": "whole", "cause": "status", "censored": "open", "latency": {"b": "age"}},
+    "rounded_down": {"time": "completed"} | LAPLACE,
+    "rounded_middle": {"time": "middle"} | LAPLACE,
+    "nested_groups": {"incidence": "(1 | site/stage)", "latency": "s(age, k=4)"} | LAPLACE,
+    "undated_table": {"background": UNDATED.link(age="age", unit="months")} | LAPLACE,
 }
+# Each format's folder has these. Format 1 had those down to "nested".
+FITS_OF = {2: FITS}
+SPECS = {
+    "default": None,
+    "piecewise": tc.Spec.piecewise(3, tail="open"),
+    "zero": tc.Spec(tail="zero", knots=5),
+    "pinned": tc.Spec.paper(),
+}
+PICKLES = ["head", "regression", "to_module", "distribution", "posterior", "table"]
+PICKLES += ["fit", "life_table", "causes", "estimator"]
 WITHOUT_DATA = ("laplace", "univariate", "entry_weights", "rich")
 
 
@@ -65,6 +85,8 @@ def read_rows():
         sex=np.where(k % 2, "F", "M"),
         day=pd.Timestamp("2001-03-01") + pd.to_timedelta(23 * k, "D"),
         status=np.where(rows["event"], np.where(k % 3, "a", "b"), "open"),
+        completed=rows["whole"] - 1,
+        middle=rows["whole"] - 0.5,
     )
 
 
@@ -125,32 +147,106 @@ def interrupted(arguments):
         return tc.fit(**arguments)
 
 
-def write_fits(folder, rows):
-    common = {"data": rows, "time": "time", "event": "event", "incidence": "w1 + w2"}
-    common |= {"latency": "w1", "spec": tc.Spec(knots=5), "chains": 2, "warmup": 30, "draws": 10}
-    for name, changes in FITS.items():
-        arguments = common | {"seed": 0, "progress": False} | changes
-        if name == "causes":
-            fit = tc.fit_causes(**{key: x for key, x in arguments.items() if key != "event"})
-        else:
-            fit = interrupted(arguments) if name == "partial" else tc.fit(**arguments)
-        fit.save(path := folder / f"{name}.fit", include_data=name not in WITHOUT_DATA)
-        yield path.name, facts_of(fit, path) | {"answers": answers_of(fit, name, rows)}
+def pickle_answers(saved, name, rows):
+    """Of an object that was pickled whole."""
+    x, new = torch.tensor(rows[["w1", "w2"]].to_numpy()[:3]), rows[:3]
+    match name:
+        case "fit" | "life_table" | "causes":
+            return answers_of(saved, name, rows)
+        case "head" | "regression":
+            return module_answers(saved, rows)
+        case "to_module":
+            found = saved[0](*saved[1]).survival(TIMES)
+        case "distribution":
+            found = saved.survival(TIMES)
+        case "posterior":
+            found = saved.model(x, x[:, :1], saved.w[0, :2]).survival(TIMES)
+        case "estimator":
+            found = saved.predict_survival(new[["w1", "w2"]], TIMES)
+        case "table":
+            link = saved.link(age="age", year="day", unit="months")
+            found = np.array(tc.check_follow_up(rows, **COLUMNS, background=link).late_share)
+    return {name: found.tolist()}
 
 
-def write_modules(folder, rows):
+def fitted(name, rows, **changes):
+    arguments = COLUMNS | {"data": rows, "incidence": "w1 + w2", "latency": "w1", "seed": 0}
+    arguments |= {"spec": tc.Spec(knots=5), "chains": 2, "warmup": 30, "draws": 10}
+    arguments |= {"progress": False} | FITS_OF[FORMAT][name] | changes
+    if "cause" in arguments:
+        return tc.fit_causes(**{key: x for key, x in arguments.items() if key != "event"})
+    return interrupted(arguments) if name == "partial" else tc.fit(**arguments)
+
+
+def trained(rows, spec=None, **options):
     data = tc.CureData(rows["time"], rows["event"], rows[["w1", "w2"]], rows[["w1"]])
-    for name, spec in {"default": None, "piecewise": tc.Spec.piecewise(3, tail="open")}.items():
-        model = tc.PromotionTimeCure.from_data(data, spec)
-        tc.find_mode(model, data)
-        for kind, module in (("head", model.head), ("regression", model)):
-            torch.save(module.state_dict(), path := folder / f"{kind}_{name}.pt")
-            yield path.name, {"tail": module.spec.tail, "answers": module_answers(module, rows)}
+    model = tc.PromotionTimeCure.from_data(data, spec, **options)
+    tc.find_mode(model, data)
+    return model, data
+
+
+def write_fit(path, rows):
+    fit = fitted(path.stem, rows)
+    fit.save(path, include_data=path.stem not in WITHOUT_DATA)
+    return facts_of(fit, path) | {"answers": answers_of(fit, path.stem, rows)}
+
+
+def write_state(path, rows):
+    """A state_dict, or a checkpoint that holds one beside the arguments, as Lightning's does."""
+    kind, name = path.stem.split("_")
+    model, _ = trained(rows, SPECS[name])
+    state = (module := model.head if kind == "head" else model).state_dict()
+    checkpoint = {"state_dict": state, "hyper_parameters": {"spec": SPECS[name]}}
+    torch.save(checkpoint if path.suffix == ".ckpt" else state, path)
+    return {"tail": module.spec.tail, "answers": module_answers(module, rows)}
+
+
+def write_pickle(path, rows):
+    spec, pair = tc.Spec(knots=5), rows[["w1", "w2"]]
+    match name := path.name.removesuffix(".pickle.gz"):
+        case "fit":  # Its formula cannot be saved.
+            own = f"{TERMS} + np.tanh(w1) + I(w1.map(lambda x: x**2)) + C(sex, contr.sum)"
+            saved = fitted("terms", rows, incidence=own)
+        case "life_table" | "causes":
+            saved = fitted(name, rows, **LAPLACE)
+        case "head":
+            saved = trained(rows, SPECS["piecewise"])[0].head
+        case "regression":
+            saved = trained(rows, spec, shrink="incidence")[0]
+        case "to_module":
+            saved = (fit := fitted("terms", rows)).to_module(), fit.design_matrices(rows[:3])
+        case "distribution":
+            head = trained(rows, spec)[0].head.requires_grad_(False)
+            saved = head(*torch.tensor(pair.to_numpy()[:3]).T)
+        case "posterior":
+            saved = tc.sample(*trained(rows, spec), method="laplace", draws=10, seed=0)
+        case "estimator":
+            saved = tc.integrations.CureEstimator(spec=spec, draws=10, random_state=0, **LAPLACE)
+            saved.fit(pair, rows[["event", "time"]].astype({"event": bool}).to_records(index=False))
+        case "table":
+            saved = TABLE
+    answers = pickle_answers(saved, name, rows)
+    torch.save(saved, file := io.BytesIO())
+    path.write_bytes(gzip.compress(file.getvalue(), mtime=0))
+    return {"numpy": np.__version__, "pandas": pd.__version__, "answers": answers}
+
+
+def wanted():
+    """Each file's name, and its writer."""
+    yield from ((f"{name}.fit", write_fit) for name in FITS_OF[FORMAT])
+    if FORMAT == 2:
+        yield from ((f"head_{name}.pt", write_state) for name in SPECS)
+        yield from ((f"regression_{name}.pt", write_state) for name in ("default", "piecewise"))
+        yield "head_piecewise.ckpt", write_state
+        yield from ((f"{name}.pickle.gz", write_pickle) for name in PICKLES)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    folder, rows = Path(sys.argv[1]), read_rows()
-    expected = dict([*write_fits(folder, rows), *write_modules(folder, rows)])
+    index, rows = ROWS.with_name(f"format_{FORMAT}") / "expected.json", read_rows()
+    expected = json.loads(index.read_text("utf-8")) if index.exists() else {}
+    for name, write in wanted():
+        if name not in expected or not index.with_name(name).exists():
+            expected[name] = write(index.with_name(name), rows)
     lines = (f"{json.dumps(name)}: {json.dumps(facts)}" for name, facts in expected.items())
-    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    index.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -11,7 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.frames.formula_cases import LISTED, ROWS, formulas, learn, seeded
-from torchcure.formulas import own
+from torchcure.formulas import user_code
 from torchcure.storage import designs, format1_designs
 
 # Odd designs that the release of format 1 saved, with the matrices that it made of their rows.
@@ -35,9 +35,9 @@ RECORD = through_json(designs.design_record(learn(RICH)[0]))
 @pytest.fixture(autouse=True)
 def no_own_code(monkeypatch):
     """The only ways by which a tree can reach unlisted code. No `except Exception` hides this."""
-    for name in own.OWN:
-        monkeypatch.setitem(own.OWN, name, lambda *_, **__: pytest.fail("Code was run."))
-    monkeypatch.setattr(own.Snippet, "__init__", lambda *_: pytest.fail("Code was compiled."))
+    for name in user_code.OWN:
+        monkeypatch.setitem(user_code.OWN, name, lambda *_, **__: pytest.fail("Code was run."))
+    monkeypatch.setattr(user_code.Snippet, "__init__", lambda *_: pytest.fail("Code was compiled."))
 
 
 @seeded(40)

@@ -1,6 +1,9 @@
 """Files that released code wrote keep opening, with the answers that it gave."""
 
+import gzip
+import io
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +13,13 @@ import torch
 
 import torchcure as tc
 from tests.saved.samples import (
+    SPECS,
     WITHOUT_DATA,
     answers_of,
     facts_of,
     fits_in,
     module_answers,
+    pickle_answers,
     read_rows,
 )
 
@@ -28,8 +33,8 @@ ROWS = read_rows()
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 
 
-def samples(suffix):
-    paths = [path for path in EXPECTED if path.suffix == suffix]
+def samples(*suffixes):
+    paths = [path for path in EXPECTED if path.suffix in suffixes]
     return pytest.mark.parametrize("path", paths, ids=lambda path: "/".join(path.parts[-2:]))
 
 
@@ -75,11 +80,33 @@ def test_the_first_sample_opens_whole():
     assert fit.extend(2).draws["tau"].shape == (2, 22)
 
 
-@samples(".pt")
+@samples(".pt", ".ckpt")
 def test_a_state_dict_gives_its_answers(path):
-    spec = tc.Spec.piecewise(3, tail="open") if "piecewise" in path.stem else None
+    kind, name = path.stem.split("_")
+    state, spec = torch.load(path, weights_only=True), SPECS[name]
+    if path.suffix == ".ckpt":
+        assert state["hyper_parameters"]["spec"] == spec
+        state, spec = state["state_dict"], state["hyper_parameters"]["spec"]
     module = tc.PromotionTimeCure(1.0, 2, 1, spec, dtype=torch.float64)
-    module = module.head if path.stem.startswith("head") else module
-    module.load_state_dict(torch.load(path, weights_only=True))
+    module = module.head if kind == "head" else module
+    module.load_state_dict(state)
     assert module.spec.tail == EXPECTED[path]["tail"]
     assert_answers(module_answers(module, ROWS), path)
+
+
+@samples(".gz")
+def test_a_pickle_gives_its_answers(path):
+    name = path.name.removesuffix(".pickle.gz")
+    if name in ("fit", "life_table", "causes", "estimator", "table"):
+        for library in (np, pd):  # Their pickles do not open in an earlier major version.
+            pytest.importorskip(library.__name__, EXPECTED[path][library.__name__].split(".")[0])
+    saved = torch.load(io.BytesIO(gzip.decompress(path.read_bytes())), weights_only=False)
+    for each in (saved, pickle.loads(pickle.dumps(saved))):
+        assert_answers(pickle_answers(each, name, ROWS), path)
+    if name == "fit":
+        assert saved.extend(2).draws["phi"].isfinite().all()
+    if name == "head":
+        time, event = (torch.tensor(ROWS[x].to_numpy()) for x in ("time", "event"))
+        saved.loss(saved(0 * time), time, event, dataset_size=len(time)).backward()
+        assert saved.phi.grad.isfinite().all()
+        tc.CureHead(1.0).load_state_dict(saved.state_dict())

@@ -10,8 +10,8 @@ import pandas as pd
 from torchcure.columns.reading import BadRows
 from torchcure.formulas import advice, transforms
 from torchcure.formulas.operations import OPERATIONS, SETTINGS, is_scalar
-from torchcure.formulas.own import OWN
 from torchcure.formulas.tree import Node
+from torchcure.formulas.user_code import OWN
 
 # Each column as an array of floats or as a Categorical.
 Rows = Mapping[str, Any]

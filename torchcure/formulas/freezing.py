@@ -7,9 +7,9 @@ from torchcure.columns.reading import Label
 from torchcure.formulas import transforms
 from torchcure.formulas.evaluation import Rows, spread, step
 from torchcure.formulas.operations import is_scalar, plain
-from torchcure.formulas.own import Snippet, is_stateful
 from torchcure.formulas.transforms import KINDS, State
 from torchcure.formulas.tree import Budget, Node, constant
+from torchcure.formulas.user_code import Snippet, is_stateful
 
 # From a transform's node, its column and its other arguments, to its state.
 Learner = Callable[[Node, Any, State], State]

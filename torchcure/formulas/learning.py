@@ -19,12 +19,12 @@ from torchcure.columns.reading import (
 )
 from torchcure.formulas import advice, transforms
 from torchcure.formulas.algebra import Atom, Formula, parse, spelt
-from torchcure.formulas.alone import check_rows_stand_alone
 from torchcure.formulas.coding import Codings, check_size, codings_of, expand, of_column
 from torchcure.formulas.design import Design, Variables, read_rows
 from torchcure.formulas.evaluation import Rows, blaming
 from torchcure.formulas.expressions import check_parentheses, tree_of
 from torchcure.formulas.freezing import coded_column, freeze, typed
+from torchcure.formulas.row_independence import check_rows_stand_alone
 from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node
 
 Terms = str | Iterable[Any] | None
