@@ -27,7 +27,9 @@ ORDER = [
     ["storage"],
     ["results"],
     ["fitting"],
+    ["fitting_many", "fitting_causes"],
     ["plots", "integrations"],
+    ["_moved"],
     ["__init__"],
     ["__main__"],
 ]

@@ -1,11 +1,14 @@
 """Bayesian P-spline cure models for survival data, in PyTorch."""
 
+from torchcure import _moved as _moved  # Old pickles name modules that have moved.
 from torchcure import datasets, integrations, plots, simulation
 from torchcure._version import __version__ as __version__
 from torchcure.checks.follow_up import check_follow_up
 from torchcure.empirical.follow_up import FollowUp
 from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning, MisfitWarning
-from torchcure.fitting import fit, fit_causes, fit_many
+from torchcure.fitting import fit
+from torchcure.fitting_causes import fit_causes
+from torchcure.fitting_many import fit_many
 from torchcure.lifetables.table import LifeTable
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec

@@ -3,7 +3,7 @@ import torch
 
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
-from torchcure.model.terms import Group, GroupSlope, Offset, Ridge, Term
+from torchcure.model.terms import Group, GroupSlope, Offset, Ridge, Strata, Term
 from torchcure.nn.head import CureHead
 from torchcure.nn.regression import model_for
 
@@ -19,6 +19,7 @@ SPECS = {
     "monotone": Spec(monotone="decreasing"),
     "piecewise": Spec.piecewise(4, tail="zero"),
     "piecewise-thin": Spec.piecewise(3),
+    "steps": Spec(baseline="steps"),
 }
 
 
@@ -85,10 +86,11 @@ def termed(request, make_data):
     data = make_data(300, "entry", "upper", "weights", "background")
     a, b = (torch.randint(size, (300, 1)) for size in (first, second))
     x = torch.cat([data.incidence, a, torch.randn(300, 4), b, 3 * torch.randn(300, 1)], 1)
-    z = torch.cat([data.latency, 1 + torch.rand(300, 1), a, torch.randn(300, 3)], 1)
+    z = torch.cat([data.latency, 1 + torch.rand(300, 1), a, torch.randn(300, 3), b % 3], 1)
     terms = [Group("1 | a", "incidence", first), Ridge("ridge", "incidence", 4)]
     terms += [GroupSlope("x | b", "incidence", second), Offset("offset(x)", "latency", 0)]
     terms += [Group("1 | a", "latency", first), Term("s(x)", "latency", 3)]
+    terms += [Strata("strata(b)", "latency", 3 * 13)]
     outcomes = {name: getattr(data, name) for name in ("entry", "upper", "weights", "background")}
     data = CureData(data.time, data.event, x, z, **outcomes)
     return model_for(data, Spec(), terms), data

@@ -8,16 +8,18 @@ from scipy.integrate import quad
 from scipy.interpolate import BSpline
 from torch.testing import assert_close
 
-from torchcure.model.baselines import Baseline
+from torchcure.model.baselines import baseline_for
+from torchcure.model.clock import Clock
+from torchcure.model.curves import curve_of
 from torchcure.model.spec import Spec
 
 HORIZON = 8.0
 
 
-def curve_at(spec, free, cuts=None):
+def curve_at(spec, free, cuts=None, clock=None):
     free = torch.as_tensor(free, dtype=torch.float64)
-    baseline = Baseline(HORIZON, spec, free, cuts)
-    return baseline(baseline.constrain(free))
+    baseline = baseline_for(HORIZON, spec, free, cuts, clock)
+    return curve_of(baseline, baseline.constrain(free))
 
 
 def scipy_hazard(spec, phi):
@@ -87,12 +89,40 @@ def test_a_batch_of_coefficients_leads_the_shape(spec, make_head):
 
 def test_time_at_inverts_the_integral(exact_spec, make_head):
     curve = curve_at(exact_spec, make_head(exact_spec).phi.detach())
-    times = torch.linspace(0, 8 if exact_spec.tail == "zero" else 30, 41).double()
+    times = torch.linspace(0, min(curve.baseline.end, 30), 41).double()
     assert_close(curve.time_at(curve.cumulative_hazard(times)), times, atol=1e-4, rtol=0)
 
 
 def test_constants_regain_their_precision_in_double(spec):
-    moved = Baseline(HORIZON, spec, torch.zeros(1)).like(torch.zeros(1).double())
-    exact = Baseline(HORIZON, spec, torch.zeros(1).double())
+    moved = baseline_for(HORIZON, spec, torch.zeros(1)).like(torch.zeros(1).double())
+    exact = baseline_for(HORIZON, spec, torch.zeros(1).double())
     for name in ("knots", "edges", "shares", "node_basis", "node_log_weight"):
         assert_close(getattr(moved, name), getattr(exact, name), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_the_integral_never_falls_however_wild_the_coefficients(spec, make_head, dtype):
+    baseline = make_head(spec, dtype=dtype).baseline
+    free = 12 * torch.randn(200, baseline.free_size, dtype=dtype)
+    times = 12 * torch.linspace(0, 1, 1500, dtype=dtype) ** 2
+    total = curve_of(baseline, baseline.constrain(free)).cumulative_hazard(times)
+    assert (total.diff() >= -100 * torch.finfo(dtype).eps * total[:, 1:]).all()
+
+
+def test_no_spike_escapes_the_integral():
+    curve = curve_at(Spec(tail="open"), 30 * torch.randn(100, 14))
+    times = HORIZON * torch.linspace(0.001, 1, 2000).double() ** 2
+    times.requires_grad_()
+    for phi, hazard in zip(curve.phi, curve.log_hazard(times).exp(), strict=True):
+        total = curve_at(Spec(tail="open"), phi).cumulative_hazard(times[:-1]).sum()
+        assert (torch.autograd.grad(total, times)[0] >= hazard / 3.001)[:-1].all()
+
+
+@pytest.mark.parametrize("clock", [Clock(0.0, 0.3), Clock(3.0, 0.0), Clock(3.0, 1.0)], ids=str)
+def test_on_a_moved_clock_the_integral_is_still_the_hazards(spec, make_head, clock):
+    if spec.bins is None:
+        curve = curve_at(spec, make_head(spec).phi.detach(), clock=clock)
+        edges = torch.linspace(0, HORIZON, 40_001).double()
+        gains = curve.log_hazard((edges[1:] + edges[:-1]) / 2).exp() * edges.diff()
+        assert_close(curve.cumulative_hazard(edges[1:]), gains.cumsum(0), atol=1e-3, rtol=0)
+        assert curve.cumulative_hazard(torch.tensor(clock.start)).sum() == 0

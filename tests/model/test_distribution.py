@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from torchcure.model.spec import Spec
-from torchcure.nn.head import CureHead
+from torchcure.nn.head import CureHead, curve_at
 
 REFERENCE = json.loads(
     (Path(__file__).parents[1] / "reference/log_likelihood.json").read_text("utf-8")
@@ -49,7 +49,7 @@ def test_rows_equal_the_reference(name, spec, tolerance):
 
 def test_curves_equal_the_textbook_formulas(spec, make_head):
     head, times = make_head(spec), double([0.0, 0.3, 2.0, 7.0])
-    cumulative = head.baseline(head.baseline.constrain(head.phi)).cumulative_hazard(times)
+    cumulative = curve_at(head, head.phi).cumulative_hazard(times)
     latent_survival = torch.exp(-cumulative) ** LOG_RISK.exp()[:, None]
     if spec.family == "promotion":
         cure = torch.exp(-ETA.exp())[:, None]

@@ -9,14 +9,12 @@ from torchcure.inference.hamiltonian import BlockKernel
 from torchcure.inference.mode import search_mode
 from torchcure.inference.potential import Force, potential
 from torchcure.likelihood.density import CureTarget
-from torchcure.likelihood.spikes import SpikeBarrier
 from torchcure.nn.regression import PromotionTimeCure
 
 
 @pytest.fixture(autouse=True)
 def no_barrier(monkeypatch):
     """It is no part of `log_posterior`, and random points can reach it."""
-    monkeypatch.setattr(SpikeBarrier, "of", lambda *_: None)
 
 
 @torch.no_grad()

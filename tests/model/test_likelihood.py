@@ -12,7 +12,8 @@ from torchcure.likelihood.arranging import arranged
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
-from torchcure.nn.regression import PromotionTimeCure
+from torchcure.model.terms import Group, Strata
+from torchcure.nn.regression import PromotionTimeCure, model_for
 
 OUTCOMES = [
     (),
@@ -25,7 +26,8 @@ OUTCOMES = [
 
 def summed(model, data, w):
     """The rows' log-likelihoods, and what a thin tail adds to the log-posterior of an open one."""
-    total = model.log_likelihood(data, w).sum(-1)
+    baseline = model.head.baseline
+    total = model.log_likelihood(baseline.tail.seen(data, baseline.horizon), w).sum(-1)
     if model.spec.tail != "thin":
         return total
     opened = copy.deepcopy(model)
@@ -73,6 +75,37 @@ def test_every_kind_of_term_over_several_blocks(termed, monkeypatch):
     assert_matches_autograd(model.spec, [data], [model])
 
 
+@pytest.mark.parametrize("extras", [(), ("upper", "entry", "weights", "background")], ids=str)
+def test_strata(exact_spec, make_data, extras):
+    data = make_data(90, *extras)
+    data = replace(data, latency=torch.cat([data.latency, torch.arange(90)[:, None] % 2], 1))
+    model = model_for(data, exact_spec, [Strata("strata(g)", "latency", 2 * 13)])
+    assert_matches_autograd(exact_spec, [data], [model])
+
+
+@pytest.mark.parametrize("baseline", ["spline", "steps"])
+@pytest.mark.parametrize("extras", [(), ("upper", "entry", "weights", "background")], ids=str)
+def test_a_forecast_with_and_without_terms(make_data, baseline, extras):
+    spec, data = Spec(tail="forecast", baseline=baseline), make_data(90, *extras, q=0)
+    assert_matches_autograd(spec, [data])
+    codes = torch.arange(90)[:, None]
+    data = replace(data, incidence=torch.cat([data.incidence, codes % 5], 1), latency=codes % 3)
+    terms = [Group("1 | a", "incidence", 5), Strata("strata(g)", "latency", 3 * 13)]
+    assert_matches_autograd(spec, [data], [model_for(data, spec, terms)])
+
+
+@pytest.mark.parametrize("extras", [(), ("upper", "entry", "background")], ids=str)
+def test_hazards_that_leap_onto_the_quadratures_floor(make_data, extras):
+    data = make_data(60, *extras)
+    model = PromotionTimeCure.from_data(data)
+    with torch.no_grad():
+        model.head.phi += torch.tensor([9.0, -8, 0, 0, -9, -9, 2, -9, 0, 0, 0, -6, -9, 8])
+    assert (
+        CureTarget.of([model], [data]).likelihood._tables(model.vector()[None, None])[1].floor.any()
+    )
+    assert_matches_autograd(Spec(), [data], [model])
+
+
 def test_a_level_that_the_model_lacks_cannot_be_fitted(termed):
     model, data = termed
     data.incidence[:, 2] = -5
@@ -117,7 +150,8 @@ def test_many_events_past_a_zero_tail(make_data, family):
 
 def test_data_sets_of_different_sizes_and_kinds(spec, make_data):
     datasets = [make_data(25), make_data(90, "entry", "weights"), make_data(40, "background")]
-    assert_matches_autograd(spec, datasets)
+    # Steps are the data's own, so only data sets that share them are batched.
+    assert_matches_autograd(spec, datasets[:1] * 2 if spec.baseline == "steps" else datasets)
 
 
 def test_a_data_set_too_long_for_one_block_beside_a_short_one(make_data):

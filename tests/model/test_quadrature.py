@@ -3,6 +3,7 @@ import pytest
 from numpy.polynomial.polynomial import polyval
 from numpy.testing import assert_allclose
 
+from torchcure.model.clock import Clock
 from torchcure.model.quadrature import gauss_rule, midpoint_rule
 
 
@@ -10,9 +11,9 @@ from torchcure.model.quadrature import gauss_rule, midpoint_rule
 @pytest.mark.parametrize("intervals", [1, 11, 40])
 @pytest.mark.parametrize("degree", [0, 3])
 def test_gauss_rule_is_exact_for_a_cubic_up_to_any_point(power, intervals, degree):
-    rule = gauss_rule(intervals, power)
+    rule = gauss_rule(intervals, Clock(slope=2 - power))
     exponent = degree / power
-    increments = rule.weights * rule.nodes**exponent
+    increments = np.einsum("pji,pi->pj", rule.blend, rule.weights * rule.nodes**exponent)
     for position in (0.0, 0.37, 1.0):
         s = (rule.edges[:-1] + position * np.diff(rule.edges)) ** power
         shares = polyval(position, rule.shares.transpose(2, 0, 1))
@@ -22,7 +23,7 @@ def test_gauss_rule_is_exact_for_a_cubic_up_to_any_point(power, intervals, degre
 
 @pytest.mark.parametrize("intervals", [1, 4, 11, 40])
 def test_every_knot_ends_a_panel(intervals):
-    edges = gauss_rule(intervals, 2).edges
+    edges = gauss_rule(intervals, Clock()).edges
     assert_allclose(edges[:: (len(edges) - 1) // intervals], np.linspace(0, 1, intervals + 1))
 
 

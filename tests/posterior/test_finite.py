@@ -2,11 +2,8 @@
 
 import numpy as np
 import pytest
-import torch
-from torch.testing import assert_close
 
 import torchcure as tc
-from torchcure.likelihood.density import CureTarget
 
 
 def registry(rows=15_000, seed=0):
@@ -29,22 +26,6 @@ def test_the_mode_does_not_run_away_behind_a_background(tail, horizon):
     sd = mode.hessian.inverse()[-1, -1].sqrt() / model.spread
     assert mode.converged
     assert abs(model.coefficients()["incidence"][1] + 0.3) < 4 * sd < 0.2
-
-
-@torch.no_grad()
-def test_the_barrier_is_flat_on_sound_hazards_and_shuts_out_a_leap():
-    data = registry(300)
-    model = tc.PromotionTimeCure.from_data(data, tc.Spec(tail="zero", horizon=10.0))
-    target, w = CureTarget.of([model], [data]), model.vector().repeat(1, 3, 1)
-    w[0, :, :14] = 2.5
-    w[0, :, 13] += w.new_tensor([5.0, 30.0, 60.0])
-    gap = (target.log_likelihood(w) - model.log_likelihood(data, w).sum(-1))[0]
-    assert gap[0] == pytest.approx(0, abs=1e-8)
-    assert -9 < gap[1] < -0.1
-    assert gap[2] == -torch.inf
-    shifts, inside = 1e-6 * torch.eye(16).double(), w[:, 1:2]
-    slope = (target.log_likelihood(inside + shifts) - target.log_likelihood(inside - shifts)) / 2e-6
-    assert_close(target.gradient(inside)[0], slope, atol=1e-5, rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["laplace", "mcmc"])

@@ -24,6 +24,8 @@ def check_follow_up(
     weights: str | None = None,
     background: str | Link | None = None,
     rounding: Rounding = "auto",
+    subject: str | None = None,
+    sampling_weights: str | None = None,
 ) -> FollowUp:
     """Measure whether the survival curve reaches a plateau. The arguments are those of `fit`.
 
@@ -34,7 +36,9 @@ def check_follow_up(
         True
     """
     frame = as_frame(data)
-    columns = OutcomeColumns.named(frame, time, event, entry, weights, background)
+    columns = OutcomeColumns.named(
+        frame, time, event, entry, weights, background, subject, sampling_weights
+    )
     columns = columns.rounded(frame, check_rounding(rounding, time))
     rows = CureData(**columns.read(frame))
     columns.check_fittable(rows)
@@ -44,7 +48,7 @@ def check_follow_up(
 def short_follow_up(problem: Problem) -> Iterator[Warning]:
     """The advice on shared covariates follows Lemma 1 of Bremhorst and Lambert (2016)."""
     report, name, tail = problem.follow_up, problem.model.spec.tail, tail_of(problem.model.spec)
-    if not report.looks_short:
+    if not report.looks_short or tail.advice is None:
         return
     if report.rests_on_one_event:
         effect = f"The {name} tail keeps one subject from deciding the cure fraction, so keep it."
@@ -63,6 +67,6 @@ def short_follow_up(problem: Problem) -> Iterator[Warning]:
         sentences.append(
             "Without a plateau the data cannot split an effect between cure and timing, and "
             f"incidence and latency share {', '.join(map(repr, shared))}: keep each in one part "
-            'only. Spec(tail="open") does not remove that need.'
+            "only."
         )
     yield FollowUpWarning(" ".join([*sentences, _SEE]))

@@ -1,29 +1,26 @@
 """The log-likelihood and its gradient, for many data sets and chains at once."""
 
 import copy
-import math
 from collections.abc import Sequence
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.utils._pytree import tree_map_only
 
+from torchcure._threads import shared
+from torchcure.likelihood.nodes import Held, Nodes
 from torchcure.likelihood.points import sort_rows
 from torchcure.likelihood.rows import Block
 from torchcure.likelihood.sparse import SparseMatrix
-from torchcure.likelihood.spikes import SpikeBarrier
 from torchcure.likelihood.tables import Slopes, Tables
 from torchcure.likelihood.tail import ThinTail
 from torchcure.model.data import CureData
-from torchcure.model.families import FAMILIES, LOG2_E
+from torchcure.model.families import FAMILIES, NoCure
 from torchcure.nn.regression import PromotionTimeCure, tail_prior
 
 # Rows are taken in blocks, so that a block's temporaries stay in a CPU's cache.
 _BLOCK_ROWS = {"cpu": 8192, "cuda": 262_144}
-# The log of a cumulative hazard so large that every latent cause has fired.
-_EXHAUSTED = 50.0
 
 
 class BatchedLikelihood:
@@ -40,34 +37,33 @@ class BatchedLikelihood:
         group: dist.ProcessGroup | None = None,
     ) -> None:
         model, pairs = models[0], list(zip(models, datasets, strict=True))
-        self.family, self.baseline = FAMILIES[model.spec.family], model.head.baseline
-        self.layout = model.layout
-        # The tables have all K coefficients of φ, a pinned one included.
-        self.sizes = [model.spec.basis_size, *model.layout.sizes[1:]]
-        self.node_basis, self.node_log_weight = _stacked_nodes(models)
-        self.linear = self.node_basis.new_zeros((len(models), sum(self.sizes), 1))
-        self.constant = self.node_basis.new_zeros((len(models), 1))
-        self.blocks: list[Block] = []
-        size = _BLOCK_ROWS.get(self.linear.device.type, _BLOCK_ROWS["cpu"])
-        # Torch shares each operation among its threads, and each has a cache.
-        if self.linear.is_cpu:
-            size *= min(torch.get_num_threads(), 8)
-        for first in range(0, max(map(len, datasets)), size):
-            sets = [sort_rows(model, data[first : first + size]) for model, data in pairs]
-            self.linear += torch.stack([rows.linear for rows in sets]).unsqueeze(-1)
-            self.constant += torch.stack([rows.constant for rows in sets])
-            if (block := Block.of(sets, self.sizes[-1])).x.dense.shape[1]:
-                self.blocks.append(block)
+        self.baseline, self.layout = model.head.baseline, model.layout
+        self.family = FAMILIES[model.spec.family]
+        self.nodes = Nodes.of([model.head.baseline for model in models], self.layout.curves)
+        # The tables have all coefficients of each stratum's φ, a pinned one included.
+        _, beta, gamma, _, effects = self.layout.sizes
+        if self.baseline.tail.is_population:
+            self.family, beta, gamma = NoCure(), gamma, beta
+        self.sizes = [self.layout.curves * self.nodes.basis.shape[-1], beta, gamma, effects]
+        self.is_plain = not (self.baseline.is_constrained or self.layout.sizes[3])
+        device = self.nodes.basis.device
+        size = _BLOCK_ROWS.get(device.type, _BLOCK_ROWS["cpu"])
 
+        def block_from(first: int) -> tuple[Tensor, Tensor, Block]:
+            sets = [sort_rows(model, data[first : first + size]) for model, data in pairs]
+            linear, constant = (torch.stack(x) for x in zip(*(s[-2:] for s in sets), strict=True))
+            return linear.unsqueeze(-1), constant, Block.of(sets, effects)
+
+        firsts = range(0, max(*map(len, datasets), 1), size)
+        linears, constants, blocks = zip(*shared(block_from, firsts, device), strict=True)
+        self.linear, self.constant = torch.stack(linears).sum(0), torch.stack(constants).sum(0)
+        self.blocks: list[Block] = [block for block in blocks if block.x.dense.shape[1]]
         # One product for all blocks: one for each would cost blocks × levels.
         groups = [part.groups for block in self.blocks for part in block[:2] if part.groups]
-        self.to_effects = SparseMatrix.stack(groups).transposed(self.sizes[-1]) if groups else None
+        self.to_effects = SparseMatrix.stack(groups).transposed(effects) if groups else None
         # The terms that belong to no row.
-        self.others: list[ThinTail | SpikeBarrier] = []
-        if priors := [prior for pair in pairs if (prior := tail_prior(*pair, group))]:
-            self.others.append(ThinTail.of(priors))
-        if barrier := SpikeBarrier.of([model.head.baseline for model in models], datasets):
-            self.others.append(barrier)
+        priors = [prior for pair in pairs if (prior := tail_prior(*pair, group))]
+        self.others = [ThinTail.of(priors)] if priors else []
 
     def to(self, dtype: torch.dtype) -> "BatchedLikelihood":
         """The same likelihood, with the arithmetic on rows in `dtype`."""
@@ -81,10 +77,10 @@ class BatchedLikelihood:
     def value(self, w: Tensor) -> Tensor:
         """The log-likelihood (D, C) at float64 parameters (D, C, dimension)."""
         full = self._constrained(w)
-        at = self._tables(full)
+        at, _ = self._tables(full)
         total = torch.baddbmm(self.constant.unsqueeze(-1), full, self.linear).squeeze(-1)
-        for block in self.blocks:
-            total += block.value(self.family, at)
+        for part in shared(lambda block: block.value(self.family, at), self.blocks, w.device):
+            total += part
         for term in self.others:
             total += term.value(at)
         return total
@@ -92,49 +88,44 @@ class BatchedLikelihood:
     def gradient(self, w: Tensor) -> Tensor:
         """The gradient of `value`, (D, C, dimension), in the dtype of w."""
         gradient = self._full_gradient(self._constrained(w))
-        if not self.baseline.is_constrained:
+        if self.is_plain:
             return gradient
-        by_phi, *others = gradient.split_with_sizes(self.sizes, -1)
-        by_free = self.baseline.pull_back(self.layout.split(w).baseline, by_phi)
-        return torch.cat([by_free, *others], -1)
+        by_phi, *by_parts, by_effects = gradient.split_with_sizes(self.sizes, -1)
+        free = self.layout.by_stratum(self.layout.split(w), self.baseline)
+        by_free = self.baseline.pull_back(free, by_phi.unflatten(-1, (self.layout.curves, -1)))
+        by_shared, by_variants = self.layout.pull_back(by_free, self.baseline)
+        return torch.cat([by_shared, *by_parts, by_variants, by_effects], -1)
 
     def _full_gradient(self, full: Tensor) -> Tensor:
-        at, by = self._tables(full), Slopes()
-        by_rows = [rows for block in self.blocks for rows in block.pull(self.family, at, by)]
+        (at, held), by, by_rows = self._tables(full), Slopes(), []
+
+        def pulled(block: Block) -> tuple[list[Tensor], Slopes]:
+            return block.pull(self.family, at, own := Slopes()), own
+
+        for rows, own in shared(pulled, self.blocks, full.device):
+            by_rows += rows
+            for name, slope in own.items():
+                by.add(name, slope)
         if not self.blocks:  # A shard whose rows have no weight.
             by.update({name: torch.zeros_like(table) for name, table in at._asdict().items()})
         for term in self.others:
             term.pull(at, by)
-        # An increment enters every later total.
-        by.add("increments", by["totals"].flip(1).cumsum(1).flip(1))
-        by.add("phi", self.node_basis.mT.bmm(by["increments"].mul_(at.increments)))
+        by.add("phi", self.nodes.pull(held, by["totals"], by.get("increments")))
         if self.to_effects is not None:
             by["effects"] = self.to_effects.times(torch.cat(by_rows, 1))
         by_terms = torch.cat([by[name] for name in Tables._fields[:4] if name in by], 1)
         return (self.linear.to(full.dtype) - by_terms.to(full.dtype)).mT
 
     def _constrained(self, w: Tensor) -> Tensor:
-        """w, with all K coefficients of φ."""
-        if not self.baseline.is_constrained:
+        """The first four tables, side by side."""
+        if self.is_plain:
             return w
-        free, *others = self.layout.split(w)
-        return torch.cat([self.baseline.constrain(free), *others], -1)
+        at = self.layout.split(w)
+        phi = self.baseline.constrain(self.layout.by_stratum(at, self.baseline))
+        return torch.cat([phi.flatten(-2), at.incidence, at.latency, at.effects], -1)
 
-    def _tables(self, full: Tensor) -> Tables:
-        columns = full.mT.to(self.node_basis.dtype, memory_format=torch.contiguous_format)
+    def _tables(self, full: Tensor) -> tuple[Tables, Held]:
+        columns = full.mT.to(self.nodes.basis.dtype, memory_format=torch.contiguous_format)
         phi, beta, gamma, effects = columns.split_with_sizes(self.sizes, 1)
-        increments = self.node_log_weight.baddbmm(
-            self.node_basis, phi, beta=LOG2_E, alpha=LOG2_E
-        ).exp2_()
-        return Tables(phi, beta, gamma, effects, increments, increments.cumsum(1))
-
-
-def _stacked_nodes(models: Sequence[PromotionTimeCure]) -> tuple[Tensor, Tensor]:
-    """Every model's quadrature nodes, after one of no weight that starts the total at 0."""
-    baselines = [model.head.baseline for model in models]
-    basis = pad(torch.stack([baseline.node_basis for baseline in baselines]), (0, 0, 1, 0))
-    log_weight = torch.stack([baseline.node_log_weight for baseline in baselines])
-    log_weight = pad(log_weight, (1, 0), value=-math.inf)
-    if baselines[0].tail.drops:
-        basis[:, -1], log_weight[:, -1] = 0.0, _EXHAUSTED
-    return basis, log_weight.unsqueeze(-1)
+        increments, totals, held = self.nodes.tables(phi)
+        return Tables(phi, beta, gamma, effects, increments, totals), held

@@ -1,5 +1,6 @@
 """A batch of posteriors, in the form that inference works on."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -30,6 +31,7 @@ class CureTarget:
     unit: Tensor
     group: dist.ProcessGroup | None = None
     sketch: Likelihood | None = None  # of a few rows, if there are many
+    rows: int = 0  # of the longest data set once its equal rows are merged, over all shards
 
     @classmethod
     @torch.no_grad()
@@ -57,6 +59,7 @@ class CureTarget:
             torch.stack(units),
             group,
             _sketch(models[0], datasets[0], likelihood) if is_alone else None,
+            int(pooled(start.new_tensor(max(map(len, datasets))), group)),
         )
 
     def log_likelihood(self, w: Tensor) -> Tensor:
@@ -84,15 +87,23 @@ def check_compatible(model: PromotionTimeCure, data: CureData) -> None:
             is_known | (case_weights(data) == 0),
             f"The model has no effect for some levels of {term.name}",
         )
-    if data.entry is not None:
-        impossible = data.event & model.head.baseline.exhausted(data.entry)
+    baseline = model.head.baseline
+    # A zero tail gives a later event the chance of all that is left, unless the row enters later.
+    since = data.entry if baseline.tail.drops else data.time
+    if since is not None and baseline.end < math.inf:
+        impossible = data.event & baseline.exhausted(since)
         for reprieve in (data.background, None if data.weights is None else data.weights == 0):
             if reprieve is not None:
                 impossible = impossible & (reprieve == 0)
-        if count := int(impossible.sum()):
+        if (count := int(impossible.sum())) and baseline.tail.drops:
             raise ValueError(
                 f"{count} rows enter after the horizon, when a zero tail says that they are "
                 "cured, and then have an event. Use a later horizon or tail='open'."
+            )
+        if count and model.spec.cure_by is not None:
+            raise ValueError(
+                f"{count:,} events come after cure_by={baseline.end:g}, when the tail says that "
+                "there are none. Give a later cure_by, in the unit of the times."
             )
 
 
@@ -118,6 +129,8 @@ def _fixed_prior(model: PromotionTimeCure) -> tuple[Tensor, Tensor]:
         level.matrix().T @ level.matrix(),
     )
     mean[fixed], precision[fixed, fixed] = model.prior_mean, model.prior_sd.pow(-2)
+    if layout.noise is not None:
+        precision.diagonal()[layout.spans[layout.noise]] = 1
     return mean, precision
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcure.model.baselines import Baseline
+from torchcure.model.baselines import Baseline, Spline
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.splines import dense_basis, window
 from torchcure.model.terms import Columns
@@ -37,12 +37,13 @@ class SortedRows(NamedTuple):
     basis: Tensor  # (excess, K): from φ to log h0, per the baseline's unit of time
     log_background: Tensor  # (excess,), in the same unit
     plain: Points
-    linear: Tensor  # like w, but with all K coefficients of φ
+    linear: Tensor  # over the first four `Tables`
     constant: Tensor  # (1,)
 
 
 def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
-    baseline = model.head.baseline
+    baseline, layout = model.head.baseline, model.layout
+    data = baseline.tail.seen(data, baseline.horizon)
     if data.weights is not None:
         data = data[data.weights > 0]
     time, weight = data.time, case_weights(data).double()
@@ -53,11 +54,21 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     is_interval = is_late | (end > time)
     is_excess = data.event & (rate > 0) & ~is_interval
     is_plain = ~(is_excess | is_interval)
-    columns = expanded(model, data.incidence.detach(), data.latency.detach())
+    columns, stratum = expanded(model, data.incidence.detach(), data.latency.detach())
+    if baseline.tail.is_population:
+        columns.reverse()  # The incidence part scales the hazard itself, and the other is empty.
+
+    def placed(rows: Tensor, values: Tensor) -> Tensor:
+        """(rows, k) among the columns of each row's own stratum, (rows, strata · k)."""
+        if stratum is None:
+            return values
+        return dense_basis(stratum[rows] * values.shape[1], values, layout.curves * values.shape[1])
 
     def points(rows: Tensor, at: Tensor, event: Tensor, weight: Tensor) -> Points:
         x, z = (Columns._make(field.index_select(0, rows) for field in part) for part in columns)
         first, shares = _reach(baseline, at)
+        if stratum is not None:
+            first = first + stratum[rows] * (len(baseline.node_basis) + 1)
         on_totals = pad(shares, (1, 0), value=1.0) - pad(shares, (0, 1))
         return Points(x, z, event, weight[rows], window(first, on_totals.shape[1]), on_totals)
 
@@ -66,7 +77,8 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
         return points(rows, at[rows], torch.zeros_like(weight[rows]), weight)
 
     def basis(rows: Tensor) -> Tensor:
-        return dense_basis(*baseline.basis(time[rows].double()), model.spec.basis_size)
+        local = baseline.basis(time[rows].double())
+        return placed(rows, dense_basis(*local, baseline.node_basis.shape[1]))
 
     # Dividing by S_p(entry) is a censored row of negative weight.
     entry = torch.zeros_like(time) if data.entry is None else data.entry
@@ -79,7 +91,7 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
 
     # A plain event's log(risk · h0) is linear in the parameters, so all are summed beforehand.
     events, z = plain.event * plain.weight, plain.z
-    _, beta, _, effects = model.layout.split(weight.new_zeros(model.layout.size))
+    beta, effects = weight.new_zeros(plain.x.dense.shape[1]), weight.new_zeros(layout.sizes[-1])
     effects = effects.index_add(0, z.levels.flatten(), (events[:, None] * z.slopes).flatten())
     linear = torch.cat([events[: len(exits)] @ basis(exits), beta, events @ z.dense, effects])
     log_rate, log_unit = rate[is_excess].log(), math.log(baseline.unit)
@@ -88,7 +100,9 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     start = torch.where(is_late, baseline.horizon, time)
     return SortedRows(
         censored(is_interval, start),
-        _passed(baseline, end[is_interval]) - _passed(baseline, start[is_interval]),
+        placed(
+            is_interval, _passed(baseline, end[is_interval]) - _passed(baseline, start[is_interval])
+        ),
         (rate * (end - time))[is_interval],
         censored(is_excess, time),
         basis(is_excess),
@@ -103,6 +117,8 @@ def _reach(baseline: Baseline, time: Tensor) -> tuple[Tensor, Tensor]:
     """How many nodes lie wholly before each time, and the shares of the next m."""
     late, time = time > baseline.horizon, time.double()
     first, shares = baseline.locate(time)
+    if isinstance(baseline, Spline) and baseline.blend is not None:
+        shares = shares.unsqueeze(1).bmm(baseline.blend[first // shares.shape[1]]).squeeze(1)
     # Past the horizon the window slides on by one, to take in the tail's node.
     tail = torch.ones_like(time) if baseline.tail.drops else baseline.overshoot(time)
     slid = pad(tail[:, None], (shares.shape[-1] - 1, 0), value=1.0)
@@ -111,6 +127,4 @@ def _reach(baseline: Baseline, time: Tensor) -> tuple[Tensor, Tensor]:
 
 def _passed(baseline: Baseline, time: Tensor) -> Tensor:
     """Every node's share in H0 at each time, after the empty node that starts the total."""
-    first, shares = _reach(baseline, time)
-    nodes = torch.arange(len(baseline.node_basis), device=time.device)
-    return pad(dense_basis(first, shares, len(nodes)) + (nodes < first[:, None]), (1, 0))
+    return pad(baseline.spread(*_reach(baseline, time)), (1, 0))

@@ -6,13 +6,13 @@ from torch import Tensor
 
 
 class Tables(NamedTuple):
-    """Each is (data set, size, chain)."""
+    """Each is (data set, size, chain). The strata's baselines lie one after another."""
 
     phi: Tensor
     beta: Tensor
     gamma: Tensor
     effects: Tensor
-    increments: Tensor  # each quadrature node's part of H0
+    increments: Tensor  # what each quadrature node holds
     totals: Tensor  # their running total
 
 

@@ -1,4 +1,4 @@
-"""The thin tail's m · log F0(T). It is part of the prior, but is summed with the rows."""
+"""The thin tail's m · log F(T), for each stratum. It is part of the prior, but is summed with rows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,17 +10,17 @@ from torchcure.likelihood.tables import Slopes, Tables
 
 
 class ThinTail(NamedTuple):
-    weight: Tensor  # (D, 1, 1): m
-    mean: Tensor | None  # (D, 1, q): the mean latency columns, or None if they are 0
+    weight: Tensor  # (D, S, 1): m
+    mean: Tensor | None  # (D, S, q): the mean latency columns, or None if they are 0
 
     @classmethod
     def of(cls, tails: Sequence[tuple[Tensor, Tensor]]) -> "ThinTail":
-        weight, mean = (torch.stack(field).double()[:, None] for field in zip(*tails, strict=True))
+        weight, mean = (torch.stack(field).double() for field in zip(*tails, strict=True))
         return cls(weight[..., None], mean if mean.any() else None)
 
     def value(self, at: Tables) -> Tensor:
         """(D, C). It needs float64, since m multiplies its rounding."""
-        return (self._latent(at)[1].double().neg().expm1_().neg_().log_() * self.weight).squeeze(1)
+        return (self._latent(at)[1].double().neg().expm1_().neg_().log_() * self.weight).sum(1)
 
     def pull(self, at: Tables, by: Slopes) -> None:
         risk, latent = self._latent(at)
@@ -28,11 +28,16 @@ class ThinTail(NamedTuple):
         if self.mean is not None:
             by["gamma"].baddbmm_(self.mean.mT, slope * latent, alpha=-1)
             slope.mul_(risk)
-        by["totals"][:, -2:-1].sub_(slope)
+        self._at_horizon(by["totals"]).sub_(slope)
 
     def _latent(self, at: Tables) -> tuple[Tensor | float, Tensor]:
-        """The risk, and Λ(T). The last total takes in the node past T."""
+        """The risk, and Λ(T)."""
         if self.mean is None:
-            return 1.0, at.totals[:, -2:-1]
+            return 1.0, self._at_horizon(at.totals)
         risk = self.mean.bmm(at.gamma).exp_()
-        return risk, risk * at.totals[:, -2:-1]
+        return risk, risk * self._at_horizon(at.totals)
+
+    def _at_horizon(self, totals: Tensor) -> Tensor:
+        """A stratum's last total takes in the node past T."""
+        each = totals.shape[1] // self.weight.shape[1]
+        return totals[:, each - 2 :: each]

@@ -1,76 +1,141 @@
-"""The baseline hazard h0 and its integral H0."""
+"""The kinds of baseline hazard: each one's basis, its integral and its free coefficients."""
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding, pad, softplus
+from torch.nn.functional import embedding, hardtanh, pad, softplus
 
 from torchcure._torch_settings import no_autocast
+from torchcure.model.clock import Clock, Shares
 from torchcure.model.data import is_traced
-from torchcure.model.families import at_most, log_any
-from torchcure.model.priors import baseline_prior
-from torchcure.model.quadrature import Rule, gauss_rule, midpoint_rule
-from torchcure.model.spec import Spec, tail_of
-from torchcure.model.splines import CUBICS, cubic_basis, dense_basis, polynomial, window
+from torchcure.model.families import finite_exp, largest_log
+from torchcure.model.priors import baseline_prior, strata_walk
+from torchcure.model.quadrature import (
+    FLOOR_SHARE,
+    TO_BERNSTEIN,
+    Rule,
+    floored,
+    gauss_rule,
+    midpoint_rule,
+)
+from torchcure.model.spec import MAX_KNOTS, Spec, free_size, step_count, tail_of
+from torchcure.model.splines import CUBICS, cubic_basis, dense_basis, polynomial
 
 # A sharper bend puts a wall in the posterior, along which chains move slowly.
 _MONOTONE_SHARPNESS = 2.0
-_INVERSE_GRID = 1024
-# Stands in for an overflow, which would give NaN on meeting a risk of 0. Every dtype holds it.
-LARGEST = 3e38
 
 
-class Baseline:
-    """The knots, quadrature and prior of log h0(t) = Σ b_k(t) φ_k on [0, horizon].
+class Baseline(ABC):
+    """log h0(t) = Σ b_k(t) φ_k on [0, horizon], with its quadrature and its prior.
 
     These are constants, which follow from the arguments, so no checkpoint holds them.
 
     Args:
         horizon: T, in the data's time unit.
-        spec: The model's specification.
         like: A tensor with the constants' device and dtype.
-        cuts: A piecewise baseline's knots, as shares of T. Equidistant by default.
+        cuts: Where a hazard that is constant in pieces jumps, as shares of the way to T.
+        clock: Where the data have moved the knots to, if they have.
     """
 
-    knots: Tensor  # (knots,), as shares of T
+    knots: Tensor  # as shares of T
     edges: Tensor  # (P + 1,)
     shares: Tensor  # (P, m, degree + 1)
-    cubics: Tensor  # (4, 4)
     node_basis: Tensor  # (G + 1, K). The extra node is T, whose hazard an open tail keeps.
     node_log_weight: Tensor  # (G + 1,)
+    walk: Tensor  # from a stratum's own coefficients to what they add to the free ones
+
+    # Whether the hazard jumps at the knots, and whether `constrain` changes anything.
+    jumps = is_constrained = False
 
     def __init__(
-        self, horizon: float, spec: Spec, like: Tensor, cuts: Sequence[float] | None = None
+        self,
+        horizon: float,
+        spec: Spec,
+        like: Tensor,
+        cuts: Sequence[float] | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.horizon, self.spec, self.tail = horizon, spec, tail_of(spec)
-        self.end = self.tail.end(horizon)
-        self.cuts = None if cuts is None else tuple(cuts)
+        self.cuts, self.clock = None if cuts is None else tuple(cuts), clock
+        self._clock = clock or Clock(slope=float(spec.spacing == "linear"))
+        self.start, self.end = self._clock.start, self.tail.end(horizon)
         self.unit = horizon if spec.time_scale == "horizon" else 1.0
-        self._knot_power = 1 if spec.spacing == "linear" else 2
-        even = np.linspace(0, 1, spec.knots) ** self._knot_power
-        knots = even if cuts is None else np.array(cuts)
-
+        self.free_size = free_size(spec) + step_count(spec, cuts)
+        knots = self._knots() if cuts is None else np.array(cuts)
         rule = self._rule(knots)
-        self._panel_power = rule.power
-        nodes = torch.from_numpy(np.append(rule.nodes, 1.0))
-        basis = dense_basis(*self._basis(nodes, torch.from_numpy(knots[1:-1])), spec.basis_size)
-        exact = {
-            "knots": knots,
+        self._panel_clock = rule.clock
+        # The times at which the hazard may jump.
+        self.breaks = self.time_of(knots if self.jumps else knots[[0, -1]])
+        walk = strata_walk(spec)[: free_size(spec)]
+        exact = self._constants(rule) | {
+            "knots": self.time_of(knots) / horizon,
             "edges": rule.edges,
             "shares": rule.shares,
-            "cubics": CUBICS,
-            "node_basis": basis.numpy(),
-            "node_log_weight": np.log(np.append(rule.weights, 1.0) * horizon / self.unit),
+            "node_log_weight": np.log(np.append(rule.weights * self._span, horizon) / self.unit),
+            "walk": np.pad(walk, ((0, self.free_size - len(walk)), (0, 0))).T,
         }
         self._exact = {name: torch.from_numpy(values.copy()) for name, values in exact.items()}
         self._exact_prior = baseline_prior(spec)
         self._round_like(like)
+
+    def _knots(self) -> np.ndarray:
+        return self._clock.share(np.linspace(0, 1, self.spec.knots))
+
+    @abstractmethod
+    def _rule(self, knots: np.ndarray) -> Rule: ...
+
+    @abstractmethod
+    def _constants(self, rule: Rule) -> dict[str, np.ndarray]:
+        """`node_basis`, and whatever else the kind keeps as a tensor."""
+
+    @abstractmethod
+    def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
+        """The first non-zero basis function at each time, and the values from there on."""
+
+    def constrain(self, free: Tensor) -> Tensor:
+        """The coefficients φ, (..., K), from the free ones."""
+        return free
+
+    def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
+        """A gradient in φ = `constrain(free)`, as one in the free coefficients."""
+        return by_phi
+
+    def increments(self, phi: Tensor) -> Tensor:
+        """The G parts of H0(T), and then the hazard at T for one more horizon, (..., G + 1)."""
+        return finite_exp(_affine(self.node_basis, self.node_log_weight, phi))
+
+    def locate(self, time: Tensor) -> tuple[Tensor, Tensor]:
+        """The first increment of each time's panel, and the share of each of the m up to it."""
+        x = self._panel_clock.position(self._share(time))
+        panel = _panel_holding(x, self._inner_edges)
+        rows = embedding(panel, self._panels)
+        left, width, *terms = rows.split_with_sizes(self._panel_columns, -1)
+        shares = polynomial(terms, (x.unsqueeze(-1) - left) / width)
+        return panel * self.shares.shape[1], shares * (time > self.start).unsqueeze(-1)
+
+    def spread(self, first: Tensor, shares: Tensor) -> Tensor:
+        """What `locate` gives, as every increment's share, (times, G + 1)."""
+        every = torch.arange(len(self.node_basis), device=first.device)
+        return dense_basis(first, shares, len(every)) + (every < first[:, None])
+
+    def time_of(self, share: Shares) -> Shares:
+        """The time at a share of the way to T."""
+        return self.start + self._span * share
+
+    def overshoot(self, time: Tensor) -> Tensor:
+        """By how many horizons each time lies past T. Infinity gives 0: see `exhausted`."""
+        return (time.nan_to_num(posinf=0.0) / self.horizon - 1).relu()
+
+    def exhausted(self, time: Tensor) -> Tensor:
+        """Whether every latent cause has fired by each time."""
+        return time > self.end if self.end < math.inf else time.isinf()
 
     def like(self, like: Tensor) -> Self:
         """The same baseline on a tensor's device, and in its dtype or else float32."""
@@ -87,10 +152,10 @@ class Baseline:
             setattr(self, name, values.to(at_least_float32(like.dtype), copy=True).to(like.device))
         self.prior = self._exact_prior.like(like)
         # Cut once, since in a small batch every operation costs the same, however little it does.
-        self._inner_knots, self._inner_edges = self.knots[1:-1].clone(), self.edges[1:-1].clone()
+        self._inner_edges = self.edges[1:-1].clone()
         columns = [self.edges[:-1, None], self.edges.diff()[:, None], *self.shares.unbind(-1)]
         self._panels, self._panel_columns = torch.cat(columns, 1), [x.shape[1] for x in columns]
-        self._cubic_terms = [term.clone() for term in self.cubics]
+        self._cubic_terms = [self.knots.new_tensor(term) for term in CUBICS]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Baseline) and self._identity == other._identity
@@ -100,154 +165,172 @@ class Baseline:
 
     @property
     def _identity(self) -> tuple[object, ...]:
-        return self.horizon, self.spec, self.cuts
+        return self.horizon, self.spec, self.cuts, self.clock
+
+    @property
+    def _span(self) -> float:
+        return self.horizon - self.start
+
+    def _share(self, time: Tensor) -> Tensor:
+        return ((time - self.start).relu() if self.start else time).div(self._span).clamp(max=1)
+
+    def _splines_at(self, s: np.ndarray) -> np.ndarray:
+        local = cubic_basis(self._clock.position(torch.from_numpy(s)), self.spec.knots)
+        return dense_basis(*local, self.spec.basis_size).numpy()
+
+
+class Spline(Baseline):
+    """Cubic B-splines. With `bins`, H0 is the paper's sum of rectangles."""
+
+    # For `quadrature.floored`, unless there are bins.
+    blend: Tensor | None = None  # (P, 4, 4)
+    floor_basis: Tensor  # (G, K)
+    floor_log_weight: Tensor  # (G,)
+
+    @property
+    def is_constrained(self) -> bool:  # type: ignore[override]
+        return bool(self.tail.pinned)
 
     def _rule(self, knots: np.ndarray) -> Rule:
-        if self.spec.baseline == "piecewise":
-            return midpoint_rule(knots, whole=False)
         if self.spec.bins is not None:
             return midpoint_rule(np.linspace(0, 1, self.spec.bins + 1), whole=True)
-        return gauss_rule(self.spec.knots - 1, self._knot_power)
+        return gauss_rule(self.spec.knots - 1, self._clock)
 
-    def __call__(self, phi: Tensor) -> "BaselineCurve":
-        """The curve for coefficients φ, (..., K)."""
-        basis = self.node_basis.to(phi.dtype)
-        with no_autocast(phi.device.type):
-            log_hazard = basis @ phi if phi.ndim == 1 else phi @ basis.T
-        increments = (log_hazard + self.node_log_weight).exp()
-        return BaselineCurve(self, phi, increments, pad(increments, (1, 0)).cumsum(-1))
+    def _constants(self, rule: Rule) -> dict[str, np.ndarray]:
+        basis = self._splines_at(np.append(rule.nodes, 1.0))
+        if self.spec.bins is not None:
+            return {"node_basis": basis}
+        return {
+            "node_basis": basis,
+            "blend": rule.blend,
+            "floor_basis": np.vstack(
+                list(TO_BERNSTEIN @ basis[:-1].reshape(*rule.nodes.shape, -1))
+            ),
+            "floor_log_weight": np.log(FLOOR_SHARE * rule.masses * self._span / self.unit).ravel(),
+        }
+
+    def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
+        x = self._clock.position(self._share(time))
+        return cubic_basis(x, self.spec.knots, self._cubic_terms)
 
     def constrain(self, free: Tensor) -> Tensor:
-        """The coefficients φ, (..., K), from the free ones.
+        for value in self.tail.pinned:
+            free = pad(free, (0, 1), value=value)
+        return free
 
-        For a monotone hazard each step between free coefficients passes through a softplus, and
-        so gets one sign. B-splines with ordered coefficients are monotone.
-        """
-        if self.spec.monotone is None:
-            for value in self.tail.pinned:
-                free = pad(free, (0, 1), value=value)
-            return free
-        sign = 1 if self.spec.monotone == "increasing" else -1
-        steps = sign * softplus(sign * free.diff(), beta=_MONOTONE_SHARPNESS)
-        path = pad(steps, (1, 0)).cumsum(-1)
-        # Anchored in the middle, where the data are, flattening an end leaves the rest alone.
-        middle = free.shape[-1] // 2
-        return path + (free - path)[..., middle, None]
+    def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
+        return by_phi[..., : free.shape[-1]]
+
+    def increments(self, phi: Tensor) -> Tensor:
+        at_nodes = super().increments(phi)
+        if self.blend is None:
+            return at_nodes
+        within, last = at_nodes.split_with_sizes([len(self.floor_basis), 1], -1)
+        panels = within.reshape(*phi.shape[:-1], -1, 1, self.blend.shape[-1])
+        floor = bounded_exp(_affine(self.floor_basis, self.floor_log_weight, phi))
+        blended = (panels * self.blend.to(phi.dtype)).sum(-1).flatten(-2)
+        return torch.cat([floored(blended, floor)[0], last], -1)
+
+
+class Monotone(Spline):
+    """B-splines with ordered coefficients are monotone.
+
+    Each step between free coefficients passes through a softplus, and so gets one sign.
+    """
+
+    is_constrained = True
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.spec.monotone == "increasing" else -1
+
+    def constrain(self, free: Tensor) -> Tensor:
+        steps = self._sign * softplus(self._sign * free.diff(), beta=_MONOTONE_SHARPNESS)
+        return _anchored(steps, free)
 
     def unconstrain_monotone(self, phi: Tensor) -> Tensor:
         """The free coefficients that `constrain` takes to a monotone φ."""
-        scale = _MONOTONE_SHARPNESS * (1 if self.spec.monotone == "increasing" else -1)
+        scale = _MONOTONE_SHARPNESS * self._sign
         steps = (scale * phi.diff()).clamp(min=torch.finfo(phi.dtype).eps)
-        path = pad((steps + torch.log(-torch.expm1(-steps))) / scale, (1, 0)).cumsum(-1)
-        return path + (phi - path)[..., phi.shape[-1] // 2, None]
+        return _anchored((steps + torch.log(-torch.expm1(-steps))) / scale, phi)
 
     def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
-        """A gradient in φ = `constrain(free)`, as one in the free coefficients."""
-        if self.spec.monotone is None:
-            return by_phi[..., : free.shape[-1]]
-        size, sign = free.shape[-1], 1 if self.spec.monotone == "increasing" else -1
+        size, total = free.shape[-1], by_phi.sum(-1, keepdim=True)
         indices = torch.arange(size, device=free.device)
-        total = by_phi.sum(-1, keepdim=True)
         # A step raises the coefficients after it or, left of the anchor, lowers those before it.
         by_steps = total * (indices[1:] > size // 2) - by_phi[..., :-1].cumsum(-1)
-        by_steps = by_steps * (sign * _MONOTONE_SHARPNESS * free.diff()).sigmoid()
+        by_steps = by_steps * (self._sign * _MONOTONE_SHARPNESS * free.diff()).sigmoid()
         return total * (indices == size // 2) - pad(by_steps, (1, 1)).diff()
 
-    @property
-    def is_constrained(self) -> bool:
-        return self.spec.monotone is not None or bool(self.tail.pinned)
+
+class Piecewise(Baseline):
+    """A hazard that is constant between knots, with a coefficient for each piece."""
+
+    jumps = True
+
+    def _rule(self, knots: np.ndarray) -> Rule:
+        return midpoint_rule(knots, whole=False)
+
+    def _constants(self, rule: Rule) -> dict[str, np.ndarray]:
+        pieces = np.eye(len(rule.nodes))
+        return {"node_basis": np.vstack([pieces, pieces[-1]])}
 
     def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
-        """The first non-zero basis function at each time, and the values from there on."""
-        s = (time / self.horizon).clamp(max=1)
-        return self._basis(s, self._inner_knots, self._cubic_terms)
-
-    def _basis(
-        self, s: Tensor, inner_knots: Tensor, cubics: Sequence[Tensor] | None = None
-    ) -> tuple[Tensor, Tensor]:
-        if self.spec.baseline == "piecewise":
-            return _panel_holding(s, inner_knots), torch.ones_like(s).unsqueeze(-1)
-        return cubic_basis(_root(s, self._knot_power), self.spec.knots, cubics)
-
-    def locate(self, time: Tensor) -> tuple[Tensor, Tensor]:
-        """The first node of each time's panel, and the share of each of the m nodes up to it."""
-        x = _root((time / self.horizon).clamp(max=1), self._panel_power)
-        panel = _panel_holding(x, self._inner_edges)
-        rows = embedding(panel, self._panels)
-        left, width, *terms = rows.split_with_sizes(self._panel_columns, -1)
-        shares = polynomial(terms, (x.unsqueeze(-1) - left) / width)
-        return panel * self.shares.shape[1], shares * (time > 0).unsqueeze(-1)
-
-    def overshoot(self, time: Tensor) -> Tensor:
-        """By how many horizons each time lies past T. Infinity gives 0: see `exhausted`."""
-        return (time.nan_to_num(posinf=0.0) / self.horizon - 1).relu()
-
-    def exhausted(self, time: Tensor) -> Tensor:
-        """Whether every latent cause has fired by each time."""
-        return time > self.end if self.end < math.inf else time.isinf()
+        s = self._share(time)
+        return _panel_holding(s, self._inner_edges), torch.ones_like(s).unsqueeze(-1)
 
 
-@dataclass(frozen=True)
-class BaselineCurve:
-    """A baseline at given coefficients. Methods return (*phi.shape[:-1], *time.shape)."""
+class Steps(Piecewise):
+    """Piece j has the spline at its middle, plus e_j. The free coefficients are both kinds."""
 
-    baseline: Baseline
-    phi: Tensor  # (..., K)
-    increments: Tensor  # (..., G + 1)
-    totals: Tensor  # (..., G + 2), starting at 0
-    _inverse: list[Tensor] = field(default_factory=list)  # `_inverse_table`, once it is needed
+    is_constrained = True
+    to_steps: Tensor  # (J, K + J)
 
-    def log_hazard(self, time: Tensor) -> Tensor:
-        """log h0(min(t, T)), per unit of the given time."""
-        first, values = self.baseline.basis(time)
-        return _local_sum(self.phi, first, values) - math.log(self.baseline.unit)
+    def _knots(self) -> np.ndarray:
+        return self._clock.share(np.linspace(0, 1, step_count(self.spec, None) + 1))
 
-    def cumulative_hazard(self, time: Tensor) -> Tensor:
-        """H0(t), which is finite: a zero tail gives H0(min(t, T))."""
-        # The cubic through a panel's nodes can dip below zero if the hazard leaps inside it.
-        total = self._integral(time, may_dip=False)
-        if self.baseline.tail.drops:
-            return total
-        last = self.increments[(..., -1, *(None,) * time.ndim)]
-        overshoot = self.baseline.overshoot(time).to(total.dtype).clamp(max=LARGEST)
-        return at_most(total.addcmul(last, overshoot), LARGEST)
+    def _constants(self, rule: Rule) -> dict[str, np.ndarray]:
+        to_steps = np.hstack([self._splines_at(rule.nodes[:, 0]), np.eye(len(rule.nodes))])
+        return super()._constants(rule) | {"to_steps": to_steps}
 
-    def log_spent(self, log_risk: Tensor) -> Tensor:
-        """log F(T): how much of the latent distribution has passed by the horizon, at one risk."""
-        return log_any(log_risk + self.totals[..., -2].log())
+    def constrain(self, free: Tensor) -> Tensor:
+        return product(free, self.to_steps.T)
 
-    def time_at(self, level: Tensor) -> Tensor:
-        """The first time at which H0 reaches each level, (*phi.shape[:-1], ...)."""
-        horizon = self.baseline.horizon
-        if not self._inverse or self.increments.requires_grad:
-            self._inverse[:] = self._inverse_table()
-        grid, table = self._inverse
-        flat = level.reshape(*self.phi.shape[:-1], -1).contiguous()
-        top = table[..., -1:]
-        inside = torch.minimum(flat, top)
-        right = torch.searchsorted(table, inside).clamp(1, len(grid) - 1)
-        low, high = table.gather(-1, right - 1), table.gather(-1, right)
-        share = (inside - low) / (high - low).clamp(min=torch.finfo(table.dtype).tiny)
-        time = torch.lerp(_take(grid, right - 1), _take(grid, right), share)
-        if not self.baseline.tail.drops:
-            time = time + horizon * (flat - inside) / self.increments[..., -1:]
-        return time.reshape(level.shape)
+    def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
+        return product(by_phi, self.to_steps)
 
-    def _integral(self, time: Tensor, may_dip: bool) -> Tensor:
-        first, shares = self.baseline.locate(time)
-        within = _local_sum(self.increments, first, shares)
-        return _take(self.totals, first) + (within if may_dip else within.relu())
 
-    def _inverse_table(self) -> tuple[Tensor, Tensor]:
-        like = self.increments
-        even = torch.linspace(0, 1, _INVERSE_GRID, dtype=like.dtype, device=like.device) ** 2
-        grid = torch.cat([even, self.baseline.knots[1:-1].to(like.dtype)]).sort().values
-        grid = grid * self.baseline.horizon
-        # H0 is linear in the increments, so one product serves any number of draws.
-        unit = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-        linear = BaselineCurve(self.baseline, self.phi, unit, pad(unit, (1, 0)).cumsum(-1))
-        with no_autocast(like.device.type):
-            return grid, (like @ linear._integral(grid, may_dip=True)).cummax(-1).values
+KINDS: dict[str, type[Baseline]] = {"spline": Spline, "piecewise": Piecewise, "steps": Steps}
+
+
+def baseline_for(
+    horizon: float,
+    spec: Spec,
+    like: Tensor,
+    cuts: Sequence[float] | None = None,
+    clock: Clock | None = None,
+) -> Baseline:
+    return (Monotone if spec.monotone else KINDS[spec.baseline])(horizon, spec, like, cuts, clock)
+
+
+def most_cuts(spec: Spec) -> int:
+    """How many cuts the data may choose."""
+    return MAX_KNOTS if step_count(spec, None) else spec.knots * (spec.spacing == "quantile")
+
+
+def check_cuts(spec: Spec, cuts: Sequence[float]) -> None:
+    least = 2 if step_count(spec, None) else spec.knots
+    is_whole = least <= len(cuts) <= most_cuts(spec) and (cuts[0], cuts[-1]) == (0, 1)
+    if not is_whole or any(low >= high for low, high in pairwise(cuts)):
+        raise ValueError(
+            "cuts must rise from 0 to 1, one for each knot at a quantile or each step."
+        )
+
+
+def check_clock(horizon: float, start: float, slope: float) -> Clock:
+    if not (0 <= start < horizon and 0 <= slope <= 1):
+        raise ValueError("clock must hold a start before the horizon, and a slope from 0 to 1.")
+    return Clock(float(start), float(slope))
 
 
 def at_least_float32(dtype: torch.dtype) -> torch.dtype:
@@ -255,21 +338,25 @@ def at_least_float32(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-def _take(table: Tensor, index: Tensor) -> Tensor:
-    """table[..., index], without the read-back that a zero-dimensional index would cause."""
-    if index.ndim == 1:
-        return table.index_select(-1, index)
-    return table.index_select(-1, index.reshape(-1)).reshape((*table.shape[:-1], *index.shape))
+def bounded_exp(x: Tensor) -> Tensor:
+    """Neither 0 nor infinite, so that it can divide."""
+    return hardtanh(x, -largest_log(x.dtype), largest_log(x.dtype)).exp()
 
 
-def _local_sum(table: Tensor, first: Tensor, weights: Tensor) -> Tensor:
-    """Σ_j weights[j] · table[..., first + j]."""
-    return (_take(table, window(first, weights.shape[-1])) * weights.to(table.dtype)).sum(-1)
+def product(values: Tensor, constant: Tensor) -> Tensor:
+    """values @ constant, in the values' own precision."""
+    with no_autocast(values.device.type):
+        return values @ constant.to(values.dtype)
 
 
-def _root(s: Tensor, power: int) -> Tensor:
-    # The floor keeps the derivative finite at time 0.
-    return s if power == 1 else s.clamp(min=torch.finfo(s.dtype).tiny).sqrt()
+def _affine(basis: Tensor, offset: Tensor, phi: Tensor) -> Tensor:
+    return product(phi, basis.T) + offset
+
+
+def _anchored(steps: Tensor, at: Tensor) -> Tensor:
+    """A path with these steps. Held in the middle, flattening an end leaves the rest alone."""
+    path = pad(steps, (1, 0)).cumsum(-1)
+    return path + (at - path)[..., at.shape[-1] // 2, None]
 
 
 def _panel_holding(x: Tensor, inner: Tensor) -> Tensor:

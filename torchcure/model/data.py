@@ -1,5 +1,6 @@
 """Survival data as tensors, checked on entry."""
 
+import copy
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -172,6 +173,23 @@ def time_order(data: CureData) -> Tensor:
 
 def outcomes_of(data: CureData) -> CureData:
     return CureData(**{name: getattr(data, name) for name in OUTCOMES})
+
+
+def censored_at(data: CureData, end: Tensor | float) -> CureData:
+    """The rows as they stood at a time, or each at its own. An interval goes by its middle."""
+    upper = data.time if data.upper is None else torch.where(data.event, data.upper, data.time)
+    event = data.event & ((data.time + upper) / 2 <= end)
+    columns = {"time": torch.where(event, data.time, upper), "upper": upper, "entry": data.entry}
+    changed = copy.copy(data)
+    vars(changed).update(
+        {
+            name: x.clamp(max=end)
+            for name, x in columns.items()
+            if x is not None and getattr(data, name) is not None
+        },
+        event=event,
+    )
+    return changed
 
 
 def case_weights(data: CureData) -> Tensor:

@@ -169,6 +169,40 @@ class Mixture(Family):
         return change.log1p_().neg_(), fall, slope.mul_(exp_(-gain)).div_(spared)
 
 
+class NoCure(Family):
+    """G(y) = y: one latent cause for everybody. A population's own hazard is fitted as that."""
+
+    def exponent(self, y: Tensor) -> Tensor:
+        return y
+
+    def inverse(self, exponent: Tensor) -> Tensor:
+        return exponent
+
+    def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
+        return -latent
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        return torch.zeros_like(y)
+
+    def log_event(self, y: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
+        return torch.zeros_like(y) + log_share
+
+    def share(self, y: Tensor, probability: Tensor) -> Tensor:
+        return probability
+
+    def slope_(self, y: Tensor) -> Tensor:
+        return y.fill_(1)
+
+    def score(self, slope: Tensor, event: Tensor) -> Tensor:
+        return torch.zeros_like(event)
+
+    def passage_(self, slope: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return gain.clone(), torch.zeros_like(gain), slope
+
+    def log_term_(self, eta: Tensor, latent: Tensor, event: Tensor) -> Tensor:
+        return latent.neg_()
+
+
 FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture()}
 
 

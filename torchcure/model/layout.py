@@ -1,20 +1,23 @@
 """Where each term lies in the vector w and among the columns. No other code knows.
 
 The vector is [φ, β0, β, γ] for a plain model. A part's other dense terms follow its fixed effects,
-and the groups of both parts come last, the largest at the very end. A part's matrix has its fixed
-columns and then its other terms' in their given order, which is also the order of the τ.
+then come the baseline's variants, and the groups of both parts come last, the largest at the very
+end. A part's matrix has its fixed columns and then its other terms' in their given order, which is
+also the order of the τ. That of the steps' jumps is the last.
 """
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchcure.model.baselines import Baseline, product
 from torchcure.model.priors import Penalty
-from torchcure.model.spec import Spec, free_size
-from torchcure.model.terms import Columns, Fixed, LogHazard, Term, sd_name
+from torchcure.model.spec import Spec, free_size, step_count, tail_of
+from torchcure.model.terms import Columns, Fixed, Jumps, LogHazard, Noise, Strata, Term, sd_name
 
 PARTS = ("incidence", "latency")
 # Past this, a group's curvature is taken as diagonal, so that no levels × levels matrix is formed.
@@ -27,6 +30,7 @@ class Sections(NamedTuple):
     baseline: Tensor
     incidence: Tensor
     latency: Tensor
+    variants: Tensor  # of the baseline: the strata's, and the tail's noise
     effects: Tensor  # of the groups
 
 
@@ -39,20 +43,46 @@ class Layout:
         core: The number of coefficients that come before the large groups.
     """
 
-    def __init__(self, spec: Spec, p: int, q: int, others: Sequence[Term] = ()) -> None:
-        self.spec, self.others = spec, tuple(others)
+    def __init__(
+        self,
+        spec: Spec,
+        p: int,
+        q: int,
+        others: Sequence[Term] = (),
+        cuts: Sequence[float] | None = None,
+    ) -> None:
+        self.spec, self.others, self.cuts = spec, tuple(others), cuts and tuple(cuts)
         self.fixed = [Fixed("incidence", "incidence", 1 + p), Fixed("latency", "latency", q)]
+        self.strata = next((term for term in others if isinstance(term, Strata)), None)
+        self.curves = 1 if self.strata is None else self.strata.levels
         self.terms = [LogHazard("phi", "baseline", free_size(spec)), *self.fixed, *others]
+        jumps = [
+            Jumps("steps", "baseline", n, self.cuts or None) for n in [step_count(spec, cuts)] if n
+        ]
+        self.noise = None
+        if tail_of(spec).is_population:
+            self.noise = Noise("noise", "baseline", self.curves + (self.strata is not None))
+        self.terms += jumps + ([self.noise] if self.noise else [])
         self.penalized = [term for term in self.terms if term.is_penalized]
-
-        dense = [[t for t in self.of(part) if not t.is_sparse] for part in ("baseline", *PARTS)]
+        variants = [term for term in self.terms if term.is_variant]
+        dense = [
+            [t for t in self.of(part) if not (t.is_sparse or t.is_variant)]
+            for part in ("baseline", *PARTS)
+        ]
         groups = sorted((t for t in others if t.is_sparse), key=lambda term: term.size)
-        self.spans = _slices({t: t.size for section in (*dense, groups) for t in section})
-        self.columns = _slices({t: t.width for part in PARTS for t in self.of(part)})
-        self.sizes = [sum(term.size for term in section) for section in (*dense, groups)]
+        self.spans = _slices({t: t.size for section in (*dense, variants, groups) for t in section})
+        self.columns = _slices(
+            {t: t.width for t in (*self.of(PARTS[0]), *self.of(PARTS[1]), *jumps)}
+        )
+        self.sizes = [sum(term.size for term in section) for section in (*dense, variants, groups)]
         self.widths = [sum(term.width for term in self.of(part)) for part in PARTS]
         self.size = sum(self.sizes)
         self.core = self.size - sum(t.size for t in groups if t.size > _MOST_CORE_LEVELS)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """All else follows from the arguments, so a pickle of any age will do."""
+        p, q = (term.width for term in state["fixed"])
+        vars(self).update(vars(Layout(state["spec"], p, q, state["others"], state.get("cuts"))))
 
     def of(self, part: str) -> list[Term]:
         return [term for term in self.terms if term.part == part]
@@ -83,6 +113,25 @@ class Layout:
 
         pieces = (zip(*map(columns, self.of(part)), strict=True) for part in PARTS)
         return [Columns._make(torch.cat(field, 1) for field in fields) for fields in pieces]
+
+    def stratum(self, scaled: Tensor) -> Tensor | None:
+        """Each row's, from the same matrices."""
+        return (
+            None if self.strata is None else self.strata.codes(scaled[:, self.columns[self.strata]])
+        )
+
+    def by_stratum(self, at: Sections, baseline: Baseline) -> Tensor:
+        """Each stratum's free baseline coefficients, (..., strata, size)."""
+        shared = at.baseline.unsqueeze(-2)
+        if self.strata is None:
+            return shared
+        own = at.variants[..., : self.strata.size].unflatten(-1, (self.curves, -1))
+        return shared + product(own, baseline.walk)
+
+    def pull_back(self, by_stratum: Tensor, baseline: Baseline) -> tuple[Tensor, Tensor]:
+        """A gradient in `by_stratum`, as one in the baseline's section and one in the variants."""
+        own = by_stratum[..., :0] if self.strata is None else product(by_stratum, baseline.walk.T)
+        return by_stratum.sum(-2), pad(own.flatten(-2), (0, self.noise.size if self.noise else 0))
 
     def blank_rows(self, like: Tensor) -> list[Tensor]:
         """A row for each part, with every column at 0 and in no group."""

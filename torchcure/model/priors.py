@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchcure.model.spec import Spec, tail_of
-from torchcure.model.splines import difference_matrix
+from torchcure.model.splines import cubic_basis, dense_basis, difference_matrix
+
+WALK_STEPS = 13
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,21 @@ class BaselinePrior(NamedTuple):
 def baseline_prior(spec: Spec) -> BaselinePrior:
     with torch.inference_mode(False):  # The tensors are kept, and may meet autograd later.
         return BaselinePrior._make(_given_pinned(root, spec) for root in _roots(spec))
+
+
+def strata_walk(spec: Spec) -> np.ndarray:
+    """From a stratum's N(0, σ²I) coefficients to what it adds to φ, (K, `WALK_STEPS`).
+
+    That is a first-order random walk. Over the knots' scale its curve has the mean 0, and the root
+    mean square σ. Another K than the default takes the same walk at other points.
+    """
+    size, points = spec.basis_size, torch.linspace(0, 1, 501, dtype=torch.float64, device="cpu")
+    basis = np.eye(size)
+    if spec.baseline != "piecewise":
+        basis = dense_basis(*cubic_basis(points, spec.knots), size).numpy()
+    walk = (np.linspace(0, WALK_STEPS, size)[:, None] - np.arange(WALK_STEPS)).clip(0, 1)
+    walk -= (basis @ walk).mean(0)
+    return walk / (np.sqrt(np.square(basis @ walk).sum(1).mean()) or 1.0)
 
 
 def _roots(spec: Spec) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The choices that define a model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
@@ -10,11 +11,12 @@ from torchcure.model.tails import TAILS, Tail
 
 MAX_KNOTS = 200
 MAX_BINS = 10_000
+USUAL_STEPS = 60
 
 _CHOICES = {
     "family": ("promotion", "mixture"),
     "tail": tuple(TAILS),
-    "baseline": ("spline", "piecewise"),
+    "baseline": ("spline", "piecewise", "steps"),
     "spacing": ("sqrt", "linear", "quantile"),
     "monotone": (None, "increasing", "decreasing"),
     "time_scale": ("horizon", "given"),
@@ -35,11 +37,15 @@ class Spec:
         tail: What happens past the horizon T. With "open" the baseline hazard keeps its value at T.
             "thin" is "open" with a prior that leaves little of the latent distribution past T, and
             "pinned" is "open" with the last spline coefficient fixed at `pinned_value`. With
-            "zero" every remaining cause fires just after T.
+            "zero" every remaining cause fires just after T. "forecast" assumes no plateau: it
+            carries the hazard's trend on, with bands that allow for its being wrong.
         tail_weight: m in a thin tail's prior F0(T)^m. By default the number of events.
+        cure_by: The time after which a forecast has no event, in the data's unit. By default 10 T.
         horizon: T, in the data's time unit. By default the last event time that 10 subjects outlast
-            for a thin tail, the last event time for a zero tail, and otherwise the largest time.
-        baseline: Cubic P-splines for the log hazard, or a piecewise constant hazard.
+            for a thin or a forecast tail, the last event time for a zero tail, and otherwise the
+            largest time.
+        baseline: Cubic P-splines for the log hazard, or a piecewise constant hazard. "steps" is the
+            spline with a shrunken jump at each step of time, for renewals or scheduled visits.
         knots: The number of knots on [0, T], ends included. Splines have knots + 2 coefficients.
         spacing: Knots equidistant in √t or in t, or (piecewise only) at event time quantiles.
         monotone: Constrains the baseline hazard to rise, or to fall.
@@ -64,10 +70,11 @@ class Spec:
     """
 
     family: Literal["promotion", "mixture"] = "promotion"
-    tail: Literal["thin", "zero", "open", "pinned"] = "thin"
+    tail: Literal["thin", "zero", "open", "pinned", "forecast"] = "thin"
     tail_weight: float | None = None
+    cure_by: float | None = None
     horizon: float | None = None
-    baseline: Literal["spline", "piecewise"] = "spline"
+    baseline: Literal["spline", "piecewise", "steps"] = "spline"
     knots: int = 12
     spacing: Literal["sqrt", "linear", "quantile"] = "sqrt"
     monotone: Literal["increasing", "decreasing"] | None = None
@@ -125,7 +132,7 @@ class Spec:
     @property
     def basis_size(self) -> int:
         """K, the number of baseline coefficients."""
-        return self.knots + 2 if self.baseline == "spline" else self.knots - 1
+        return self.knots - 1 if self.baseline == "piecewise" else self.knots + 2
 
     def __post_init__(self) -> None:
         for name, allowed in _CHOICES.items():
@@ -149,7 +156,7 @@ class Spec:
         )
         numbers["pinned_value"] = check_number("pinned_value", self.pinned_value)
         numbers["ridge"] = check_number("ridge, unless 0,", self.ridge, 0) if self.ridge else 0.0
-        for name in (*_POSITIVE, "horizon", "intercept_sd", "tail_weight"):
+        for name in (*_POSITIVE, "horizon", "intercept_sd", *_TAIL_OPTIONS):
             if name in _POSITIVE or getattr(self, name) is not None:
                 numbers[name] = check_number(name, getattr(self, name), 0)
         if self.intercept_mean is not None:
@@ -162,12 +169,12 @@ class Spec:
         for name, owner in _TAIL_OPTIONS.items():
             if getattr(self, name) is not None and self.tail != owner:
                 raise ValueError(f"{name} belongs to tail={owner!r}, not to tail={self.tail!r}.")
-        for (name, choice), reason in TAILS[self.tail].conflicts.items():
-            if getattr(self, name) == choice:
+        for name, (allowed, reason) in TAILS[self.tail].needs.items():
+            if (choice := getattr(self, name)) not in allowed:
                 raise ValueError(
                     f"{name}={choice!r} cannot be combined with tail={self.tail!r}: {reason}."
                 )
-        if self.baseline == "piecewise":
+        if self.baseline != "spline":
             spline_only = {
                 "monotone": self.monotone,
                 "bins": self.bins,
@@ -175,13 +182,13 @@ class Spec:
             }
             if used := [name for name, is_set in spline_only.items() if is_set]:
                 raise ValueError(
-                    f"baseline='piecewise' cannot be combined with {' or '.join(used)}: "
+                    f"baseline={self.baseline!r} cannot be combined with {' or '.join(used)}: "
                     "that needs the spline baseline."
                 )
-        elif self.spacing == "quantile":
+        if self.spacing == "quantile" and self.baseline != "piecewise":
             raise ValueError(
-                "spacing='quantile' cannot be combined with baseline='spline': a difference "
-                "penalty needs equidistant knots. Use 'sqrt' or 'linear'."
+                f"spacing='quantile' cannot be combined with baseline={self.baseline!r}: a "
+                "difference penalty needs equidistant knots. Use 'sqrt' or 'linear'."
             )
 
 
@@ -196,8 +203,13 @@ def check_spec(spec: Spec | None) -> Spec:
 
 
 def free_size(spec: Spec) -> int:
-    """The number of baseline coefficients that are learnt."""
+    """The number of the K baseline coefficients that are learnt."""
     return spec.basis_size - len(tail_of(spec).pinned)
+
+
+def step_count(spec: Spec, cuts: Sequence[float] | None) -> int:
+    """The number of steps that have a coefficient of their own, besides those."""
+    return 0 if spec.baseline != "steps" else USUAL_STEPS if cuts is None else len(cuts) - 1
 
 
 def tail_of(spec: Spec) -> Tail:

@@ -1,10 +1,20 @@
 """What is assumed past the horizon T, where no data speak. Nothing else asks which tail it is."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
+
+from torchcure.model.data import CureData, censored_at
+
+# From shares of the way to T to a curve's cumulative hazard at each, on a new last axis. It is
+# scaled so that its slope is the hazard per horizon.
+Accrued = Callable[..., Tensor]
+# A larger power of time could overflow, and says no more.
+_STEEPEST = 20.0
 
 
 class Reach(NamedTuple):
@@ -13,6 +23,7 @@ class Reach(NamedTuple):
     last_time: float
     last_event: float
     last_witnessed: float  # the last event that enough subjects outlast
+    last_spared: float  # the first event from there on after which most of those left have none
 
 
 @dataclass(frozen=True)
@@ -24,19 +35,22 @@ class Tail:
     resists_stragglers: ClassVar[bool] = False
     # Whether all that is left fires just after T, so that survival steps down there.
     drops: ClassVar[bool] = False
+    # Whether the baseline is the population's hazard, and not one latent cause's. Such a tail has
+    # an `end`, no latency covariate, and a standard normal of noise for `beyond`.
+    is_population: ClassVar[bool] = False
     # The posterior's shape: one that takes longer to explore, or one that no chain covers.
     is_curved: ClassVar[bool] = False
     has_ridge: ClassVar[bool] = False
     # The intercept's prior, unless the Spec gives one. It is about 0, or what the outcomes suggest.
     intercept_sd: ClassVar[float] = 10.0
     centres_intercept: ClassVar[bool] = False
-    # The choices of a Spec that it cannot be combined with, each with the reason.
-    conflicts: ClassVar[dict[tuple[str, str], str]] = {}
+    # What it needs of a Spec's other fields: the values that each may have, and the reason.
+    needs: ClassVar[dict[str, tuple[tuple[object, ...], str]]] = {}
     # What a fit with no plateau is told.
-    advice: ClassVar[str] = (
+    advice: ClassVar[str | None] = (
         'With tail="{name}" the fit assumes a plateau by the horizon, so its cure fraction is '
         "only an upper bound, with an interval that is too narrow, and late survival may be "
-        'flattened. To forecast, use Spec(tail="open"), which allows for later events.'
+        'flattened. To forecast, use Spec(tail="forecast"), whose bands allow for later events.'
     )
 
     def default_horizon(self, reach: Reach) -> float:
@@ -55,6 +69,14 @@ class Tail:
         """The m of a prior F0(T)^m that falls to some events, in a share of all the rows."""
         return None
 
+    def beyond(self, accrued: Accrued, noise: Tensor | None) -> tuple[Tensor, Tensor] | None:
+        """r and κ, if past T the hazard is r (t / T)^κ per horizon. With no noise, their median."""
+        return None
+
+    def seen(self, data: CureData, horizon: float) -> CureData:
+        """The rows as the likelihood takes them."""
+        return data
+
 
 @dataclass(frozen=True)
 class Thin(Tail):
@@ -64,7 +86,7 @@ class Thin(Tail):
     resists_stragglers = True
 
     def default_horizon(self, reach: Reach) -> float:
-        return reach.last_witnessed
+        return reach.last_spared
 
     def weight(self, events: Tensor, share: Tensor | float) -> Tensor:
         return events if self.tail_weight is None else 0 * events + self.tail_weight * share
@@ -90,7 +112,7 @@ class Open(Tail):
     intercept_sd = 1.0
     advice = (
         "An open tail allows for later events, but its intercept, its cure probabilities and "
-        "its forecasts far past the data lean on the prior."
+        'its forecasts far past the data lean on the prior. To forecast, use Spec(tail="forecast").'
     )
 
 
@@ -100,12 +122,9 @@ class Pinned(Tail):
 
     pinned_value: float = 10.0
     has_ridge = True
-    conflicts: ClassVar = {
-        ("baseline", "piecewise"): "that needs the spline baseline",
-        **dict.fromkeys(
-            [("monotone", "increasing"), ("monotone", "decreasing")],
-            "it fixes the last coefficient whatever the others are. Use another tail",
-        ),
+    needs: ClassVar = {
+        "baseline": (("spline",), "that needs the spline baseline"),
+        "monotone": ((None,), "it fixes the last coefficient whatever the others are"),
     }
 
     @property
@@ -113,4 +132,60 @@ class Pinned(Tail):
         return (self.pinned_value,)
 
 
-TAILS: dict[str, type[Tail]] = {"thin": Thin, "zero": Zero, "open": Open, "pinned": Pinned}
+@dataclass(frozen=True)
+class Forecast(Tail):
+    """No plateau is assumed. Past T the population's hazard is late · (t / 0.75 T)^κ.
+
+    `late` is its mean over (T/2, T) and `early` over (T/10, T/2), and
+    κ = −0.2 + min(log(late / early) / log 2.5, 0) + 0.4 t₄. No event comes after `cure_by`.
+    """
+
+    cure_by: float | None = None
+    assumes_plateau, advice = False, None
+    is_population = resists_stragglers = True
+    # The baseline's level does the intercept's work, and has the wide prior.
+    intercept_sd = 1.0
+    needs: ClassVar = {
+        "family": (("promotion",), "its hazards are proportional, as a mixture's are not"),
+        "bins": ((None,), "it needs an exact integral"),
+        **dict.fromkeys(
+            ("intercept_mean", "intercept_sd"), ((None,), "its intercept follows from the forecast")
+        ),
+    }
+
+    def default_horizon(self, reach: Reach) -> float:
+        return min(reach.last_witnessed, self.cure_by or math.inf)
+
+    def end(self, horizon: float) -> float:
+        if self.cure_by is not None and self.cure_by < horizon:
+            raise ValueError(f"cure_by is {self.cure_by:g}, before the horizon, {horizon:g}.")
+        return self.cure_by or 10 * horizon
+
+    def beyond(self, accrued: Accrued, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+        gains = accrued(0.1, 0.5, 1.0).diff()
+        early, late = gains.clamp(min=torch.finfo(gains.dtype).tiny ** 0.5).unbind(-1)
+        early, late = early / 0.4, late / 0.5
+        power = ((late.log() - early.log()) / math.log(2.5)).clamp(max=0) - 0.2
+        if noise is not None:
+            power = power + 0.4 * student_t4(noise.detach())
+        power = power.clamp(-_STEEPEST, _STEEPEST)
+        return late * (power * -math.log(0.75)).exp(), power
+
+    def seen(self, data: CureData, horizon: float) -> CureData:
+        return censored_at(data, horizon)
+
+
+def student_t4(normal: Tensor) -> Tensor:
+    """The same quantile of Student's t with 4 degrees of freedom, which has a closed form."""
+    both_tails = torch.erfc(normal.abs().clamp(max=8) / math.sqrt(2))
+    root = (both_tails * (2 - both_tails)).sqrt().clamp(max=1)
+    return 2 * normal.sign() * ((root.acos() / 3).cos() / root - 1).relu().sqrt()
+
+
+TAILS: dict[str, type[Tail]] = {
+    "thin": Thin,
+    "zero": Zero,
+    "open": Open,
+    "pinned": Pinned,
+    "forecast": Forecast,
+}

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcure.model.data import demand
-from torchcure.model.priors import Penalty, baseline_prior
+from torchcure.model.priors import WALK_STEPS, Penalty, baseline_prior
 from torchcure.model.spec import Spec
 
 Part = Literal["baseline", "incidence", "latency"]
@@ -58,6 +58,8 @@ class Term:
     # Whether a row has only one of the coefficients, and so holds a code in place of columns.
     is_sparse: ClassVar[bool] = False
     is_penalized: ClassVar[bool] = True
+    # Whether its coefficients change the baseline from row to row or from draw to draw.
+    is_variant: ClassVar[bool] = False
 
     @property
     def key(self) -> str:
@@ -102,6 +104,52 @@ class LogHazard(Term):
 
     def penalty(self, span: slice, spec: Spec, like: Tensor) -> Penalty:
         return baseline_prior(spec).like(like).smoothness
+
+
+@dataclass(frozen=True)
+class Jumps(Term):
+    """How far each step's log hazard lies from the spline. They follow φ in the head."""
+
+    cuts: tuple[float, ...] | None = None
+
+    @property
+    def width(self) -> int:
+        return 0
+
+
+class Noise(Term):
+    """Standard normals that the likelihood never sees, from which a tail draws its own error.
+
+    With strata, the first is shared and each has one more, so that any two correlate by a half.
+    """
+
+    is_penalized, is_variant = False, True
+
+    def by_stratum(self, values: Tensor) -> Tensor:
+        return values if self.size == 1 else (values[..., :1] + values[..., 1:]) / math.sqrt(2)
+
+
+class Strata(Term):
+    """A walk about the baseline for each level. Its column holds the level's code."""
+
+    is_variant = True
+
+    @property
+    def levels(self) -> int:
+        return self.size // WALK_STEPS
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def expand(self, scaled: Tensor) -> Columns:
+        return Columns.of(scaled[:, :0])
+
+    def codes(self, scaled: Tensor) -> Tensor:
+        codes = scaled[:, 0]
+        is_code = (codes >= 0) & (codes < self.levels) & (codes == codes.round())
+        demand(is_code, f"{self.name} needs level codes")
+        return codes.long()
 
 
 class Fixed(Term):

@@ -1,5 +1,6 @@
 """The distribution of an event time that may be infinite."""
 
+import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,7 +12,8 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torchcure._settings import check_choice, check_number
-from torchcure.model.baselines import LARGEST, Baseline, BaselineCurve
+from torchcure.model.baselines import KINDS, Baseline, Monotone
+from torchcure.model.curves import LARGEST, BaselineCurve, curve_from, curve_of
 from torchcure.model.data import as_rows, demand, outcome_rules
 from torchcure.model.families import FAMILIES, Family, finite_exp, log_any
 from torchcure.nn.record import Record, from_text
@@ -81,7 +83,7 @@ class CureDistribution:
             name: self._floating(as_rows(name, values, self._rows))
             for name, values in {**present, "time": time}.items()
         }
-        event = as_rows("event", event, self._rows)
+        event = as_rows("event", event, self._rows).to(self.log_theta.device)
         rules = outcome_rules(event=event, **columns)
         unchecked = [valid for message, valid in rules.items() if not demand(valid, message)]
         rows = self._log_prob(event=event.bool(), **columns)
@@ -105,12 +107,12 @@ class CureDistribution:
         capped, log_risk = family.balanced(start, self.log_risk)
         latent = finite_exp(log_risk) * accrued
         y = start - latent
-        # Times are finite, so only a zero tail has rows that come too late for every cause.
-        late, is_zero_tail = exhausted(time), curve.baseline.tail.drops
+        # Times are finite, so only a tail with an end has rows that come too late for every cause.
+        late, has_end = exhausted(time), curve.baseline.end < math.inf
 
         log_hazard = family.log_slope(y) + self.log_risk + curve.log_hazard(time)
         log_event, cured = log_hazard, late
-        if is_zero_tail:
+        if has_end:
             log_event, cured = torch.where(late, family.log_event(y), log_hazard), late & ~event
         if background is not None:
             exposed = background > 0
@@ -132,7 +134,7 @@ class CureDistribution:
                 log_within = torch.where(exposed, either, log_within)
             log_event = torch.where(upper > time, log_within, log_event)
 
-        if is_zero_tail:
+        if has_end:
             latent = torch.where(cured, math.inf, latent)
         return family.log_survival(capped, latent) + torch.where(event, log_event, 0.0)
 
@@ -271,6 +273,8 @@ class CureDistribution:
             if other.baseline != curve.baseline or not other.phi.equal(curve.phi):
                 raise ValueError("Only distributions with the same baseline can be joined.")
         log_theta, log_risk = zip(*((x.log_theta, x.log_risk) for x in args[0]), strict=True)
+        if curve.stratum is not None:
+            curve = curve.of_rows(torch.cat([batch._curve.stratum for batch in args[0]]))
         return cls(torch.cat(log_theta, -1), torch.cat(log_risk, -1), curve)
 
     @property
@@ -290,7 +294,7 @@ class CureDistribution:
                 np.asarray(values, dtype=float), dtype=like.dtype, device=like.device
             )
         is_precise = values.dtype in (torch.float32, torch.float64)
-        return values if is_precise else values.to(like.dtype)
+        return values.to(like.device, values.dtype if is_precise else like.dtype)
 
     def _grid(self, times: Any, among: Among, name: str = "times") -> tuple[Tensor, bool]:
         """Times as (1 or n, m), and whether the last axis was added."""
@@ -342,37 +346,47 @@ class CureDistribution:
 
 def _flatten(distribution: CureDistribution) -> tuple[list[Tensor], Baseline]:
     curve = distribution._curve
-    leaves = [distribution.log_theta, distribution.log_risk]
-    return [*leaves, curve.phi, curve.increments, curve.totals], curve.baseline
+    return [distribution.log_theta, distribution.log_risk, *curve.tensors.values()], curve.baseline
 
 
 def _flatten_with_keys(distribution: CureDistribution) -> tuple[list[Any], Baseline]:
     leaves, baseline = _flatten(distribution)
-    names = ("log_theta", "log_risk", "_curve.phi", "_curve.increments", "_curve.totals")
+    names = ("log_theta", "log_risk", *(f"_curve.{name}" for name in distribution._curve.tensors))
     return list(zip(map(pytree.GetAttrKey, names), leaves, strict=True)), baseline
 
 
 def _unflatten(leaves: Any, baseline: Baseline) -> CureDistribution:
-    log_theta, log_risk, phi, increments, totals = leaves
+    log_theta, log_risk, phi, *tables = leaves
+    # A program that was exported before format 3 returns increments of another kind.
+    is_stale = hasattr(baseline, "is_stale")
     if isinstance(phi, Tensor):  # Tools put other things in a tree's leaves too.
         baseline = baseline.like(phi)
-    return CureDistribution(log_theta, log_risk, BaselineCurve(baseline, phi, increments, totals))
+        if is_stale:
+            return CureDistribution(log_theta, log_risk, curve_of(baseline, phi))
+    names = ["increments", "totals", *["power"] * baseline.tail.is_population, "stratum"]
+    curve = curve_from(baseline, phi=phi, **dict(zip(names, tables, strict=False)))
+    return CureDistribution(log_theta, log_risk, curve)
 
 
 def _baseline_from(text: str) -> Baseline:
-    record = from_text(text)
-    return Baseline(record.horizon, record.spec, torch.empty(0, device="cpu"), record.cuts)
+    baseline = from_text(text).baseline(torch.empty(0, dtype=torch.float32, device="cpu"))
+    if json.loads(text)["format"] < 3:
+        vars(baseline)["is_stale"] = True
+    return baseline
 
 
 if hasattr(pytree, "register_constant"):  # Strict export needs it, from torch 2.7 on.
-    pytree.register_constant(Baseline)
+    for _kind in (*KINDS.values(), Monotone):
+        pytree.register_constant(_kind)
 pytree.register_pytree_node(
     CureDistribution,
     _flatten,
     _unflatten,
     flatten_with_keys_fn=_flatten_with_keys,
     serialized_type_name="torchcure.CureDistribution",
-    to_dumpable_context=lambda base: Record(base.horizon, base.spec, base.cuts).text(),
+    to_dumpable_context=lambda base: Record(
+        base.horizon, base.spec, base.cuts, None, base.clock
+    ).text(),
     from_dumpable_context=_baseline_from,
 )
 
@@ -395,6 +409,6 @@ def latent_hazard(distribution: CureDistribution, times: Tensor) -> Tensor:
     return torch.where(is_over, math.inf, hazard)
 
 
-def log_spent(distribution: CureDistribution, log_risk: Tensor) -> Tensor:
-    """`BaselineCurve.log_spent`, under the distribution's baseline."""
-    return distribution._curve.log_spent(log_risk)
+def curve_behind(distribution: CureDistribution) -> BaselineCurve:
+    """For the rest of the package. It is no part of the API."""
+    return distribution._curve

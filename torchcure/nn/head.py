@@ -11,10 +11,12 @@ from torch.nn.functional import softshrink
 
 from torchcure._settings import check_choice, check_number
 from torchcure.empirical.grids import warn_if_rounded
-from torchcure.model.baselines import Baseline, BaselineCurve, at_least_float32
+from torchcure.model.baselines import Baseline, at_least_float32
+from torchcure.model.curves import BaselineCurve, curve_of
 from torchcure.model.data import CureData, as_rows, demand, is_traced
-from torchcure.model.spec import Spec, check_spec, free_size
-from torchcure.nn.distribution import CureDistribution, log_spent
+from torchcure.model.priors import Penalty
+from torchcure.model.spec import Spec, check_spec, free_size, step_count
+from torchcure.nn.distribution import CureDistribution, curve_behind
 from torchcure.nn.late_events import LateEvents
 from torchcure.nn.record import Record, from_digits, from_format_1
 from torchcure.nn.start import Start, choose_start
@@ -36,7 +38,8 @@ class CureHead(nn.Module):
         spec: The specification; `Spec()` by default, or whichever a loaded state has.
 
     Attributes:
-        phi: The free baseline coefficients: K of them, or K − 1 with a pinned tail.
+        phi: The free baseline coefficients: K of them, or K − 1 with a pinned tail. With steps,
+            each one's jump follows.
         initial_log_theta: A starting value for the bias of the layer that gives `log_theta`.
 
     Example:
@@ -67,7 +70,9 @@ class CureHead(nn.Module):
         horizon = check_number("horizon", horizon, 0)
         if spec.horizon not in (None, horizon):
             raise ValueError(f"horizon is {horizon:g}, but spec.horizon is {spec.horizon:g}.")
-        self.phi = nn.Parameter(torch.zeros(free_size(spec), device=device, dtype=dtype))
+        self.phi = nn.Parameter(
+            torch.zeros(_size(Record(horizon, spec)), device=device, dtype=dtype)
+        )
         self.register_buffer("record", self.phi.new_zeros(0))
         self._write(Record(horizon, spec))
         self._late_events = LateEvents()
@@ -131,7 +136,8 @@ class CureHead(nn.Module):
 
         Args:
             log_theta: The incidence predictor, (n,) or (n, 1). Higher means less cure.
-            log_risk: The latency predictor, likewise; 0 if left out. Higher means earlier.
+            log_risk: The latency predictor, likewise; 0 if left out. Higher means earlier. A
+                forecast tail takes none.
 
         Example:
             >>> head(torch.tensor([-1.0, 1.0])).cure_probability.tolist()
@@ -140,6 +146,10 @@ class CureHead(nn.Module):
         log_theta = as_rows("log_theta", log_theta)
         if log_risk is None:
             log_risk = torch.zeros_like(log_theta)
+        elif self.baseline.tail.is_population:
+            demand(
+                log_risk == 0, f'tail="{self.spec.tail}" has no latency part, so log_risk must be 0'
+            )
         log_risk = as_rows("log_risk", log_risk, log_theta.shape)
         dtypes = (log_theta.dtype, log_risk.dtype, self.phi.dtype)
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
@@ -160,9 +170,11 @@ class CureHead(nn.Module):
         baseline = self.baseline
         prior = baseline.prior
         roughness, level = (penalty.roughness(self.phi) for penalty in prior)
+        if len(jumps := self.phi[prior.level.span.stop :]):
+            own = Penalty(slice(None), torch.zeros_like(jumps, dtype=level.dtype))
+            level = level + _integrated(own, own.roughness(jumps))
         if tau is None:
-            nu, rank = baseline.spec.nu, prior.smoothness.rank
-            return level.add(torch.log1p(roughness / (nu * _TRAINING_DELTA)), alpha=nu + rank) / 2
+            return (level + _integrated(prior.smoothness, roughness)) / 2
         if not isinstance(tau, Tensor):
             check_number("tau", tau, 0)
         return (tau * roughness + level) / 2
@@ -208,6 +220,10 @@ class CureHead(nn.Module):
             )
         check_choice("reduction", reduction, ("mean", "sum", "none"))
         check_number("dataset_size", dataset_size, 0)
+        if (baseline := self._baseline).tail.is_population:
+            given = CureData(time, event, entry=entry, upper=upper)
+            seen = baseline.tail.seen(given, baseline.horizon)
+            time, event, entry, upper = seen.time, seen.event, seen.entry, seen.upper
         rows = distribution.log_prob(time, event, entry=entry, upper=upper, background=background)
         events = as_rows("event", event, rows.shape).to(rows.dtype)
         if weights is not None:
@@ -215,10 +231,9 @@ class CureHead(nn.Module):
             demand(weights.isfinite() & (weights >= 0), "weights must be finite and not negative")
             rows, events = rows * weights.to(rows.dtype), events * weights.to(rows.dtype)
         penalty, record = self.penalty(tau), self._record
-        if (share := self._baseline.tail.weight(events, 1 / dataset_size)) is not None:
-            rows = rows + share * log_spent(
-                distribution, softshrink(distribution.log_risk, _LEEWAY)
-            )
+        if (share := baseline.tail.weight(events, 1 / dataset_size)) is not None:
+            log_risk = softshrink(distribution.log_risk, _LEEWAY)
+            rows = rows + share * curve_behind(distribution).log_spent(log_risk)
         rows = penalty / dataset_size - rows
         if rows.requires_grad and not is_traced() and not self._late_events.has_warned:
             is_late = time.reshape(rows.shape) > max(record.horizon, record.last_event or 0)
@@ -256,7 +271,7 @@ class CureHead(nn.Module):
     @torch.inference_mode(False)
     def _take(self, record: Record, digits: Tensor) -> None:
         if record != getattr(self, "_record", None):
-            self._baseline = Baseline(record.horizon, record.spec, self.phi, record.cuts)
+            self._baseline = record.baseline(self.phi)
         self._record, self._digits = record, digits.detach().clone()
 
     def _write(self, record: Record) -> None:
@@ -281,9 +296,9 @@ class CureHead(nn.Module):
                 f"This state_dict was saved with {', '.join(differences)}. "
                 "Build the module with the same Spec, or with none, before loading it."
             )
-        if isinstance(phi, Tensor) and phi.shape[-1:] != (free_size(spec),):
+        if isinstance(phi, Tensor) and phi.shape[-1:] != (_size(record),):
             raise ValueError(
-                f"The saved Spec has {free_size(spec)} free baseline coefficients, but phi has "
+                f"The saved Spec has {_size(record)} free baseline coefficients, but phi has "
                 f"shape {tuple(phi.shape)}."
             )
         return record
@@ -298,8 +313,7 @@ class CureHead(nn.Module):
         if record is not None:
             self._write(self._accepted(record, phi))
             state[key] = record.digits().to(phi if isinstance(phi, Tensor) else self.phi)
-            if len(self.phi) != free_size(record.spec):
-                _resize(self.phi, free_size(record.spec))
+            _resize(self.phi, _size(record))
         super()._load_from_state_dict(state, prefix, *args)
         self._follow()
 
@@ -315,15 +329,27 @@ class CureHead(nn.Module):
         return self
 
 
+def _integrated(penalty: Penalty, roughness: Tensor) -> Tensor:
+    """Twice −log p, with τ integrated out at a fixed δ."""
+    nu = penalty.law[0]
+    return (nu + penalty.rank) * torch.log1p(roughness / (nu * _TRAINING_DELTA))
+
+
+def _size(record: Record) -> int:
+    return free_size(record.spec) + step_count(record.spec, record.cuts)
+
+
 def _resize(parameter: nn.Parameter, size: int) -> None:
     """It stays the same object, which an optimizer may already hold."""
+    if len(parameter) == size:
+        return
     zeros, parameter.grad = parameter.new_zeros(size), None
     # Only a change of dtype makes autograd forget the shape that an earlier graph recorded.
     parameter.data = zeros.float() if zeros.dtype == torch.float16 else zeros.half()
     parameter.data = zeros
 
 
-def curve_at(head: CureHead, free: Tensor) -> BaselineCurve:
+def curve_at(head: CureHead, free: Tensor, noise: Tensor | None = None) -> BaselineCurve:
     """The head's baseline at free coefficients (..., K), computed in at least float32."""
     free = free.to(at_least_float32(free.dtype))
     if not head._follow():
@@ -331,7 +357,7 @@ def curve_at(head: CureHead, free: Tensor) -> BaselineCurve:
         is_read = head.record.round() == head._digits.to(head.record).round()
         free = torch.where(is_read.all(), free, torch.nan)
     baseline = head._baseline.like(head.phi)
-    return baseline(baseline.constrain(free))
+    return curve_of(baseline, baseline.constrain(free), noise)
 
 
 def begin_at(head: CureHead, start: Start, data: CureData | None = None) -> None:
@@ -339,6 +365,11 @@ def begin_at(head: CureHead, start: Start, data: CureData | None = None) -> None
     cuts = None if start.cuts is None else tuple(start.cuts)
     has_chosen = data is not None and head.spec.horizon is None
     last_event = float(data.time[data.event].max()) if data is not None and has_chosen else None
-    head._write(Record(start.horizon, head.spec, cuts, last_event))
+    head._write(Record(start.horizon, head.spec, cuts, last_event, start.clock))
+    _resize(head.phi, head.baseline.free_size)
+    with torch.no_grad():
+        head.phi[: free_size(head.spec)] = start.log_hazard
     head.initial_log_theta = start.log_theta
-    nn.init.constant_(head.phi, start.log_hazard)
+    if data is not None and head.baseline.tail.is_population:
+        zero = head.phi.new_zeros(1)
+        head.initial_log_theta = curve_at(head, head.phi).predictors(zero, zero)[0].item()

@@ -10,16 +10,17 @@ refuses a blend of different ones.
 import json
 import zlib
 from dataclasses import asdict, dataclass
-from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcure._settings import check_count, check_number
+from torchcure.model.baselines import Baseline, baseline_for, check_clock, check_cuts, most_cuts
+from torchcure.model.clock import Clock
 from torchcure.model.spec import MAX_KNOTS, Spec
 
-STATE_FORMAT = 2
+STATE_FORMAT = 3
 
 # Room for the longest text, so that the tensor's shape depends on no number that the data choose.
 _TEXT_BYTES, _CUT_BYTES, _CHECKSUM_BYTES = 896, 26, 4
@@ -31,7 +32,7 @@ class Record:
     """A head's horizon and specification.
 
     Attributes:
-        cuts: A piecewise baseline's knots, as shares of the horizon.
+        cuts: The knots of a piecewise baseline or of steps, as shares of the way to T.
         last_event: The last event time of the outcomes that chose the horizon, if any did.
     """
 
@@ -39,13 +40,17 @@ class Record:
     spec: Spec
     cuts: tuple[float, ...] | None = None
     last_event: float | None = None
+    clock: Clock | None = None
 
     def text(self) -> str:
         return json.dumps({"format": STATE_FORMAT, **asdict(self)}, separators=(",", ":"))
 
+    def baseline(self, like: Tensor) -> Baseline:
+        return baseline_for(self.horizon, self.spec, like, self.cuts, self.clock)
+
     def digits(self) -> Tensor:
         """The checksum and the padded text, as float32 on the CPU."""
-        cuts = self.spec.knots if self.spec.spacing == "quantile" else 0
+        cuts = most_cuts(self.spec)
         text = self.text().encode().ljust(_TEXT_BYTES + _CUT_BYTES * cuts)
         octets = torch.frombuffer(bytearray(_checksum(text) + text), dtype=torch.uint8)
         return torch.stack([octets // 16, octets % 16], 1).flatten().float()
@@ -84,11 +89,10 @@ def _checked(saved: dict[str, Any]) -> Record:
         raise KeyError("tail")  # Its default has changed.
     if cuts is not None:
         cuts = tuple(check_number("a cut", cut) for cut in cuts)
-        is_whole = len(cuts) == spec.knots and (cuts[0], cuts[-1]) == (0, 1)
-        if spec.spacing != "quantile" or not is_whole or any(a >= b for a, b in pairwise(cuts)):
-            raise ValueError("cuts must rise from 0 to 1, one for each knot at a quantile.")
+        check_cuts(spec, cuts)
     last = None if last is None else check_number("last_event", last)
-    return Record(check_number("horizon", saved["horizon"], 0), spec, cuts, last)
+    horizon, clock = check_number("horizon", saved["horizon"], 0), saved.get("clock")
+    return Record(horizon, spec, cuts, last, clock and check_clock(horizon, *clock))
 
 
 def _octets(digits: Tensor, base: int) -> bytes:

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torchcure._settings import check_choice, check_count, check_number
 from torchcure._torch_settings import no_autocast
-from torchcure.model.baselines import BaselineCurve, at_least_float32
+from torchcure.model.baselines import at_least_float32
+from torchcure.model.curves import BaselineCurve, stratified
 from torchcure.model.data import CureData, case_weights, demand
 from torchcure.model.layout import PARTS, Layout, Sections
 from torchcure.model.spec import Spec, check_spec, tail_of
@@ -73,10 +74,13 @@ class PromotionTimeCure(nn.Module):
         spec, like = self.spec, self.head.phi.detach()
         taken = [sum(term.width for term in terms if term.part == part) for part in PARTS]
         self._layout = Layout(spec, p - taken[0], q - taken[1], terms)
-        _, beta, gamma, effects = self.layout.split(like.new_zeros(self.layout.size))
+        _refuse_latency(self._layout)
+        _, beta, gamma, _, effects = self.layout.split(like.new_zeros(self.layout.size))
         self.incidence, self.latency = nn.Parameter(beta.clone()), nn.Parameter(gamma.clone())
         self.effects = nn.Parameter(effects.clone()) if len(effects) else None
 
+        strata = self.layout.strata
+        self.strata = nn.Parameter(like.new_zeros(strata.size)) if strata else None
         sds = [spec.intercept_sd or tail_of(spec).intercept_sd]
         sds += [spec.incidence_sd] * (p - taken[0]) + [spec.latency_sd] * (q - taken[1])
         means = [spec.intercept_mean or 0.0] + [0.0] * (len(sds) - 1)
@@ -114,10 +118,10 @@ class PromotionTimeCure(nn.Module):
     @property
     def layout(self) -> Layout:
         """It follows the head's Spec, which a loaded state can change."""
-        layout, spec = self._layout, self.spec
-        if layout.spec is not spec:
+        layout, spec, cuts = self._layout, self.spec, self.head.baseline.cuts
+        if layout.spec is not spec or layout.cuts != cuts:
             p, q = (term.width for term in layout.fixed)
-            layout = self._layout = Layout(spec, p, q, layout.others)
+            layout = self._layout = Layout(spec, p, q, layout.others, cuts)
         return layout
 
     def vector(self) -> Tensor:
@@ -139,8 +143,11 @@ class PromotionTimeCure(nn.Module):
             True
         """
         with torch.inference_mode(self.incidence.is_inference()), torch.no_grad():
-            for parameter, values in zip(self._sections(None), self._sections(w), strict=True):
+            given = self._sections(w)
+            for parameter, values in zip(self._sections(None), given, strict=True):
                 parameter.copy_(values)
+            if self.layout.strata is not None and self.strata is not None:
+                self.strata.copy_(given.variants[: len(self.strata)])
 
     def forward(
         self, incidence: Tensor, latency: Tensor | None = None, w: Tensor | None = None
@@ -176,21 +183,12 @@ class PromotionTimeCure(nn.Module):
         """
         w = self.vector() if w is None else w
         tau = tau if isinstance(tau, Tensor) else w.new_tensor(check_number("tau", tau, 0))
-        penalties = self.layout.penalties(w)
-        if len(penalties) == 1:
+        if (count := len(self.layout.penalized)) == 1:
             tau = tau.unsqueeze(-1)
-        elif tau.shape[-1:] != (len(penalties),):
-            raise ValueError(f"tau must have shape (..., {len(penalties)}): one for each penalty.")
-        total = self.log_likelihood(data, w).sum(-1)
-        if prior := tail_prior(self, data):
-            weight, mean = prior
-            log_risk = self.layout.split(w).latency @ mean.to(w.dtype)
-            total = total + weight.to(w.dtype) * self._curve(w).log_spent(log_risk)
-        deviation = (self.layout.fixed_effects(w) - self.prior_mean) / self.prior_sd
-        twice = deviation.square().sum(-1) + self.head.baseline.prior.level.roughness(w)
-        for penalty, weight in zip(penalties, tau.unbind(-1), strict=True):
-            twice = twice + weight * penalty.roughness(w) - penalty.rank * weight.log()
-        return total - twice / 2
+        elif tau.shape[-1:] != (count,):
+            raise ValueError(f"tau must have shape (..., {count}): one for each penalty.")
+        seen = tail_of(self.spec).seen(data, self.head.horizon)
+        return self.log_likelihood(seen, w).sum(-1) + log_prior(self, data, tau, w)
 
     def coefficients(self, w: Tensor | None = None) -> dict[str, Tensor]:
         """Under "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given.
@@ -221,10 +219,30 @@ class PromotionTimeCure(nn.Module):
         if w is not None:
             return self.layout.split(w)
         effects = self.latency.new_zeros(0) if self.effects is None else self.effects
-        return Sections(self.head.phi, self.incidence, self.latency, effects)
+        strata = None if self.layout.strata is None else self.strata
+        variants, noise = self.latency.new_zeros(0) if strata is None else strata, self.layout.noise
+        if noise is not None:  # A module holds none, and so forecasts by the median.
+            variants = nn.functional.pad(variants, (0, noise.size))
+        return Sections(self.head.phi, self.incidence, self.latency, variants, effects)
 
     def _curve(self, w: Tensor | None) -> BaselineCurve:
-        return curve_at(self.head, self._sections(w).baseline)
+        layout, at, noise = self.layout, self._sections(w), None
+        if w is not None and layout.noise is not None:
+            noise = layout.noise.by_stratum(w[..., layout.spans[layout.noise]])
+        if layout.strata is None:
+            return curve_at(self.head, at.baseline, None if noise is None else noise[..., 0])
+        return stratified(curve_at(self.head, layout.by_stratum(at, self.head.baseline), noise))
+
+
+def _refuse_latency(layout: Layout) -> None:
+    if tail_of(layout.spec).is_population and any(
+        term.width and term is not layout.strata for term in layout.of("latency")
+    ):
+        raise ValueError(
+            f'tail="{layout.spec.tail}" takes no latency covariate: with no plateau, the data cannot '
+            "tell an effect on timing from one on cure. Keep covariates in the incidence part, and "
+            'for groups whose hazards differ in shape write latency="strata(g)".'
+        )
 
 
 def _ridges(shrink: Shrink, p: int, q: int) -> list[Term]:
@@ -246,7 +264,7 @@ def blank_model(
 ) -> PromotionTimeCure:
     """A model of two matrices with these widths, in which the terms' columns follow the fixed."""
     p, q = widths
-    model = kind(horizon, p, q, spec, device=like.device, dtype=like.dtype)
+    model = kind(horizon, p, 0 if terms else q, spec, device=like.device, dtype=like.dtype)
     if terms:
         model._allocate(p, q, terms)
     return model
@@ -260,9 +278,10 @@ def model_for(
     dtype: torch.dtype = torch.float64,
     group: dist.ProcessGroup | None = None,
     kind: type[PromotionTimeCure] = PromotionTimeCure,
+    external: CureData | None = None,
 ) -> PromotionTimeCure:
-    """`from_data`, with any terms."""
-    start = choose_start(pooled_outcomes(data, group), check_spec(spec))
+    """`from_data`, with any terms. The default horizon also reaches the `external` rows."""
+    start = choose_start(pooled_outcomes(data, group), check_spec(spec), external)
     widths = data.incidence.shape[1], data.latency.shape[1]
     model = blank_model(
         start.horizon, widths, spec, terms, data.time.new_empty(0, dtype=dtype), kind
@@ -298,9 +317,12 @@ def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
     return (torch.cat([x, z], 1) - model.centre) / model.spread
 
 
-def expanded(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> list[Columns]:
-    """What the incidence and latency coefficients multiply, from the columns as given."""
-    return model.layout.expand(_scaled(model, x, z))
+def expanded(
+    model: PromotionTimeCure, x: Tensor, z: Tensor | None
+) -> tuple[list[Columns], Tensor | None]:
+    """What each part's coefficients multiply, and each row's stratum, from the columns as given."""
+    scaled = _scaled(model, x, z)
+    return model.layout.expand(scaled), model.layout.stratum(scaled)
 
 
 def distributions(
@@ -316,7 +338,7 @@ def distributions(
     """
     w = None if w is None else w[kept]
     layout, curve = model.layout, model._curve(w)
-    _, *slopes, effects = (x.to(at_least_float32(x.dtype)) for x in model._sections(w))
+    _, *slopes, _, effects = (x.to(at_least_float32(x.dtype)) for x in model._sections(w))
 
     def of(incidence: Tensor, latency: Tensor | None) -> CureDistribution:
         scaled = _scaled(model, incidence, latency)
@@ -327,7 +349,8 @@ def distributions(
             for term, sd in zip(layout.penalized[1:], (log_tau.T[1:] / -2).exp(), strict=True):
                 if isinstance(gain := term.unseen(scaled[:, layout.columns[term]], sd), Tensor):
                     predictors[str(term.part)] += gain[kept]
-        return CureDistribution(predictors["incidence"], predictors["latency"], curve)
+        own = curve.of_rows(layout.stratum(scaled))
+        return CureDistribution(*own.predictors(*predictors.values()), own)
 
     return of
 
@@ -344,29 +367,54 @@ def coefficients_of(
             values[term], shift = term.as_given(span, model.centre[own], model.spread[own])
             shifts[str(term.part)] = shifts[term.part] + shift
     beta, gamma = (values[term] for term in layout.fixed)
+    intercept, shift = beta[..., :1] - shifts["incidence"], -shifts["latency"]
+    if model.head.baseline.tail.is_population:
+        zeros = w.new_zeros((*w.shape[:-1], layout.curves))
+        log_whole = model._curve(w).predictors(zeros, zeros)[0].mean(-1, keepdim=True)
+        intercept, shift = intercept + log_whole, intercept
     return {
-        "incidence": torch.cat([beta[..., :1] - shifts["incidence"], beta[..., 1:]], -1),
+        "incidence": torch.cat([intercept, beta[..., 1:]], -1),
         "latency": gamma,
         # The basis sums to 1, so moving z's origin shifts every coefficient alike.
-        "phi": model.head.baseline.constrain(phi) - shifts["latency"],
+        "phi": model.head.baseline.constrain(phi) + shift,
         **{term.key: values[term] for term in wanted if term.size},
     }
+
+
+def log_prior(model: PromotionTimeCure, data: CureData, tau: Tensor, w: Tensor) -> Tensor:
+    """log p(w | τ), (...), for τ shaped (..., penalties). A thin tail's weight is the rows'."""
+    layout = model.layout
+    deviation = (layout.fixed_effects(w) - model.prior_mean) / model.prior_sd
+    twice = deviation.square().sum(-1) + model.head.baseline.prior.level.roughness(w)
+    if layout.noise is not None:
+        twice = twice + w[..., layout.spans[layout.noise]].square().sum(-1)
+    for penalty, weight in zip(layout.penalties(w), tau.unbind(-1), strict=True):
+        twice = twice + weight * penalty.roughness(w) - penalty.rank * weight.log()
+    if (prior := tail_prior(model, data)) is None:
+        return -twice / 2
+    weights, means = (x.to(w.dtype) for x in prior)
+    return model._curve(w).log_spent(layout.split(w).latency @ means.T) @ weights - twice / 2
 
 
 def tail_prior(
     model: PromotionTimeCure, data: CureData, group: dist.ProcessGroup | None = None
 ) -> tuple[Tensor, Tensor] | None:
-    """These rows' share of m in m · log F0(T), and the latency columns at which F0 is taken.
+    """For each stratum, these rows' share of m in m · log F(T), and the latency columns of F.
 
-    Those are the fixed columns' means, and 0 for every other term.
+    Those are the fixed columns' means, and 0 for every other term: (strata,) and (strata, q).
     """
-    weights, layout = case_weights(data), model.layout
-    share = 1 / (1 if group is None else group.size())
-    if (weight := tail_of(model.spec).weight((weights * data.event).sum(), share)) is None:
+    layout, weights = model.layout, case_weights(data)[None]
+    if layout.strata is not None:
+        codes = data.latency[:, layout.columns[layout.strata].start - layout.widths[0]]
+        weights = weights * (codes == torch.arange(layout.curves, device=codes.device)[:, None])
+    share = 1 / (layout.curves * (1 if group is None else group.size()))
+    if (weight := tail_of(model.spec).weight((weights * data.event).sum(1), share)) is None:
         return None
     own = layout.columns[layout.fixed[1]]
     z = data.latency[:, : layout.fixed[1].width].to(weights.dtype)
-    mean = pooled(weights @ z, group) / pooled(weights.sum(), group)
-    # A column that was standardised has its mean at 0, in the whole data and so in any batch.
-    is_raw = (model.centre[own] == 0) & (model.spread[own] == 1)
-    return weight, nn.functional.pad(mean * is_raw, (0, len(model.latency) - len(mean)))
+    mean = pooled(weights @ z, group) / pooled(weights.sum(1, keepdim=True), group).clamp(min=1e-30)
+    mean = (mean - model.centre[own]) / model.spread[own]
+    if layout.strata is None:
+        # A column that was standardised has its mean at 0, in the whole data and so in any batch.
+        mean = mean * ((model.centre[own] == 0) & (model.spread[own] == 1))
+    return weight, nn.functional.pad(mean, (0, len(model.latency) - mean.shape[1]))

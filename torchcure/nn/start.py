@@ -8,15 +8,23 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcure.empirical.curves import expected_hazard, nelson_aalen, weight_from
+from torchcure.empirical.cuts import quantile_cuts, step_cuts
+from torchcure.model.clock import Clock
 from torchcure.model.data import OUTCOMES, CureData, case_weights, outcomes_of, time_order
 from torchcure.model.families import FAMILIES
-from torchcure.model.spec import Spec, tail_of
+from torchcure.model.spec import Spec, step_count, tail_of
 from torchcure.model.tails import Reach
 
 # Chance can leave fewer deaths than the background alone would bring.
 _LEAST_EXCESS = 0.05
 # So many subjects must outlast a thin tail's horizon, so that no one of them decides the cure.
 _WITNESSES = 10
+# Fewer events than this after it are stragglers, which must not move it.
+_LEAST_LATE = 3
+# The spline can reach back to 0 from a first entry before this share of the horizon.
+_LATE_START = 0.15
+# With more events in a first step, its total is known so well that a knot within it stalls chains.
+_CROWDED = 500
 
 
 @dataclass(frozen=True)
@@ -25,20 +33,28 @@ class Start:
     cuts: list[float] | None
     log_hazard: float
     log_theta: float
+    clock: Clock | None = None
 
 
-def choose_start(data: CureData, spec: Spec) -> Start:
+def choose_start(data: CureData, spec: Spec, external: CureData | None = None) -> Start:
     """Read the horizon and a constant-hazard model off the outcomes."""
     data = outcomes_of(data)[time_order(data)]
     time = data.time.double()
     last = time if data.upper is None else torch.where(data.event, data.upper.double(), time)
     if not (last[data.event] > 0).any():
         raise ValueError("The outcomes must hold at least one event after time 0.")
-    horizon = spec.horizon or tail_of(spec).default_horizon(_reach(data, last))
+    tail, has_steps = tail_of(spec), step_count(spec, None) > 0
+    reach = _reach(data, last, has_steps)
+    if external is not None:
+        stop = float((external.time if external.upper is None else external.upper).max())
+        reach = Reach._make(max(x, stop) for x in reach)
+    horizon = spec.horizon or tail.default_horizon(reach)
 
-    typical = (time + last) / 2
+    clock = _clock(data, last, spec, horizon, external)
+    first = clock.start if clock else 0.0
+    typical, span = (time + last) / 2, horizon - first
     weights = case_weights(data).double()
-    event_time, event_weight = typical[data.event].clamp(max=horizon), weights[data.event]
+    event_time, event_weight = typical[data.event].clamp(max=horizon) - first, weights[data.event]
     mean_time = float((event_time * event_weight).sum() / event_weight.sum())
     unit = horizon if spec.time_scale == "horizon" else 1.0
     entry = None if data.entry is None else data.entry.double()
@@ -48,45 +64,61 @@ def choose_start(data: CureData, spec: Spec) -> Start:
         # A thin tail's horizon leaves some events past it, which would all tie there.
         kept = (typical[data.event] <= horizon) | (spec.horizon is not None)
         try:
-            cuts = _quantile_cuts(event_time[kept] / horizon, event_weight[kept], spec.knots - 1)
+            cuts = quantile_cuts(event_time[kept] / span, event_weight[kept], spec.knots - 1)
         except ValueError:
             if kept.all():
                 raise
             return choose_start(data, replace(spec, horizon=float(last[data.event].max())))
+    if has_steps:
+        cuts = step_cuts(
+            *((x[data.event] - first) / span for x in (time, last)), weights=event_weight
+        )
     total = cumulative[-1]
     if data.background is not None:
         expected, _ = expected_hazard(time, data.background.double(), entry, weights)
         total = torch.maximum(total - expected, _LEAST_EXCESS * total)
+    if tail.is_population:
+        return Start(horizon, cuts, math.log(float(total) * unit / span), 0.0, clock)
     log_theta = float(FAMILIES[spec.family].inverse(total))
-    return Start(horizon, cuts, math.log(unit / mean_time), log_theta)
+    return Start(horizon, cuts, math.log(unit / mean_time), log_theta, clock)
 
 
-def _reach(data: CureData, last: Tensor) -> Reach:
+def _clock(
+    data: CureData, last: Tensor, spec: Spec, horizon: float, external: CureData | None
+) -> Clock | None:
+    """Move the knots out of a stretch in which no row is at risk, or of a crowded first step."""
+    if spec.bins is not None:
+        return None
+    slope, entries = float(spec.spacing == "linear"), [x.entry for x in (data, external) if x]
+    start = min(0.0 if entry is None else float(entry.min()) for entry in entries)
+    if _LATE_START * horizon < start < horizon:
+        return Clock(start, slope)
+    is_first = data.event & (data.time == 0) & (last > 0)
+    if slope or spec.knots < 3 or case_weights(data)[is_first].sum() <= _CROWDED:
+        return None
+    intervals = spec.knots - 1
+    slope = (float(last[is_first].min()) / horizon * intervals**2 - 1) / (intervals - 1)
+    return Clock(0.0, min(slope, 1.0)) if slope > 0 else None
+
+
+def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
     """`last` is each row's time, or its interval's upper end."""
-    ends = last[data.event & (last > 0)].unique()
+    counted = data.event & (last > 0)
+    ends, which = last[counted].unique(return_inverse=True)
     time, weights = data.time.double(), case_weights(data).double()
     # A row is known to outlast its own time, unless that is its event's exact time.
     is_exact = data.event & (last == time)
     outlasting = weight_from(ends, torch.where(is_exact, time.nextafter(0 * time), time), weights)
     if data.entry is not None:
         outlasting -= weight_from(ends, data.entry.double(), weights)
-    witnessed = ends[outlasting > _WITNESSES - 1e-6]
-    return Reach(
-        float(last.max()), float(ends[-1]), float((witnessed if len(witnessed) else ends)[-1])
-    )
-
-
-def _quantile_cuts(s: Tensor, weights: Tensor, intervals: int) -> list[float]:
-    s, order = s.sort()
-    reached = weights[order].cumsum(0) / weights.sum()
-    levels = torch.arange(1, intervals, dtype=s.dtype, device=s.device) / intervals
-    cuts = [0.0, *s[torch.searchsorted(reached, levels - 1e-12)].tolist(), 1.0]
-    if len(set(cuts)) < len(cuts):
-        raise ValueError(
-            f"The event times are too few or too tied for {intervals} intervals with equal "
-            "numbers of events. Ask for fewer intervals."
-        )
-    return cuts
+    events = torch.zeros_like(ends).index_add_(0, which, weights[counted])
+    # A step's own events witness its jump, even if nobody is left after it.
+    is_witnessed = outlasting + has_steps * events > _WITNESSES - 1e-6
+    witnessed = ends[is_witnessed][-1] if is_witnessed.any() else ends[-1]
+    # Those who go on to have the event are no witnesses of a plateau, unless it is the background's.
+    later = (events.sum() - events.cumsum(0)) * (data.background is None)
+    spared = ends[(ends >= witnessed) & ((later <= outlasting / 2) | (later < _LEAST_LATE))][0]
+    return Reach(*(float(x) for x in (last.max(), ends[-1], witnessed, spared)))
 
 
 def covariate_moments(data: CureData, group: dist.ProcessGroup | None) -> tuple[Tensor, Tensor]:

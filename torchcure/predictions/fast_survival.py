@@ -7,17 +7,17 @@ formulas here hold for moderate predictors. `CureDistribution` has those that ho
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchcure.model.baselines import BaselineCurve
+from torchcure.model.curves import BaselineCurve
 from torchcure.model.families import LOG2_E, exp_
 from torchcure.model.splines import window
-from torchcure.nn.distribution import Among, CureDistribution
-from torchcure.nn.head import curve_at
+from torchcure.nn.distribution import Among, CureDistribution, curve_behind
 from torchcure.nn.regression import PromotionTimeCure, distributions
 
 # Up to these, the rounding of e^−Λ − 1 moves survival by 1e-11 of itself, and e^θ is finite.
@@ -30,21 +30,24 @@ class Accrual:
     """`BaselineCurve.cumulative_hazard` with the draws last: from times (n, m) to (n, m, draws)."""
 
     def __init__(self, curve: BaselineCurve) -> None:
-        self.baseline = curve.baseline
-        self._increments, self._totals = (
-            curve.increments.T.contiguous(),
-            curve.totals.T.contiguous(),
-        )
+        self.curve, self.baseline = curve, curve.baseline
 
-    def __call__(self, times: Tensor) -> Tensor:
-        flat, baseline = times.flatten(), self.baseline
+    def __call__(self, times: Tensor, curve: BaselineCurve) -> Tensor:
+        """`curve` is the same one, with the strata of these rows."""
+        if curve.stratum is not None or curve.power is not None:
+            return curve.cumulative_hazard(times).permute(1, 2, 0).contiguous()
+        flat, baseline, (increments, totals) = times.flatten(), self.baseline, self._tables
         first, shares = baseline.locate(flat)
         nodes = window(first, shares.shape[-1])
-        total = embedding_bag(nodes, self._increments, mode="sum", per_sample_weights=shares)
-        total.clamp_(min=0).add_(self._totals.index_select(0, first))
+        total = embedding_bag(nodes, increments, mode="sum", per_sample_weights=shares)
+        total.add_(totals.index_select(0, first))
         if not baseline.tail.drops and (overshoot := baseline.overshoot(flat)).any():
-            total.addr_(overshoot, self._increments[-1]).clamp_(max=torch.finfo(total.dtype).max)
+            total.addr_(overshoot, increments[-1]).clamp_(max=torch.finfo(total.dtype).max)
         return total.unflatten(0, times.shape)
+
+    @cached_property
+    def _tables(self) -> tuple[Tensor, Tensor]:
+        return self.curve.increments.T.contiguous(), self.curve.totals.T.contiguous()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +63,10 @@ class QuickDistribution(CureDistribution):
         # With no latency effect, all rows share their latent survival.
         log_risk = self.log_risk if self.log_risk.any() else self.log_risk[:, :1]
         y, risk = _by_row(self.log_theta), exp_(_by_row(log_risk))
-        accrued = self.accrual(grid)
+        accrued = self.accrual(grid, curve_behind(self))
         if survived is not None:
             start = survived.reshape(-1, 1)
-            before = self.accrual(start)
+            before = self.accrual(start, curve_behind(self))
             y.addcmul_(risk, before, value=-1)
             accrued = (accrued - before).clamp_(min=0).mul_((grid > start).unsqueeze(-1))
         if (is_over := baseline.exhausted(grid)).any():
@@ -87,12 +90,11 @@ def quick_distributions(
 ) -> Callable[[Tensor, Tensor], CureDistribution]:
     """`distributions`, for w of shape (draws, dimension)."""
     plain = distributions(model, w, log_tau, kept)
-    curve = curve_at(model.head, model.layout.split(w[kept]).baseline)
-    accrual = Accrual(curve)
+    accrual = Accrual(curve_behind(plain(*model.layout.blank_rows(w))))
 
     def of(x: Tensor, z: Tensor) -> CureDistribution:
         found = plain(x, z)
-        return QuickDistribution(found.log_theta, found.log_risk, curve, accrual)
+        return QuickDistribution(found.log_theta, found.log_risk, curve_behind(found), accrual)
 
     return of
 

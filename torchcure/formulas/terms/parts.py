@@ -5,14 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchcure.columns.reading import Array, find_columns, kind_of, listed
-from torchcure.formulas.algebra import Formula, Product, spelt
+from torchcure.formulas.algebra import Atom, Formula, Product, spelt
 from torchcure.formulas.design import Design, Extra
 from torchcure.formulas.learning import Sample, learn_design
 from torchcure.formulas.terms.groups import GroupColumns
 from torchcure.formulas.terms.offsets import OffsetColumn
 from torchcure.formulas.terms.ridges import SKETCH, RidgeColumns, ridge_size
 from torchcure.formulas.terms.smooths import SmoothColumns
-from torchcure.formulas.terms.syntax import Asked, AskedGroup, AskedOffset, AskedRidge, AskedSmooth
+from torchcure.formulas.terms.strata import MOST_STRATA, StrataColumn
+from torchcure.formulas.terms.syntax import (
+    Asked,
+    AskedGroup,
+    AskedOffset,
+    AskedRidge,
+    AskedSmooth,
+    AskedStrata,
+    too_many_strata,
+)
 from torchcure.model.terms import Term
 
 MAX_DENSE = 2_500
@@ -36,9 +45,20 @@ def learn_extras(asked: Sequence[Asked], sample: Sample) -> tuple[Extra, ...]:
                 return SmoothColumns.learn(design, values, k, sample.weights)
             case AskedOffset(atom):
                 return OffsetColumn(_numbers((atom,), f"offset({atom.text})", sample)[0])
+            case AskedStrata(x, coded, _):
+                return _strata(x.text, coded, sample)
         return _ridge(next(ridge_names), term, sample)
 
     return tuple(map(learn, asked))
+
+
+def _strata(name: str, coded: Atom, sample: Sample) -> StrataColumn:
+    design, matrix = learn_design(Formula("", [], [(coded,)]), sample)
+    if len(design.columns) >= MOST_STRATA:
+        raise ValueError(too_many_strata(name, len(design.columns) + 1))
+    if not (np.isin(matrix, (0, 1)).all() and matrix.sum(1).max() == 1):
+        raise ValueError(f"The term 'strata({name})' needs plain levels, with no contrasts.")
+    return StrataColumn(f"strata({name})", design)
 
 
 def _numbers(x: Product, term: str, sample: Sample) -> tuple[Design, Array]:

@@ -12,6 +12,13 @@ from torchcure.formulas.terms.syntax import LEAST_K
 from torchcure.model.splines import cubic_basis, dense_basis, difference_matrix
 from torchcure.model.terms import Part, Term
 
+_Warp = tuple[float, float] | None
+_QUANTILES = 200
+# The share of a column's variance that its normal scores leave. A uniform one has 0.04.
+_ODD = 0.15
+# In prior variance.
+_LINE_OVER_BENDS = 4.0
+
 
 @dataclass(frozen=True, eq=False)
 class SmoothColumns:
@@ -20,6 +27,7 @@ class SmoothColumns:
     Attributes:
         low, mean, high: Of x in the fitted rows.
         mixing: (k, k − 2), from the B-splines over that range to the columns.
+        warp: The c and w of a skewed column, whose knots are even in asinh((x − c) / w).
     """
 
     x: Design
@@ -27,20 +35,24 @@ class SmoothColumns:
     mean: float
     high: float
     mixing: Array
+    warp: _Warp = None
 
     @classmethod
     def learn(cls, x: Design, values: Array, k: int, weights: Array | None) -> "SmoothColumns":
         """Columns with the identity as their penalty, no regression on [1, x], and unit size."""
         _check_values(x.columns[0], len(np.unique(values)), k)
         low, high = float(values.min()), float(values.max())
-        basis = _basis((values - low) / (high - low), k)
+        warp = _evening_warp(values, weights)
+        basis = _basis(_position(values, low, high, warp), k)
         gram = basis.T @ (basis if weights is None else basis * weights[:, None])
         gram /= gram.sum()  # The B-splines add up to 1, so this is the total weight.
         # Coefficients that lie on a line give a line, so the regression stays among B-splines.
         lines, bends = np.vander(np.arange(k), 2), np.linalg.pinv(difference_matrix(k, 2))
         bends -= lines @ np.linalg.solve(lines.T @ gram @ lines, lines.T @ gram @ bends)
+        if warp is not None:
+            bends = _with_line(bends, lines[:, 0], gram)
         mixing = bends / np.sqrt(np.trace(bends.T @ gram @ bends))
-        return cls(x, low, float(np.average(values, weights=weights)), high, mixing)
+        return cls(x, low, float(np.average(values, weights=weights)), high, mixing, warp)
 
     @property
     def name(self) -> str:
@@ -57,7 +69,59 @@ class SmoothColumns:
         return self.at(self.x.matrix(frame)[:, 0])
 
     def at(self, values: Array) -> Array:
-        return _basis((values - self.low) / (self.high - self.low), len(self.mixing)) @ self.mixing
+        position = _position(values, self.low, self.high, self.warp)
+        return _basis(position, len(self.mixing)) @ self.mixing
+
+    def grid(self, points: int) -> Array:
+        """Values over the fitted range, as close together as the knots are."""
+        if self.warp is None:
+            return np.linspace(self.low, self.high, points)
+        (centre, width), ends = self.warp, _warped(np.array([self.low, self.high]), self.warp)
+        return (centre + width * np.sinh(np.linspace(*ends, points))).clip(self.low, self.high)
+
+
+def _warped(values: Array, warp: _Warp) -> Array:
+    return values if warp is None else np.arcsinh((values - warp[0]) / warp[1])
+
+
+def _position(values: Array, low: float, high: float, warp: _Warp) -> Array:
+    first, last = _warped(np.array([low, high]), warp)
+    return (_warped(values, warp) - first) / (last - first)
+
+
+def _evening_warp(values: Array, weights: Array | None) -> _Warp:
+    """The warp that makes the column look most normal, unless it is nearly as good without one.
+
+    Centred at the least value it is a logarithm, and in the middle it draws in both tails.
+    """
+    order = values.argsort()
+    reached = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    sample = values[order[np.searchsorted(reached, levels * reached[-1])]]
+    sample[[0, -1]] = values[order[[0, -1]]]  # One outlier can stretch the knots.
+    scores = torch.special.ndtri(torch.from_numpy(levels)).numpy()
+
+    def oddness(warp: _Warp) -> float:
+        warped = _warped(sample, warp)
+        return 1 - np.corrcoef((warped - warped[0]) / np.ptp(warped), scores)[0, 1] ** 2
+
+    if (plain := oddness(None)) < _ODD:
+        return None
+    # No narrower than the gaps near its centre, or a heap of equal values would stand far apart.
+    distinct, warps = np.unique(sample), []
+    for centre in (distinct[0], float(np.median(sample)), distinct[-1]):
+        nearest = np.sort(np.abs(distinct - centre))[min(2, len(distinct) - 1)]
+        warps += [(float(centre), float(w)) for w in np.geomspace(nearest, np.ptp(sample), 16)]
+    best = min(warps, key=oddness)
+    return best if oddness(best) < plain - _ODD / 2 else None
+
+
+def _with_line(bends: Array, line: Array, gram: Array) -> Array:
+    """The fixed effect x is no line on a warped axis, so that takes the place of the least bend."""
+    sizes, directions = np.linalg.eigh(bends.T @ gram @ bends)
+    line = line - gram.sum(0) @ line
+    line = line * np.sqrt(_LINE_OVER_BENDS * sizes.sum() / (line @ gram @ line))
+    return np.column_stack([line, bends @ directions[:, 1:]])
 
 
 def _basis(x: Array, k: int) -> Array:

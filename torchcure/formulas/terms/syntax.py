@@ -1,4 +1,4 @@
-"""Picking groups, smooths, ridges and offsets out of a formula. No row is read."""
+"""Picking groups, smooths, ridges, offsets and strata out of a formula."""
 
 import ast
 from collections.abc import Hashable, Iterator
@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcure.columns.reading import listed
+from torchcure.columns.reading import find_column, kind_of, listed
 from torchcure.formulas.algebra import Atom, Formula, Product, parse, parse_group
 from torchcure.formulas.evaluation import blaming, evaluate
 from torchcure.formulas.expressions import tree_of
 from torchcure.formulas.freezing import coded_column
 from torchcure.formulas.learning import Sample, Terms, read_terms
+from torchcure.formulas.terms.strata import MOST_STRATA
 from torchcure.formulas.tokens import Code
 
 LEAST_K, DEFAULT_K, MOST_K = 4, 10, 100
@@ -37,9 +38,17 @@ class AskedOffset(NamedTuple):
     x: Atom
 
 
-Asked = AskedGroup | AskedSmooth | AskedRidge | AskedOffset
+class AskedStrata(NamedTuple):
+    x: Atom
+    coded: Atom  # C(x)
+    effect: Atom  # whichever of the two gives each level an effect under the plainest name
+
+
+Asked = AskedGroup | AskedSmooth | AskedRidge | AskedOffset | AskedStrata
 # Each term under a key that it shares with its other spellings.
 _Found = Iterator[tuple[Hashable, Asked]]
+_Part = tuple[Formula, list[Asked]]
+_CROSSING = "To cross two columns, make one that joins their labels."
 
 
 def read_part(terms: Terms, part: str, sample: Sample) -> tuple[Formula, list[Asked]]:
@@ -52,6 +61,35 @@ def read_part(terms: Terms, part: str, sample: Sample) -> tuple[Formula, list[As
     return _split(read_terms(terms, part, sample, taken), sample)
 
 
+def with_strata_effects(parts: list[_Part], sample: Sample, has_latency: bool) -> list[_Part]:
+    """The two parts, with the stratifying factor as an ordinary effect too, if it is none yet.
+
+    That is an effect on latency, or on incidence if the model has no latency part.
+    """
+    first, second = ([x for x in asked if isinstance(x, AskedStrata)] for _, asked in parts)
+    if first:
+        raise ValueError(
+            "strata(...) gives each level a baseline of its own, so it belongs in latency. Write "
+            f'incidence="{first[0].x.text}", latency="strata({first[0].x.text})".'
+        )
+    if not second:
+        return parts
+    strata, *others = second
+    if others:
+        raise ValueError(f"A model takes one strata(...). {_CROSSING}")
+    formula, asked = parts[has_latency]
+    own = set(_columns(strata.x, sample))
+    for term in (term for term in formula.terms if len(term) == 1):
+        spellings = strata.x.text, strata.coded.text
+        is_same = term[0].text in spellings or term[0].text.startswith(f"C({spellings[0]},")
+        if is_same or (strata.x.kind == "name" and set(_columns(term[0], sample)) == own):
+            return parts
+    known = {(atom.kind, atom.text): atom for atom in formula.factors}
+    effect = known.get((strata.effect.kind, strata.effect.text), strata.effect)
+    changed = replace(formula, terms=[(effect,), *formula.terms]), asked
+    return [parts[0], changed] if has_latency else [changed, parts[1]]
+
+
 def _taken(asked: Asked, sample: Sample) -> list[str]:
     """The columns that a term keeps out of a "."."""
     match asked:
@@ -59,7 +97,7 @@ def _taken(asked: Asked, sample: Sample) -> list[str]:
             return list(by)
         case AskedRidge(columns, atoms):
             return columns + [name for atom in atoms for name in _columns(atom, sample)]
-        case AskedOffset(x):
+        case AskedOffset(x) | AskedStrata(x, _, _):
             return _columns(x, sample)
     return []
 
@@ -204,9 +242,30 @@ def _offset(operands: list[Atom], sample: Sample) -> _Found:
     yield ("offset", operands[0].text), AskedOffset(operands[0])
 
 
+def _strata(operands: list[Atom], sample: Sample) -> _Found:
+    _require(len(operands) == 1, f"Strata are of one column or expression. {_CROSSING}")
+    (x,) = operands
+    text = f"`{x.text}`" if x.code is None and not x.text.isidentifier() else x.text
+    (coded,) = parse(text if text.startswith("C(") else f"C({text})").factors
+    is_plain = False
+    if x.code is None:
+        column = find_column(sample.frame, x.text)
+        is_plain = (count := column.nunique()) <= 2 or kind_of(column) == "label"
+        _require(count <= MOST_STRATA, too_many_strata(x.text, count))
+    yield ("strata", x.text), AskedStrata(x, coded, x if is_plain else coded)
+
+
+def too_many_strata(x: str, count: int) -> str:
+    return (
+        f"{x!r} has {count:,} levels, and the limit is {MOST_STRATA} strata. Merge levels, cut a "
+        "number into bands with pd.cut, or write (1 | g) for many groups with one shape of hazard."
+    )
+
+
 # Each function's reader, and its one setting.
 _CALLS: dict[str, tuple[Any, str]] = {
     "s": (_smooth, "k"),
     "ridge": (_ridge, "prefix"),
     "offset": (_offset, ""),
+    "strata": (_strata, ""),
 }
