@@ -1,6 +1,10 @@
-"""Warnings of a life table that does not suit the rows."""
+"""Warnings of a life table, or a column of background rates, that does not suit the rows."""
 
 from collections.abc import Iterator
+from itertools import chain, islice
+
+import torch
+from torch import Tensor
 
 from torchcure.exceptions import DataWarning
 from torchcure.frames.problem import Problem
@@ -8,12 +12,38 @@ from torchcure.lifetables.hazard import Lives
 from torchcure.lifetables.link import Link, at_risk
 from torchcure.model.data import CureData, case_weights
 
+# Neighbouring units differ by 4 times or more, and a cohort seldom does from its population.
+_SLIP = 3.0
+# After a slip, deaths go with the first power of the rates. An excess may rise with age too, but
+# more slowly. So the power must be clearly above the first of a pair, and seem above the second.
+_POWERS_WITH_TABLE = 0.5, 0.7
+_POWERS_WITH_COLUMN = 0.25, 0.6  # Its survivors' rates are of a later age, which hides some.
+_GROSS_SLIP, _POWERS_IF_GROSS = 100, (0.0, 0.3)
+
 
 def table_misses_the_rows(problem: Problem) -> Iterator[Warning]:
-    if (link := problem.schema.outcomes.link) is not None:
+    outcomes, rows = problem.schema.outcomes, problem.rows
+    texts: list[str] = []
+    if (link := outcomes.link) is not None:
         lives = link.lives(problem.frame)
-        for check in (_outside_its_years, _past_its_ages, _too_few_deaths):
-            yield from map(DataWarning, check(link, lives, problem.rows))
+        texts += [*_outside_its_years(link, lives, rows), *_past_its_ages(link, lives, rows)]
+        source, signs = "The life table", _whole_follow_up(link, lives, rows, outcomes.in_days)
+        remedy = (
+            f"Check that the times are in {link.unit}, as the link's unit says, that {link.age!r} "
+            "is the age at time 0, and that the events are deaths of any cause. If the cured do "
+            "not die at the population's rates, give link a multiplier=."
+        )
+    elif outcomes.background is not None:
+        lives, source, signs = None, f"Column {outcomes.background!r}", iter(())
+        unit = "day" if outcomes.in_days else f"unit of {outcomes.time!r}"
+        remedy = (
+            f"It must be a hazard per {unit}: divide a yearly rate by 12 for months or by 365.25 "
+            "for days, and multiply a monthly or daily one for years."
+        )
+    else:
+        return
+    texts += [f"{source} {x}. {remedy}" for x in islice(chain(signs, _late_deaths(lives, rows)), 1)]
+    yield from map(DataWarning, texts)
 
 
 def _outside_its_years(link: Link, lives: Lives, rows: CureData) -> Iterator[str]:
@@ -42,12 +72,56 @@ def _past_its_ages(link: Link, lives: Lives, rows: CureData) -> Iterator[str]:
         )
 
 
-def _too_few_deaths(link: Link, lives: Lives, rows: CureData) -> Iterator[str]:
+def _whole_follow_up(link: Link, lives: Lives, rows: CureData, in_days: bool) -> Iterator[str]:
     weights, spans = case_weights(rows), at_risk(rows).minimum(rows.time[:, None])
     expected = float(weights @ lives.accrued(spans).diff()[:, 0])
-    if (seen := float(weights[rows.event].sum())) < expected - 4 * expected**0.5:
+    seen, longest = float(weights[rows.event].sum()), float(at_risk(rows).max())
+    if _are_fewer(seen, expected):
+        yield f"expects {expected:,.0f} deaths, and the data hold only {seen:,.0f}"
+    elif longest < link.per_year and 0 < 10 * expected < seen and not in_days:
         yield (
-            f"The life table expects {expected:,.0f} deaths, and the data hold only {seen:,.0f}. "
-            f"Check that the times are in {link.unit}, that {link.age!r} is the age at time 0, and "
-            "that the events are deaths of any cause."
+            f"explains only {expected:,.1f} of {seen:,.0f} deaths, since nobody is followed for "
+            f"more than {longest:.3g} {link.unit}"
         )
+
+
+def _late_deaths(lives: Lives | None, rows: CureData) -> Iterator[str]:
+    """In the last third of follow-up the excess is least, and a slip of unit shows best.
+
+    Far too few deaths settle it. Far too many may be the excess, unless they follow the rates.
+    """
+    assert rows.background is not None
+    weights, (entry, end) = case_weights(rows), at_risk(rows).unbind(1)
+    end = torch.where(rows.event, (rows.time + end) / 2, rows.time)
+    late = float(torch.lerp(entry.min(), end.kthvalue(1 + int(0.98 * (len(end) - 1)))[0], 2 / 3))
+    if not (kept := (end > entry.clamp(min=late)) & (weights > 0)).any():
+        return
+    start, end, own = entry[kept].clamp(min=late), end[kept], rows.background[kept]
+    # With no table, a row's rate at its own time stands for its rate throughout.
+    rates = own if lives is None else lives[kept].mean_rate(start, end)
+    exposures, deaths = weights[kept] * (end - start), (weights * rows.event)[kept]
+    expected, seen = float(exposures @ rates), float(deaths.sum())
+    counts = f"expects {expected:,.1f} deaths after time {late:.3g}, and the data hold"
+    if _are_fewer(seen, expected / _SLIP):
+        yield f"{counts} only {seen:,.0f}"
+    elif expected > 0 and _are_fewer(_SLIP * expected, seen):
+        powers = _POWERS_WITH_COLUMN if lives is None else _POWERS_WITH_TABLE
+        powers = _POWERS_IF_GROSS if seen > _GROSS_SLIP * expected else powers
+        clearly, seemingly = (_rise(deaths, own, exposures, rates, power) for power in powers)
+        if clearly > 2.5 and seemingly > 0:
+            yield f"{counts} {seen:,.0f}, which rise with its rates as if those were too low"
+
+
+def _are_fewer(count: float, mean: float) -> bool:
+    return bool(count < mean - 4 * mean**0.5)
+
+
+def _rise(deaths: Tensor, own: Tensor, exposures: Tensor, rates: Tensor, power: float) -> float:
+    """The z of a score test that the hazard of death goes with a power of the background rates."""
+    shares = exposures * rates**power * (rates > 0)
+    shares, deaths = shares / shares.sum(), deaths * (own > 0)
+    logs, own = (x.clamp(min=1e-300).log() for x in (rates, own))
+    mean = shares @ logs
+    # Rates that hardly differ, or differ only by rounding, cannot show it.
+    variance = (shares @ (logs - mean).square()).clamp(min=0.1)
+    return float(deaths @ (own - mean) / (deaths.sum() * variance).sqrt())
