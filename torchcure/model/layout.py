@@ -71,9 +71,7 @@ class Layout:
         ]
         groups = sorted((t for t in others if t.is_sparse), key=lambda term: term.size)
         self.spans = _slices({t: t.size for section in (*dense, variants, groups) for t in section})
-        self.columns = _slices(
-            {t: t.width for t in (*self.of(PARTS[0]), *self.of(PARTS[1]), *jumps)}
-        )
+        self.columns = _slices({t: t.width for part in PARTS for t in self.of(part)})
         self.sizes = [sum(term.size for term in section) for section in (*dense, variants, groups)]
         self.widths = [sum(term.width for term in self.of(part)) for part in PARTS]
         self.size = sum(self.sizes)
@@ -142,6 +140,12 @@ class Layout:
         return [term.penalty(self.spans[term], self.spec, like) for term in self.penalized]
 
 
+class _Slices(dict[Term, slice]):
+    def __missing__(self, term: Term) -> slice:
+        """A term of the baseline has no columns."""
+        return slice(0, 0)
+
+
 def _slices(sizes: dict[Term, int]) -> dict[Term, slice]:
     ends = pairwise(accumulate(sizes.values(), initial=0))
-    return {term: slice(*pair) for term, pair in zip(sizes, ends, strict=True)}
+    return _Slices({term: slice(*pair) for term, pair in zip(sizes, ends, strict=True)})

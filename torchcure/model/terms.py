@@ -112,10 +112,6 @@ class Jumps(Term):
 
     cuts: tuple[float, ...] | None = None
 
-    @property
-    def width(self) -> int:
-        return 0
-
 
 class Noise(Term):
     """Standard normals that the likelihood never sees, from which a tail draws its own error.
