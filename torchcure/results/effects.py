@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcure._settings import check_choice
 from torchcure.columns.reading import listed
 from torchcure.formulas.terms.groups import GroupColumns
+from torchcure.formulas.terms.nets import NetColumns
 from torchcure.formulas.terms.ridges import RidgeColumns
 from torchcure.formulas.terms.smooths import SmoothColumns
 from torchcure.frames.state import FitState
@@ -62,8 +63,23 @@ def effects(state: FitState, term: Term, level: float) -> pd.DataFrame:
         slope = coefficients[term.part][:, state.schema.fixed[term.part].index(x)]
         curves = slope.outer(u.new_tensor(grid - extra.mean)) + u @ u.new_tensor(extra.at(grid)).T
         return pd.DataFrame(_band(curves, level), pd.Index(grid, name=x), BAND)
+    if isinstance(extra, NetColumns):
+        places = [state.schema.fixed[term.part].index(x) for x in extra.inputs.columns]
+        return _by_input(extra, coefficients[term.part][:, places], u, level)
     blocks = _by_column(extra, u, _sd(run, term)) if isinstance(extra, RidgeColumns) else [u]
     return pd.DataFrame(np.concatenate([_band(x, level) for x in blocks]), labels(extra), BAND)
+
+
+def _by_input(net: NetColumns, slopes: Tensor, u: Tensor, level: float) -> pd.DataFrame:
+    """Each input's curve, centred. Those that move the predictor furthest come first."""
+    tables = []
+    for name, values, x in net.sweeps():
+        curves = slopes @ u.new_tensor(x).T + u @ u.new_tensor(net.at(x)).T
+        band = _band(curves - curves.mean(1, keepdim=True), level)
+        tables.append([(name, value, *row) for value, row in zip(values, band, strict=True)])
+    tables.sort(key=lambda rows: -np.ptp([row[2] for row in rows]))
+    table = pd.DataFrame([row for rows in tables for row in rows], None, ["input", "value", *BAND])
+    return table.set_index(["input", "value"])
 
 
 def _band(values: Tensor, level: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A group, a smooth, a ridge or an offset as a JSON record, with its arrays as tensors."""
+"""A term other than the fixed effects as a JSON record, with its arrays as tensors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +9,27 @@ from torch import Tensor
 
 from torchcure.formulas.design import Design, Extra
 from torchcure.formulas.terms.groups import GroupColumns
+from torchcure.formulas.terms.nets import QUANTILES, NetColumns
 from torchcure.formulas.terms.offsets import OffsetColumn
 from torchcure.formulas.terms.parts import MAX_RIDGE_COLUMNS
 from torchcure.formulas.terms.ridges import SKETCH, RidgeColumns
 from torchcure.formulas.terms.smooths import SmoothColumns
 from torchcure.formulas.terms.syntax import LEAST_K, MOST_K
 from torchcure.model.terms import Part
+from torchcure.networks.small import ensemble, shapes
+from torchcure.networks.tangents import MOST_FEATURES, MOST_WIDTH, Tangents
 from torchcure.storage.designs import are_levels, design_from, design_record
-from torchcure.storage.rules import Slot, count, expect, expect_names, list_of, number, one_of, text
+from torchcure.storage.rules import (
+    LARGEST,
+    Slot,
+    count,
+    expect,
+    expect_names,
+    list_of,
+    number,
+    one_of,
+    text,
+)
 
 _MOST_LABELS = 10**7
 _MOST_CROSSED = 100
@@ -42,6 +55,11 @@ def pack(position: int, part: Part, extra: Extra) -> tuple[dict[str, Tensor], di
             record = {"kind": "ridge", "name": name, "plain": plain}
             record |= {"computed": design_record(computed), "turned": rotation.shape[1]}
             arrays = {"centre": centre, "scale": scale, "rotation": rotation}
+        case NetColumns(inputs, centre, spread, quantiles, weights, Tangents() as tangents):
+            record = {"kind": "net", "inputs": design_record(inputs), "size": tangents.size}
+            arrays = {"centre": centre, "spread": spread, "quantiles": quantiles}
+            learnt = vars(tangents) | {f"weights{k}": x for k, x in enumerate(weights)}
+            arrays |= {name: x.contiguous().numpy() for name, x in learnt.items()}
     tensors = {f"terms/{position}/{k}": torch.from_numpy(x) for k, x in arrays.items() if x.size}
     return tensors, {"part": part, **record}
 
@@ -110,10 +128,32 @@ def _ridge(tensor: _Take, name: Any, plain: Any, computed: Any, turned: Any) -> 
     return RidgeColumns(text("A ridge's name", name), plain, design, centre, scale, rotation)
 
 
+def _net(tensor: _Take, inputs: Any, size: Any) -> Extra:
+    design = design_from(inputs)
+    is_plain = [x.factors for x in design.interactions] == [[k] for k in range(len(design.factors))]
+    is_plain &= all(x.levels or len(x.kept) == 1 for x in design.factors)
+    expect(design.columns and is_plain, "A net's inputs", "numbers or labels", design.columns)
+
+    def shaped(name: str, *shape: int, **rule: Any) -> Tensor:
+        sizes = {f"axis{k}": length for k, length in enumerate(shape)}
+        return torch.from_numpy(tensor(Slot(name, " ".join(sizes), **rule), sizes))
+
+    p, size = len(design.columns), count(1, MOST_FEATURES)("A net's size", size)
+    centre, spread = shaped("centre", p).numpy(), shaped("spread", p, least=1 / LARGEST).numpy()
+    quantiles = shaped("quantiles", QUANTILES, p).numpy()
+    weights = tuple(shaped(f"weights{k}", *shape) for k, shape in enumerate(shapes(p)))
+    signs = shaped("signs", ensemble(weights).size, dtype=torch.int8)
+    expect((signs.abs() == 1).all(), "A net's signs", "1 or -1", signs)
+    rotation = shaped("rotation", min(len(signs), MOST_WIDTH), size)
+    tangents = Tangents(signs, rotation, shaped("trend", 1 + p, size))
+    return NetColumns(design, centre, spread, quantiles, weights, tangents)
+
+
 # Each kind's reader, and the names in its record.
 _KINDS: dict[str, tuple[Callable[..., Extra], tuple[str, ...]]] = {
     "offset": (_offset, ("x",)),
     "smooth": (_smooth, ("x", "k", "low", "mean", "high")),
     "group": (_group, ("labels", "size", "slope")),
     "ridge": (_ridge, ("name", "plain", "computed", "turned")),
+    "net": (_net, ("inputs", "size")),
 }

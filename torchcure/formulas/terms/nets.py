@@ -1,0 +1,121 @@
+"""net(a, b, ...)"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcure.columns.reading import Array, listed
+from torchcure.formulas.design import Design, Variables
+from torchcure.model.data import CureData, case_weights
+from torchcure.model.spec import Spec
+from torchcure.model.terms import Part, Term
+from torchcure.networks.small import ensemble, train
+from torchcure.networks.tangents import Tangents
+from torchcure.nn.regression import model_for
+from torchcure.posterior.options import make_generator
+
+QUANTILES = 41
+# In sds. Past about this an input is drawn in, so that a long tail does not own the features.
+_REACH = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class NetColumns:
+    """Small networks' tangent features. Their straight part is the inputs' own fixed effects.
+
+    It has no columns until `train_nets` has given it weights.
+
+    Attributes:
+        inputs: Makes the networks' p columns, with categories coded as the fixed effects code them.
+        centre, spread: (p,), their means and sds in the fitted rows.
+        quantiles: (QUANTILES, p), evenly spaced from their least values to their largest.
+    """
+
+    inputs: Design
+    centre: Array
+    spread: Array
+    quantiles: Array
+    weights: tuple[Tensor, ...] = ()
+    tangents: Tangents | None = None
+    name = "net"
+
+    @classmethod
+    def untrained(cls, inputs: Design, x: Array, weights: Array | None) -> "NetColumns":
+        if constant := np.array(inputs.columns)[np.ptp(x, axis=0) == 0].tolist():
+            raise ValueError(f"In the term 'net', {listed(constant)} is constant. Leave it out.")
+        centre = np.average(x, 0, weights)
+        spread = np.sqrt(np.average((x - centre) ** 2, 0, weights))
+        quantiles = np.quantile(x, np.linspace(0, 1, QUANTILES), axis=0, method="lower")
+        return cls(inputs, centre, spread, np.ascontiguousarray(quantiles))
+
+    def sweeps(self) -> Iterator[tuple[str, list[float] | list[str], Array]]:
+        """Each input's name and values, with the columns at those and at the others' medians."""
+        first = 0
+        for factor in self.inputs.factors:
+            own = slice(first, first := first + len(factor.kept))
+            if factor.levels is None:
+                numbers = np.unique(self.quantiles[:, own])
+                values, block = numbers.tolist(), numbers[:, None]
+            else:
+                codes = np.array(factor.contrasts or np.eye(len(factor.levels)))
+                values, block = list(map(str, factor.levels)), codes[:, factor.kept]
+            x = np.tile(self.quantiles[QUANTILES // 2], (len(values), 1))
+            x[:, own] = block
+            yield factor.name, values, x
+
+    @property
+    def variables(self) -> Variables:
+        return self.inputs.variables
+
+    def term(self, part: Part) -> Term:
+        return Term(self.name, part, self.tangents.size if self.tangents else 0)
+
+    def matrix(self, frame: pd.DataFrame) -> Array:
+        return self.at(self.inputs.matrix(frame))
+
+    def at(self, x: Array) -> Array:
+        """The features of the inputs' columns, (n, p)."""
+        if self.tangents is None:
+            return x[:, :0]
+        return self.tangents.features(ensemble(self.weights), *self.scaled(x)).numpy()
+
+    def scaled(self, x: Array) -> tuple[Tensor, Tensor]:
+        """The columns as the networks take them, and as the fixed effects do with a constant."""
+        standard = torch.from_numpy((x - self.centre) / self.spread)
+        return _REACH * (standard / _REACH).asinh(), pad(standard, (1, 0), value=1.0)
+
+
+def train_nets(
+    designs: Mapping[Part, Design], data: CureData, spec: Spec, seed: int, progress: bool | None
+) -> dict[Part, Design]:
+    """The designs that have a net, trained on `data`: the rows as the sampler takes them."""
+    extras = [(part, extra) for part, design in designs.items() for extra in design.extras]
+    if not (nets := {part: x for part, x in extras if isinstance(x, NetColumns)}):
+        return {}
+    data, generator = data.to("cpu"), make_generator(torch.device("cpu"), seed, 1)
+    rest = model_for(data, spec, [x.term(part) for part, x in extras if x is not nets.get(part)])
+    scaled = {}
+    for part, net in nets.items():
+        places = [designs[part].columns.index(name) for name in net.inputs.columns]
+        scaled[part] = net.scaled(getattr(data, part)[:, places].numpy())
+    weights = train(rest, data, {part: x for part, (x, _) in scaled.items()}, generator, progress)
+
+    def trained(part: Part, net: NetColumns) -> Design:
+        network, counted = ensemble(weights[part]), case_weights(data) > 0
+        tangents = Tangents.learn(network, *scaled[part], counted, generator, progress)
+        if not tangents.size:
+            raise ValueError(
+                f"The term 'net' has nothing to add to the linear effects of "
+                f"{listed(net.inputs.columns)}, which already give each of their values an effect "
+                "of its own. Enter them as they are."
+            )
+        done = replace(net, weights=tuple(weights[part]), tangents=tangents)
+        extras = tuple(done if x is net else x for x in designs[part].extras)
+        return replace(designs[part], extras=extras)
+
+    return {part: trained(part, net) for part, net in nets.items()}

@@ -1,0 +1,149 @@
+"""A user's trained modules, as functions of their weights. The modules are left as they were."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from torchcure.model.spec import Spec
+from torchcure.model.terms import Part
+from torchcure.networks.tangents import PREDICTORS, Network, row_count, take
+from torchcure.nn.distribution import CureDistribution
+from torchcure.nn.head import CureHead
+
+_PROBES, _BLOCK_ROWS = 3, 256
+
+
+class Modules:
+    """An ensemble, with a copy of the parameters that require gradients and of the buffers.
+
+    Frozen parameters may be many, and are shared. A few rows' outputs show if they have changed.
+    """
+
+    def __init__(self, networks: nn.Module | Iterable[nn.Module], inputs: Any) -> None:
+        is_many = isinstance(networks, list | tuple | nn.ModuleList)
+        self.members: list[Any] = list(networks) if is_many else [networks]  # type: ignore[arg-type]
+        if not self.members or not all(isinstance(x, nn.Module) for x in self.members):
+            raise TypeError("networks must be a torch.nn.Module, or a list of them.")
+        self._buffers = [_copies(x.named_buffers()) for x in self.members]
+        self._learnt = [
+            _copies(pair for pair in x.named_parameters() if pair[1].requires_grad)
+            for x in self.members
+        ]
+        self.weights = [weight for own in self._learnt for weight in own.values()]
+        if not all(self._learnt):
+            raise ValueError(
+                "A network has no parameter that requires a gradient. Call requires_grad_(True) on "
+                "the layers that were trained: theirs is the uncertainty that is drawn."
+            )
+        self._probes = pytree.tree_map(torch.clone, take(inputs, slice(_PROBES)))
+        with self._in_eval_mode():
+            self._answers = self.outputs(self._probes)
+            alone = [self.outputs(take(inputs, slice(k, k + 1))) for k in range(len(self._answers))]
+        if not self._agrees(torch.cat(alone)):
+            raise ValueError(
+                "In eval mode a row's prediction must depend on that row alone, and here it "
+                "changes with the batch or at random. Put the rows first (batch_first=True), and "
+                "let dropout and normalisation heed self.training."
+            )
+
+    @property
+    def spec(self) -> Spec | None:
+        heads = (x for member in self.members for x in member.modules() if isinstance(x, CureHead))
+        specs = {head.spec for head in heads}
+        if len(specs) > 1:
+            raise ValueError("The networks' heads have different Specs. Choose one, with spec=.")
+        return specs.pop() if specs else None
+
+    @contextmanager
+    def as_trained(self) -> Iterator[None]:
+        """`network` and `outputs` are for use inside this."""
+        with self._in_eval_mode():
+            if not self._agrees(self.outputs(self._probes)):
+                raise ValueError(
+                    "The networks' frozen parameters or settings have changed since these draws "
+                    "were made. Call sample_networks again."
+                )
+            yield
+
+    def network(self, part: Part) -> Network | None:
+        """The sum of the members' predictors, or None if no weight moves it."""
+
+        def predictor(weights: Sequence[Tensor], inputs: Any) -> Tensor:
+            return self._predictors(weights, inputs, [part]).sum(0)[:, 0]
+
+        with torch.enable_grad():
+            free = [weight.detach().requires_grad_() for weight in self.weights]
+            is_learnt = predictor(free, self._probes).requires_grad
+        return Network(predictor, self.weights) if is_learnt else None
+
+    @torch.no_grad()
+    def outputs(self, inputs: Any) -> Tensor:
+        """The members' mean log θ and log risk, (n, 2)."""
+        blocks = (slice(k, k + _BLOCK_ROWS) for k in range(0, row_count(inputs), _BLOCK_ROWS))
+        each = (self._predictors(self.weights, take(inputs, x), PREDICTORS) for x in blocks)
+        return torch.cat([values.double().mean(0) for values in each])
+
+    def _predictors(self, weights: Sequence[Tensor], inputs: Any, parts: Iterable[Part]) -> Tensor:
+        """(members, n, parts)"""
+        args, keywords = ((), inputs) if isinstance(inputs, dict) else (inputs, {})
+        unused, rows, found = iter(weights), row_count(inputs), []
+        for member, names, buffers in zip(self.members, self._learnt, self._buffers, strict=True):
+            state = {name: next(unused) for name in names} | buffers
+            law = torch.func.functional_call(member, state, args, keywords)
+            if not isinstance(law, CureDistribution):
+                raise TypeError(
+                    "A network must return a CureDistribution, as its CureHead does; got "
+                    f"{type(law).__name__}."
+                )
+            if law.log_theta.numel() != rows:
+                raise ValueError(
+                    f"A network must predict once for each row, and gave {law.log_theta.numel():,} "
+                    f"predictions for {rows:,}. The rows are the first dimension of its inputs."
+                )
+            found.append(torch.stack([getattr(law, PREDICTORS[x]).view(rows) for x in parts], 1))
+        return torch.stack(found)
+
+    def _agrees(self, answers: Tensor) -> bool:
+        # TF32 keeps three digits of a float32.
+        error = max(8 * max(torch.finfo(x.dtype).eps for x in self.weights), 2e-3)
+        return torch.allclose(answers, self._answers, error, error, equal_nan=True)
+
+    @contextmanager
+    def _in_eval_mode(self) -> Iterator[None]:
+        with ExitStack() as undo:
+            for layer in (x for member in self.members for x in member.modules()):
+                undo.callback(setattr, layer, "training", layer.training)
+                # cuDNN differentiates a recurrent layer only in training mode.
+                layer.training = isinstance(layer, nn.RNNBase)
+                if isinstance(layer, nn.RNNBase):
+                    undo.callback(setattr, layer, "dropout", layer.dropout)
+                    layer.dropout = 0.0
+            yield
+
+
+def as_inputs(inputs: Any) -> Any:
+    """A tuple of a network's arguments, or a dict of its keywords."""
+    if isinstance(inputs, Mapping):
+        inputs = dict(inputs)
+    else:
+        inputs = tuple(inputs) if type(inputs) in (list, tuple) else (inputs,)
+    leaves = pytree.tree_leaves(inputs)
+    if not leaves or not all(isinstance(x, Tensor) and x.ndim for x in leaves):
+        kinds = ", ".join(sorted({type(x).__name__ for x in leaves})) or "nothing"
+        raise TypeError(
+            f"inputs must be a tensor of rows, or a tuple or dict of such tensors; got {kinds}."
+        )
+    if len(lengths := {len(x) for x in leaves}) > 1 or 0 in lengths:
+        raise ValueError(
+            f"Every input must have the same rows, one or more, in its first dimension; got "
+            f"{sorted(lengths)}."
+        )
+    return pytree.tree_map(Tensor.detach, inputs)
+
+
+def _copies(named: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
+    return {name: values.detach().clone() for name, values in named}
