@@ -148,6 +148,15 @@ def test_what_cannot_be_read_is_named(frame, message):
         tc.LifeTable(frame, **KEYS, rate="mx")
 
 
+def test_a_stray_label_is_named_and_blank_rows_are_nothing():
+    frame = cells().assign(sex="female").reindex([-1, *range(112)])
+    table = tc.LifeTable(frame, **KEYS, rate="mx", by="sex")
+    assert rates_at(table, [0, 110], sex="female") == pytest.approx(truth([0, 110]))
+    frame.loc[50, "sex"] = "Female"
+    with pytest.raises(ValueError, match="Is sex = 'Female', with only 1 of the rows, a missp"):
+        tc.LifeTable(frame, **KEYS, rate="mx", by="sex")
+
+
 def test_rates_that_stop_early_are_warned_of():
     with pytest.warns(tc.DataWarning, match="gives no rate from age 92. That of age 91 stands in"):
         tc.LifeTable(changed(slice(92, None), "."), **KEYS, rate="mx")

@@ -43,8 +43,9 @@ def read_ages(column: pd.Series) -> tuple[Bands, NDArray[np.bool_]]:
 def read_periods(column: pd.Series) -> Bands:
     """Periods that follow one another, that roll, or that are spaced. A bare number is one year."""
     (starts, ends, codes), labels = _spans(column)
-    length = np.diff(np.unique(starts)).min(initial=1)
-    periods = Bands(starts, np.where(ends == 0, starts + length, ends), codes)
+    periods = Bands(
+        starts, np.where(ends == 0, np.minimum(_implied_ends(starts), starts + 1), ends), codes
+    )
     if _breaks(periods).any():
         gaps = np.diff(starts + periods.ends) / 2
         is_hole = gaps > 1.5 * np.maximum(np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf])

@@ -75,9 +75,10 @@ class Cells:
         remedy = "Only the oldest age may. Drop the ages after the first that does."
         refuse_rows(column, is_early, "makes death certain", remedy)
         may_lack = (is_sparse | in_open) & (position > 0)
-        remedy = (
-            "It needs a value for each age in each year and stratum. Drop those you don't need."
-        )
+        remedy = "It needs a value for each age, in each year and stratum that it keeps."
+        if 2 * (sizes := np.bincount(self.stratum)).min() <= sizes.max():
+            rarest = described(self.by, self.strata[sizes.argmin()])
+            remedy += f" Is {rarest}, with only {sizes.min():,} of the rows, a misspelling?"
         self._refuse(np.isnan(grid) & ~may_lack, "has gaps: it lacks", remedy)
         is_rate = np.isfinite(grid) & ~(is_sparse & (grid == 0))
         source = np.maximum.accumulate(np.where(is_rate, position, 0), -1)
