@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchcure._settings import check_number
 from torchcure.frames.state import FitState
-from torchcure.likelihood.density import check_compatible
-from torchcure.model.spec import with_tail
-from torchcure.nn.regression import model_for
-from torchcure.posterior.drawing import draw_runs
 from torchcure.predictions.averages import average_cure
 from torchcure.predictions.query import Query
+from torchcure.results.refit import refitted, tails_asked
 
-_DRAWS = 1_000
 _SHARES = (0.5, 0.75, 1.0)
 
 
@@ -29,26 +26,15 @@ def cure_sensitivity(
     if horizons is None:
         last = max(state.follow_up.last_time, fitted.head.horizon)
         horizons = np.unique([*(fitted.head.horizon * share for share in _SHARES), last])
-    index = pd.MultiIndex.from_product(
-        [
-            [tails] if isinstance(tails, str) else list(tails),
-            state.schema.outcomes.read_times(horizons, "horizons"),
-        ],
-        names=["tail", "horizon"],
-    )
-    if index.empty:
-        raise ValueError("tails must not be empty.")
-    specs = [with_tail(fitted.spec, tail, horizon=horizon) for tail, horizon in index]
-    plan = state.run.plan._replace(method="laplace", chains=1, warmup=0, draws=_DRAWS)
-    table = []
-    for spec in specs:
+    horizons = state.schema.outcomes.read_times(horizons, "horizons")
+    pairs = tails_asked(tails), [check_number("horizon", x, 0) for x in horizons]
+    index, table = pd.MultiIndex.from_product(pairs, names=["tail", "horizon"]), []
+    for tail, horizon in index:
         try:
-            model = model_for(rows, spec, fitted.layout.others)
-            check_compatible(model, rows)
-            (run,) = draw_runs([model], [rows], plan, progress=False, compile=False)
+            refit, doubt = refitted(state, rows, tail, horizon)
         except ValueError as error:  # One impossible pair must not cost the others.
             table.append({"doubt": str(error)})
             continue
-        band = average_cure(Query(replace(state, run=run), level), cohort, None).iloc[0]
-        table.append(band.to_dict() | {"doubt": "; ".join(run.doubts)})
+        band = average_cure(Query(refit, level), cohort, None).iloc[0]
+        table.append(band.to_dict() | {"doubt": doubt})
     return pd.DataFrame(table, index, ["median", "lower", "upper", "doubt"])
