@@ -5,7 +5,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from torchcure.model.baselines import Baseline
+from torchcure.model.baselines import Spline, baseline_for
+from torchcure.model.curves import BaselineCurve, curve_of
 
 _MOVED = {
     "frames.design": "formulas.design",
@@ -29,26 +30,20 @@ _MOVED = {
 }
 
 
-class _Rebuilt:
-    """Stands for a class whose attributes have changed, and turns into what `build` makes."""
-
-    def build(self, **old: Any) -> object:
-        raise NotImplementedError
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        new = self.build(**state)
-        vars(self).update(vars(new))
-        self.__class__ = type(new)  # type: ignore[assignment]
+def _become(old: object, new: object) -> None:
+    """A pickle makes an object before it reads the state that says what the object should be."""
+    vars(old).update(vars(new))
+    object.__setattr__(old, "__class__", type(new))
 
 
-class _Baseline(_Rebuilt):
-    def build(self, **old: Any) -> object:
-        return Baseline(old["horizon"], old["spec"], old["knots"], old["cuts"])
+class _Baseline(Spline):
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        _become(self, baseline_for(old["horizon"], old["spec"], old["knots"], old["cuts"]))
 
 
-class _Curve(_Rebuilt):
-    def build(self, **old: Any) -> object:
-        return old["baseline"](old["phi"])
+class _Curve(BaselineCurve):
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        _become(self, curve_of(old["baseline"], old["phi"]))
 
 
 _baseline = ModuleType("torchcure.model.baseline")

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.trace import Trace
+from torchcure.model.baselines import check_clock, check_cuts, most_cuts
 from torchcure.model.layout import PARTS, Layout
 from torchcure.nn.head import begin_at
 from torchcure.nn.regression import PromotionTimeCure, blank_model
@@ -21,7 +21,6 @@ from torchcure.posterior.run import Run
 from torchcure.storage import causes, format3, rows, terms
 from torchcure.storage.agreement import check_agreement
 from torchcure.storage.designs import design_record
-from torchcure.storage.labels import index_record
 from torchcure.storage.rules import expect, expect_names
 
 Tensors = dict[str, Tensor]
@@ -35,6 +34,7 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
         "spec": format3.SPEC.write(model.spec),
         "horizon": model.head.horizon,
         "cuts": model.head.baseline.cuts,
+        "clock": model.head.baseline.clock,
         "terms": [own for _, own in extras],
         "plan": format3.PLAN.write(run.plan),
         "digest": run.digest,
@@ -50,6 +50,7 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
             for warning in fit.data_warnings
         ],
         "labels": None,
+        "subjects": None,
     }
     held = {
         "model": {"mode": model.vector(), **dict(model.named_buffers(recurse=False))},
@@ -68,8 +69,8 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
     if include_data:
         if fit.frame is None:
             raise ValueError("include_data=True needs the rows, and this fit was saved without.")
-        tensors |= rows.pack(fit.frame, schema)
-        record["labels"] = index_record(fit.frame.index)
+        columns, labels = rows.pack(fit.frame, schema)
+        return tensors | columns, record | labels
     return tensors, record
 
 
@@ -103,12 +104,13 @@ def unpack(tensors: Tensors, record: Any) -> FitState:
     unread = dict(tensors)
     schema = _schema(saved, unread)
     widths = len(schema.incidence.columns), len(schema.latency.columns)
-    layout = Layout(saved["spec"], *widths, list(schema.others))
+    start = _start(saved)
+    layout = Layout(saved["spec"], *widths, list(schema.others), start.cuts)
     held = _take_tensors(unread, saved["plan"], layout)
-    frame = None if saved["labels"] is None else rows.take(unread, saved["labels"], schema)
+    frame = None if saved["labels"] is None else rows.take(unread, saved, schema)
     expect_names("the tensors", unread, ())
     run = Run(
-        _model(layout, saved["horizon"], saved["cuts"], held["model"]),
+        _model(layout, start, held["model"]),
         Trace(**held["trace"]),
         saved["plan"],
         Coordinates(**held["coordinates"]),
@@ -158,19 +160,20 @@ def _take_tensors(unread: Tensors, plan: Plan, layout: Layout) -> dict[str, Tens
     }
 
 
-@torch.no_grad()
-def _model(
-    layout: Layout, horizon: float, cuts: list[float] | None, held: Tensors
-) -> PromotionTimeCure:
-    spec = layout.spec
-    if spec.spacing == "quantile":
-        is_whole = cuts and (len(cuts), cuts[0], cuts[-1]) == (spec.knots, 0, 1)
-        rises = is_whole and all(low < high for low, high in pairwise(cuts or ()))
-        expect(rises, "cuts", f"{spec.knots} numbers that rise from 0 to 1", cuts)
+def _start(saved: dict[str, Any]) -> Start:
+    """What the rows chose of the baseline."""
+    spec, horizon, cuts, clock = (saved[name] for name in ("spec", "horizon", "cuts", "clock"))
+    if most_cuts(spec):
+        check_cuts(spec, cuts or ())
     else:
-        expect(cuts is None, "cuts", f"null with spacing={spec.spacing!r}", cuts)
-    model = blank_model(horizon, layout.widths, spec, layout.others, held["mode"])
-    begin_at(model.head, Start(horizon, cuts, 0.0, 0.0))
+        expect(cuts is None, "cuts", "null for this spec", cuts)
+    return Start(horizon, cuts, 0.0, 0.0, None if clock is None else check_clock(horizon, *clock))
+
+
+@torch.no_grad()
+def _model(layout: Layout, start: Start, held: Tensors) -> PromotionTimeCure:
+    model = blank_model(start.horizon, layout.widths, layout.spec, layout.others, held["mode"])
+    begin_at(model.head, start)
     model.assign(held["mode"])
     for slot in format3.BUFFERS.values():
         model.get_buffer(slot.attribute).copy_(held[slot.attribute])

@@ -11,7 +11,10 @@ from torchcure.storage.rules import with_added
 # What format 3 added to each object, with the value that keeps an older fit as it was. An object is
 # the record itself, one of its members, or a term of some kind.
 _ADDED: dict[str, dict[str, Any]] = {
-    "record": {},
+    "record": {"clock": None, "subjects": None},
+    "spec": {"cure_by": None},
+    "outcomes": {"rounds_censorings": False, "subject": None, "sampling_weights": None},
+    "life_table": {"multiplier": 1.0},
 }
 
 

@@ -43,6 +43,7 @@ SPEC = Record(Spec, {
     "family":         ("family",         text),
     "tail":           ("tail",           text),
     "tail_weight":    ("tail_weight",    optional(positive)),
+    "cure_by":        ("cure_by",        optional(positive)),
     "horizon":        ("horizon",        optional(positive)),
     "baseline":       ("baseline",       text),
     "knots":          ("knots",          count()),
@@ -72,16 +73,20 @@ PLAN = Record(Plan, {
     "seed":   ("seed",   count()),
     "dtype":  ("dtype",  one_of("float64", "float32")),
 })  # fmt: skip
+_DIRECTIONS = ("up", "down", "middle", "nearest", "discrete")
 OUTCOMES = Record(OutcomeColumns, {
-    "time":       ("time",       text),
-    "event":      ("event",      optional(text)),
-    "upper":      ("upper",      optional(text)),
-    "entry":      ("entry",      optional(text)),
-    "weights":    ("weights",    optional(text)),
-    "background": ("background", optional(text)),
-    "in_days":    ("in_days",    flag),
-    "step":       ("step",       optional(number(1e-300))),
-    "direction":  ("direction",  one_of("up", "down", "middle")),
+    "time":              ("time",              text),
+    "event":             ("event",             optional(text)),
+    "upper":             ("upper",             optional(text)),
+    "entry":             ("entry",             optional(text)),
+    "weights":           ("weights",           optional(text)),
+    "sampling_weights":  ("sampling_weights",  optional(text)),
+    "subject":           ("subject",           optional(text)),
+    "background":        ("background",        optional(text)),
+    "in_days":           ("in_days",           flag),
+    "step":              ("step",              optional(number(1e-300))),
+    "direction":         ("direction",         one_of(*_DIRECTIONS)),
+    "rounds_censorings": ("rounds_censorings", flag),
 })  # fmt: skip
 STATUS = Record(dict, {
     "cause":    ("cause",    label),
@@ -89,12 +94,13 @@ STATUS = Record(dict, {
     "censored": ("censored", list_of(label)),
 })  # fmt: skip
 LIFE_TABLE = Record(dict, {
-    "age":    ("age",    text),
-    "year":   ("year",   optional(text)),
-    "unit":   ("unit",   one_of(*PER_YEAR)),
-    "by":     ("by",     list_of(text, 100)),
-    "strata": ("strata", list_of(list_of(label, 100), 10**6)),
-    "end":    ("end",    optional(number(0, 1e6))),
+    "age":        ("age",        text),
+    "year":       ("year",       optional(text)),
+    "unit":       ("unit",       one_of(*PER_YEAR)),
+    "multiplier": ("multiplier", positive),
+    "by":         ("by",         list_of(text, 100)),
+    "strata":     ("strata",     list_of(list_of(label, 100), 10**6)),
+    "end":        ("end",        optional(number(0, 1e6))),
 })  # fmt: skip
 CENSUS = Record(Census, {"rows": ("rows", count(1)), "events": ("events", count(1))})
 FOLLOW_UP = Record(FollowUp, {
@@ -129,6 +135,7 @@ RECORD: dict[str, Rule] = {
     "spec":       SPEC,
     "horizon":    positive,
     "cuts":       optional(list_of(number(0, 1))),
+    "clock":      optional(list_of(number(0), 2)),
     "terms":      list_of(lambda _, record: record, 1_000),  # `terms.take` reads each.
     "plan":       PLAN,
     "digest":     _digest,
@@ -143,6 +150,7 @@ RECORD: dict[str, Rule] = {
     "follow_up":  FOLLOW_UP,
     "warnings":   list_of(WARNING),
     "labels":     optional(index_from),
+    "subjects":   optional(index_from),
 }  # fmt: skip
 # A file of competing events has this as its one name: the record of each cause's fit.
 CAUSES = list_of(lambda _, record: record, MOST_CAUSES)
@@ -150,7 +158,7 @@ CAUSES = list_of(lambda _, record: record, MOST_CAUSES)
 
 def axes(layout: Layout, chains: int, draws: int) -> dict[str, int]:
     """The sizes that the tensors' axes name."""
-    weights = len(layout.penalized)
+    weights, fixed = len(layout.penalized), sum(term.size for term in layout.fixed)
     diagonal = sum(term.size for term in layout.penalized[1:] if term.size > _MOST_DENSE)
     return {
         "chain": chains,
@@ -163,8 +171,9 @@ def axes(layout: Layout, chains: int, draws: int) -> dict[str, int]:
         "dense": layout.size + weights - diagonal,
         "d+J|0": layout.size + weights if diagonal else 0,
         "column": sum(layout.widths),
-        "fixed": sum(term.size for term in layout.fixed),
-        "summary": sum(term.size for term in layout.fixed) + weights - 1,
+        "fixed": fixed,
+        "summary": fixed
+        + sum(x.is_penalized for x in layout.others),
     }
 
 

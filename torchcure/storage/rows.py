@@ -2,15 +2,17 @@
 
 import math
 import sys
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure.columns.reading import Label, as_categorical, find_columns, level_codes, numbers
+from torchcure.columns.reading import as_categorical, find_columns, level_codes, numbers
 from torchcure.formulas.design import Variables
 from torchcure.frames.schema import Schema
 from torchcure.lifetables.link import decimal_years
+from torchcure.storage.labels import index_record
 from torchcure.storage.rules import Slot
 
 
@@ -27,30 +29,45 @@ def _levels(schema: Schema) -> Variables:
     return dict.fromkeys(schema.names) | others | labelled
 
 
-def pack(frame: pd.DataFrame, schema: Schema) -> dict[str, Tensor]:
-    table = find_columns(frame, schema.names)
-
-    def values(name: str, levels: list[Label] | None) -> Tensor:
-        column, link = table[name], schema.outcomes.link
-        if link is not None and levels is None and name == link.year:
-            return torch.from_numpy(decimal_years(column))
-        return torch.from_numpy(numbers(column) if levels is None else level_codes(column, levels))
-
-    return {f"data/{name}": values(name, levels) for name, levels in _levels(schema).items()}
+def _subject(schema: Schema) -> str | None:
+    """The column of subjects, unless it is read otherwise too. The schema lacks its labels."""
+    name = schema.outcomes.subject
+    return None if name in (*schema.incidence.reads, *schema.latency.reads) else name
 
 
-def take(unread: dict[str, Tensor], index: pd.Index, schema: Schema) -> pd.DataFrame:
-    """The frame, whose tensors are removed from `unread`."""
-    columns = {}
+def pack(frame: pd.DataFrame, schema: Schema) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    table, link = find_columns(frame, schema.names), schema.outcomes.link
+    tensors, record = {}, {"labels": index_record(frame.index)}
     for name, levels in _levels(schema).items():
-        key, slot = f"data/{name}", Slot(name, "row", -sys.float_info.max, sys.float_info.max)
-        values = unread.pop(key, None)
-        if levels is not None:
-            slot = Slot(name, "row", 0, len(levels) - 1, torch.int64)
-        elif name == schema.outcomes.upper and values is not None and values.is_floating_point():
+        if name == _subject(schema):
+            values, subjects = table[name].factorize()
+            record["subjects"] = index_record(subjects)
+        elif levels is not None:
+            values = level_codes(table[name], levels)
+        else:
+            values = (decimal_years if link and name == link.year else numbers)(table[name])
+        tensors[f"data/{name}"] = torch.from_numpy(values)
+    return tensors, record
+
+
+def take(unread: dict[str, Tensor], saved: dict[str, Any], schema: Schema) -> pd.DataFrame:
+    """The frame, whose tensors are removed from `unread`."""
+    columns, index = {}, saved["labels"]
+
+    def read(name: str, least: float, most: float, dtype: torch.dtype = torch.float64) -> Any:
+        key, slot = f"data/{name}", Slot(name, "row", least, most, dtype)
+        return slot.read(key, unread.pop(key, None), {"row": len(index)}).numpy()
+
+    for name, levels in _levels(schema).items():
+        if name == _subject(schema):
+            subjects = saved["subjects"]
+            columns[name] = subjects.take(read(name, 0, len(subjects) - 1, torch.int64)).array
+        elif levels is not None:
+            columns[name] = as_categorical(read(name, 0, len(levels) - 1, torch.int64), levels)
+        elif name == schema.outcomes.upper and (ends := unread.get(f"data/{name}")) is not None:
             # An upper end that is missing or infinite marks censoring.
-            values = values.double().nan_to_num(math.inf, math.inf, -math.inf)
-            slot = Slot(name, "row", 0, math.inf)
-        array = slot.read(key, values, {"row": len(index)}).numpy()
-        columns[name] = array if levels is None else as_categorical(array, levels)
-    return pd.DataFrame(columns, index)
+            unread[f"data/{name}"] = ends.nan_to_num(math.inf, math.inf, -math.inf)
+            columns[name] = read(name, 0, math.inf)
+        else:
+            columns[name] = read(name, -sys.float_info.max, sys.float_info.max)
+    return pd.DataFrame(columns, index, copy=False)
