@@ -265,5 +265,6 @@ def _autocovariance(centred: Array, lags: int) -> Array:
 def _lagged_mean(x: Array, lag: int) -> Array:
     """Σ x(i) x(i + lag) / size, over each parameter's chains laid end to end."""
     pooled = _pool(x)
+    # NumPy's `@` would call on BLAS threads, which wait for one another beside a busy core.
     size = pooled.shape[1]
-    return (pooled[:, None, : size - lag] @ pooled[:, lag:, None]).ravel() / size
+    return np.einsum("pi,pi->p", pooled[:, : size - lag], pooled[:, lag:]) / size

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcure._torch_settings import exact_dtype
 from torchcure.inference.adaptation import nudge, windows
 from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, free_stuck, metropolis
 from torchcure.inference.coordinates import Coordinates, Position
@@ -30,8 +31,8 @@ from torchcure.inference.target import Target, unpenalized
 
 # A quarter turn, π / 2, forgets the starting point. Going further makes up for rejections, and
 # makes successive draws oppose each other. Much beyond this, the tails would mix more slowly.
-_TURN = 2.1
-_MOST_STEPS = 32
+TURN = 2.1
+MOST_STEPS = 32
 _DIVERGENCE = 1000.0
 
 
@@ -52,10 +53,12 @@ class BlockKernel:
     acceptance = 0.85
     rough = torch.float32
     scheme: type[Scheme] = Scheme
+    turn, most_steps = TURN, MOST_STEPS  # what warm-up aims for, and may spend
 
     def __init__(self, target: Target, frame: Coordinates) -> None:
         self.target, self.frame = target, frame
         self.smoothing = Smoothing(target.penalties, frame.b)
+        self.rough = exact_dtype(self.rough, frame.b.device)
         self._rough_target = target.to(self.rough)
         self._exact_force = Force(target, frame, frame.b.dtype)
         self._rough_force = Force(target, frame, self.rough)
@@ -122,7 +125,7 @@ class BlockKernel:
                 # At first each chain has its own step size, so that none is left on a wall.
                 acceptance = info.acceptance if window.settles else info.acceptance.mean(1, True)
                 step_size = nudge(tuning.step_size, acceptance - self.acceptance, age)
-                tuning = tuning._replace(step_size=step_size.clamp(1e-4, _TURN))
+                tuning = tuning._replace(step_size=step_size.clamp(1e-4, self.turn))
                 if window.collects:
                     v, here = self._locate(state, tuning)
                     force = self._force_at_end(here, state.gradient, tuning.metric)
@@ -136,8 +139,14 @@ class BlockKernel:
                 state = free_stuck(state, torch.stack(rates).mean(0))
                 visited.clear()
             step_size = tuning.step_size.quantile(0.5, 1, keepdim=True)
-            tuning = tuning._replace(step_size=step_size, steps=_steps_for(step_size))
-        return state, tuning._replace(step_size=tuning.step_size.clamp(max=_TURN / tuning.steps))
+            tuning = tuning._replace(step_size=step_size, steps=self._steps_for(step_size))
+        step_size = tuning.step_size.clamp(max=self.turn / tuning.steps)
+        return state, tuning._replace(step_size=step_size)
+
+    def _steps_for(self, step_size: Tensor) -> int:
+        """Enough steps for a turn in most data sets. A batch shares the number, not the size."""
+        size = float(step_size.quantile(0.15, interpolation="lower"))
+        return min(math.ceil(self.turn / size - 0.2), self.most_steps)
 
     def _first_tuning(self, state: State) -> BlockTuning:
         marginal = TauMarginal.of(self.frame, self.smoothing)
@@ -170,9 +179,3 @@ class BlockKernel:
 def _position(frame: Coordinates, v: Tensor, metric: Metric) -> Position:
     x = metric.x(v)
     return frame.position(*x.tensor_split([frame.b.shape[-1]], -1))
-
-
-def _steps_for(step_size: Tensor) -> int:
-    """Enough steps for a turn in most data sets. A batch shares the number, not the size."""
-    size = float(step_size.quantile(0.15, interpolation="lower"))
-    return min(math.ceil(_TURN / size - 0.2), _MOST_STEPS)

@@ -14,6 +14,7 @@ from torchcure._settings import check_choice
 from torchcure._torch_settings import with_default_settings
 from torchcure.columns.reading import non_negative
 from torchcure.columns.tables import to_pandas
+from torchcure.exceptions import interruption
 from torchcure.fitting import solve
 from torchcure.formulas.learning import Terms
 from torchcure.frames.outcomes import Rounding, check_rounding
@@ -143,6 +144,8 @@ class CureEstimator(BaseEstimator):
         self.fit_ = solve(Problem.of(data, request), options)
         self.coef_ = mean_slopes(state_of(self.fit_), list(covariates.columns))
         self.unique_times_ = np.unique(data[_TIME])
+        if self.fit_.partial:  # A search would otherwise score it, and go on to the next.
+            raise interruption({"fit_": self.fit_})
         return self
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:

@@ -1,15 +1,17 @@
 """From models and data to posteriors: the mode, the reparametrization, then the draws."""
 
 import copy
+import math
 from collections.abc import Iterable, Sequence
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from torchcure._progress import progress_bar
+from torchcure._torch_settings import exact_dtype
 from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.hamiltonian import MOST_STEPS, BlockKernel
 from torchcure.inference.laplace import laplace_trace, skew_corrected
 from torchcure.inference.mode import ModeSearch
 from torchcure.inference.sampler import KERNELS, draw
@@ -19,7 +21,7 @@ from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
 from torchcure.model.layout import Layout
 from torchcure.nn.regression import PromotionTimeCure
-from torchcure.posterior.options import DTYPES, Plan, make_generator
+from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator
 from torchcure.posterior.run import Run
 from torchcure.posterior.steering import mode_and_target
 
@@ -37,13 +39,20 @@ def draw_runs(
     *,
     progress: bool | None,
     compile: bool,
-    group: dist.ProcessGroup | None = None,
+    target: CureTarget | None = None,
+    task: str = "Sampling",
+    most_steps: int = MOST_STEPS,
 ) -> list[Run]:
-    """One posterior for each float64 model, which it then owns. All have one spec and size."""
-    search, target = mode_and_target(CureTarget.of(models, datasets, group), _MODE_TOLERANCE)
+    """One posterior for each float64 model, which it then owns. All have one spec and size.
+
+    Args:
+        target: Theirs, if it has been made already.
+    """
+    digests = [digest(data) for data in datasets]
+    search, target = mode_and_target(target or CureTarget.of(models, datasets), _MODE_TOLERANCE)
     _check_finite([search.decrement, *search.frame], datasets)
     generator = make_generator(target.start.device, plan.seed)
-    target = target.to(DTYPES[plan.dtype])
+    target = target.to(exact_dtype(DTYPES[plan.dtype], target.start.device))
     tuning: dict[str, Tensor] = {}
     if plan.method == "laplace":
         frame, skew = skew_corrected(target, search.frame)
@@ -51,8 +60,13 @@ def draw_runs(
         trace = laplace_trace(smoothing, frame, plan.chains, plan.draws, generator)
     else:
         frame, kernel = search.frame, KERNELS[plan.kernel](target, search.frame)
+        if isinstance(kernel, BlockKernel):
+            kernel.most_steps = most_steps
+            # Many rows get short chains, whose ESS would be overstated if their draws opposed
+            # one another. A quarter turn makes them independent.
+            kernel.turn = math.pi / 2 if target.rows > MANY_ROWS else kernel.turn
         state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
-        with progress_bar(plan.warmup + plan.draws, progress) as bar:
+        with progress_bar(plan.warmup + plan.draws, progress, task=task) as bar:
             with torch.inference_mode():
                 state, frozen = kernel.warm_up(state, plan.warmup, generator, bar.update)
             if compile:  # Only now: warm-up's changing inputs would each be compiled anew.
@@ -60,9 +74,9 @@ def draw_runs(
             trace = draw(kernel, state, frozen, plan.draws, generator, bar.update)
         tuning = frozen.tensors()
 
-    _check_finite(trace[:3], datasets)
-    runs = []
-    for index, model in enumerate(models):
+    def run_of(index: int, is_interrupted: bool) -> Run:
+        model = models[index]
+        _check_finite((values[index] for values in trace[:3]), datasets)
         model.assign(search.expansion.point[index, 0])
         run = Run(
             model.requires_grad_(False),
@@ -70,13 +84,17 @@ def draw_runs(
             plan,
             Coordinates._make(_own(values[index, None]) for values in frame),
             {name: _own(values[index, None]) for name, values in tuning.items()},
-            digest(datasets[index]),
-            partial=trace.w.shape[2] < plan.draws,
+            digests[index],
+            partial=is_interrupted or trace.w.shape[2] < plan.draws,
         )
         if plan.method == "laplace":
             run.doubts = _laplace_doubts(search, index, model.layout, skew[index])
-        runs.append(run)
-    return runs
+        return run
+
+    try:
+        return [run_of(index, False) for index in range(len(models))]
+    except KeyboardInterrupt:  # The draws are made, and only need handing over.
+        return [run_of(index, True) for index in range(len(models))]
 
 
 def float64_copy(model: PromotionTimeCure) -> PromotionTimeCure:

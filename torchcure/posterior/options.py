@@ -27,16 +27,15 @@ _CHAINS_BY_ROWS = ((1_000, 128), (2_500, 64), (6_000, 32), (math.inf, 16))
 _LEAST_CHAINS = 8
 # So many chains tune one another sooner, and need fewer draws each.
 _CROWD = 128
-# Past so many rows the normal approximation needs little tuning, and a second run takes too long.
-_MANY_ROWS = 50_000
+# Past so many rows the normal approximation needs little tuning, and chains are short.
+MANY_ROWS = 50_000
 # Chains × dimension, past which the coefficients outweigh dispatch as rows do.
 _CROWDED_VALUES = 20_000
 # (warm-up, draws, the most chains)
 _DEFAULTS = {"block": (60, 200, 128), "univariate": (300, 1_000, 48)}
-_ROAMING = (120, 300, 32)
 _LAPLACE_DRAWS = 4_000
 # By default a run keeps no more numbers than this, if it can do with fewer.
-_ROOMY_VALUES = 25_000_000
+ROOMY_VALUES = 25_000_000
 
 
 class Plan(NamedTuple):
@@ -79,7 +78,7 @@ class Options:
         """Choose what was left open. With `many`, data sets fill the batch in place of chains."""
         spec, dimension = layout.spec, layout.size
         if self.method == "laplace":
-            total = min(_LAPLACE_DRAWS, max(_ROOMY_VALUES // dimension, _LAPLACE_DRAWS // 4))
+            total = min(_LAPLACE_DRAWS, max(ROOMY_VALUES // dimension, _LAPLACE_DRAWS // 4))
             chains, warmup, draws = 1, 0, total // (self.chains or 1) or 1
         else:
             fitting = (count for most, count in _CHAINS_BY_ROWS if rows <= most and not many)
@@ -92,7 +91,7 @@ class Options:
             chains = self.chains or min(next(fitting, _LEAST_CHAINS), most_chains)
             if chains >= _CROWD:
                 warmup, draws = 2 * warmup // 3, 4 * draws // 5
-            if rows > _MANY_ROWS and not layout.others and chains >= 16 and self.kernel == "block":
+            if rows > MANY_ROWS and not layout.others and chains >= 16 and self.kernel == "block":
                 warmup, draws = warmup // 3, draws // 2
             # These posteriors are curved, and take longer to explore.
             if tail_of(spec).is_curved or spec.monotone:
@@ -107,35 +106,16 @@ class Options:
         return Plan(self.method, self.kernel, chains, warmup, draws, choose_seed(self.seed), dtype)
 
     def plan_for(self, layout: Layout, data: CureData) -> Plan:
-        """Equal rows cost the chains no more than one does."""
         return self.plan(layout, len(merged(data) if self.method == "mcmc" else data))
 
-    def second_plan(self, first: Plan, layout: Layout, rows: int) -> Plan | None:
-        """The run to make if the first does not converge, unless the user chose its length.
 
-        The first plan itself means more draws of the same chains.
-        """
-        is_open = (first.method, first.kernel, self.warmup, self.draws) == (
-            "mcmc",
-            "block",
-            None,
-            None,
-        )
-        # No chain covers a pinned tail's ridge.
-        if not is_open or tail_of(layout.spec).has_ridge:
-            return None
-        if rows > _MANY_ROWS:
-            return first
-        warmup, draws, most_chains = _ROAMING
-        chains = self.chains or min(first.chains, most_chains)
-        warmup, draws = max(warmup, 2 * first.warmup), max(draws, first.draws)
-        if 3 * chains * draws * layout.size > 4 * _ROOMY_VALUES:
-            return None
-        return first._replace(kernel="roaming", chains=chains, warmup=warmup, draws=draws)
+def fits_in_memory(chains: int, draws: int, dimension: int) -> bool:
+    return 8 * chains * draws * dimension <= MAX_DRAW_BYTES
 
 
 def check_memory(chains: int, draws: int, dimension: int) -> None:
-    if (size := 8 * chains * draws * dimension) > MAX_DRAW_BYTES:
+    if not fits_in_memory(chains, draws, dimension):
+        size = 8 * chains * draws * dimension
         raise ValueError(
             f"{chains:,} chains × {draws:,} draws × {dimension:,} parameters would need "
             f"{size / 1e9:,.1f} GB of memory, and the limit is {MAX_DRAW_BYTES / 1e9:g} GB. "

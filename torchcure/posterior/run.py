@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcure._progress import progress_bar
 from torchcure._settings import check_count
+from torchcure._torch_settings import exact_dtype
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import Mixing, mixing
 from torchcure.inference.laplace import laplace_trace
@@ -63,7 +64,6 @@ class Run:
         except KeyboardInterrupt:
             self.partial = True
 
-    @torch.no_grad()
     def extend(
         self, data: CureData, draws: int, progress: bool | None, group: dist.ProcessGroup | None
     ) -> None:
@@ -75,24 +75,35 @@ class Run:
         chains, done, dimension = self.w.shape
         draws = check_count("draws", draws, 1)
         check_memory(chains, done + draws, dimension)
+        target = None
+        if self.plan.method == "mcmc":
+            target = CureTarget.of([self.model], [data.to(self.w.device)], group)
+        self.add_draws(target, draws, progress, "Sampling")
+
+    @torch.no_grad()
+    def add_draws(
+        self, target: CureTarget | None, draws: int, progress: bool | None, task: str
+    ) -> None:
+        """Laplace's draws need no target."""
+        chains, done, _ = self.w.shape
         # Fits from one batch share their seed, and the last draw tells them apart.
         last = int(self.trace.log_tau[0, -1, 0].abs().view(torch.int64))
         plan, generator = self.plan, make_generator(self.w.device, self.plan.seed, done, last)
-        if plan.method == "laplace":
+        if target is None:
             smoothing = Smoothing(self.model.layout.penalties(self.w), self.w)
             more = laplace_trace(smoothing, self.coordinates, chains, draws, generator)
         else:
-            target = CureTarget.of([self.model], [data.to(self.w.device)], group)
-            target = steered(target, self.coordinates).to(DTYPES[plan.dtype])
+            dtype = exact_dtype(DTYPES[plan.dtype], self.w.device)
+            target = steered(target, self.coordinates).to(dtype)
             kernel = KERNELS[plan.kernel](target, self.coordinates)
             state = kernel.start(*(values[None, :, -1] for values in self.trace[:3]))
-            with progress_bar(draws, progress) as bar:
+            with progress_bar(draws, progress, task=task) as bar:
                 tuning = kernel.tuning_from(self.tuning)
                 more = draw(kernel, state, tuning, draws, generator, bar.update)
         pairs = zip(self.trace, more, strict=True)
+        self.__dict__.pop("mixing", None)
         self.trace = Trace._make(torch.cat([old, new[0]], 1) for old, new in pairs)
         self.partial = more.w.shape[2] < draws
-        self.__dict__.pop("mixing", None)
 
     @property
     def coefficients(self) -> Tensor:

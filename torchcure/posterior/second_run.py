@@ -1,56 +1,116 @@
-"""What is done when chains of the default length do not converge: a slower and sturdier run."""
+"""One posterior, with a slower and sturdier run if chains of the default length do not converge."""
+
+from contextlib import suppress
+from dataclasses import replace
 
 import torch.distributed as dist
 
-from torchcure.likelihood.arranging import merged
+from torchcure.inference.hamiltonian import MOST_STEPS
+from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
+from torchcure.model.spec import tail_of
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.drawing import draw_runs
-from torchcure.posterior.options import Options
+from torchcure.posterior.options import ROOMY_VALUES, Options, Plan, fits_in_memory
 from torchcure.posterior.run import Run
 
+_WARMUP, _DRAWS, _MOST_CHAINS = 120, 300, 32
 _EXTENSIONS = 2
+# With shorter paths the roaming kernel would do no better than the first.
+_LEAST_STEPS = 8
+# Work is counted in rows evaluated, and not timed, so that a seed's draws ignore the load.
+# Dispatching one evaluation costs as much as this many rows.
+_DISPATCH = 30_000
+# All that follows the first run may take so many times its work, or else about half a minute.
+_MOST_REPEATS, _LEAST_BUDGET = 3, 2 * 10**9
 
 
-def posterior_of(model: PromotionTimeCure, data: CureData, options: Options) -> Run:
-    plan = options.plan_for(model.layout, data)
-    (run,) = draw_runs([model], [data], plan, progress=options.progress, compile=options.compile)
-    return converged(run, data, options)
-
-
-def converged(
-    run: Run,
+def posterior_of(
+    model: PromotionTimeCure,
     data: CureData,
     options: Options,
-    rows: int | None = None,
     group: dist.ProcessGroup | None = None,
 ) -> Run:
-    """The run itself, or one by the roaming kernel in its place. `rows` counts every shard's."""
-    if run.partial or not convergence_warning(run):
-        return run
-    plan = options.second_plan(run.plan, run.model.layout, rows or len(merged(data)))
-    if plan is None:
-        return run
-    if plan.kernel == run.plan.kernel:
-        return _extended(run, data, options.progress, group)
-    model, progress = run.model, options.progress
-    try:
-        (second,) = draw_runs([model], [data], plan, progress=progress, compile=False, group=group)
-    except KeyboardInterrupt:
-        run.partial = True
-        return run
-    return _extended(second, data, progress, group)
+    """The draws for a float64 model, which the run then owns."""
+    target = CureTarget.of([model], [data], group)
+    plan = options.plan(model.layout, target.rows)
+    (run,) = draw_runs(
+        [model], [data], plan, progress=options.progress, compile=options.compile, target=target
+    )
+    return converged(run, data, options, target)
 
 
-def _extended(
-    run: Run, data: CureData, progress: bool | None, group: dist.ProcessGroup | None
-) -> Run:
-    for _ in range(_EXTENSIONS):
-        if run.partial or not convergence_warning(run):
-            break
-        try:
-            run.extend(data, run.plan.draws, progress, group)
-        except KeyboardInterrupt:
-            run.partial = True
-    return run
+def converged(run: Run, data: CureData, options: Options, target: CureTarget | None = None) -> Run:
+    """The run itself, or a better one, unless the user chose its length. Nothing loses it."""
+    is_open = options.warmup is None and options.draws is None
+    # No chain covers a pinned tail's ridge.
+    is_curable = run.plan[:2] == ("mcmc", "block") and not tail_of(run.model.spec).has_ridge
+    if not (_is_doubtful(run) and is_open and is_curable):
+        return run
+    best = run
+    # What was drawn outlasts a failure of more work, such as running out of memory.
+    with suppress(MemoryError, RuntimeError, ValueError), run.interruptible():
+        target = target or CureTarget.of([run.model], [data])
+        budget = max(_MOST_REPEATS * _work(run, target.rows), _LEAST_BUDGET)
+        if second := _roamed(run, data, options, target, budget):
+            best, budget = second, budget - _work(second, target.rows)
+        if not run.partial:
+            _extend(best, options, target, budget)
+        _is_doubtful(best)  # The last diagnostics too are made where Ctrl-C is caught.
+    best.partial |= run.partial
+    return best
+
+
+def _is_doubtful(run: Run) -> bool:
+    with run.interruptible():
+        return not run.partial and convergence_warning(run) is not None
+    return False
+
+
+def _roamed(
+    first: Run, data: CureData, options: Options, target: CureTarget, budget: int
+) -> Run | None:
+    """A whole run by the roaming kernel, if the budget and the memory allow one."""
+    plan = first.plan._replace(
+        kernel="roaming",
+        chains=options.chains or min(first.plan.chains, _MOST_CHAINS),
+        warmup=max(_WARMUP, 2 * first.plan.warmup),
+        draws=max(_DRAWS, first.plan.draws),
+    )
+    steps = budget // ((plan.warmup + plan.draws) * _evaluation(plan, target.rows)) - 1
+    values = (1 + _EXTENSIONS) * plan.chains * plan.draws * first.w.shape[-1]
+    if steps < _LEAST_STEPS or values > 4 * ROOMY_VALUES:
+        return None
+    (second,) = draw_runs(
+        [first.model],
+        [data],
+        plan,
+        progress=options.progress,
+        compile=False,
+        target=replace(target, start=first.model.vector()[None]),
+        task="Not converged: sampling again, by a slower kernel",
+        most_steps=min(steps, MOST_STEPS),
+    )
+    first.partial = second.partial
+    return None if second.partial else second
+
+
+def _extend(run: Run, options: Options, target: CureTarget, budget: int) -> None:
+    plan, task = run.plan, "Not converged: adding draws"
+    each = _work(run, target.rows) * plan.draws // (plan.warmup + plan.draws)
+    for _ in range(min(_EXTENSIONS, budget // each)):
+        chains, done, dimension = run.w.shape
+        if not (_is_doubtful(run) and fits_in_memory(chains, done + plan.draws, dimension)):
+            return
+        run.add_draws(target, plan.draws, options.progress, task)
+
+
+def _work(run: Run, rows: int) -> int:
+    """Each iteration takes a gradient for each step, and one density."""
+    plan = run.plan
+    return (plan.warmup + plan.draws) * (int(run.tuning["steps"]) + 1) * _evaluation(plan, rows)
+
+
+def _evaluation(plan: Plan, rows: int) -> int:
+    return plan.chains * rows + _DISPATCH

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchcure._torch_settings import exact_dtype
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.mode import ModeSearch, search_mode
 from torchcure.inference.randomness import normal
@@ -25,7 +26,7 @@ def mode_and_target(target: CureTarget, tolerance: float) -> tuple[ModeSearch, C
     """The mode, and the target to draw from: steered if its sketch serves."""
     if target.sketch is None:
         return search_mode(target, tolerance=tolerance), target
-    pair = _Pair(target.likelihood, target.sketch)
+    pair = _Pair(target.likelihood, target.sketch, target.start.device)
     search = search_mode(replace(target, likelihood=target.sketch), tolerance=1.0)
     # The slope alone brings the mode within a few sds, where the curvature is worth its cost.
     for is_curved in (False, False, True, True):
@@ -42,7 +43,7 @@ def mode_and_target(target: CureTarget, tolerance: float) -> tuple[ModeSearch, C
 def steered(target: CureTarget, frame: Coordinates) -> CureTarget:
     """The same target, for a mode that is known."""
     if target.sketch is not None:
-        pair = _Pair(target.likelihood, target.sketch)
+        pair = _Pair(target.likelihood, target.sketch, target.start.device)
         if pair.follows(rough := pair.corrected(frame, is_curved=True), frame):
             return replace(target, likelihood=Steered(target.likelihood, rough))
     return target
@@ -51,8 +52,9 @@ def steered(target: CureTarget, frame: Coordinates) -> CureTarget:
 class _Pair:
     """All rows beside their sketch. Over a step of an sd, float32 is precise enough."""
 
-    def __init__(self, exact: Likelihood, sketch: Likelihood) -> None:
-        self.exact, self.sketch, self.single = exact, sketch, exact.to(torch.float32)
+    def __init__(self, exact: Likelihood, sketch: Likelihood, device: torch.device) -> None:
+        self.exact, self.sketch = exact, sketch
+        self.single = exact.to(exact_dtype(torch.float32, device))
 
     def corrected(self, frame: Coordinates, is_curved: bool) -> Corrected:
         """The sketch with the exact gradient at the frame's centre, and perhaps its Hessian."""

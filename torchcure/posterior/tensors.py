@@ -12,17 +12,16 @@ from torchcure._torch_settings import with_default_settings
 from torchcure.exceptions import ConvergenceWarning, warn
 from torchcure.inference.expansion import penalized
 from torchcure.inference.mode import search_mode
-from torchcure.likelihood.arranging import merged
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.nn.start import pooled
 from torchcure.posterior.convergence import convergence_warning
-from torchcure.posterior.drawing import draw_runs, float64_copy, mode_doubts
+from torchcure.posterior.drawing import float64_copy, mode_doubts
 from torchcure.posterior.options import KernelName, Method, Options, check_memory
 from torchcure.posterior.run import Run
-from torchcure.posterior.second_run import converged
+from torchcure.posterior.second_run import posterior_of
 
 _TOLERANCE = 1e-8
 
@@ -193,17 +192,11 @@ def sample(
     _check_pair(model, data)
     dtype = model.incidence.dtype
     options = Options(method, kernel, chains, warmup, draws, seed, dtype, progress, compile)
-    is_first = group is None or group.rank() == 0
-    own = len(merged(data) if method == "mcmc" else data)
-    shared = torch.tensor([own, options.seed if is_first else 0], device=data.time.device)
-    rows, seed = pooled(shared, group).tolist()
-    plan = options.plan(model.layout, rows)._replace(seed=seed)
-    progress = progress if is_first else False
-    options = replace(options, progress=progress)
-    (run,) = draw_runs(
-        [float64_copy(model)], [data], plan, progress=progress, compile=compile, group=group
-    )
-    run = converged(run, data, options, rows, group)
+    if group is not None:  # The first rank's seed serves all, and it alone shows progress.
+        own = torch.tensor(options.seed if group.rank() == 0 else 0, device=data.time.device)
+        progress = progress if group.rank() == 0 else False
+        options = replace(options, seed=int(pooled(own, group)), progress=progress)
+    run = posterior_of(float64_copy(model), data, options, group)
     if warning := convergence_warning(run):
         warn(warning)
     return Posterior(run)
