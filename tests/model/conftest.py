@@ -90,7 +90,7 @@ def termed(request, make_data):
     terms = [Group("1 | a", "incidence", first), Ridge("ridge", "incidence", 4)]
     terms += [GroupSlope("x | b", "incidence", second), Offset("offset(x)", "latency", 0)]
     terms += [Group("1 | a", "latency", first), Term("s(x)", "latency", 3)]
-    terms += [Strata("strata(b)", "latency", 3 * 13)]
+    terms += [Strata("strata(b)", "latency", 2 * 13)]
     outcomes = {name: getattr(data, name) for name in ("entry", "upper", "weights", "background")}
     data = CureData(data.time, data.event, x, z, **outcomes)
     return model_for(data, Spec(), terms), data

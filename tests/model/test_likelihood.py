@@ -79,7 +79,7 @@ def test_every_kind_of_term_over_several_blocks(termed, monkeypatch):
 def test_strata(exact_spec, make_data, extras):
     data = make_data(90, *extras)
     data = replace(data, latency=torch.cat([data.latency, torch.arange(90)[:, None] % 2], 1))
-    model = model_for(data, exact_spec, [Strata("strata(g)", "latency", 2 * 13)])
+    model = model_for(data, exact_spec, [Strata("strata(g)", "latency", 13)])
     assert_matches_autograd(exact_spec, [data], [model])
 
 
@@ -90,7 +90,7 @@ def test_a_forecast_with_and_without_terms(make_data, baseline, extras):
     assert_matches_autograd(spec, [data])
     codes = torch.arange(90)[:, None]
     data = replace(data, incidence=torch.cat([data.incidence, codes % 5], 1), latency=codes % 3)
-    terms = [Group("1 | a", "incidence", 5), Strata("strata(g)", "latency", 3 * 13)]
+    terms = [Group("1 | a", "incidence", 5), Strata("strata(g)", "latency", 2 * 13)]
     assert_matches_autograd(spec, [data], [model_for(data, spec, terms)])
 
 

@@ -63,7 +63,8 @@ def short_follow_up(problem: Problem) -> Iterator[Warning]:
         f"Follow-up looks too short to tell cure from a late event: {evidence(report)}.",
         tail.advice.format(name=name),
     ]
-    if shared := problem.schema.shared:
+    strata = problem.schema.others.get(problem.model.layout.strata)  # type: ignore[arg-type]
+    if shared := [x for x in problem.schema.shared if not (strata and x in strata.variables)]:
         sentences.append(
             "Without a plateau the data cannot split an effect between cure and timing, and "
             f"incidence and latency share {', '.join(map(repr, shared))}: keep each in one part "

@@ -126,13 +126,17 @@ class Noise(Term):
 
 
 class Strata(Term):
-    """A walk about the baseline for each level. Its column holds the level's code."""
+    """A walk about the baseline for each level. Its column holds the level's code.
+
+    The walks are independent ones less their mean, which the data could not tell from the baseline.
+    So the coefficients are those of one contrast fewer than there are levels.
+    """
 
     is_variant = True
 
     @property
     def levels(self) -> int:
-        return self.size // WALK_STEPS
+        return self.size // WALK_STEPS + 1
 
     @property
     def width(self) -> int:
@@ -140,6 +144,19 @@ class Strata(Term):
 
     def expand(self, scaled: Tensor) -> Columns:
         return Columns.of(scaled[:, :0])
+
+    def by_level(self, values: Tensor) -> Tensor:
+        """From the coefficients to (..., levels, `WALK_STEPS`)."""
+        return self._reflected(pad(values, (WALK_STEPS, 0)).unflatten(-1, (self.levels, -1)))
+
+    def pull_back(self, by_level: Tensor) -> Tensor:
+        return self._reflected(by_level).flatten(-2)[..., WALK_STEPS:]
+
+    def _reflected(self, x: Tensor) -> Tensor:
+        """The reflection that swaps the first level's axis with the levels' mean."""
+        root, (first, others) = math.sqrt(self.levels), x.tensor_split([1], -2)
+        total = x.sum(-2, keepdim=True) / root
+        return torch.cat([total, others + (first - total) / (root - 1)], -2)
 
     def codes(self, scaled: Tensor) -> Tensor:
         codes = scaled[:, 0]

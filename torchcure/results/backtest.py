@@ -43,7 +43,7 @@ class Observed(NamedTuple):
         return cls(survival, (1 - survival) / (survival * greenwood))
 
     def blurred(self, forecasts: Tensor, generator: torch.Generator) -> Tensor:
-        """Draws of what Kaplan-Meier would show. On the arcsine scale its error is the same for all."""
+        """Draws of what Kaplan-Meier would show. Its error is even on the arcsine scale."""
         error = normal(forecasts.shape, forecasts, generator) / (2 * self.subjects**0.5)
         return (forecasts.clamp(0, 1).sqrt().asin() + error).clamp(0, torch.pi / 2).sin().square()
 
@@ -95,7 +95,7 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
             try:
                 if not has_enough_events(early):
                     raise ValueError(
-                        f"A forecast needs {_LEAST_EVENTS} events at {_LEAST_TIMES} times. Cut later."
+                        f"It takes {_LEAST_EVENTS} events at {_LEAST_TIMES} times. Cut later."
                     )
                 refit, doubt = refitted(state, early.to(state.run.w.device), tail, None)
                 draws = _survival(refit, frame[is_left.numpy()], cut, end)

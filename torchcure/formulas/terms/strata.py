@@ -29,7 +29,7 @@ class StrataColumn:
         return self.x.variables
 
     def term(self, part: Part) -> Term:
-        return Strata(self.name, part, WALK_STEPS * (1 + len(self.x.columns)))
+        return Strata(self.name, part, WALK_STEPS * len(self.x.columns))
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         return self.x.matrix(frame) @ np.arange(1.0, 1 + len(self.x.columns))[:, None]
