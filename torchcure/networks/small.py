@@ -107,6 +107,7 @@ class _Loss:
     ) -> None:
         search, _ = mode_and_target(CureTarget.of([rest], [data]), tolerance=0.1)
         rest.assign(search.expansion.point[0, 0])
+        data = rest.head.baseline.tail.seen(data, rest.head.horizon)
         self.rest, self.data, self.inputs = rest.requires_grad_(False), data, inputs
         self.event_rate = (case_weights(data) * data.event).mean()
         law, self.linear = rest(data.incidence, data.latency), {}

@@ -14,6 +14,7 @@ from torchcure.formulas.terms.groups import GroupColumns
 from torchcure.formulas.terms.nets import NetColumns
 from torchcure.formulas.terms.ridges import RidgeColumns
 from torchcure.formulas.terms.smooths import SmoothColumns
+from torchcure.formulas.terms.strata import StrataColumn
 from torchcure.frames.state import FitState
 from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term
@@ -55,11 +56,16 @@ def _is_spelt(term: Term, name: str) -> bool:
 
 def effects(state: FitState, term: Term, level: float) -> pd.DataFrame:
     extra, run = state.schema.others[term], state.run
+    if isinstance(extra, StrataColumn):
+        raise ValueError(
+            f"The term {term.name!r} gives each level a whole baseline, and so no one effect. "
+            "Compare its levels over time with hazard_ratio(...) or survival(...)."
+        )
     coefficients = coefficients_of(run.model, run.w.flatten(0, 1), [term])
     u = coefficients[term.key]
     if isinstance(extra, SmoothColumns):
         (x,) = extra.x.columns
-        grid = np.linspace(extra.low, extra.high, _POINTS)
+        grid = extra.grid(_POINTS)
         slope = coefficients[term.part][:, state.schema.fixed[term.part].index(x)]
         curves = slope.outer(u.new_tensor(grid - extra.mean)) + u @ u.new_tensor(extra.at(grid)).T
         return pd.DataFrame(_band(curves, level), pd.Index(grid, name=x), BAND)

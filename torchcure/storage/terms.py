@@ -14,6 +14,7 @@ from torchcure.formulas.terms.offsets import OffsetColumn
 from torchcure.formulas.terms.parts import MAX_RIDGE_COLUMNS
 from torchcure.formulas.terms.ridges import SKETCH, RidgeColumns
 from torchcure.formulas.terms.smooths import SmoothColumns
+from torchcure.formulas.terms.strata import MOST_STRATA, StrataColumn
 from torchcure.formulas.terms.syntax import LEAST_K, MOST_K
 from torchcure.model.terms import Part
 from torchcure.networks.small import ensemble, shapes
@@ -28,6 +29,7 @@ from torchcure.storage.rules import (
     list_of,
     number,
     one_of,
+    positive,
     text,
 )
 
@@ -43,10 +45,12 @@ def pack(position: int, part: Part, extra: Extra) -> tuple[dict[str, Tensor], di
     match extra:
         case OffsetColumn(x):
             record: dict[str, Any] = {"kind": "offset", "x": design_record(x)}
-        case SmoothColumns(x, low, mean, high, mixing):
+        case SmoothColumns(x, low, mean, high, mixing, warp):
             record = {"kind": "smooth", "x": design_record(x), "k": len(mixing)}
-            record |= {"low": low, "mean": mean, "high": high}
+            record |= {"low": low, "mean": mean, "high": high, "warp": warp and list(warp)}
             arrays = {"mixing": mixing}
+        case StrataColumn(name, x):
+            record = {"kind": "strata", "name": name, "x": design_record(x)}
         case GroupColumns(labels, cells, slope):
             record = {"kind": "group", "labels": labels, "size": len(cells)}
             record["slope"] = slope and design_record(slope)
@@ -76,6 +80,7 @@ def take(position: int, record: Any, unread: dict[str, Tensor]) -> tuple[Part, E
     read, names = _KINDS[kind]
     expect_names(f"the record of a {kind}", record, ("kind", "part", *names))
     part = one_of("incidence", "latency")("A term's part", record["part"])
+    expect(kind != "strata" or part == "latency", "The part of strata", "latency", part)
     return part, read(tensor, *(record[name] for name in names))
 
 
@@ -89,12 +94,26 @@ def _offset(_: _Take, x: Any) -> Extra:
     return OffsetColumn(_one_column(x))
 
 
-def _smooth(tensor: _Take, x: Any, k: Any, *ends: Any) -> Extra:
+def _smooth(tensor: _Take, x: Any, k: Any, warp: Any, *ends: Any) -> Extra:
     k = count(LEAST_K, MOST_K)("A smooth's k", k)
     low, mean, high = list_of(number())("A smooth's range", list(ends))
     expect(low <= mean <= high and low < high, "A smooth's low, mean and high", "in order", ends)
     mixing = tensor(Slot("mixing", "k k-2"), {"k": k, "k-2": k - 2})
-    return SmoothColumns(_one_column(x), low, mean, high, mixing)
+    if warp is not None:
+        expect(isinstance(warp, list) and len(warp) == 2, "A smooth's warp", "a pair", warp)
+        warp = number()("A warp's centre", warp[0]), positive("A warp's width", warp[1])
+        first, last = np.arcsinh((np.array([low, high]) - warp[0]) / warp[1])
+        expect(first < last, "A smooth's warp", "one that keeps its range's ends apart", warp)
+    return SmoothColumns(_one_column(x), low, mean, high, mixing, warp)
+
+
+def _strata(_: _Take, name: Any, x: Any) -> Extra:
+    design = design_from(x)
+    is_coded = len(design.factors) == 1 and bool(design.factors[0].levels)
+    is_sound = is_coded and len(design.columns) + 1 == len(design.factors[0].levels or ())
+    expect(is_sound, "The x of strata", "one factor's levels but the first", design.columns)
+    count(2, MOST_STRATA)("The number of strata", len(design.columns) + 1)
+    return StrataColumn(text("The name of strata", name), design)
 
 
 def _group(tensor: _Take, labels: Any, size: Any, slope: Any) -> Extra:
@@ -152,7 +171,8 @@ def _net(tensor: _Take, inputs: Any, size: Any) -> Extra:
 # Each kind's reader, and the names in its record.
 _KINDS: dict[str, tuple[Callable[..., Extra], tuple[str, ...]]] = {
     "offset": (_offset, ("x",)),
-    "smooth": (_smooth, ("x", "k", "low", "mean", "high")),
+    "smooth": (_smooth, ("x", "k", "warp", "low", "mean", "high")),
+    "strata": (_strata, ("name", "x")),
     "group": (_group, ("labels", "size", "slope")),
     "ridge": (_ridge, ("name", "plain", "computed", "turned")),
     "net": (_net, ("inputs", "size")),

@@ -1,4 +1,4 @@
-"""Learning a part's groups, smooths, ridges and offsets from the rows, within limits."""
+"""Learning a part's groups, smooths and other such terms from the rows, within limits."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from torchcure.formulas.algebra import Atom, Formula, Product, spelt
 from torchcure.formulas.design import Design, Extra
 from torchcure.formulas.learning import Sample, learn_design
 from torchcure.formulas.terms.groups import GroupColumns
+from torchcure.formulas.terms.nets import NetColumns
 from torchcure.formulas.terms.offsets import OffsetColumn
 from torchcure.formulas.terms.ridges import SKETCH, RidgeColumns, ridge_size
 from torchcure.formulas.terms.smooths import SmoothColumns
@@ -16,6 +17,7 @@ from torchcure.formulas.terms.strata import MOST_STRATA, StrataColumn
 from torchcure.formulas.terms.syntax import (
     Asked,
     AskedGroup,
+    AskedNet,
     AskedOffset,
     AskedRidge,
     AskedSmooth,
@@ -23,6 +25,7 @@ from torchcure.formulas.terms.syntax import (
     too_many_strata,
 )
 from torchcure.model.terms import Term
+from torchcure.networks.tangents import MOST_FEATURES
 
 MAX_DENSE = 2_500
 MAX_RIDGE_COLUMNS = 20_000
@@ -45,6 +48,8 @@ def learn_extras(asked: Sequence[Asked], sample: Sample) -> tuple[Extra, ...]:
                 return SmoothColumns.learn(design, values, k, sample.weights)
             case AskedOffset(atom):
                 return OffsetColumn(_numbers((atom,), f"offset({atom.text})", sample)[0])
+            case AskedNet(inputs):
+                return _net(inputs, sample)
             case AskedStrata(x, coded, _):
                 return _strata(x.text, coded, sample)
         return _ridge(next(ridge_names), term, sample)
@@ -59,6 +64,16 @@ def _strata(name: str, coded: Atom, sample: Sample) -> StrataColumn:
     if not (np.isin(matrix, (0, 1)).all() and matrix.sum(1).max() == 1):
         raise ValueError(f"The term 'strata({name})' needs plain levels, with no contrasts.")
     return StrataColumn(f"strata({name})", design)
+
+
+def _net(inputs: list[Atom], sample: Sample) -> NetColumns:
+    design, matrix = learn_design(Formula("", [], [(atom,) for atom in inputs]), sample)
+    if wide := [x.name for x in design.factors if x.levels is None and len(x.kept) > 1]:
+        raise ValueError(
+            f"Each input of the term 'net' is one column, of numbers or labels, and {wide[0]!r} "
+            "gives several. Pass the column as it is: the networks bend it themselves."
+        )
+    return NetColumns.untrained(design, matrix, sample.weights)
 
 
 def _numbers(x: Product, term: str, sample: Sample) -> tuple[Design, Array]:
@@ -122,7 +137,8 @@ def check_asked(parts: Sequence[tuple[Formula, Sequence[Asked]]], rows: int) -> 
     if asked:
         smooths = sum(term.k - 2 for term in asked if isinstance(term, AskedSmooth))
         fixed = 1 + sum(len(formula.terms) for formula, _ in parts)
-        _check_dense(fixed + smooths + sum(ridge_size(width, rows) for width in widths))
+        nets = MOST_FEATURES * sum(isinstance(term, AskedNet) for term in asked)
+        _check_dense(fixed + smooths + nets + sum(ridge_size(width, rows) for width in widths))
 
 
 def check_sizes(fixed: int, terms: Sequence[Term]) -> None:

@@ -1,4 +1,4 @@
-"""Picking groups, smooths, ridges, offsets and strata out of a formula."""
+"""Picking groups, smooths, ridges, nets, offsets and strata out of a formula."""
 
 import ast
 from collections.abc import Hashable, Iterator
@@ -15,6 +15,7 @@ from torchcure.formulas.freezing import coded_column
 from torchcure.formulas.learning import Sample, Terms, read_terms
 from torchcure.formulas.terms.strata import MOST_STRATA
 from torchcure.formulas.tokens import Code
+from torchcure.formulas.tree import MAX_COLUMNS
 
 LEAST_K, DEFAULT_K, MOST_K = 4, 10, 100
 
@@ -34,6 +35,10 @@ class AskedRidge(NamedTuple):
     expressions: list[Atom]
 
 
+class AskedNet(NamedTuple):
+    inputs: list[Atom]
+
+
 class AskedOffset(NamedTuple):
     x: Atom
 
@@ -44,7 +49,7 @@ class AskedStrata(NamedTuple):
     effect: Atom  # whichever of the two gives each level an effect under the plainest name
 
 
-Asked = AskedGroup | AskedSmooth | AskedRidge | AskedOffset | AskedStrata
+Asked = AskedGroup | AskedSmooth | AskedRidge | AskedNet | AskedOffset | AskedStrata
 # Each term under a key that it shares with its other spellings.
 _Found = Iterator[tuple[Hashable, Asked]]
 _Part = tuple[Formula, list[Asked]]
@@ -52,7 +57,7 @@ _CROSSING = "To cross two columns, make one that joins their labels."
 
 
 def read_part(terms: Terms, part: str, sample: Sample) -> tuple[Formula, list[Asked]]:
-    """A part's fixed effects, which include each smooth's linear column, and its other terms."""
+    """A part's fixed effects, which include those of its smooths and nets, and its other terms."""
     if isinstance(terms, AskedRidge):  # Thousands of names would be too long for a formula.
         return read_terms(None, part, sample), [terms]
     taken: set[str] = set()
@@ -97,6 +102,8 @@ def _taken(asked: Asked, sample: Sample) -> list[str]:
             return list(by)
         case AskedRidge(columns, atoms):
             return columns + [name for atom in atoms for name in _columns(atom, sample)]
+        case AskedNet(atoms):
+            return [name for atom in atoms for name in _columns(atom, sample)]
         case AskedOffset(x) | AskedStrata(x, _, _):
             return _columns(x, sample)
     return []
@@ -125,10 +132,22 @@ def _split(formula: Formula, sample: Sample) -> tuple[Formula, list[Asked]]:
                 first = others.setdefault(key, asked)
                 if isinstance(asked, AskedSmooth) and isinstance(first, AskedSmooth):
                     _require(first.k == asked.k, f"It is also there with k={first.k}. Keep one.")
-                    fixed.append((atoms.setdefault((asked.x.kind, asked.x.text), asked.x),))
+                if isinstance(asked, AskedNet):
+                    _require(first is asked, "A part takes one net. Give it all of the inputs.")
+                fixed += [(atoms.setdefault((x.kind, x.text), x),) for x in _linear(asked)]
         except ValueError as error:
             raise ValueError(f"The term {text[:200]!r} cannot be used. {error}") from error
     return replace(formula, terms=list(dict.fromkeys(fixed))), list(others.values())
+
+
+def _linear(asked: Asked) -> list[Atom]:
+    """The fixed effects that a term brings along, as its straight part."""
+    match asked:
+        case AskedSmooth(x, _):
+            return [x]
+        case AskedNet(inputs):
+            return inputs
+    return []
 
 
 def _require(holds: object, remedy: str) -> None:
@@ -211,6 +230,24 @@ def _smooth(operands: list[Atom], sample: Sample, k: Any = DEFAULT_K) -> _Found:
 
 
 def _ridge(operands: list[Atom], sample: Sample, prefix: Any = None) -> _Found:
+    columns, expressions = _listed("ridge", operands, sample, prefix)
+    yield frozenset([*columns, *(x.text for x in expressions)]), AskedRidge(columns, expressions)
+
+
+def _net(operands: list[Atom], sample: Sample, prefix: Any = None) -> _Found:
+    columns, expressions = _listed("net", operands, sample, prefix)
+    _require(
+        len(columns) <= MAX_COLUMNS,
+        f"It has {len(columns):,} inputs, and the limit is {MAX_COLUMNS}. Give it their leading "
+        "principal components, or use ridge(...).",
+    )
+    yield "net", AskedNet([*(Atom("name", name) for name in columns), *expressions])
+
+
+def _listed(
+    call: str, operands: list[Atom], sample: Sample, prefix: Any
+) -> tuple[list[str], list[Atom]]:
+    """The distinct plain columns and expressions of a term that takes many."""
     columns = [atom.text for atom in operands if atom.code is None]
     if prefix is not None:
         _require(isinstance(prefix, str), f"prefix must be text; got {prefix!r}.")
@@ -220,9 +257,8 @@ def _ridge(operands: list[Atom], sample: Sample, prefix: Any = None) -> _Found:
         match atom.code and atom.code.body:
             case ast.BinOp(op=ast.Add()):
                 raise ValueError(f"Put commas between columns. A sum is I({atom.text}).")
-    _require(columns or expressions, "Write ridge(a, b, ...), or ridge(prefix='emb_').")
-    asked = AskedRidge(list(dict.fromkeys(columns)), list(expressions.values()))
-    yield frozenset([*columns, *expressions]), asked
+    _require(columns or expressions, f"Write {call}(a, b, ...), or {call}(prefix='emb_').")
+    return list(dict.fromkeys(columns)), list(expressions.values())
 
 
 def _with_prefix(prefix: str, sample: Sample) -> list[str]:
@@ -266,6 +302,7 @@ def too_many_strata(x: str, count: int) -> str:
 _CALLS: dict[str, tuple[Any, str]] = {
     "s": (_smooth, "k"),
     "ridge": (_ridge, "prefix"),
+    "net": (_net, "prefix"),
     "offset": (_offset, ""),
     "strata": (_strata, ""),
 }
