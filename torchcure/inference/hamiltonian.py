@@ -34,6 +34,7 @@ from torchcure.inference.target import Target, unpenalized
 TURN = 2.1
 MOST_STEPS = 32
 _DIVERGENCE = 1000.0
+_CAUTIOUS_ACCEPTANCE = 0.97
 
 
 class BlockTuning(NamedTuple):
@@ -123,8 +124,8 @@ class BlockKernel:
             for age in window.ages:
                 state, info = self.step(state, tuning, generator)
                 # At first each chain has its own step size, so that none is left on a wall.
-                acceptance = info.acceptance if window.settles else info.acceptance.mean(1, True)
-                step_size = nudge(tuning.step_size, acceptance - self.acceptance, age)
+                excess = info.acceptance - self.acceptance if window.settles else self._excess(info)
+                step_size = nudge(tuning.step_size, excess, age)
                 tuning = tuning._replace(step_size=step_size.clamp(1e-4, self.turn))
                 if window.collects:
                     v, here = self._locate(state, tuning)
@@ -142,6 +143,13 @@ class BlockKernel:
             tuning = tuning._replace(step_size=step_size, steps=self._steps_for(step_size))
         step_size = tuning.step_size.clamp(max=self.turn / tuning.steps)
         return state, tuning._replace(step_size=step_size)
+
+    def _excess(self, info: StepInfo) -> Tensor:
+        """Each data set's acceptance over its aim, which is higher if any chain hit a wall."""
+        rate = info.acceptance.mean(1, True)
+        return (rate - _CAUTIOUS_ACCEPTANCE).where(
+            info.divergent.any(1, True), rate - self.acceptance
+        )
 
     def _steps_for(self, step_size: Tensor) -> int:
         """Enough steps for a turn in most data sets. A batch shares the number, not the size."""
