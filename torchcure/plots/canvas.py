@@ -1,6 +1,6 @@
 """What the plots share: axes, styles and labels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +14,11 @@ else:
     Axes = Any
 
 COLOURS = ("#0b3c6f", "#d55e00", "#009e73", "#7b3294", "#666666")
+MEANINGS = {"incidence": "less cure", "latency": "earlier events"}  # of a positive effect
 _DASHES = ("-", "--", "-.", ":")
 _MOST_CURVES = len(COLOURS) * len(_DASHES)
-_POINTS = 101
 _LINE = 1.5  # a label's height, in font sizes
+_BLANK = chr(0x200B)  # a space of no width
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -29,9 +30,32 @@ def styles() -> Iterator[dict[str, Any]]:
         yield {"color": colour, "linestyle": dashes}
 
 
-def time_grid(end: float) -> np.ndarray:
-    """Times that are densest early, where curves bend most."""
-    return end * np.linspace(0, 1, _POINTS) ** 2
+def label(*parts: Any) -> str:
+    """The parts that are not None, as text that matplotlib shows as it is.
+
+    It would read $...$ as mathematics, and leave out of a legend what starts with an underscore.
+    """
+    text = ": ".join(str(part) for part in parts if part is not None).replace("$", r"\$")
+    return _BLANK * text.startswith("_") + text
+
+
+def legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        for text in ax.legend(frameon=False).get_texts():
+            text.set_text(text.get_text().removeprefix(_BLANK))
+
+
+def name_ticks(ax: Axes, levels: Sequence[Any]) -> None:
+    names = [label(level) for level in levels]
+    is_crowded = (
+        len(names) * max(map(len, names)) > 7 * ax.get_window_extent().width / ax.figure.dpi
+    )
+    ax.set_xticks(range(len(names)), names, rotation=90 * is_crowded)
+
+
+def beside(position: int, count: int) -> float:
+    """How far to shift one of several marks that share a tick."""
+    return 0.6 * ((position + 0.5) / count - 0.5)
 
 
 def check_curves(count: int, subject: str) -> None:
@@ -55,13 +79,19 @@ def make_room(ax: Axes, may_grow: bool) -> None:
     ax.tick_params("y", labelsize=min(size, fitting))
 
 
+def mark_data_end(ax: Axes, end: float) -> None:
+    """What lies to the right of it is a forecast."""
+    ax.axvline(end, color="0.5", linestyle=":", linewidth=1)
+    place: Any = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+    ax.annotate("data end", (end, 1), (0, 2), ha="center", color="0.4", size="small", **place)
+
+
 def finish_survival(ax: Axes, name: str) -> Axes:
     ax.set_ylim(0, 1.02)
     return finish(ax, "Time", name)
 
 
 def finish(ax: Axes, x_label: str, y_label: str) -> Axes:
-    ax.set(xlabel=x_label, ylabel=y_label)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+    ax.set(xlabel=label(x_label), ylabel=label(y_label))
+    legend(ax)
     return ax

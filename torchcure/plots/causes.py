@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from torchcure.empirical.causes import aalen_johansen
-from torchcure.model.data import CureData
-from torchcure.plots import canvas
+from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
 from torchcure.predictions.averages import cohort_mean
 from torchcure.predictions.cumulative_incidence import by_cause
@@ -35,8 +34,8 @@ def cumulative_incidence(causes: CausesFit, *, data: Any = None, ax: Axes | None
     (query, own), labels = joint_query(causes, point=True), list(causes.fits)
     frame = query.state.rows(data)
     columns: Any = query.state.schema.outcomes
-    rows = CureData(**columns.of_any_cause(frame))
-    times = canvas.time_grid(float((rows.time if rows.upper is None else rows.upper).max()))
+    rows = fits.outcomes(causes, frame)
+    times = fits.time_grid(causes, fits.last_exit(rows))
     query, formula = by_cause(query, labels, own)
     fitted = cohort_mean(query, formula, frame, query.times(times)).view(len(times), -1).cpu()
     ends, seen = aalen_johansen(rows, torch.from_numpy(columns.status.codes(frame)), len(labels))
@@ -47,7 +46,7 @@ def cumulative_incidence(causes: CausesFit, *, data: Any = None, ax: Axes | None
     for k, label in enumerate(labels):
         colour, hatch = canvas.COLOURS[k % len(canvas.COLOURS)], _HATCHES[k % len(_HATCHES)]
         style: Any = {"facecolor": (colour, 0.3), "edgecolor": "white", "hatch": hatch, "lw": 0}
-        ax.fill_between(times, tops[:, k], tops[:, k + 1], label=str(label), **style)
+        ax.fill_between(times, tops[:, k], tops[:, k + 1], label=canvas.label(label), **style)
         ax.plot(corners, np.append(0.0, seen[:, : k + 1].sum(1)).repeat(2), color=colour, lw=1)
     ax.set_ylim(bottom=0)
     return canvas.finish(ax, "Time", "Incidence: fitted (areas), and Aalen-Johansen")

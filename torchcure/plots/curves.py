@@ -7,13 +7,14 @@ import pandas as pd
 
 from torchcure.columns.tables import as_frame
 from torchcure.nn.distribution import Among
-from torchcure.plots import canvas
+from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
-from torchcure.results.fit import Fit
+from torchcure.plots.fits import AnyFit
+from torchcure.results.causes_fit import CausesFit
 
 
 def survival(
-    fit: Fit,
+    fit: AnyFit,
     new: Any,
     times: Any = None,
     among: Among = "population",
@@ -23,20 +24,30 @@ def survival(
 ) -> Axes:
     """The survival curve and band of each row of `new`, named by its label.
 
+    A dotted line marks where the data end, if the times reach it.
+
     Example:
         >>> tc.plots.survival(fit, new, among="susceptible").get_ylabel()
         'Survival, susceptible'
     """
     frame = as_frame(new, "new")
     canvas.check_curves(len(frame), "new has")
-    times = _grid(fit, times)
-    band = fit.survival(frame, times, among, level=level)
-    ax = _draw_bands(canvas.axes(ax), band, frame.index)
+    end = fits.data_end(fit)
+    times = _grid(fit, times, max(end, _horizon(fit)))
+    if not isinstance(fit, CausesFit):
+        band = fit.survival(frame, times, among, level=level)
+    elif among == "population":
+        band = fit.survival(frame, times, level=level)
+    else:
+        raise ValueError("Each cause has its own susceptible: pass one of causes.fits[cause].")
+    _draw_bands(ax := canvas.axes(ax), {None: band}, frame.index)
+    if band.index.get_level_values(-1).max() >= end:
+        canvas.mark_data_end(ax, end)
     return canvas.finish_survival(ax, f"Survival, {among}")
 
 
 def hazard_ratio(
-    fit: Fit,
+    fit: AnyFit,
     new: Any,
     reference: Any,
     times: Any = None,
@@ -51,28 +62,41 @@ def hazard_ratio(
         >>> tc.plots.hazard_ratio(fit, new, new | {"w2": 0}).get_ylabel()
         'Log hazard ratio, population'
     """
-    frame = as_frame(new, "new")
-    canvas.check_curves(len(frame), "new has")
-    times = _grid(fit, times)
-    band = fit.hazard_ratio(frame, reference, times, among, level=level).transform(np.log)
-    ax = _draw_bands(canvas.axes(ax), band, frame.index)
+    frame, causes = as_frame(new, "new"), fits.by_cause(fit)
+    canvas.check_curves(len(frame) * len(causes), "new has")
+    bands = {
+        cause: own.hazard_ratio(
+            frame, reference, _grid(own, times, _horizon(own)), among, level=level
+        )
+        for cause, own in causes.items()
+    }
+    _draw_bands(
+        ax := canvas.axes(ax), {k: x.transform(np.log) for k, x in bands.items()}, frame.index
+    )
     ax.axhline(0, color="0.5", linewidth=0.8)
     return canvas.finish(ax, "Time", f"Log hazard ratio, {among}")
 
 
-def _draw_bands(ax: Axes, band: pd.DataFrame, labels: pd.Index) -> Axes:
-    values = band.to_numpy().reshape(len(labels), -1, 3)
-    times = band.index.get_level_values(-1).to_numpy()[: values.shape[1]]
-    order = times.argsort()
-    for label, rows, style in zip(labels, values[:, order], canvas.styles(), strict=False):
-        median, lower, upper = rows.T
-        ax.fill_between(times[order], lower, upper, color=style["color"], alpha=0.12, linewidth=0)
-        ax.plot(times[order], rows[:, 1:], linewidth=0.5, **style)
-        ax.plot(times[order], median, label=str(label) if len(labels) > 1 else None, **style)
-    return ax
+def _draw_bands(ax: Axes, bands: dict[Any, pd.DataFrame], labels: pd.Index) -> None:
+    """A curve for each cause and row."""
+    styles = canvas.styles()
+    for cause, band in bands.items():
+        values = band.to_numpy().reshape(len(labels), -1, 3)
+        times = band.index.get_level_values(-1).to_numpy()[: values.shape[1]]
+        order = times.argsort()
+        for label, rows, style in zip(labels, values[:, order], styles, strict=False):
+            (median, lower, upper), x = rows.T, times[order]
+            ax.fill_between(x, lower, upper, color=style["color"], alpha=0.12, linewidth=0)
+            ax.plot(x, rows[:, 1:], linewidth=0.5, **style)
+            name = canvas.label(cause, label if len(labels) > 1 else None)
+            ax.plot(x, median, label=name, **style)
 
 
-def _grid(fit: Fit, times: Any) -> Any:
+def _horizon(fit: AnyFit) -> float:
+    return max(state.run.model.head.horizon for state in fits.states(fit))
+
+
+def _grid(fit: AnyFit, times: Any, end: float) -> Any:
     if isinstance(times, str):
         raise ValueError(f"A curve needs a list of times, not a column's name; got {times!r}.")
-    return canvas.time_grid(fit.horizon) if times is None else times
+    return fits.time_grid(fit, end) if times is None else times

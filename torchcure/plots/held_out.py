@@ -10,15 +10,15 @@ from torchcure._settings import check_count
 from torchcure.empirical import curves
 from torchcure.exceptions import DataWarning, warn
 from torchcure.model.data import CureData, case_weights
-from torchcure.plots import canvas
+from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
-from torchcure.results.fit import Fit, state_of
+from torchcure.plots.fits import AnyFit
 
 _Z = 1.96
 
 
 def calibration(
-    fit: Fit, data: Any, time: Any, *, groups: int = 10, ax: Axes | None = None
+    fit: AnyFit, data: Any, time: Any, *, groups: int = 10, ax: Axes | None = None
 ) -> Axes:
     """Kaplan-Meier survival at `time` against the mean prediction, in groups of equal weight.
 
@@ -31,7 +31,7 @@ def calibration(
         >>> tc.plots.calibration(fit, held_out, 5, groups=5).get_xlabel()
         'Predicted survival at 5'
     """
-    state = state_of(fit)
+    state = fits.query_of(fit).state
     frame, outcomes = state.rows(data), state.schema.outcomes
     if outcomes.has_background:
         raise ValueError(
@@ -40,7 +40,7 @@ def calibration(
         )
     if len(times := outcomes.read_times(time, "time")) > 1:
         raise ValueError(f"time must be one time; got {len(times):,}.")
-    rows, (end,) = CureData(**outcomes.read(frame)), times
+    rows, (end,) = fits.outcomes(fit, frame), times
     predicted = fit.survival(frame, times, point=True)["estimate"].to_numpy()
     weights = case_weights(rows).numpy()
     group = _grouped(predicted, weights, check_count("groups", groups, 1))

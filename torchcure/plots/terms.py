@@ -1,56 +1,112 @@
-"""The effects of a group, a smooth or a ridge."""
+"""The effects of a group, a smooth, a ridge or a network."""
+
+import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchcure.formulas.terms.smooths import SmoothColumns
-from torchcure.plots import canvas
+from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
+from torchcure.plots.fits import AnyFit
 from torchcure.results.effects import find_term
-from torchcure.results.fit import Fit, state_of
+from torchcure.results.fit import state_of
 
-_MEANINGS = {"incidence": "less cure", "latency": "earlier events"}
+# Each cause's effects, in the columns of a band.
+Tables = dict[Any, pd.DataFrame]
+
 _MOST_NAMES = 40
+_MOST_PANELS = 12
 
 
 def effects(
-    fit: Fit, term: str, part: str = "incidence", *, level: float = 0.95, ax: Axes | None = None
+    fit: AnyFit, term: str, part: str = "incidence", *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """A smooth as a curve with its band, and a group's levels or a ridge's columns in order.
 
-    Past 40 levels or columns, the axis shows their ranks and not their names.
+    Past 40 levels or columns, the axis shows their ranks and not their names. A network gets a
+    panel for each of the 12 inputs that move it most. Each cause that has the term gets a colour.
 
     Example:
         >>> curved = tc.fit(data, incidence="s(w1)", **options)
         >>> tc.plots.effects(curved, "s(w1)").get_xlabel()
         'w1'
     """
-    found = find_term(state_of(fit), term, part)
-    table, is_own, ax = fit.effects(term, part, level=level), ax is None, canvas.axes(ax)
-    meaning = (
-        f"Effect of {found.name}, with {100 * level:g}% interval\n(positive: {_MEANINGS[part]})"
-    )
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.label.set_parse_math(False)
-    if not isinstance(state_of(fit).schema.others[found], SmoothColumns):
-        return _caterpillar(table, meaning, ax, is_own)
-    colour = canvas.COLOURS[0]
-    ax.plot(table.index, table["median"], color=colour)
-    ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.2, lw=0)
+    tables, errors = {}, []
+    for cause, own in fits.by_cause(fit).items():
+        try:
+            found = find_term(state_of(own), term, part)
+        except ValueError as error:
+            errors.append(error)
+            continue
+        tables[cause] = own.effects(term, part, level=level)
+        is_smooth = isinstance(state_of(own).schema.others[found], SmoothColumns)
+    if not tables:
+        raise errors[0]
+    names, is_own, ax = next(iter(tables.values())).index.names, ax is None, canvas.axes(ax)
+    meaning = f"Effect of {found.name}, with {100 * level:g}% interval"
+    meaning += f"\n(positive: {canvas.MEANINGS[part]})"
+    if is_smooth:
+        return canvas.finish(_along(tables, ax), str(names[0]), meaning)
+    if names == ["input", "value"]:
+        return _panels(tables, meaning, ax, is_own)
+    return _caterpillar(tables, meaning, ax, is_own)
+
+
+def _along(tables: Tables, ax: Axes) -> Axes:
+    """Effects against a number, or against a few labels."""
+    for k, ((cause, table), style) in enumerate(zip(tables.items(), canvas.styles(), strict=False)):
+        x, (median, lower, upper) = table.index.tolist(), table.to_numpy().T
+        if isinstance(x[0], str):
+            canvas.name_ticks(ax, x)
+            ax.set_xlim(-0.5, len(x) - 0.5)
+            x = np.arange(len(x)) + canvas.beside(k, len(tables))
+            ax.vlines(x, lower, upper, style["color"])
+            style = style | {"marker": "o", "markersize": 4, "linestyle": ""}
+        else:
+            ax.fill_between(x, lower, upper, color=style["color"], alpha=0.2, linewidth=0)
+        ax.plot(x, median, label=canvas.label(cause), **style)
     ax.axhline(0, color="0.5", linewidth=0.8)
-    return canvas.finish(ax, str(table.index.name), meaning)
+    return ax
 
 
-def _caterpillar(table: pd.DataFrame, meaning: str, ax: Axes, is_own: bool) -> Axes:
-    table, ranks = table.sort_values("median"), 1 + np.arange(len(table))
-    name, colour = ":".join(map(str, table.index.names)), canvas.COLOURS[0]
-    is_named = len(table) <= _MOST_NAMES
-    ax.hlines(ranks, table["lower"], table["upper"], colour if is_named else "0.75", linewidth=1)
-    ax.plot(table["median"], ranks, "o", color=colour, markersize=3.5 if is_named else 1.5)
+def _panels(tables: Tables, meaning: str, ax: Axes, is_own: bool) -> Axes:
+    """The axes are divided among the inputs. They are its `child_axes`."""
+    inputs = [*dict.fromkeys(x for table in tables.values() for x, _ in table.index)][:_MOST_PANELS]
+    columns = math.ceil(math.sqrt(len(inputs)))
+    rows, panels = math.ceil(len(inputs) / columns), []
+    if is_own:
+        ax.figure.figure.set_size_inches(max(2.3 * columns + 0.8, 6.4), max(2.1 * rows, 4))
+    ax.set(xticks=[], yticks=[], frame_on=False)
+    ax.set_ylabel(canvas.label(meaning), labelpad=32)
+    for k, name in enumerate(inputs):
+        row, column = divmod(k, columns)
+        box = column / columns, 1 - (row + 0.72) / rows, 0.92 / columns, 0.72 / rows
+        panel = ax.inset_axes(box, sharey=panels[0] if panels else None)
+        _along({cause: x.xs(name) for cause, x in tables.items() if name in x.index}, panel)
+        panel.set_xlabel(canvas.label(name), labelpad=1)
+        panel.tick_params(labelleft=column == 0, labelsize="small")
+        panels.append(panel)
+    canvas.legend(panels[0])
+    return ax
+
+
+def _caterpillar(tables: Tables, meaning: str, ax: Axes, is_own: bool) -> Axes:
+    """The causes share the order of the first."""
+    first, *rest = (table.sort_values("median").index for table in tables.values())
+    order = first.append(rest).unique()
+    name, is_named = ":".join(map(str, order.names)), len(order) <= _MOST_NAMES
+    for k, ((cause, table), style) in enumerate(zip(tables.items(), canvas.styles(), strict=False)):
+        table, colour = table.reindex(order), style["color"]
+        y = 1 + np.arange(len(order)) - canvas.beside(k, len(tables))
+        ax.hlines(y, table["lower"], table["upper"], colour, lw=1, alpha=1 if is_named else 0.25)
+        size = 3.5 if is_named else 1.5
+        ax.plot(table["median"], y, "o", color=colour, markersize=size, label=canvas.label(cause))
     ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.set_ylim(0, len(table) + 1)
+    ax.set_ylim(0, len(order) + 1)
     if is_named:
-        names = [":".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in table.index]
-        ax.set_yticks(ranks, names, parse_math=False)
+        names = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in order]
+        ax.set_yticks(1 + np.arange(len(order)), [canvas.label(x) for x in names])
         canvas.make_room(ax, is_own)
     return canvas.finish(ax, meaning, name if is_named else f"{name}, by rank")

@@ -1,0 +1,82 @@
+"""What the plots read from a fit, whether it is of one kind of event or of competing ones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcure.columns.reading import listed
+from torchcure.frames.state import FitState
+from torchcure.model.data import CureData
+from torchcure.predictions.query import Query
+from torchcure.results.causes_fit import CausesFit, joint_query
+from torchcure.results.fit import Fit, state_of
+
+AnyFit = Fit | CausesFit
+
+_POINTS = 101
+_ROLES = {"upper": "intervals", "background": "a background hazard"}
+
+
+def by_cause(fit: AnyFit) -> dict[Any, Fit]:
+    """Each cause's fit. A `Fit` is the only one, under None."""
+    return fit.fits if isinstance(fit, CausesFit) else {None: fit}
+
+
+def states(fit: AnyFit) -> list[FitState]:
+    return [state_of(own) for own in by_cause(fit).values()]
+
+
+def query_of(fit: AnyFit, **options: Any) -> Query:
+    """A query whose survival is from every cause that was fitted."""
+    if isinstance(fit, CausesFit):
+        return joint_query(fit, **options)[0]
+    return Query(state_of(fit), **options)
+
+
+def outcomes(fit: AnyFit, frame: pd.DataFrame) -> CureData:
+    """The rows with the events that end that survival."""
+    columns = states(fit)[0].schema.outcomes
+    read = columns.of_any_cause if isinstance(fit, CausesFit) else columns.read
+    return CureData(**read(frame))
+
+
+def rows_with(fit: AnyFit, data: Any, column: str | None) -> pd.DataFrame:
+    frame = query_of(fit).state.rows(data)
+    if data is None and isinstance(column, str) and column not in map(str, frame.columns):
+        raise ValueError(
+            f"The fit keeps only the columns that it read, {listed(frame.columns, 12)}. "
+            f"For {column!r}, pass your frame as data=."
+        )
+    return frame
+
+
+def refuse_outcomes(fit: AnyFit, plot: str, *roles: str) -> None:
+    columns = states(fit)[0].schema.outcomes
+    used = [f"column {name!r}" for role in roles if (name := getattr(columns, role))]
+    if used := used + ["a life table"] * (columns.link is not None):
+        raise ValueError(
+            f"{plot} cannot allow for {' or '.join(_ROLES[role] for role in roles)}, and this "
+            f"fit uses {' and '.join(used)}. Plot martingale residuals against a column instead."
+        )
+
+
+def last_exit(rows: CureData) -> float:
+    return float((rows.time if rows.upper is None else rows.upper).max())
+
+
+def data_end(fit: AnyFit) -> float:
+    return max(state.follow_up.last_time for state in states(fit))
+
+
+def time_grid(fit: AnyFit, end: float) -> np.ndarray:
+    """Times that are densest early, where curves bend most, and on both sides of each jump."""
+    jumps = np.concatenate([_jumps(state) for state in states(fit)])
+    times = np.append(end * np.linspace(0, 1, _POINTS) ** 2, np.outer(jumps, [0.9999, 1, 1.0001]))
+    return np.unique(times[times <= end])
+
+
+def _jumps(state: FitState) -> np.ndarray:
+    baseline = state.run.model.head.baseline
+    knots = [] if baseline.spec.baseline == "spline" else baseline.knots[1:].tolist()
+    return np.append(np.multiply(knots, baseline.horizon), baseline.end)
