@@ -126,7 +126,8 @@ def screened(state: FitState, frame: pd.DataFrame, rows: CureData) -> Cells | No
 
 
 def _cells(state: FitState, frame: pd.DataFrame, rows: CureData, found: list[Split]) -> Cells:
-    edges, outcomes = _edges(rows), state.schema.outcomes
+    baseline, outcomes = state.run.model.head.baseline, state.schema.outcomes
+    edges = _edges(baseline.tail.seen(rows, baseline.horizon))
     # The likelihood splits a row whose exit is known only to a step. Positions tell which.
     positions = torch.arange(len(rows), dtype=torch.float64, device="cpu")
     split = outcomes.to_fit(frame, _with_covariates(rows, positions, None))
@@ -135,6 +136,7 @@ def _cells(state: FitState, frame: pd.DataFrame, rows: CureData, found: list[Spl
         origin = split.incidence[:, 0].long()
         frame, member = frame.iloc[origin.numpy()], member[origin.numpy()]
         rows = _with_covariates(split, rows.incidence[origin], rows.latency[origin])
+    rows = baseline.tail.seen(rows, baseline.horizon)
     draws = min(max(_ROWS_BY_DRAWS // len(rows), 1), _MOST_DRAWS)
     counts = count(state, frame, rows, torch.from_numpy(member), torch.from_numpy(edges), draws)
 

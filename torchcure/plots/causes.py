@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcure._torch_settings import with_default_settings
 from torchcure.empirical.causes import aalen_johansen
 from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
@@ -15,6 +16,7 @@ from torchcure.results.causes_fit import CausesFit, joint_query
 _HATCHES = ("", "//", "..", "\\\\")
 
 
+@with_default_settings
 def cumulative_incidence(causes: CausesFit, *, data: Any = None, ax: Axes | None = None) -> Axes:
     """The causes' incidences, averaged over the rows and stacked, with Aalen-Johansen's as lines.
 

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from torchcure._settings import check_choice
+from torchcure._torch_settings import with_default_settings
 from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
 from torchcure.plots.fits import AnyFit
@@ -12,6 +13,7 @@ _MOST_TRACES = 4
 _LOOKS = {"incidence": (canvas.COLOURS[0], "o"), "latency": (canvas.COLOURS[1], "s")}
 
 
+@with_default_settings
 def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Each coefficient's median and HPD interval. The intercept is shown only if it is alone.
 
@@ -43,6 +45,7 @@ def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@with_default_settings
 def traces(
     fit: AnyFit, term: tuple[str, str] | str = ("incidence", "Intercept"), *, ax: Axes | None = None
 ) -> Axes:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchcure._torch_settings import with_default_settings
 from torchcure.columns.tables import as_frame
 from torchcure.nn.distribution import Among
 from torchcure.plots import canvas, fits
@@ -13,6 +14,7 @@ from torchcure.plots.fits import AnyFit
 from torchcure.results.causes_fit import CausesFit
 
 
+@with_default_settings
 def survival(
     fit: AnyFit,
     new: Any,
@@ -46,6 +48,7 @@ def survival(
     return canvas.finish_survival(ax, f"Survival, {among}")
 
 
+@with_default_settings
 def hazard_ratio(
     fit: AnyFit,
     new: Any,

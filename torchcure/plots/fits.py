@@ -78,5 +78,4 @@ def time_grid(fit: AnyFit, end: float) -> np.ndarray:
 
 def _jumps(state: FitState) -> np.ndarray:
     baseline = state.run.model.head.baseline
-    knots = [] if baseline.spec.baseline == "spline" else baseline.knots[1:].tolist()
-    return np.append(np.multiply(knots, baseline.horizon), baseline.end)
+    return np.append(baseline.breaks, baseline.end)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchcure._torch_settings import with_default_settings
 from torchcure.plots import canvas
 from torchcure.plots.canvas import Axes
 from torchcure.results.fit import Fit, state_of
@@ -13,6 +14,7 @@ _COLUMNS = ["observed", "median", "lower", "upper"]
 _MARKERS = "osD^v"
 
 
+@with_default_settings
 def backtest(
     fit: Fit | pd.DataFrame,
     data: Any = None,

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from torchcure._settings import check_count
+from torchcure._torch_settings import with_default_settings
 from torchcure.empirical import curves
 from torchcure.exceptions import DataWarning, warn
 from torchcure.model.data import CureData, case_weights
@@ -17,6 +18,7 @@ from torchcure.plots.fits import AnyFit
 _Z = 1.96
 
 
+@with_default_settings
 def calibration(
     fit: AnyFit, data: Any, time: Any, *, groups: int = 10, ax: Axes | None = None
 ) -> Axes:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchcure._settings import check_choice
+from torchcure._torch_settings import with_default_settings
 from torchcure.checks.misfit_cells import Cells, cells_of
 from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
@@ -12,6 +13,7 @@ from torchcure.plots.fits import AnyFit
 from torchcure.results.fit import state_of
 
 
+@with_default_settings
 def check(fit: AnyFit, by: str | None = None, *, data: Any = None, ax: Axes | None = None) -> Axes:
     """The events seen less those expected, summed over time, in each level of a covariate.
 

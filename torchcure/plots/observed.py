@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcure._torch_settings import with_default_settings
 from torchcure.columns.reading import find_column, refuse_missing
 from torchcure.columns.tables import as_frame
 from torchcure.empirical import curves
@@ -22,6 +23,7 @@ _CURVE_DRAWS = 700
 _NET_STEPS = 300
 
 
+@with_default_settings
 def kaplan_meier(
     data: Any,
     *,
@@ -48,6 +50,7 @@ def kaplan_meier(
     return canvas.finish_survival(ax, f"{_estimator(columns)} survival")
 
 
+@with_default_settings
 def fitted_curves(
     fit: AnyFit, by: str | None = None, *, data: Any = None, ax: Axes | None = None
 ) -> Axes:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcure._torch_settings import with_default_settings
 from torchcure.columns.reading import find_column, finite_numbers, kind_of, refuse_missing
 from torchcure.empirical import curves
 from torchcure.model.data import case_weights
@@ -19,6 +20,7 @@ _MOST_LEVELS = 40
 _BINS = 8
 
 
+@with_default_settings
 def residuals(
     fit: AnyFit, against: str | None = None, *, data: Any = None, ax: Axes | None = None
 ) -> Axes:

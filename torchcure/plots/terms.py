@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchcure._torch_settings import with_default_settings
 from torchcure.formulas.terms.smooths import SmoothColumns
 from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
@@ -20,6 +21,7 @@ _MOST_NAMES = 40
 _MOST_PANELS = 12
 
 
+@with_default_settings
 def effects(
     fit: AnyFit, term: str, part: str = "incidence", *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
