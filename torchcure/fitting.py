@@ -9,10 +9,9 @@ from torchcure.exceptions import warn
 from torchcure.frames.problem import Problem
 from torchcure.frames.request import Request, takes
 from torchcure.frames.state import FitState
-from torchcure.posterior.drawing import draw_runs
 from torchcure.posterior.options import Options
 from torchcure.posterior.run import Run
-from torchcure.posterior.second_run import converged
+from torchcure.posterior.second_run import posterior_of
 from torchcure.results.fit import Fit
 
 
@@ -30,29 +29,21 @@ def fit(data: Any, request: Request) -> Fit:
         >>> result.summary().index.tolist()
         [('incidence', 'Intercept'), ('incidence', 'w1'), ('incidence', 'w2')]
     """
-    options = request.options()
-    return solve(Problem.of(data, request), options)
+    return solve(Problem.of(data, request), request.options())
 
 
 def solve(problem: Problem, options: Options) -> Fit:
     warn(*(before := checks.of_rows(problem)))
-    fit = Fit(checked(problem, drawn(problem, options), before))
+    run = posterior_of(problem.model, problem.data, options)
+    fit = Fit(checked(problem, run, before))
     warn(*fit.warnings[len(before) :])
     return fit
 
 
-def drawn(problem: Problem, options: Options) -> Run:
-    model, data = problem.model, problem.data
-    plan = options.plan_for(model.layout, data)
-    (run,) = draw_runs([model], [data], plan, progress=options.progress, compile=options.compile)
-    return converged(run, data, options)
-
-
 def checked(problem: Problem, run: Run, before: list[Warning]) -> FitState:
-    """The fit's state, with the warnings of its rows and then its own."""
+    """The fit's state, with the warnings of its rows and then its own. Ctrl-C skips those."""
     state = problem.solved(run, before)
-    return replace(state, data_warnings=before + checks.of_fit(problem, state))
-
-
-from torchcure.fitting_causes import fit_causes  # noqa: E402, F401
-from torchcure.fitting_many import fit_many  # noqa: E402, F401
+    with state.run.interruptible():
+        if not state.run.partial:
+            return replace(state, data_warnings=before + checks.of_fit(problem, state))
+    return state

@@ -6,13 +6,16 @@ from typing import Any, cast
 from torchcure import checks
 from torchcure._torch_settings import with_default_settings
 from torchcure.columns.tables import as_frame
-from torchcure.exceptions import warn
-from torchcure.fitting import checked, drawn
+from torchcure.exceptions import interruption, warn
+from torchcure.fitting import checked
 from torchcure.frames.problem import Problem
 from torchcure.frames.request import Request, takes
+from torchcure.frames.state import FitState
 from torchcure.frames.status import Status, by_cause, read_statuses
 from torchcure.posterior.options import choose_seed, derive_seed
+from torchcure.posterior.second_run import posterior_of
 from torchcure.results.causes_fit import CausesFit
+from torchcure.results.fit import Fit
 
 
 # The cast frees type checkers of the record's types: here three of its fields may be dicts.
@@ -37,18 +40,23 @@ def fit_causes(data: Any, request: Request, *, cause: str, censored: Any) -> Cau
         >>> list(causes.fits)
         ['a', 'b']
     """
-    options = request.options()
     problems = _problems(as_frame(data), request, cause, censored)
     before = {status.cause: checks.of_rows(problem) for status, problem in problems.items()}
     warn(*by_cause(before))
-    seed, states = choose_seed(options.seed), []
-    for k, (status, problem) in enumerate(problems.items()):
-        with status.blamed():  # The causes' draws are independent.
-            run = drawn(problem, replace(options, seed=derive_seed(seed, k)))
-        # The seed that a fit reports is the one that repeats the whole call.
-        run.plan = run.plan._replace(seed=seed)
-        states.append(checked(problem, run, before[status.cause]))
-    causes = CausesFit(states)
+    seed, states = choose_seed(request.seed), dict[Any, FitState]()
+    try:
+        for k, (status, problem) in enumerate(problems.items()):
+            if any(state.run.partial for state in states.values()):
+                raise KeyboardInterrupt
+            options = replace(request.options(), seed=derive_seed(seed, k))
+            with status.blamed():  # The causes' draws are independent.
+                run = posterior_of(problem.model, problem.data, options)
+            # The seed that a fit reports is the one that repeats the whole call.
+            run.plan = run.plan._replace(seed=seed)
+            states[status.cause] = checked(problem, run, before[status.cause])
+    except KeyboardInterrupt:
+        raise interruption({x: Fit(state) for x, state in states.items()}) from None
+    causes = CausesFit(list(states.values()))
     warn(*by_cause({x: fit.warnings[len(before[x]) :] for x, fit in causes.fits.items()}))
     return causes
 

@@ -34,7 +34,6 @@ def fit_many(frames: Iterable[Any], request: Request) -> list[Fit | Exception]:
     """
     if is_table(frames) or isinstance(frames, Mapping):
         raise TypeError(f"frames must be a list of DataFrames; got one {type(frames).__name__}.")
-    options = request.options()
     request.settled()  # A bad argument is no one frame's failure.
     problems, errors = {}, {}
     for position, frame in enumerate(frames := list(frames)):
@@ -42,14 +41,23 @@ def fit_many(frames: Iterable[Any], request: Request) -> list[Fit | Exception]:
             problems[position] = Problem.of(frame, request)
         except (ValueError, TypeError) as error:
             errors[position] = error
-    runs = errors | draw_many({at: (x.model, x.data) for at, x in problems.items()}, options)
+    runs = errors | draw_many(
+        {at: (x.model, x.data) for at, x in problems.items()}, request.options()
+    )
     unfinished = InterruptedError("The run was interrupted before this data set was fitted.")
     results: list[Fit | Exception] = [unfinished] * len(frames)
+    is_stopped = False
     for at, run in runs.items():
         if isinstance(run, Exception):
             results[at] = run
-        else:
-            results[at] = Fit(checked(problems[at], run, checks.of_rows(problems[at])))
+            continue
+        before: list[Warning] = []
+        was_partial = run.partial
+        with run.interruptible():
+            before = checks.of_rows(problems[at])
+        run.partial |= is_stopped  # After Ctrl-C a drawn fit is handed back, but not checked.
+        results[at] = fit = Fit(checked(problems[at], run, before))
+        is_stopped |= fit.partial and not was_partial
     _report(results)
     return results
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from torchcure.columns.reading import listed
 from torchcure.exceptions import DataWarning
 from torchcure.formulas.design import Design
+from torchcure.formulas.terms.groups import GroupColumns
 from torchcure.frames.problem import Problem
 
 _CONDITIONS = ("==", "!=", "<", "<=", ">", ">=", "&", "|", "^", "~")
+_FAR = 3  # sds
 
 
 def odd_spellings(problem: Problem) -> Iterator[Warning]:
@@ -34,3 +36,19 @@ def sums_of_conditions(problem: Problem) -> Iterator[Warning]:
                 f"In {factor.name!r}, + between two conditions means 'or', and does not count "
                 "them. Write | for 'or', or 1 * (a > 0) + 1 * (b > 0) for a count."
             )
+
+
+def slopes_far_from_zero(problem: Problem) -> Iterator[Warning]:
+    """A group's slope pivots about 0. Far from the data, that makes it one more intercept."""
+    for group in problem.schema.others.values():
+        if isinstance(group, GroupColumns) and group.slope is not None:
+            x, name = group.slope.matrix(problem.sample.frame), group.slope.columns[0]
+            if abs(x.mean()) > _FAR * x.std() and x.min() * x.max() > 0:
+                yield DataWarning(
+                    f"The slopes of '({group.name})' pivot about 0, but {name!r} runs from "
+                    f"{x.min():g} to {x.max():g}. So they act as intercepts, and their sd is "
+                    f"too small. Write center({name}) in the group's term."
+                )
+
+
+CHECKS = [odd_spellings, sums_of_conditions, slopes_far_from_zero]

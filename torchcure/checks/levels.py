@@ -22,15 +22,19 @@ _ONLY_EVENTS = "nothing but events", "cure is unlikely"
 
 def labels_alike(problem: Problem) -> Iterator[Warning]:
     sources: list[Any] = [*problem.schema.designs.values(), *problem.schema.others.values()]
-    for name, levels in (pair for source in sources for pair in source.variables.items()):
+    columns = [(*pair, "groups") for source in sources for pair in source.variables.items()]
+    if status := problem.schema.outcomes.status:
+        kinds = "outcomes, and all but those given as censored= are causes"
+        columns.append((status.column, status.levels, kinds))
+    for name, levels, kinds in columns:
         spellings = defaultdict(list)
         for level in levels or ():
             spellings[appearance(level)].append(level)
         if alike := [", ".join(map(ascii, group)) for group in spellings.values() if group[1:]]:
             yield DataWarning(
-                f"Column {name!r} has labels that differ only in case, spaces or Unicode form: "
-                f"{'; '.join(alike[:5])}. They are fitted as different groups. To merge them, use "
-                ".str.normalize('NFKC').str.strip().str.lower(), or .replace()."
+                f"Column {name!r} has labels that differ only in case, spaces, leading zeros or "
+                f"Unicode form: {'; '.join(alike[:5])}. They are fitted as different {kinds}. To "
+                "merge them, use .str.normalize('NFKC').str.strip().str.lower(), or .replace()."
             )
 
 
@@ -143,3 +147,6 @@ def _have_own_effect(matrix: Array, members: np.ndarray) -> np.ndarray:
     y = members - members.mean(0)
     residuals = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y, rcond=None)[0]
     return np.flatnonzero(np.abs(residuals).max(0) < 1e-4)
+
+
+CHECKS = [labels_alike, levels_without_events, groups_of_one_row]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from torchcure.checks import formulas, records
 from torchcure.exceptions import DataWarning
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.problem import Problem
@@ -24,27 +25,11 @@ _IF_ROUNDED = (
 def little_to_fit(problem: Problem) -> Iterator[Warning]:
     columns, model, data = problem.schema.outcomes, problem.model, problem.data
     texts = (
-        _few_events(columns, model, data) or _few_times(columns, data, model.spec.knots),
+        _few_events(columns, model, data) or _few_times(columns, model, data),
         _late_events(model, data) or _early_horizon(model, data),
         _events_at_zero(model, data),
     )
     return (DataWarning(text) for text in texts if text)
-
-
-def off_the_grid(problem: Problem) -> list[Warning]:
-    """A step that was given may be in the wrong unit."""
-    columns, frame = problem.schema.outcomes, problem.frame
-    if columns.grid is None:
-        return []
-    rows = CureData(**columns.recorded(frame))
-    weights = case_weights(rows) * rows.event
-    share = float(weights[columns.grid.holds(rows.time)].sum() / weights.sum())
-    text = (
-        f"Only {share:.0%} of the events in column {columns.time!r} lie on a grid with steps of "
-        f"{columns.step:g}. Each other one is read as lying in the step around it. Check that "
-        "rounding is in the unit of the times."
-    )
-    return [DataWarning(text)] if share < 0.5 else []
 
 
 def _few_events(columns: OutcomeColumns, model: PromotionTimeCure, data: CureData) -> str | None:
@@ -59,8 +44,8 @@ def _few_events(columns: OutcomeColumns, model: PromotionTimeCure, data: CureDat
     )
 
 
-def _few_times(columns: OutcomeColumns, data: CureData, knots: int) -> str | None:
-    weights = case_weights(data) * data.event
+def _few_times(columns: OutcomeColumns, model: PromotionTimeCure, data: CureData) -> str | None:
+    knots, weights = model.spec.knots, case_weights(data) * data.event
     lower, upper = (
         x[weights > 0] for x in (data.time, data.time if data.upper is None else data.upper)
     )
@@ -73,6 +58,8 @@ def _few_times(columns: OutcomeColumns, data: CureData, knots: int) -> str | Non
             "follows its prior. Trust it only at those times."
         )
         return text if distinct < _FEWEST_ENDS else None
+    if model.head.baseline.jumps:
+        return None
     return (
         f"Column {columns.time!r} has only {distinct} distinct event times, too few for {knots} "
         f"knots: the hazard may spike at each. Use fewer knots in the Spec. {_IF_ROUNDED}"
@@ -80,6 +67,8 @@ def _few_times(columns: OutcomeColumns, data: CureData, knots: int) -> str | Non
 
 
 def _late_events(model: PromotionTimeCure, data: CureData) -> str | None:
+    if not tail_of(model.spec).drops:
+        return None
     earliest = data.time if data.upper is None else data.time.nextafter(data.upper)
     late = data.event & model.head.baseline.exhausted(earliest) & (case_weights(data) > 0)
     if data.background is not None:
@@ -95,7 +84,8 @@ def _late_events(model: PromotionTimeCure, data: CureData) -> str | None:
 
 
 def _early_horizon(model: PromotionTimeCure, data: CureData) -> str | None:
-    if not tail_of(model.spec).resists_stragglers or model.spec.horizon is None:
+    tail = tail_of(model.spec)
+    if not (tail.resists_stragglers and tail.assumes_plateau) or model.spec.horizon is None:
         return None
     events = case_weights(data) * data.event
     is_late = data.time > model.head.horizon
@@ -117,10 +107,21 @@ def _events_at_zero(model: PromotionTimeCure, data: CureData) -> str | None:
     weights = case_weights(data) * data.event
     count, first = float(weights[time == 0].sum()), float(time[(time > 0) & (weights > 0)].min())
     first_knot = float(model.head.baseline.knots[1]) * model.head.horizon
-    if count < 2 or first < first_knot or model.spec.baseline == "piecewise":
+    if count < 2 or first < first_knot or model.head.baseline.jumps:
         return None
     return (
         f"{count:,g} events are at time 0 and the next is at {first:g}, too coarse for the "
         f"knots: the fitted hazard will spike at 0, and mix slowly. {_IF_ROUNDED} Otherwise move "
         "those events to a small positive time."
     )
+
+
+def off_the_grid(problem: Problem) -> list[Warning]:
+    return [
+        warning
+        for check in (*records.CHECKS, formulas.slopes_far_from_zero)
+        for warning in check(problem)
+    ]
+
+
+CHECKS = [little_to_fit]

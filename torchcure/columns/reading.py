@@ -1,6 +1,7 @@
 """Single columns of a frame: finding them, and reading them as numbers or as labels."""
 
 import datetime
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
@@ -108,7 +109,7 @@ def numbers(column: pd.Series) -> Array:
     elif kind == "date":
         raise ValueError(
             f"Column {column.name!r} holds dates (first rows: {listed(column.index[:3])}), not "
-            "durations or numbers. Subtract a starting date from it."
+            "durations or numbers. Subtract a starting date from it, or use tc.durations."
         )
     elif kind == "label":
         raise _text_error(column, "Numbers are needed here; pd.to_numeric may convert it.")
@@ -200,11 +201,11 @@ def non_negative(column: pd.Series) -> Array:
 
 
 def appearance(label: Label) -> str:
-    """A label without its case, its invisible characters, and the choice among equal forms."""
+    """A label without its case, spaces, leading zeros, invisible characters and Unicode form."""
     text = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", str(label)).casefold())
     shown = (
         "-" if unicodedata.category(char) == "Pd" else "'" if char in "‘’" else char
         for char in text
         if unicodedata.category(char) != "Cf"
     )
-    return " ".join("".join(shown).split())
+    return "".join(re.sub(r"(?<![\d.,])0+(?=\d)", "", "".join(shown)).split())

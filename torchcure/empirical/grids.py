@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,41 +20,74 @@ _LEAST_TIED = 0.5
 # In steps. Calendar months as days, and months as years to two decimals, stray by about 0.07.
 _NEAR = 0.1
 _FLOAT_ERROR = 1e-4
+_HALF = 0.55
 _LEAST_ON_GRID = 0.9
 _MOST_CHANCE = 0.01
 # Of the events at the first step. Even a hazard that grows as t³ puts more than this before it.
 _STRAY_ZEROS = 0.05
+# With fewer steps, 0.5, 1, 2, 3, ... may be a schedule of visits, and its 0.5 may mean itself.
+_MANY_STEPS = 20
 _BINS, _PADDING = 2**14, 16
+
+
+# Where the step of an event at t starts and ends, in steps from t.
+_ENDS: dict[str, tuple[float, float]] = {"up": (-1, 0), "down": (0, 1), "discrete": (-1, 0)}
+_ENDS |= dict.fromkeys(("nearest", "middle"), (-0.5, 0.5))
 
 
 class Grid(NamedTuple):
     """With step r, an event at t lies in (t − r, t] if times were rounded "up", in (t, t + r] if
-    "down", and in (t − r/2, t + r/2] if each is its step's "middle"."""
+    "down", and in (t − r/2, t + r/2] if to the "nearest" multiple or to each step's "middle".
+    A "discrete" event happens at t, and takes the whole hazard of (t − r, t].
+
+    Attributes:
+        rounds_censorings: Whether a censoring lies in such a step too. If not, it outlasted t.
+        study_end: A time from which on censorings are exact all the same.
+    """
 
     step: float
     direction: Direction
+    rounds_censorings: bool = False
+    study_end: float | None = None
 
     def intervals(
         self, time: Tensor, event: Tensor, entry: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """`CureData`'s time, upper and entry. An event off the grid lies in the step around it."""
-        nudge = {"up": -_NEAR, "down": _NEAR, "middle": 0.0}[self.direction]
-        before = (time / self.step + nudge).floor().clamp(min=0)
-        lower, upper, outlasted = self._at(before), self._at(before + 1), self._tidied(time)
+        nudge = {"down": _NEAR, "nearest": 0.5, "middle": 0.0}.get(self.direction, -_NEAR)
+        before = (time / self.step + nudge).floor_().clamp_(min=0)
+        before = before - 0.5 if self.direction == "nearest" else before
+        lower, upper = self._at(before.clamp(min=0)), self._at(before + 1)
         if entry is not None:
-            entry = self._tidied(entry)
+            entry = self._outlasted(entry)
             late = entry >= upper  # and so a little past the step's end, as is the event
             lower, upper = lower.maximum(entry), torch.where(late, self._at(before + 2), upper)
+        outlasted = self._outlasted(time)
         return torch.where(event, lower, outlasted), torch.where(event, upper, outlasted), entry
 
+    def is_rounded(self, time: Tensor, entry: Tensor | None) -> Tensor:
+        """Which rows, if they are censored, leave within a step and not at their own time."""
+        if not self.rounds_censorings:
+            return torch.zeros_like(time, dtype=torch.bool)
+        is_within = time < (self.study_end or math.inf) - _NEAR * self.step
+        if self.direction == "down":
+            return is_within
+        return is_within & (time > (0 if entry is None else entry))
+
     def holds(self, time: Tensor) -> Tensor:
-        """Which times are on the grid, or near enough."""
-        return _nearest(time, self.step, self.direction == "middle")[1] <= _NEAR
+        """Which times are on the grid, or near enough. Half a step may stand in for 0."""
+        is_near = _nearest(time, self.step, self.direction == "middle")[1] <= _NEAR
+        return is_near | (time < _HALF * self.step) if self.direction == "down" else is_near
 
     def __str__(self) -> str:
-        r, half = f"{self.step:.4g}", f"{self.step / 2:.4g}"
-        ends = {"up": f"t - {r}, t", "down": f"t, t + {r}", "middle": f"t - {half}, t + {half}"}
-        return f"steps of {r}, with an event at t in ({ends[self.direction]}]"
+        if self.direction == "discrete":
+            return f"steps of {self.step:.4g}, with events only at their ends"
+        ends = (
+            f"t {'+' if x > 0 else '-'} {abs(x) * self.step:.4g}" if x else "t"
+            for x in _ENDS[self.direction]
+        )
+        what = "an event or a censoring" if self.rounds_censorings else "an event"
+        return f"steps of {self.step:.4g}, with {what} at t in ({', '.join(ends)}]"
 
     def _at(self, steps: Tensor) -> Tensor:
         """3 steps of 0.1 must come to the 0.3 that a user gives as the horizon."""
@@ -62,8 +96,10 @@ class Grid(NamedTuple):
             return steps * self.step
         return steps * float(ratio.numerator) / ratio.denominator
 
-    def _tidied(self, time: Tensor) -> Tensor:
+    def _outlasted(self, time: Tensor) -> Tensor:
         """Float error must not decide whether a row outlasted a step."""
+        if self.direction == "discrete":  # Nothing can happen in the rest of one.
+            return self._at((time / self.step + _NEAR).floor_())
         halves, error = _nearest(time, self.step / 2, False)
         return torch.where(error < 2 * _FLOAT_ERROR, self._at(halves / 2), time)
 
@@ -74,11 +110,49 @@ class _Match(NamedTuple):
     is_middle: bool
 
 
-def find_grid(time: Tensor, event: Tensor, weights: Tensor | None = None) -> Grid | None:
-    """The coarsest grid that holds nearly all events, unless it is very fine or few are tied."""
+def find_grid(
+    time: Tensor, event: Tensor, weights: Tensor | None = None, *, is_down: bool = False
+) -> Grid | None:
+    """The coarsest grid that holds nearly all events, unless it is very fine or few are tied.
+
+    Args:
+        is_down: Whether the times are known to be rounded down.
+    """
     times, counts = _tally(time, event, weights)
     if len(times) < 2 or _tied_share(times, counts) < _LEAST_TIED:
         return None
+    step = _step_after_stand_in(times, counts)
+    if step and (is_down or _is_plainly_zero(times, step)):
+        return Grid(step, "down")
+    return _coarsest(times, counts)
+
+
+def stand_in(time: Tensor, event: Tensor, weights: Tensor | None) -> tuple[float, float] | None:
+    """A first event time that may have been written for 0, and the step of the others."""
+    times, counts = _tally(time, event, weights)
+    step = _step_after_stand_in(times, counts)
+    return (float(times[0]), step) if step else None
+
+
+def _step_after_stand_in(times: Tensor, counts: Tensor) -> float | None:
+    """r, if the times are r, 2r, ... but for a first one of r/2 or less that is no stray.
+
+    Registries write 0.5 or 0.01 for a first month of 0, which other software would drop.
+    """
+    if len(times) < 5 or counts[0] <= _STRAY_ZEROS * counts[1]:
+        return None
+    first, second, third = times[:3].tolist()
+    if not 0 < first < _HALF * second or third < 1.8 * second:
+        return None
+    grid = _coarsest(times[1:], counts[1:])
+    return grid.step if grid and abs(second / grid.step - 1) <= _NEAR else None
+
+
+def _is_plainly_zero(times: Tensor, step: float) -> bool:
+    return len(times) > _MANY_STEPS or float(times[0]) <= _NEAR * step
+
+
+def _coarsest(times: Tensor, counts: Tensor) -> Grid | None:
     # One crowded time would lie on any grid, and outvote the rest.
     votes = counts.clamp(max=counts.topk(2).values[1])
     matches: list[_Match] = []
@@ -97,6 +171,8 @@ def find_grid(time: Tensor, event: Tensor, weights: Tensor | None = None) -> Gri
 def grid_of(step: float, time: Tensor, event: Tensor, weights: Tensor | None = None) -> Grid:
     """The grid with a known step. Only the direction is read from the events."""
     times, counts = _tally(time, event, weights)
+    if _step_after_stand_in(times, counts) and times[0] < _HALF * step < times[1]:
+        return Grid(step, "down" if _is_plainly_zero(times, step) else "up")
     middle = Grid(step, "middle")
     is_middle = counts[middle.holds(times)].sum() > counts.sum() / 2
     return middle if is_middle else Grid(step, _direction(times, counts, step))
@@ -106,7 +182,7 @@ def warn_if_rounded(data: CureData) -> None:
     """For tensors, which are always read as they are given."""
     if (grid := find_grid(data.time, data.event, data.weights)) is None:
         return
-    before = {"up": grid.step, "down": 0.0, "middle": grid.step / 2}[grid.direction]
+    before = -_ENDS[grid.direction][0] * grid.step
     lower = f"(time - {before:.9g} * event).clamp(min={0 if data.entry is None else 'entry'})"
     lower, upper = lower if before else "time", f"time + {grid.step - before:.9g}"
     warn(
@@ -121,7 +197,9 @@ def warn_if_rounded(data: CureData) -> None:
 
 def _tally(time: Tensor, event: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     """The distinct event times and their subjects. A row of any weight is at least one record."""
-    weights = torch.ones_like(time) if weights is None else weights
+    if weights is None:  # NumPy sorts several times as fast, if it need not say where from.
+        tally = np.unique(time.detach()[event].cpu().double().numpy(), return_counts=True)
+        return torch.from_numpy(tally[0]), torch.from_numpy(tally[1]).double()
     counted = event & (weights > 0)
     time, weights = (x.detach()[counted].cpu().double() for x in (time, weights))
     times, which = time.unique(return_inverse=True)

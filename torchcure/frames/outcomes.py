@@ -1,14 +1,14 @@
-"""The outcome columns: times, events, entry times, weights and background hazards."""
+"""The outcome columns: times, events, entry times, subjects, weights and background hazards."""
 
 import datetime
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
 
-from torchcure._settings import check_number
 from torchcure.columns.reading import (
     Array,
     Label,
@@ -23,16 +23,25 @@ from torchcure.columns.reading import (
     refuse_rows,
 )
 from torchcure.columns.tables import as_values
-from torchcure.empirical.grids import Direction, Grid, find_grid, grid_of
-from torchcure.frames.shared_steps import split_other_events
+from torchcure.empirical.grids import Direction, Grid
+from torchcure.frames.rounding import Rounding, check_rounding, choose_grid, parts_of
+from torchcure.frames.shared_steps import split_other_exits
+from torchcure.frames.spells import Spells, tie_spells
 from torchcure.frames.status import Status
 from torchcure.lifetables.link import Link
 from torchcure.model.data import CureData
 
-Rounding = Literal["auto"] | float | datetime.timedelta | None
-
 ROLES = ("time", "event", "entry", "weights", "background", "subject", "sampling_weights")
 _MOST_CODES = 8
+_INSTANT = 1e-9
+
+
+class Exits(NamedTuple):
+    """How the rows ended, a value for each."""
+
+    outcomes: dict[str, Array]  # with every event, and every exit within a step, as an event
+    is_any: NDArray[np.bool_]  # an event of any cause
+    is_own: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,7 @@ class OutcomeColumns:
     rounds_censorings: bool = False  # whether a censoring, like an event, lies within a step
     subject: str | None = None
     sampling_weights: str | None = None
+    study_end: float | None = None  # from which on no censoring is rounded
 
     @classmethod
     def named(
@@ -71,7 +81,8 @@ class OutcomeColumns:
             if event is not None:
                 raise ValueError(
                     "event cannot be combined with time=(lower, upper): an infinite or missing "
-                    "upper end already marks censoring."
+                    "upper end already marks censoring. If these are the start and stop of a "
+                    f"spell, pass entry={time[0]!r}, time={time[1]!r}."
                 )
             time, upper = time
         elif event is None:
@@ -91,6 +102,8 @@ class OutcomeColumns:
         }
         if time == names["event"]:
             raise ValueError(f"Column {time!r} cannot be both the time and the event.")
+        if weights is not None and names["weights"] == names["sampling_weights"]:
+            raise ValueError(f"Column {weights!r} cannot be both weights and sampling_weights.")
         in_days = kind_of(find_column(frame, time)) == "duration"
         link = link and link.for_times(time, in_days)
         return cls(time, **names, in_days=in_days, link=link, status=status)
@@ -111,7 +124,9 @@ class OutcomeColumns:
 
     @property
     def grid(self) -> Grid | None:
-        return None if self.step is None else Grid(self.step, self.direction)
+        if self.step is None:
+            return None
+        return Grid(self.step, self.direction, self.rounds_censorings, self.study_end)
 
     @property
     def is_discrete(self) -> bool:
@@ -137,80 +152,115 @@ class OutcomeColumns:
         given /= given.max()  # Equal weights then come to exactly 1.
         return given / np.average(given, weights=counts)
 
-    def rounded(self, frame: pd.DataFrame, rounding: Rounding) -> "OutcomeColumns":
+    def rounded(
+        self, frame: pd.DataFrame, rounding: Rounding, recorded: dict[str, Array] | None = None
+    ) -> "OutcomeColumns":
         """The same columns, to be read on the grid that `rounding` gives or that the rows show."""
-        if rounding is None or self.upper is not None:
+        if self.upper is not None or (rounding := check_rounding(rounding, self.time)) is None:
             return self
-        rows = CureData(**self.recorded(frame))
-        if rounding == "auto":
-            grid = find_grid(rows.time, rows.event, rows.weights)
-        else:
-            step = float(self.read_times(rounding, "rounding")[0])
-            grid = grid_of(step, rows.time, rows.event, rows.weights)
-        return self if grid is None else replace(self, step=grid.step, direction=grid.direction)
+        direction, step = parts_of(rounding)
+        step = step and float(self.read_times(step, "rounding")[0])
+        rows = CureData(**recorded or self.recorded(frame))
+        grid = choose_grid(rows, direction, step, are_tied=self.subject is not None)
+        return self if grid is None else replace(self, **grid._asdict())
 
-    def read(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """The outcome arguments of `CureData`, with rounded events as intervals."""
-        outcomes = self.of_any_cause(frame)
-        if self.status is not None:
-            is_own = self.status.is_own(frame)
-            if self.grid is not None:
-                # Another cause's event ends the time at risk within its step. See `to_fit`.
-                middle = (outcomes["time"] + outcomes["upper"]) / 2
-                outcomes |= {x: np.where(is_own, outcomes[x], middle) for x in ("time", "upper")}
-            outcomes["event"] = is_own.astype(float)
+    def read(self, frame: pd.DataFrame, exits: Exits | None = None) -> dict[str, Array]:
+        """The outcome arguments of `CureData`, a value for each row. A rounded event is an
+        interval, and any other exit within a step is at its middle."""
+        exits = exits or self.exits(frame)
+        outcomes = _censored(exits.outcomes, ~exits.is_own)
         if self.link is not None:
             time = find_column(frame, self.time)
             outcomes["background"] = self.link.rates(frame, CureData(**outcomes), time)
         return outcomes
 
-    def to_fit(self, frame: pd.DataFrame, rows: CureData) -> CureData:
-        """The rows that were read, as the sampler takes them: some may be split in two."""
-        if self.status is None or self.grid is None:
-            return rows
-        return split_other_events(rows, CureData(**self.of_any_cause(frame)))
-
     def of_any_cause(self, frame: pd.DataFrame) -> dict[str, Array]:
         """`read`, with an event of any cause as an event, and with no life table."""
-        outcomes = self.recorded(frame)
-        # An event that was rounded down, or to its step's middle, may be later than its record.
-        if self.entry is not None and self.direction == "up":
-            entry, end = outcomes["entry"], outcomes.get("upper", outcomes["time"])
-            never_at_risk = (entry > 0) & (entry == end) & (outcomes["event"] == 1)
-            remedy = "A row is at risk only after its entry: enter it a little earlier."
-            column = find_column(frame, self.entry)
-            refuse_rows(column, never_at_risk, "equals the time of the event", remedy)
-        if self.grid is None:
-            return outcomes
+        exits = self.exits(frame)
+        return _censored(exits.outcomes, ~exits.is_any)
+
+    def to_fit(self, frame: pd.DataFrame, rows: CureData, exits: Exits | None = None) -> CureData:
+        """The rows that were read, as the sampler takes them: some may be split in two."""
+        if self.grid is None or not (self.status or self.rounds_censorings):
+            return rows
+        return split_other_exits(rows, CureData(**(exits or self.exits(frame)).outcomes))
+
+    def exits(self, frame: pd.DataFrame, recorded: dict[str, Array] | None = None) -> Exits:
+        """The records, with a subject's spells tied together and rounded times as steps."""
+        outcomes = dict(recorded or self.recorded(frame))
+        if (importance := self.importance(frame)) is not None:
+            outcomes["weights"] = outcomes.get("weights", 1.0) * importance
+        is_any = outcomes["event"] > 0
+        is_own = is_any if self.status is None else self.status.is_own(frame)
+        if spells := self.spells(frame, outcomes):
+            is_any, is_own = (x[spells.ending] & ~spells.is_empty for x in (is_any, is_own))
+            outcomes["event"] = is_any * 1.0
+            outcomes |= {x: outcomes[x][spells.ending] for x in outcomes.keys() & {"background"}}
+            if spells.is_empty.any():
+                outcomes["weights"] = outcomes.get("weights", 1.0) * ~spells.is_empty
+        # An event that was rounded in another way may be later than its record.
+        if self.entry is not None and self.direction in ("up", "discrete"):
+            outcomes["entry"] = self._entries_before_events(frame, outcomes)
+        if (grid := self.grid) is None:
+            return Exits(outcomes, is_any, is_own)
+        if self.is_discrete:
+            remedy = (
+                "The first discrete event is at one step. Add a step, if 0 is the first period."
+            )
+            is_early = is_any & (outcomes["time"] == 0)
+            refuse_rows(find_column(frame, self.time), is_early, "has an event at 0", remedy)
         rows = CureData(**outcomes)
-        read = zip(
-            ("time", "upper", "entry"),
-            self.grid.intervals(rows.time, rows.event, rows.entry),
-            strict=True,
-        )
-        return outcomes | {name: values.numpy() for name, values in read if values is not None}
+        is_rounded = grid.is_rounded(rows.time, rows.entry).numpy()
+        within = is_any | (is_rounded & ~spells.is_continued if spells else is_rounded)
+        ends = grid.intervals(rows.time, torch.from_numpy(within), rows.entry)
+        read = zip(("time", "upper", "entry"), ends, strict=True)
+        outcomes |= {name: values.numpy() for name, values in read if values is not None}
+        return Exits(outcomes | {"event": within * 1.0}, is_any, is_own)
+
+    def spells(self, frame: pd.DataFrame, recorded: dict[str, Array]) -> Spells | None:
+        if self.subject is None:
+            return None
+        return tie_spells(find_column(frame, self.subject), recorded, self.direction == "down")
+
+    def _entries_before_events(self, frame: pd.DataFrame, outcomes: dict[str, Array]) -> Array:
+        """A subject who enters at its own event was at risk for that step, or that instant."""
+        entry, end = outcomes["entry"], outcomes.get("upper", outcomes["time"])
+        never_at_risk = (entry > 0) & (entry == end) & (outcomes["event"] == 1)
+        if self.subject is None:
+            remedy = (
+                "A row is at risk only after its entry: enter it a little earlier. If it is the "
+                "last of a subject's spells, name the subject's column as subject=."
+            )
+            column = find_column(frame, str(self.entry))
+            refuse_rows(column, never_at_risk, "equals the time of the event", remedy)
+        earlier = (entry - self.step).clip(0) if self.step else entry * (1 - _INSTANT)
+        return np.where(never_at_risk, earlier, entry)
 
     def recorded(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """The outcomes as they stand in the frame. Any cause counts, so all share one grid."""
+        """The outcomes as they stand in the frame. Any cause counts, so all share one grid.
+
+        The weights are counts: a sampling weight says only whether a row counts at all.
+        """
         column = find_column(frame, self.time)
         if len(frame) == 0:
             raise ValueError(f"Column {self.time!r} is empty: the data have no rows.")
         for other in (find_column(frame, name) for name in (self.upper, self.entry) if name):
             _refuse_plain_beside_timedeltas(column, other)
         if self.upper is None:
-            time = self._times(column)
+            time = self.times(column)
             outcomes = {"time": time, "event": self._ended(frame)}
         else:
             outcomes = self._intervals(column, find_column(frame, self.upper))
         if self.entry is not None:
             column = find_column(frame, self.entry)
-            entry = outcomes["entry"] = self._times(column)
+            entry = outcomes["entry"] = self.times(column)
             refuse_rows(column, entry > outcomes["time"], f"is later than {self.time!r}")
         for role, name in (("weights", self.weights), ("background", self.background)):
             if name is not None:
                 outcomes[role] = non_negative(find_column(frame, name))
-        if (importance := self.importance(frame)) is not None:
-            outcomes["weights"] = outcomes.get("weights", 1.0) * importance
+        if self.sampling_weights is not None:
+            is_counted = non_negative(find_column(frame, self.sampling_weights)) > 0
+            outcomes["weights"] = outcomes.get("weights", 1.0) * is_counted
         return outcomes
 
     def _ended(self, frame: pd.DataFrame) -> Array:
@@ -218,7 +268,7 @@ class OutcomeColumns:
             return (self.status.codes(frame) >= 0).astype(float)
         return _events(find_column(frame, str(self.event)))
 
-    def _times(self, column: pd.Series) -> Array:
+    def times(self, column: pd.Series) -> Array:
         self._check_unit(column)
         return non_negative(column)
 
@@ -233,7 +283,7 @@ class OutcomeColumns:
         self._check_unit(upper)
         remedy = "For an event before the first visit, set the lower end to 0."
         refuse_rows(lower, lower.isna(), "is missing", remedy)
-        start, end = self._times(lower), numbers(upper)
+        start, end = self.times(lower), numbers(upper)
         refuse_rows(upper, end < start, f"is earlier than {self.time!r}")
         event = np.isfinite(end)
         return {"time": start, "event": event * 1.0, "upper": np.where(event, end, start)}
@@ -265,30 +315,13 @@ class OutcomeColumns:
             raise ValueError(f"Every event in column {self.time!r} is at time 0.")
 
 
-def check_rounding(rounding: Any, time: Any, bins: int | None = None) -> Rounding:
-    """The rounding to use. Intervals, and the rectangle rule's `bins`, leave no room for any."""
-    if rounding is None:
-        return None
-    if isinstance(rounding, str):
-        if rounding != "auto":
-            raise ValueError(
-                f"rounding must be 'auto', a step in the unit of the times, or None for exact "
-                f"times; got {rounding!r}."
-            )
-        return "auto" if bins is None else None
-    if isinstance(rounding, datetime.timedelta | np.timedelta64):
-        rounding = pd.Timedelta(rounding)
-        check_number("rounding, in days,", rounding / pd.Timedelta(days=1), 0)
-    else:
-        rounding = check_number("rounding", rounding, 0)
-    if isinstance(time, tuple | list):
-        raise ValueError("rounding cannot be a step with time=(lower, upper), already intervals.")
-    if bins is not None:
-        raise ValueError(
-            "rounding cannot be a step with Spec(bins=...), as in Spec.paper(), which reads exact "
-            "times. Set bins=None in the Spec."
-        )
-    return rounding
+def _censored(outcomes: dict[str, Array], which: NDArray[np.bool_]) -> dict[str, Array]:
+    """With the events of some rows as censorings, each at its interval's middle."""
+    changed = {"event": ~which * 1.0}
+    if "upper" in outcomes:
+        middle = (outcomes["time"] + outcomes["upper"]) / 2
+        changed |= {x: np.where(which, middle, outcomes[x]) for x in ("time", "upper")}
+    return outcomes | changed
 
 
 def _refuse_plain_beside_timedeltas(time: pd.Series, other: pd.Series) -> None:

@@ -1,7 +1,7 @@
 """A frame that has been read, and is ready to be sampled."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,18 @@ from torchcure.columns.tables import as_frame
 from torchcure.empirical.follow_up import FollowUp, assess_follow_up
 from torchcure.formulas.algebra import Formula
 from torchcure.formulas.learning import Sample
-from torchcure.frames import request
+from torchcure.formulas.terms.nets import train_nets
+from torchcure.frames.external import joined
 from torchcure.frames.outcomes import ROLES, OutcomeColumns
+from torchcure.frames.request import Request
+from torchcure.frames.rounding import Rounding
 from torchcure.frames.schema import Schema, learn_schema
 from torchcure.frames.state import Census, FitState
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.data import CureData
 from torchcure.nn.regression import PromotionTimeCure, model_for
+from torchcure.posterior.options import choose_seed
 from torchcure.posterior.run import Run
-
-
-def Request(outcomes, rounding, incidence, latency, spec, device, scope, _):
-    names = ("time", "event", "entry", "weights", "background")
-    own = dict(rounding=rounding, incidence=incidence, latency=latency, spec=spec, device=device)
-    return request.Request(**dict(zip(names, outcomes)), **own, scope=scope | {"": 0})
 
 
 @dataclass(frozen=True)
@@ -32,37 +30,61 @@ class Problem:
 
     Attributes:
         frame: A copy of the columns that were read, which the caller cannot change.
-        rows: One for each of the frame's, on the CPU.
-        data: The rows as the sampler takes them, on the fit's device.
+        rounding: As it was asked for.
+        recorded: The outcomes as they stand in the frame, with an event of any cause as one.
+        rows: As they were read: one for each of the frame's, on the CPU.
+        data: The rows as the sampler takes them, and then any outside counts, on the fit's device.
     """
 
     frame: pd.DataFrame
     sample: Sample
     formulas: list[Formula]
     schema: Schema
+    rounding: Rounding
+    recorded: CureData
     rows: CureData
     data: CureData
     model: PromotionTimeCure
     follow_up: FollowUp
 
     @classmethod
-    def of(cls, data: Any, request: "request.Request", needs_full_rank: bool = True) -> "Problem":
+    def of(cls, data: Any, request: Request, needs_full_rank: bool = True) -> "Problem":
         """Without full rank, the priors alone tell repeated columns apart."""
-        needs_full_rank &= "" not in request.scope
         (spec, rounding, device), frame = request.settled(), as_frame(data)
         roles = {role: getattr(request, role) for role in ROLES}
-        columns = OutcomeColumns.named(frame, **roles).rounded(frame, rounding)
+        columns = OutcomeColumns.named(frame, **roles)
+        recorded = columns.recorded(frame)
+        columns = columns.rounded(frame, rounding, recorded)
+        exits, terms = columns.exits(frame, recorded), (request.incidence, request.latency)
         schema, rows, sample, formulas = learn_schema(
-            frame, columns, request.incidence, request.latency, request.scope, needs_full_rank
+            frame, columns, *terms, request.scope, needs_full_rank, exits, spec
         )
-        follow_up = assess_follow_up(rows, columns.link.lives(frame) if columns.link else None)
-        fitted = columns.to_fit(frame, rows).to(device)
-        model = model_for(fitted, spec, list(schema.others))
+        counts = None if request.external is None else as_frame(request.external, "external")
+        schema = schema.with_counts(counts)
+        own = columns.to_fit(frame, rows, exits)
+        fitted = joined(own, schema.external)
+        if nets := train_nets(
+            schema.designs, fitted, spec, choose_seed(request.seed), request.progress
+        ):
+            schema = replace(schema, **cast(Any, nets)).with_counts(counts)
+            rows = schema.rows(frame, exits)
+            own = columns.to_fit(frame, rows, exits)
+            fitted = joined(own, schema.external)
+        lives = None
+        if link := columns.link:
+            frames = [frame] if counts is None else [frame, counts, counts]
+            lives = link.lives(pd.concat([link.columns(x) for x in frames]))
+        follow_up = assess_follow_up(joined(rows, schema.external), lives)
+        external, fitted = schema.external and schema.external.to(device), fitted.to(device)
+        own = fitted[: len(own)]
+        model = model_for(own, spec, list(schema.others), external=external)
         check_compatible(model, fitted)
         names = set(schema.names)
         kept = frame.take(np.flatnonzero([str(label) in names for label in frame.columns]), axis=1)
-        return cls(kept, sample, formulas, schema, rows, fitted, model, follow_up)
+        read = CureData(**recorded), rows, fitted
+        return cls(kept, sample, formulas, schema, rounding, *read, model, follow_up)
 
     def solved(self, run: Run, warnings: list[Warning]) -> FitState:
-        census = Census(len(self.frame), int(self.data.event.sum()))
+        run = self.schema.corrected(run, self.frame, self.data)
+        census = Census(len(self.frame), int(self.rows.event.sum()))
         return FitState(run, self.schema, census, warnings, self.follow_up, self.frame)

@@ -77,8 +77,11 @@ class Request:
     # The variables that a formula may name. It is no keyword: `takes` gives it the caller's.
     scope: Mapping[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        """The one seed trains any networks and draws, and bad options cost no reading."""
+        object.__setattr__(self, "seed", self.options().seed)
+
     def options(self) -> Options:
-        """How to draw. Without a seed, each call chooses a new one."""
         return Options(**{x.name: getattr(self, x.name) for x in fields(Options)})
 
     def settled(self) -> tuple[Spec, Rounding, torch.device]:

@@ -13,13 +13,18 @@ from torchcure.columns.reading import listed
 from torchcure.formulas.algebra import Formula
 from torchcure.formulas.design import Design, Extra
 from torchcure.formulas.learning import Sample, Terms, check_rank, learn_design
+from torchcure.formulas.terms.groups import refuse_lone_contrasts
 from torchcure.formulas.terms.offsets import OffsetColumn
 from torchcure.formulas.terms.parts import check_asked, check_sizes, learn_extras
 from torchcure.formulas.terms.ridges import RidgeColumns
-from torchcure.formulas.terms.syntax import Asked, read_part
-from torchcure.frames.outcomes import OutcomeColumns
-from torchcure.model.data import CureData
+from torchcure.formulas.terms.syntax import Asked, read_part, with_strata_effects
+from torchcure.frames.external import joined, read_counts
+from torchcure.frames.outcomes import Exits, OutcomeColumns
+from torchcure.model.data import CureData, case_weights
+from torchcure.model.spec import Spec, check_spec, tail_of
 from torchcure.model.terms import Part, Term, sd_name
+from torchcure.posterior.run import Run
+from torchcure.posterior.sandwich import Sampled, sandwich_of
 
 
 @dataclass(frozen=True)
@@ -77,11 +82,38 @@ class Schema:
         z = x if self.latency is self.incidence else self.latency.matrix(frame)
         return torch.from_numpy(x), torch.from_numpy(z)
 
+    def rows(self, frame: pd.DataFrame, exits: Exits | None = None) -> CureData:
+        """One row for each of the frame's."""
+        outcomes, (x, z) = self.outcomes.read(frame, exits), self.covariates(frame)
+        return CureData(incidence=x, latency=z, **outcomes)
+
     def read(self, frame: pd.DataFrame) -> CureData:
-        """The rows as the sampler takes them."""
-        outcomes = self.outcomes.read(frame)
-        x, z = self.covariates(frame)
-        return self.outcomes.to_fit(frame, CureData(incidence=x, latency=z, **outcomes))
+        """The rows as the sampler takes them, and then any outside counts."""
+        exits = self.outcomes.exits(frame)
+        return joined(self.outcomes.to_fit(frame, self.rows(frame, exits), exits), self.external)
+
+    def with_counts(self, counts: pd.DataFrame | None) -> "Schema":
+        if counts is None:
+            return self
+        return replace(self, external=read_counts(counts, self.outcomes, self.covariates))
+
+    def corrected(self, run: Run, frame: pd.DataFrame, data: CureData | None = None) -> Run:
+        """The run, with draws that allow for any sampling weights. `data` is `read(frame)`."""
+        outcomes = self.outcomes
+        if outcomes.sampling_weights is None:
+            return run
+        data, places = self.read(frame) if data is None else data, np.arange(len(frame))
+        # Each piece's row of the frame rides through the split as a covariate.
+        pieces = outcomes.to_fit(frame, CureData(**outcomes.read(frame), incidence=places))
+        owners = pieces.incidence[:, 0].long()
+        subjects = outcomes.subjects(frame)
+        units = torch.from_numpy(subjects[0] if subjects else places)[owners]
+        counts = torch.from_numpy(outcomes.recorded(frame)["weights"])[owners]
+        if self.external is not None:
+            units = torch.cat([units, torch.arange(len(self.external)) + len(frame)])
+            counts = torch.cat([counts, case_weights(self.external)])
+        sampled = Sampled(data, units, counts * (case_weights(data).cpu() > 0))
+        return replace(run, sandwich=sandwich_of(run.model, run.coordinates, run.trace.w, sampled))
 
 
 def _covariates(design: Design) -> dict[str, str]:
@@ -100,9 +132,11 @@ def learn_schema(
     latency: Terms,
     scope: Mapping[str, Any],
     needs_full_rank: bool = True,
+    exits: Exits | None = None,
+    spec: Spec | None = None,
 ) -> tuple[Schema, CureData, Sample, list[Formula]]:
     """The schema and the rows to be fitted, with what the designs were learnt from."""
-    outcomes = columns.read(frame)
+    outcomes = columns.read(frame, exits)
     columns.check_fittable(CureData(**outcomes))
     weights = np.asarray(outcomes.get("weights", np.ones(len(frame))))
     # A row of no weight must not move a transform's centre or knots, any more than a dropped one.
@@ -112,6 +146,7 @@ def learn_schema(
 
     def learn(formula: Formula, asked: list[Asked], part: str) -> tuple[Design, Any]:
         extras = learn_extras(asked, sample)
+        refuse_lone_contrasts(extras)
         design, matrix = learn_design(formula, sample)
         design = replace(design, extras=extras)
         if used := [name for name in columns.responses if name in design.reads]:
@@ -125,6 +160,8 @@ def learn_schema(
     is_same = isinstance(latency, str) and isinstance(incidence, str) and latency == incidence
     parts = [read_part(incidence, "incidence", sample)]
     parts += parts if is_same or latency is incidence else [read_part(latency, "latency", sample)]
+    has_latency = not tail_of(check_spec(spec)).is_population
+    parts = with_strata_effects(parts, sample, has_latency)
     check_asked(parts, len(sample.frame))
     first, x = learn(*parts[0], "incidence")
     second, z = (first, x) if parts[1] is parts[0] else learn(*parts[1], "latency")

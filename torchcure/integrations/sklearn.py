@@ -17,13 +17,14 @@ from torchcure.columns.tables import to_pandas
 from torchcure.exceptions import interruption
 from torchcure.fitting import solve
 from torchcure.formulas.learning import Terms
-from torchcure.frames.outcomes import Rounding, check_rounding
-from torchcure.frames.problem import Problem, Request
+from torchcure.frames.outcomes import Rounding
+from torchcure.frames.problem import Problem
+from torchcure.frames.request import Request
 from torchcure.integrations.features import mean_slopes, part_terms
 from torchcure.model.layout import PARTS
 from torchcure.model.spec import Spec, check_spec
 from torchcure.nn.regression import Shrink
-from torchcure.posterior.options import KernelName, Method, Options, check_device
+from torchcure.posterior.options import KernelName, Method
 from torchcure.predictions.query import Formula, Query
 from torchcure.results.fit import Fit, state_of
 
@@ -125,23 +126,19 @@ class CureEstimator(BaseEstimator):
             part_terms(getattr(self, part), part, counted, labels, self.shrink in (part, "both"))
             for part in PARTS
         )
-        spec, device = check_spec(self.spec), check_device(self.device)
-        outcomes, rounding = (
-            (_TIME, _EVENT, None, weights, None),
-            check_rounding(self.rounding, _TIME, spec.bins),
+        shared = "rounding", "spec", "method", "kernel", "chains", "warmup", "draws", "device"
+        request = Request(
+            time=_TIME,
+            event=_EVENT,
+            weights=weights,
+            incidence=incidence,
+            latency=latency,
+            seed=_seed(self.random_state),
+            progress=False,
+            scope=_SCOPE,
+            **{name: getattr(self, name) for name in shared},
         )
-        request = Request(outcomes, rounding, incidence, latency, spec, device, _SCOPE, False)
-        lengths = self.chains, self.warmup, self.draws
-        options = Options(
-            self.method,
-            self.kernel,
-            *lengths,
-            _seed(self.random_state),
-            torch.float64,
-            False,
-            False,
-        )
-        self.fit_ = solve(Problem.of(data, request), options)
+        self.fit_ = solve(Problem.of(data, request, needs_full_rank=False), request.options())
         self.coef_ = mean_slopes(state_of(self.fit_), list(covariates.columns))
         self.unique_times_ = np.unique(data[_TIME])
         if self.fit_.partial:  # A search would otherwise score it, and go on to the next.

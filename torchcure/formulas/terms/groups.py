@@ -1,6 +1,7 @@
 """(1 | g) and (0 + x | g)"""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +13,13 @@ from torchcure.columns.reading import (
     Array,
     BadRows,
     Label,
+    appearance,
     factorized,
     find_column,
     find_levels,
     level_codes,
 )
-from torchcure.formulas.design import Design, Variables
+from torchcure.formulas.design import Design, Extra, Variables
 from torchcure.model.terms import Group, GroupSlope, Part, Term
 
 Level = tuple[Label, ...]
@@ -77,13 +79,28 @@ class GroupColumns:
         found = np.array([self._codes[x] if x in self._codes else _new_code(x) for x in levels])
         if (found < 0).any():
             for name, own, given in zip(self.labels, codes, labels, strict=True):
-                _refuse_other_type(name, own, given, self.labels[name])
+                _refuse_look_alikes(name, own, given, self.labels[name])
         column = found.astype(np.float64)[which, None]
         return np.hstack([column, self.slope.matrix(frame)]) if self.slope else column
 
     @cached_property
     def _codes(self) -> dict[Level, int]:
         return {level: code for code, level in enumerate(self.levels)}
+
+
+def refuse_lone_contrasts(extras: Sequence[Extra]) -> None:
+    """A category's slope is a contrast, so alone it would give the first label no effects."""
+    groups = [extra for extra in extras if isinstance(extra, GroupColumns)]
+    have_intercepts = [set(group.labels) for group in groups if group.slope is None]
+    for group in (group for group in groups if set(group.labels) not in have_intercepts):
+        for factor in (x for x in (group.slope.factors if group.slope else ()) if x.levels):
+            by = ":".join(group.labels)
+            raise ValueError(
+                f"The term '(0 + {factor.name} | {by})' would give the first label of "
+                f"{factor.name!r} no effect in any group. Write (1 + {factor.name} || {by}) for "
+                f"each group's own level and contrast, or (1 | {by}:{factor.name}) for an effect "
+                "of each label within each group."
+            )
 
 
 def _distinct(codes: list[NDArray[np.intp]]) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
@@ -112,22 +129,24 @@ def _new_code(level: Level) -> int:
     return -1 - int.from_bytes(hashlib.blake2b(text, digest_size=6).digest())
 
 
-def _refuse_other_type(
+def _refuse_look_alikes(
     name: str, codes: NDArray[np.intp], given: list[Label], known: list[Label]
 ) -> None:
-    """A known label in another dtype, such as "7" for 7, must not pass for a new group."""
+    """A known label in another form, such as 7 for "007", must not pass for a new group."""
 
     def look(label: Label) -> str:
         plain = _plain(label)
-        return f"{plain:.7g}" if isinstance(plain, float) else str(plain).removesuffix(_MIDNIGHT)
+        text = f"{plain:.7g}" if isinstance(plain, float) else str(plain)
+        return appearance(text.removesuffix(_MIDNIGHT)).removesuffix(".0")
 
     new = set(given).difference(known)
     by_look = {look(label): label for label in known} if new else {}
     if alike := [k for k, label in enumerate(given) if label in new and look(label) in by_look]:
         label = given[alike[0]]
         raise BadRows(
-            f"Column {name!r} has the label {label!r} where the fit had {by_look[look(label)]!r}, "
-            "and it would be taken for a new group. Give the column the type that it had.",
+            f"Column {name!r} has the label {label!a} where the fit had {by_look[look(label)]!a}, "
+            "and it would be taken for a new group. Give the column the type and the spelling that "
+            "it had: read_csv keeps leading zeros with dtype=str.",
             f"{name!r} has a known label in another type",
             np.isin(codes, alike),
         )

@@ -1,0 +1,163 @@
+"""Warnings of records that may not mean what they were read as: rounding, spells, weights."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from torchcure.columns.reading import listed
+from torchcure.empirical.curves import risk_table
+from torchcure.empirical.grids import Grid, stand_in
+from torchcure.exceptions import DataWarning
+from torchcure.frames.problem import Problem
+from torchcure.frames.rounding import parts_of, with_censorings
+from torchcure.model.data import CureData, case_weights
+
+# Two readings must move survival by so much, and by so many standard errors, to be worth a word.
+_MATTERS, _STANDARD_ERRORS = 0.02, 2.0
+# The nearest 0 is half a step long, so it shows about half the hazard of the next step.
+_HALF_STEP = 0.25, 0.75
+_FEWEST_ROWS = 20
+_LEAST_SURVEY_WEIGHT = 10
+
+
+def odd_grid(problem: Problem) -> Iterator[Warning]:
+    """A step that was given may be in the wrong unit, and a direction that was not may be wrong."""
+    columns, rows = problem.schema.outcomes, problem.recorded
+    if (grid := columns.grid) is None:
+        return
+    weights = case_weights(rows) * rows.event
+    if (share := float(weights[grid.holds(rows.time)].sum() / weights.sum())) < 0.5:
+        yield DataWarning(
+            f"Only {share:.0%} of the events in column {columns.time!r} lie on a grid with steps "
+            f"of {grid.step:g}. Each other one is read as lying in the step around it. Check that "
+            "rounding is in the unit of the times."
+        )
+    elif doubt := _doubt(grid, rows, problem):
+        yield DataWarning(f"Column {columns.time!r} is read in {grid}. {doubt}")
+
+
+def _doubt(grid: Grid, rows: CureData, problem: Problem) -> str | None:
+    if parts_of(problem.rounding)[0] is not None:
+        zeros, ones = (
+            (case_weights(rows) * rows.event)[_is_at(k, grid, rows)].sum() for k in (0, 1)
+        )
+        text = (
+            "But many events are at 0, which rounding up cannot give. Was it 'down' or 'nearest'?"
+        )
+        return text if grid.direction == "up" and zeros > max(ones / 4, 4) else None
+    if grid.direction == "down":
+        return _may_be_nearest(grid, rows)
+    if grid.direction == "middle":
+        return None
+    if found := stand_in(rows.time, rows.event, rows.weights):
+        return (
+            f"But its first events are at {found[0]:g}, and the rest at multiples of {found[1]:g}. "
+            f"If {found[0]:g} stands for a first step of 0, pass rounding=('down', {found[1]:g}). "
+            f"If it means itself, pass rounding=('up', {grid.step:g})."
+        )
+    return _censorings_matter(grid, rows)
+
+
+def _is_at(steps: int, grid: Grid, rows: CureData) -> torch.Tensor:
+    return (rows.time / grid.step - steps).abs() < 0.25
+
+
+def _may_be_nearest(grid: Grid, rows: CureData) -> str | None:
+    """Times rounded down, and to the nearest step, both start at 0."""
+    times, events, at_risk = risk_table(rows.time, rows.event, rows.entry, rows.weights)
+    if len(times) < 2 or times[0] > 0:
+        return None
+    hazard = events / at_risk
+    survival = (1 - hazard).cumprod(0)
+    gaps = survival[:-1] * hazard[1:] / 2
+    errors = survival * (hazard / (at_risk - events).clamp(min=1)).cumsum(0).sqrt()
+    ratio, noise = float(hazard[0] / hazard[1]), float((1 / events[:2]).sum().sqrt())
+    is_half = _HALF_STEP[0] < ratio * np.exp(2 * noise) and ratio < _HALF_STEP[1]
+    if not (is_half and _matters(gaps, errors[1:])):
+        return None
+    return (
+        f"But its hazard at 0 is only {ratio:.0%} of the next step's, as if times were rounded to "
+        f"the nearest step. That would move survival by {gaps.max():.2f}. Say which it is: "
+        "rounding='down' or rounding='nearest'."
+    )
+
+
+def _censorings_matter(grid: Grid, rows: CureData) -> str | None:
+    """Kaplan-Meier has a censored row at risk for its whole step, and the actuary for half."""
+    if (
+        rows.entry is not None
+        or not (rounded := with_censorings(grid, rows, False)).rounds_censorings
+    ):
+        return None
+    steps = (rows.time / grid.step).round().long().clamp(max=100_000)
+    weights, is_lost = case_weights(rows), ~rows.event & rounded.is_rounded(rows.time, None)
+    leaving, events, lost = (steps.bincount(weights * x) for x in (1, rows.event, is_lost))
+    at_risk = leaving.flip(0).cumsum(0).flip(0).clamp(min=1e-9)
+    whole, half = ((1 - events / x).cumprod(0) for x in (at_risk, at_risk - lost / 2))
+    errors = whole * (events / at_risk / (at_risk - events).clamp(min=1)).cumsum(0).sqrt()
+    if not _matters(whole - half, errors):
+        return None
+    return (
+        "A censoring at t is taken to have outlasted t. If censorings were rounded up too, "
+        f"survival is {(whole - half).max():.2f} lower. Say which it is: rounding='up' if they "
+        "were, or rounding='discrete' if events happen only at whole steps."
+    )
+
+
+def _matters(gaps: torch.Tensor, errors: torch.Tensor) -> bool:
+    return bool((gaps > (_STANDARD_ERRORS * errors).clamp(min=_MATTERS)).any())
+
+
+def empty_spells(problem: Problem) -> Iterator[Warning]:
+    columns, frame = problem.schema.outcomes, problem.frame
+    spells = columns.subject and columns.spells(frame, columns.recorded(frame))
+    if spells and spells.is_empty.any():
+        kept = int(problem.recorded.event.numpy()[spells.is_empty].sum())
+        yield DataWarning(
+            f"{spells.is_empty.sum():,} spells have no length, and are dropped (first labels: "
+            f"{listed(frame.index[spells.is_empty][:5])})."
+            + f" The events of {kept:,} are kept, and end the spell before."
+            * bool(kept)
+        )
+
+
+def spells_as_intervals(problem: Problem) -> Iterator[Warning]:
+    columns, rows = problem.schema.outcomes, problem.recorded
+    if columns.upper is not None and len(rows) >= _FEWEST_ROWS and rows.event.all():
+        yield DataWarning(
+            f"With time=({columns.time!r}, {columns.upper!r}) every row is an event between the "
+            "two, and none is censored. If they are the start and stop of a spell, pass "
+            f"entry={columns.time!r}, time={columns.upper!r} and the event column."
+        )
+
+
+def weights_that_are_no_counts(problem: Problem) -> Iterator[Warning]:
+    name = problem.schema.outcomes.weights
+    if name is not None and (sign := _sign_of_sampling(problem)):
+        yield DataWarning(
+            f"Column {name!r} is read as counts of subjects, but {sign}. If they are survey, "
+            "case-cohort or propensity weights, the intervals are wrong: pass them to tc.fit as "
+            f"sampling_weights={name!r}."
+        )
+
+
+def _sign_of_sampling(problem: Problem) -> str | None:
+    rows, columns = problem.recorded, problem.schema.outcomes
+    weights, time, event = (x.numpy() for x in (case_weights(rows), rows.time, rows.event))
+    if (np.abs(weights - weights.round()) > 1e-6).any():
+        return "they are not whole numbers"
+    weights, time, event = (x[weights > 0] for x in (weights, time, event))
+    others = weights[~event]
+    if len(others) < _FEWEST_ROWS:
+        return None
+    if (weights[event] == 1).all() and others.min() == others.max() > 1:
+        return f"every event has a weight of 1, and every other row one of {others[0]:g}"
+    # A tally's rows have times on which many can agree, and its rarest kind is rare.
+    is_exact = rows.upper is None and columns.step is None and (time % 1).any()
+    is_large = weights.max() > weights.min() >= _LEAST_SURVEY_WEIGHT
+    text = f"up to {weights.max():,.0f} of them would then share one exact time"
+    return text if is_exact and is_large else None
+
+
+CHECKS = [odd_grid, empty_spells, spells_as_intervals, weights_that_are_no_counts]

@@ -1,0 +1,128 @@
+"""From the dates of a raw extract to the times and events that a fit takes."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from torchcure._settings import check_choice
+from torchcure.columns.dates import Dates, Moments, read_dates
+from torchcure.columns.reading import (
+    Array,
+    BadRows,
+    column_name,
+    find_column,
+    refuse_missing,
+    refuse_rows,
+)
+from torchcure.columns.tables import as_frame
+
+_DAYS = {"days": 1, "weeks": 7}
+_MONTHS = {"months": 1, "years": 12}
+
+
+def durations(
+    frame: Any,
+    *,
+    start: str,
+    end: str,
+    until: Any,
+    unit: Literal["days", "weeks", "months", "years"],
+) -> pd.DataFrame:
+    """A frame of `time` and a boolean `event`, with the input's row labels.
+
+    Dates may be datetimes with or without a time zone, periods, or text. Text such as 01/02/2020
+    is refused unless its column settles the order of day and month.
+
+    Args:
+        start: The column of dates at which time is 0.
+        end: The events' dates. One that is missing or after `until` is censored there.
+        until: The end of the study: a date, or a column such as that of the last contact.
+        unit: Months and years are the calendar's, so every anniversary is a whole number.
+
+    Example:
+        >>> import torchcure as tc
+        >>> book = {"opened": ["2023-01-31", "2023-06-30"], "closed": ["2023-04-30", None]}
+        >>> tc.durations(book, start="opened", end="closed", until="2024-06-30", unit="months")
+           time  event
+        0   3.0   True
+        1  12.0  False
+    """
+    check_choice("unit", unit, (*_DAYS, *_MONTHS))
+    frame = as_frame(frame, "frame")
+    opening = find_column(frame, column_name("start", start))
+    closing = find_column(frame, column_name("end", end))
+    origin, ending = read_dates(opening), read_dates(closing)
+    refuse_missing(opening, np.isnat(origin.clock))
+    first, last = origin.clock, _on_clock_of(origin, ending, closing)
+    refuse_rows(closing, last < first, f"is before {start!r}", "Correct these rows or drop them.")
+
+    limits, limit = _until(frame, until)
+    stop = _on_clock_of(origin, limit, limits)
+    if origin.period is not None and limit.period is None:  # Whole periods, as the events have.
+        periods = pd.DatetimeIndex(stop).to_period(origin.period)
+        stop = read_dates(pd.Series(periods)).clock
+    remedy = "They began after the study ended: drop them, or correct until."
+    refuse_rows(opening, stop < first, "is after until", remedy)
+    event = ~np.isnat(last) & ~(last > stop)
+    refuse_rows(limits, ~event & np.isnat(stop), f"is missing, as {end!r} is,", "Fill one in.")
+
+    last = np.where(event, last, stop)
+    if unit in _DAYS:
+        time = (last - first) / np.timedelta64(_DAYS[unit], "D")
+    else:
+        time = _calendar_months(first, last) / _MONTHS[unit]
+    return pd.DataFrame({"time": time, "event": event}, frame.index)
+
+
+def _until(frame: pd.DataFrame, until: Any) -> tuple[pd.Series, Dates]:
+    """The column that `until` names, or its one date for every row."""
+    if np.ndim(until) or pd.isna(until):
+        raise TypeError(f"until must be a date or a column's name; got {type(until).__name__}.")
+    is_name = isinstance(until, str) and not any(map(str.isdigit, until))
+    if is_name or str(until) in map(str, frame.columns):
+        column = find_column(frame, str(until))
+        return column, read_dates(column)
+    column = pd.Series([until], name="until")
+    try:
+        date = read_dates(column)
+    except BadRows:
+        raise ValueError(
+            f"until must be a column's name, or a plain date such as '2024-06-30'; got {until!r}."
+        ) from None
+    offset = None if date.offset is None else date.offset.repeat(len(frame))
+    dates = date._replace(clock=date.clock.repeat(len(frame)), offset=offset)
+    return pd.Series(until, frame.index, name="until"), dates
+
+
+def _on_clock_of(origin: Dates, dates: Dates, column: pd.Series) -> Moments:
+    """The dates as the start's own clock shows them, on which every day is 24 hours long."""
+    if origin.offset is not None and dates.offset is not None:
+        if origin.zone is None:
+            return dates.clock - dates.offset + origin.offset
+        instants = pd.Series(dates.clock - dates.offset).dt.tz_localize("UTC")
+        clock = read_dates(instants.dt.tz_convert(origin.zone)).clock
+        # When clocks go back, a later instant can show an earlier time.
+        is_later = dates.clock - dates.offset >= origin.clock - origin.offset
+        return np.where(is_later, np.maximum(clock, origin.clock), clock)
+    if origin.offset is not None or dates.offset is not None:
+        # A bare date is a local one, but a time of day may be in any zone.
+        bare = (dates if dates.offset is None else origin).clock
+        remedy = "Give both a zone, with .dt.tz_localize(...), or neither."
+        has_hour = bare > bare.astype("M8[D]")
+        refuse_rows(column, has_hour, "and the start differ in having a time zone", remedy)
+    return dates.clock
+
+
+def _calendar_months(start: Moments, end: Moments) -> Array:
+    """The monthly anniversaries that have passed, and the share of the way to the next."""
+    month, day = start.astype("M8[M]"), start.astype("M8[D]")
+
+    def anniversary(count: Any) -> Moments:
+        last_day = (month + count + 1).astype("M8[D]") - 1
+        return np.minimum(month + count + (day - month), last_day) + (start - day)
+
+    count = (end.astype("M8[M]") - month).astype(np.int64)
+    count -= anniversary(count) > end
+    before = anniversary(count)
+    return count + (end - before) / (anniversary(count + 1) - before)
