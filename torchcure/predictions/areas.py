@@ -1,45 +1,51 @@
 """Areas under survival curves: restricted means, perhaps discounted, and years of life lost."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import pandas as pd
 from torch import Tensor
 
-from torchcure.columns.reading import listed
 from torchcure.exceptions import DataWarning, warn
-from torchcure.frames.state import FitState
+from torchcure.lifetables.hazard import Background
 from torchcure.model.baselines import Baseline
-from torchcure.nn.distribution import Among, CureDistribution
+from torchcure.nn.distribution import Among
+from torchcure.predictions import discrete, other_causes
 from torchcure.predictions.cases import FINITE, Axis, Limit
-from torchcure.predictions.integrals import FOLDS, Integrand, Weight, integrate, side_by_side
+from torchcure.predictions.discounts import Discount, force_of
+from torchcure.predictions.integrals import FOLDS, Weight, breaks_of, integrate, side_by_side
 from torchcure.predictions.query import Block, Formula, Query
 
-# A discount that leaves less than this by the horizon was meant for a longer unit of time.
-_LEAST_LEFT = 1e-3
 
-
-def restricted_mean(query: Query, times: Any, among: Among, discount: Any) -> tuple[Formula, Axis]:
+def restricted_mean(
+    query: Query, times: Any, among: Among = "population", discount: Discount = 0.0
+) -> tuple[Formula, Axis]:
     """∫ S(u) / S(s) · (1 + d)^−(u − s) du, from s = `survived` or else 0."""
-    baseline, force = query.state.run.model.head.baseline, _force(query.state, discount)
+    baseline, force = query.state.run.model.head.baseline, force_of(query.state, discount)
     limit = Limit(FINITE, "finite, unless there is a discount: the cured stay event-free for ever")
-
-    def formula(d: CureDistribution, at: Block) -> Tensor:
-        return _area(lambda u: d.survival(u, among, survived=at.survived), baseline, at, force)
-
-    axis = query.times(times, None if force or query.others else limit)
+    has_table = any(isinstance(other, other_causes.TableCause) for other in query.others)
+    axis = query.times(times, None if force or has_table else limit)
     _warn_if_cut_short(query, axis)
-    return formula, axis
+    return lambda d, at: _area(other_causes.survival(among), d, at, baseline, force), axis
 
 
 def life_years_lost(query: Query, times: Any) -> tuple[Formula, Axis]:
-    """∫ S_b · (1 − S_p), in years. With no times it is over the whole of life."""
-    baseline, per_year = query.state.run.model.head.baseline, _per_year(query.state)
+    """∫ S_table − S_b · S_p, in years. With no times it is over the whole of life.
 
-    def formula(d: CureDistribution, at: Block) -> Tensor:
-        at = at._replace(grid=at.grid + math.inf) if times is None else at
-        return _area(lambda u: 1 - d.survival(u, survived=at.survived), baseline, at) / per_year
+    S_b has the link's multiplier and S_table has not, or a higher one would mean fewer years lost.
+    """
+    baseline = query.state.run.model.head.baseline
+    link: Any = query.state.schema.outcomes.link
+
+    def formula(d: Any, at: Block) -> Tensor:
+        def alive(_: Any, nodes: Block) -> Tensor:
+            return at.grid.new_ones(1, at.shape[1], nodes.grid.shape[-1])
+
+        at = at._replace(asked=at.asked + math.inf) if times is None else at
+        general = at._replace(others=tuple(table.unscaled for table in at.others))
+        lived = _area(other_causes.survival(), d, at, baseline)
+        lost = (_area(alive, d, general, baseline) - lived) / link.per_year
+        return lost.clamp(min=0) if link.multiplier >= 1 else lost
 
     axis = None if times is None else query.times(times)
     _warn_if_cut_short(query, axis)
@@ -60,51 +66,34 @@ def _warn_if_cut_short(query: Query, axis: Axis) -> None:
         )
 
 
-def _area(curve: Integrand, baseline: Baseline, at: Block, force: float = 0.0) -> Tensor:
+def _area(curve: Formula, d: Any, at: Block, baseline: Baseline, force: float = 0.0) -> Tensor:
     """∫ curve(u) · S_b(u) · e^(−force · (u − s)) du, with S_b = 1 if there is no life table."""
-    if not (force or at.others):
-        return integrate(curve, baseline, at.grid, at.survived)
-    start = at.grid.new_zeros(1, 1) if at.survived is None else at.survived.reshape(-1, 1)
-    folds = at.grid.new_tensor(FOLDS)
-    fading = [table.time_at(folds, start) for table in at.others]
-    fading += [start + folds / force] if force else []
-    # Nothing comes after an infinite `survived`.
-    ends = at.grid.minimum(min(x[:, -1:].where(start.isfinite(), 0.0).max() for x in fading))
-    if ends.isinf().any():
-        raise ValueError(
-            "The life table's last rate is 0, so a life has no end. Give finite times."
-        )
+    tables = [x for x in at.others if isinstance(x, Background)]
+    rivals = tuple(x for x in at.others if not isinstance(x, Background))
+    start, ends, weight = at.start, at.asked, None
 
-    def weight(u: Tensor) -> Tensor:
+    def fading(u: Tensor) -> Tensor:
+        u = discrete.held(u, at.step)
         values = (-force * (u - start).clamp(min=0)).exp()
-        for table in at.others:
-            values = values * table.survival(u, survived=start)
+        for table in tables:
+            values = values * table.survival(u, survived=at.survived)
         return values
 
-    breaks = side_by_side(*fading, *(table.starts for table in at.others))
-    return integrate(curve, baseline, ends, at.survived, weight=Weight(weight, breaks))
-
-
-def _per_year(state: FitState) -> float:
-    link = state.schema.outcomes.link
-    return 1.0 if link is None else link.per_year
-
-
-def _force(state: FitState, discount: Any) -> float:
-    """log(1 + d), per unit of the data's time."""
-    is_number = isinstance(discount, Real) and not isinstance(discount, bool)
-    if not (is_number and 0 <= discount < 1):
-        raise ValueError(
-            f"discount must be a rate from 0 to below 1, such as 0.035 for 3.5%; got "
-            f"{listed([discount])}."
-        )
-    force, horizon = math.log1p(discount) / _per_year(state), state.run.model.head.horizon
-    if state.schema.outcomes.link is None and math.exp(-force * horizon) < _LEAST_LEFT:
-        warn(
-            DataWarning(
-                f"discount={discount:g} is per unit of {state.schema.outcomes.time!r}, and leaves "
-                f"almost nothing by the horizon, {horizon:g}. If it is a yearly rate d and a year "
-                "has k units, pass (1 + d) ** (1 / k) - 1."
+    if force or tables:
+        folds = ends.new_tensor(FOLDS)
+        falls = [table.time_at(folds, start) for table in tables]
+        falls += [start + folds / force] if force else []
+        # Nothing comes after an infinite `survived`.
+        ends = ends.minimum(min(x[:, -1:].where(start.isfinite(), 0.0).max() for x in falls))
+        if ends.isinf().any():
+            raise ValueError(
+                "The life table's last rate is 0, so a life has no end. Give finite times."
             )
-        )
-    return force
+        weight = Weight(fading, side_by_side(*falls, *(table.starts for table in tables)))
+
+    def integrand(u: Tensor) -> Tensor:
+        return curve(d, at._replace(grid=discrete.held(u, at.step), others=rivals))
+
+    breaks = [breaks_of(law, float(ends.max()), start) for law in (d, *rivals)]
+    bends = side_by_side(*breaks, discrete.jumps(ends, at.step))
+    return integrate(integrand, baseline, ends, at.since, bends, weight)

@@ -1,7 +1,9 @@
 """Predictions averaged over a cohort, and their contrasts."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,132 +11,201 @@ import torch
 from torch import Tensor
 
 from torchcure._settings import check_choice
-from torchcure.columns.reading import Array, find_column, non_negative, numbers
+from torchcure.columns.reading import Array, find_column, listed, non_negative, numbers
 from torchcure.exceptions import DataWarning, warn
-from torchcure.nn.distribution import Among, CureDistribution, susceptible_share
-from torchcure.predictions import other_causes
+from torchcure.nn.distribution import Among, susceptible_share
+from torchcure.predictions import discrete, other_causes
 from torchcure.predictions.bad_rows import Faults
-from torchcure.predictions.cases import Axis, OwnTimes, Subjects, scorable
+from torchcure.predictions.cases import Axis, OwnTimes, Subjects, paired, scorable
+from torchcure.predictions.changing import Waned, refuse_susceptible
 from torchcure.predictions.query import Block, Formula, Prediction, Query
+from torchcure.predictions.spells import Spells, first_spells, has_column
 
 # From a formula to its weighted mean over a cohort, (draws, columns).
 Mean = Callable[[Formula], Tensor]
 
 
-def average_cure(query: Query, cohort: Any, versus: Any, survived: Any = None) -> Prediction:
-    def average(mean: Mean) -> Tensor:
-        return mean(lambda d, at: d.cure_given(at.survived))
+class Cohorts(NamedTuple):
+    """Whom an average is over, as the user gave them."""
 
-    values = _contrast(query, average, cohort, versus, None, survived)
-    return query.summarize(values, pd.Index(["cure" if versus is None else "difference"]), False)
+    cohort: Any
+    versus: Any = None
+    survived: Any = None
+    waning: Any = None
+
+
+def average_cure(query: Query, cohort: Any, versus: Any, survived: Any = None) -> Prediction:
+    return average(query, other_causes.cure, None, Cohorts(cohort, versus, survived), name="cure")
 
 
 def average_survival(
+    query: Query, cohort: Any, times: Any, among: Among = "population", *others: Any
+) -> Prediction:
+    """`others` are the rest of `Cohorts`."""
+    curve, axis = other_causes.survival(among), query.times(times)
+    return average(query, curve, axis, Cohorts(cohort, *others), among)
+
+
+def average_hazard(query: Query, times: Any, cohorts: Cohorts, among: Among) -> Prediction:
+    """That of the mean survival, Σ S h / Σ S."""
+    hazard, survival = other_causes.hazard(among), other_causes.survival(among)
+
+    def once_at_risk(d: Any, at: Block) -> Tensor:
+        is_early = at.asked < at.start if at.step is None else at.asked <= at.start
+        return hazard(d, at).masked_fill(is_early & (at.start > 0), 0.0)
+
+    def at_risk(d: Any, at: Block) -> Tensor:
+        times = at.grid if at.step is None else discrete.around(at.asked, at.step)[0]
+        return survival(d, at._replace(grid=times))
+
+    return average(query, once_at_risk, query.times(times), cohorts, among, share=at_risk)
+
+
+def average(
     query: Query,
-    cohort: Any,
-    times: Any,
+    formula: Formula,
+    axis: Axis,
+    cohorts: Cohorts,
     among: Among = "population",
-    versus: Any = None,
-    survived: Any = None,
+    *,
+    name: str = "",
+    share: Formula | None = None,
 ) -> Prediction:
-    axis = query.times(times)
-    return average_curve(query, other_causes.survival(among), cohort, axis, among, versus, survived)
+    """A formula's mean over a cohort or its susceptible, in which rows also count by `share`.
 
-
-def average_curve(
-    query: Query, curve: Formula, cohort: Any, axis: Any, among: Among, versus: Any, survived: Any
-) -> Prediction:
-    """The mean over a cohort, or over its susceptible, of a formula of time."""
+    With no axis, the answer has one row, under `name`.
+    """
     check_choice("among", among, ("population", "susceptible"))
+    if among == "susceptible" and (query.history or cohorts.waning is not None):
+        refuse_susceptible(among, "history=True" if query.history else "waning")
 
-    def share(d: CureDistribution, at: Block) -> Tensor:
-        return susceptible_share(d, at.survived).expand(-1, -1, at.grid.shape[-1])
+    def counts(d: Any, at: Block) -> Tensor:
+        values = at.grid.new_ones(*at.shape, at.grid.shape[-1]) if share is None else share(d, at)
+        return values if among == "population" else values * susceptible_share(d, at.survived)
 
-    def average(mean: Mean) -> Tensor:
-        if among == "population":
-            return mean(curve)
-        return mean(lambda d, at: share(d, at) * curve(d, at)) / mean(share)
+    def of(mean: Mean) -> Tensor:
+        if among == "population" and share is None:
+            return mean(formula)
+        return mean(lambda d, at: counts(d, at) * formula(d, at)) / mean(counts)
 
-    values = _contrast(query, average, cohort, versus, axis, survived)
+    first, *rest = map(of, _means(query, cohorts, axis))
+    values = first - rest[0] if rest else first
+    if isinstance(axis, pd.Index):
+        return query.summarize(values, axis)
     if isinstance(axis, OwnTimes):
         return query.summarize(values, pd.Index([axis.column], name="time"), False)
-    return query.summarize(values, axis)
+    return query.summarize(values, pd.Index(["difference" if rest else name]), False)
 
 
 def cohort_mean(query: Query, formula: Formula, cohort: Any, axis: Axis) -> Tensor:
     """A formula's weighted mean, (draws, columns)."""
-    return _contrast(query, lambda mean: mean(formula), cohort, None, axis, None)
+    return _means(query, Cohorts(cohort), axis)[0](formula)
 
 
-def _contrast(
-    query: Query,
-    average: Callable[[Mean], Tensor],
-    cohort: Any,
-    versus: Any,
-    axis: Axis,
-    survived: Any,
-) -> Tensor:
-    """The average is taken within each draw, so its interval allows for shared parameters."""
-    frames = _cohorts(query, cohort, versus)
+def _means(query: Query, cohorts: Cohorts, axis: Axis) -> list[Mean]:
+    """The cohort's and any other's. They are within each draw, as the two share its parameters."""
+    waning = _read_waning(query, cohorts)
+    sides = _sides(query, cohorts)
+    frames, references = [frame for frame, _ in sides], [None, None]
+    if waning is not None:
+        other = paired(frames[0], frames[1], cohorts[:2], ("cohort", "versus"))
+        references[0] = other.iloc[np.arange(len(frames[0])) % max(len(other), 1)]
+        sides[1] = other, None
     # Two versions of the same subjects must lose the same rows, or they would differ by those.
-    are_paired = frames[0].index.equals(frames[-1].index)
-    faults = [Faults(frame.index) for frame in frames[: 1 if are_paired else 2]]
-    records = faults[0], faults[-1]
-    weights = [_weights(query, *pair) for pair in zip(frames, records, strict=False)]
-    read = [query.read(x, axis, survived, faults=y) for x, y in zip(frames, records, strict=False)]
+    are_paired = sides[0][0].index.equals(sides[-1][0].index)
+    faults = [Faults(frame.index) for frame, _ in sides[: 1 if are_paired else 2]]
+    read = []
+    for (frame, spells), other, own in zip(sides, references, faults + faults, strict=False):
+        weights = _weights(query, frame, own)
+        read.append((query.read(frame, axis, cohorts.survived, other, own, spells), weights))
     warn(*(warning for record in faults for warning in record.warnings("are left out")))
-    first, *rest = (average(_mean(query, *pair, axis)) for pair in zip(read, weights, strict=True))
-    return first - rest[0] if rest else first
+    return [_mean(query, *pair, axis, waning) for pair in read]
 
 
-def _cohorts(query: Query, cohort: Any, versus: Any) -> list[pd.DataFrame]:
-    outcomes = query.state.schema.outcomes
-    if cohort is None and outcomes.entry is not None:
+def _read_waning(query: Query, cohorts: Cohorts) -> Tensor | None:
+    if cohorts.waning is None:
+        return None
+    if cohorts.versus is None:
         raise ValueError(
-            "With entry times, the fitted rows may be spells or a sample of survivors, and "
-            "their average is no cohort's. Pass a cohort with one row for each subject."
+            "waning needs versus: the comparators, whose hazard the rows come to have."
         )
-    if versus is None:
-        return [query.state.rows(cohort, "cohort")]
-    frames = [query.state.rows(cohort, "cohort"), query.state.rows(versus, "versus")]
-    weighted = [outcomes.weights in set(map(str, frame)) for frame in frames]
-    if min(map(len, frames)) > 1 and sum(weighted) == 1:
-        warn(
-            DataWarning(
-                f"Only one of cohort and versus has column {outcomes.weights!r}, so a weighted "
-                "average is set against an unweighted one. Give the column to both, or to neither."
+    if query.history:
+        raise ValueError("waning cannot be combined with history=True.")
+    given = list(cohorts.waning) if isinstance(cohorts.waning, tuple) else cohorts.waning
+    times = query.state.schema.outcomes.read_times(given, "waning")
+    if len(times) != 2 or not times[0] <= times[1] < math.inf:
+        raise ValueError(
+            "waning must be (start, end): the finite times at which the effect begins to fade and "
+            f"is gone. Got {listed(times)}."
+        )
+    return query.state.run.w.new_tensor(times)
+
+
+def _sides(query: Query, cohorts: Cohorts) -> list[tuple[pd.DataFrame, Spells | None]]:
+    """Each cohort's rows, one for each subject."""
+    outcomes = query.state.schema.outcomes
+    sides = [query.rows(cohorts.cohort, "cohort")]
+    sides += [] if cohorts.versus is None else [query.rows(cohorts.versus, "versus")]
+    if not query.history:
+        sides = [(first_spells(outcomes, frame), None) for frame, _ in sides]
+    if cohorts.cohort is None and outcomes.entry is not None:
+        first = first_spells(outcomes, query.state.rows(None))
+        if outcomes.subject is None or numbers(find_column(first, outcomes.entry)).any():
+            raise ValueError(
+                "With entry times, the fitted rows may be spells or a sample of survivors, and "
+                "their average is no cohort's. Pass a cohort with one row for each subject."
             )
-        )
-    return frames
+    for name in (outcomes.weights, outcomes.sampling_weights):
+        if {has_column(frame, name) for frame, _ in sides if len(frame) > 1} == {True, False}:
+            warn(
+                DataWarning(
+                    f"Only one of cohort and versus has column {name!r}, so a weighted average "
+                    "is set against an unweighted one. Give the column to both, or to neither."
+                )
+            )
+    return sides
 
 
 def _weights(query: Query, frame: pd.DataFrame, faults: Faults) -> Array:
-    name = query.state.schema.outcomes.weights
-    if name is None or name not in map(str, frame.columns):
-        return np.ones(len(frame))
-    column = find_column(frame, name)
-    if query.errors == "raise":
-        return non_negative(column)
-    weights = numbers(faults.numbers(column))
-    faults.add(f"{name!r} is negative", weights < 0)
-    return weights
+    """The product of the counts and the sampling weights, of those that the frame has."""
+    outcomes, product = query.state.schema.outcomes, np.ones(len(frame))
+    for name in (outcomes.weights, outcomes.sampling_weights):
+        if name is not None and has_column(frame, name):
+            column = find_column(frame, name)
+            is_strict = query.errors == "raise"
+            weights = non_negative(column) if is_strict else numbers(faults.numbers(column))
+            faults.add(f"{name!r} is negative", weights < 0)
+            product = product * weights
+    return product
 
 
-def _mean(query: Query, subjects: Subjects, weights: Array, axis: Axis) -> Mean:
+def _mean(
+    query: Query, subjects: Subjects, weights: Array, axis: Axis, waning: Tensor | None
+) -> Mean:
     weights, subjects = weights[subjects.faults.good], scorable(subjects)
     if not len(weights):
         raise ValueError("The cohort has no rows that can be scored, and so no average.")
     if not weights.any():
-        name = query.state.schema.outcomes.weights
-        raise ValueError(f"Column {name!r} gives every row of the cohort a weight of 0.")
+        outcomes = query.state.schema.outcomes
+        names = " or ".join(repr(x) for x in (outcomes.weights, outcomes.sampling_weights) if x)
+        raise ValueError(f"Column {names} gives every row of the cohort a weight of 0.")
     shares, w = weights / weights.sum(), query.state.run.w
 
     def mean(formula: Formula) -> Tensor:
+        def waned(d: Any, at: Block) -> Tensor:
+            if waning is not None and at.reference is not None:
+                d = Waned((d, at.reference), waning)
+            return formula(d, at)
+
         total = w.new_zeros(query.width(axis), query.draw_count)
-        for span, which, blocks in query.slabs(subjects, formula, axis):
+        for span, which, blocks in query.slabs(subjects, waned, axis):
             own = w.new_tensor(shares[span] if which is None else np.bincount(which, shares[span]))
-            for rows, columns, block in blocks:
-                total[columns] += torch.tensordot(own[rows], block.permute(1, 2, 0), 1)
+            for _, columns, part in blocks(partial(_weighed, own)):
+                total[columns] += part
         return total.T
 
     return mean
+
+
+def _weighed(shares: Tensor, rows: slice, block: Tensor) -> Tensor:
+    return torch.tensordot(shares[rows], block.permute(1, 2, 0), 1)

@@ -1,6 +1,6 @@
 """Which rows of a frame cannot be scored, and why."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,12 @@ from torchcure.exceptions import DataWarning
 from torchcure.frames.schema import Schema
 
 Mask = NDArray[np.bool_]
+
+
+def joined(tables: Iterable[Any], index: pd.Index) -> pd.DataFrame:
+    """The tables' columns by position, since labels may repeat. The later of a name stays."""
+    columns = {name: x.array for table in tables for name, x in table.items()}
+    return pd.DataFrame(columns, index, copy=False)
 
 
 class Faults:
@@ -49,7 +55,7 @@ class Faults:
         for name, column in columns.items():
             self.add(f"{name!r} is missing", column.isna().to_numpy())
             columns[name] = column if name in labelled else self.numbers(column)
-        return pd.DataFrame({name: x.array for name, x in columns.items()}, frame.index, copy=False)
+        return joined([columns], frame.index)
 
     def survive(self, job: Callable[[NDArray[np.intp]], object], span: slice) -> None:
         """Try a job on a span's good rows, and set aside those that it refuses until it runs.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,11 +11,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchcure._labels import is_reordered, refuse_reordered
 from torchcure.columns.reading import Array, find_column, listed, numbers
 from torchcure.columns.tables import as_values
 from torchcure.frames.state import FitState
-from torchcure.predictions.bad_rows import Faults
+from torchcure.predictions.bad_rows import Faults, joined
 from torchcure.predictions.chunks import slices
+from torchcure.predictions.spells import Spells
 
 # 128 MB of design matrix are made at a time, however many rows there are.
 _SLAB_ELEMENTS = 2**24
@@ -64,7 +67,10 @@ class OtherCause(Protocol):
 
 
 class Cases(NamedTuple):
-    """Rows as tensors. A field with one row stands for all."""
+    """Rows as tensors. A field with one row stands for all.
+
+    With `starts`, (n, spells), a row is a subject, and x, z and `others` have an axis of spells.
+    """
 
     x: Tensor
     z: Tensor
@@ -73,13 +79,16 @@ class Cases(NamedTuple):
     reference_x: Tensor | None = None
     reference_z: Tensor | None = None
     others: Tensor | None = None  # each other cause's columns, side by side
+    starts: Tensor | None = None
 
     def take(self, rows: Any) -> "Cases":
         return Cases._make(x if x is None or len(x) != len(self.x) else x[rows] for x in self)
 
     def distinct(self) -> tuple["Cases", NDArray[np.intp]]:
         """The cases without repeats, and each row's position among those."""
-        own = [x for x in self if x is not None and len(x) == len(self.x)]
+        own = [
+            x.flatten(min(x.ndim - 1, 1)) for x in self if x is not None and len(x) == len(self.x)
+        ]
         table = torch.column_stack([self.x.new_zeros(len(self.x)), *own]).contiguous().cpu().numpy()
         whole_rows = table.view(f"V{table.itemsize * table.shape[1]}").ravel()
         _, first, which = np.unique(whole_rows, return_index=True, return_inverse=True)
@@ -98,9 +107,11 @@ class Subjects(NamedTuple):
     own_times: Array | None = None
     survived: Array | None = None
     reference: pd.DataFrame | None = None
+    spells: Spells | None = None
 
     def slabs(self, state: FitState, others: Sequence[OtherCause]) -> Iterator[tuple[slice, Cases]]:
-        spans = list(_spans(state, len(self.frame), sum(other.width for other in others)))
+        depth = 1 if self.spells is None else self.spells.starts.shape[1]
+        spans = list(_spans(state, len(self.frame), sum(other.width for other in others), depth))
         for span in spans:
             try:
                 cases = _cases(state, self.take(span) if len(spans) > 1 else self, others)
@@ -126,6 +137,7 @@ def read_subjects(
     reference: pd.DataFrame | None = None,
     faults: Faults | None = None,
     others: Sequence[OtherCause] = (),
+    spells: Spells | None = None,
 ) -> Subjects:
     """With `faults`, a bad row is recorded there and left in place, for `scorable` to drop."""
     own = None
@@ -137,15 +149,32 @@ def read_subjects(
             faults.add(f"{axis.column!r} is too late", own > axis.limit.latest)
     start = None if survived is None else _row_times(state, frame, survived, "survived", faults)
     if faults is None:
-        return Subjects(frame, Faults(frame.index), own, start, reference)
+        return Subjects(frame, Faults(frame.index), own, start, reference, spells)
     if reference is not None and len(reference) == len(frame):
         reference = screened(state, reference, faults)
-    clean = screened(state, frame, faults)
-    if others:
-        tables = [*(other.screened(frame, faults) for other in others), clean]
-        columns = {name: x.array for table in tables for name, x in table.items()}
-        clean = pd.DataFrame(columns, frame.index, copy=False)
-    return Subjects(clean, faults, own, start, reference)
+    clean = screened(state, frame, faults, others)
+    if spells is not None:
+        each = Faults(spells.frame.index)
+        spells = replace(spells, frame=screened(state, spells.frame, each, others))
+        faults.add("an earlier spell is bad", ~each.good[spells.positions].all(1))
+    return Subjects(clean, faults, own, start, reference, spells)
+
+
+def paired(
+    frame: pd.DataFrame, other: pd.DataFrame, given: Sequence[Any], names: Sequence[str]
+) -> pd.DataFrame:
+    """The other frame's one row, or its row for each of the first's. `given` are the user's two."""
+    if len(other) not in (1, len(frame)):
+        raise ValueError(
+            f"{names[1]} must have 1 row, or one for each of {names[0]}'s {len(frame):,}; "
+            f"got {len(other):,}."
+        )
+    # The row numbers of a dict or a Polars frame are ours, and no labels to pair by.
+    are_labelled = all(isinstance(x, pd.DataFrame) for x in given)
+    if are_labelled and other.index.is_unique and is_reordered(frame.index, other.index):
+        other = other.reindex(frame.index)
+    refuse_reordered(dict(zip(names, (frame, other), strict=True)))
+    return other
 
 
 def scorable(subjects: Subjects) -> Subjects:
@@ -162,24 +191,32 @@ def design_matrices(state: FitState, frame: pd.DataFrame) -> tuple[Tensor, Tenso
     return x, z
 
 
-def _spans(state: FitState, rows: int, more: int = 0) -> Iterator[slice]:
+def _spans(state: FitState, rows: int, more: int = 0, depth: int = 1) -> Iterator[slice]:
     width = sum(state.run.model.layout.widths) + len(state.schema.names) + more
-    return slices(rows, max(_SLAB_ELEMENTS // width, 1))
+    return slices(rows, max(_SLAB_ELEMENTS // (width * depth), 1))
 
 
 def _cases(state: FitState, subjects: Subjects, others: Sequence[OtherCause]) -> Cases:
-    frame, _, own, survived, reference = subjects
-    times = (None if x is None else state.run.w.new_tensor(x) for x in (own, survived))
+    (frame, _, own, survived, reference, spells), w = subjects, state.run.w
+    times = (None if x is None else w.new_tensor(x) for x in (own, survived))
     against = (None, None) if reference is None else design_matrices(state, reference)
-    more = torch.cat([x.columns(frame).to(state.run.w) for x in others], 1) if others else None
-    return Cases._make([*design_matrices(state, frame), *times, *against, more])
+    frame = frame if spells is None else spells.frame.iloc[spells.positions.ravel()]
+    more = torch.cat([x.columns(frame).to(w) for x in others], 1) if others else None
+    columns = [*design_matrices(state, frame), more]
+    if spells is None:
+        return Cases._make([*columns[:2], *times, *against, more, None])
+    x, z, more = (x if x is None else x.unflatten(0, spells.starts.shape) for x in columns)
+    return Cases._make([x, z, *times, *against, more, w.new_tensor(spells.starts)])
 
 
-def screened(state: FitState, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
-    frame = faults.covariates(frame, state.schema)
-    for span in _spans(state, len(frame)):
-        faults.survive(lambda rows: state.schema.covariates(frame.iloc[rows]), span)
-    return frame
+def screened(
+    state: FitState, frame: pd.DataFrame, faults: Faults, others: Sequence[OtherCause] = ()
+) -> pd.DataFrame:
+    clean = faults.covariates(frame, state.schema)
+    for span in _spans(state, len(clean)):
+        faults.survive(lambda rows: state.schema.covariates(clean.iloc[rows]), span)
+    tables = [other.screened(frame, faults) for other in others]
+    return joined([*tables, clean], frame.index) if others else clean
 
 
 def _row_times(

@@ -15,33 +15,24 @@ import torch
 from torch import Tensor
 
 from torchcure.columns.reading import Label
-from torchcure.lifetables.hazard import Background
 from torchcure.model.baselines import Baseline
-from torchcure.nn.distribution import CureDistribution
 from torchcure.predictions.chunks import room, slices
-from torchcure.predictions.integrals import FOLDS, panel_edges, shared_edges, side_by_side, weigh
-from torchcure.predictions.query import Block, Formula, Prediction, Query
+from torchcure.predictions.integrals import breaks_of, panel_edges, side_by_side, weigh
+from torchcure.predictions.query import Block, Formula, Query
 
 _STEPS_PER_PANEL = 4
 # In horizons. One step takes all that is left from there to infinity.
 _FAR = 1e4
 
 
-def predict(
-    query: Query, causes: Sequence[Label], own: int, new: Any, times: Any, survived: Any
-) -> Prediction:
-    """`own` is the place of the query's fit among the causes. Its `others` are in their order."""
-    query, formula = by_cause(query, causes, own)
-    return query.predict(new, formula, query.times(times), survived)
-
-
 def by_cause(query: Query, causes: Sequence[Label], own: int) -> tuple[Query, Formula]:
+    """`own` is the place of the query's fit among the causes. Its `others` are in their order."""
     baseline = query.state.run.model.head.baseline
 
-    def formula(d: CureDistribution, at: Block) -> Tensor:
+    def formula(d: Any, at: Block) -> Tensor:
         laws = [*at.others[:own], d, *at.others[own:]]
         times, places = _steps(laws, baseline, at)
-        return _shared_out(laws, times, places, at.survived, d.log_theta.shape)
+        return shared_out(laws, times, places, at.survived, at.shape)
 
     return replace(query, causes=pd.Index(causes, name="cause")), formula
 
@@ -51,7 +42,7 @@ def _steps(laws: Sequence[Any], baseline: Baseline, at: Block) -> tuple[Tensor, 
     start = at.grid.new_zeros(1, 1) if at.survived is None else at.survived.reshape(-1, 1)
     wanted = torch.atleast_2d(at.grid)
     ends = wanted.minimum(start + _FAR * baseline.horizon).nan_to_num(posinf=0.0)
-    breaks = side_by_side(*(_breaks(law, float(ends.max()), start) for law in laws))
+    breaks = side_by_side(*(breaks_of(law, float(ends.max()), start) for law in laws))
     edges = panel_edges(baseline, ends, at.survived, breaks)
     left, right = edges[:, :-1, None], edges[:, 1:, None]
     shares = torch.arange(1, _STEPS_PER_PANEL).to(edges) / _STEPS_PER_PANEL
@@ -60,16 +51,12 @@ def _steps(laws: Sequence[Any], baseline: Baseline, at: Block) -> tuple[Tensor, 
     return times, torch.searchsorted(times, wanted.expand(len(times), -1).contiguous())
 
 
-def _breaks(law: Any, last: float, start: Tensor) -> Tensor:
-    if isinstance(law, Background):
-        return side_by_side(law.starts, law.time_at(start.new_tensor(FOLDS), start))
-    baseline = law.accrual.baseline
-    after_drop = [baseline.horizon * (1 + 1e-9)] * baseline.tail.drops
-    return start.new_tensor([*shared_edges(baseline, last), *after_drop])
-
-
-def _shared_out(
-    laws: Sequence[Any], times: Tensor, places: Tensor, survived: Tensor | None, shape: torch.Size
+def shared_out(
+    laws: Sequence[Any],
+    times: Tensor,
+    places: Tensor,
+    survived: Tensor | None,
+    shape: tuple[int, int],
 ) -> Tensor:
     """(draws, n, places, causes). Inside, the draws come last, as survival is quickest so."""
     (draws, rows), tiny = shape, torch.finfo(times.dtype).tiny

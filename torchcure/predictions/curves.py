@@ -1,33 +1,29 @@
 """The predictions that are more than one formula of each row: ratios, cure, the baseline."""
 
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure._labels import is_reordered, refuse_reordered
+from torchcure._settings import check_number
 from torchcure.exceptions import FollowUpWarning, warn
-from torchcure.nn.distribution import Among, CureDistribution
-from torchcure.predictions.cases import FINITE, Cases, Limit, OwnTimes
-from torchcure.predictions.query import Block, Prediction, Query
+from torchcure.nn.distribution import Among, CureDistribution, latent_hazard, latent_survival
+from torchcure.posterior.options import choose_seed, make_generator
+from torchcure.predictions import discrete
+from torchcure.predictions.cases import FINITE, Cases, Limit, OwnTimes, paired
+from torchcure.predictions.other_causes import hazard
+from torchcure.predictions.query import Block, Formula, Prediction, Query
 
 
 def hazard_ratio(
     query: Query, new: Any, reference: Any, times: Any, among: Among, survived: Any
 ) -> Prediction:
     frame, other = query.state.rows(new, "new"), query.state.rows(reference, "reference")
-    if len(other) not in (1, len(frame)):
-        raise ValueError(
-            f"reference must have 1 row, or one for each of new's {len(frame):,}; "
-            f"got {len(other):,}."
-        )
-    # The row numbers of a dict or a Polars frame are ours, and no labels to pair by.
-    are_labelled = isinstance(new, pd.DataFrame) and isinstance(reference, pd.DataFrame)
-    if are_labelled and other.index.is_unique and is_reordered(frame.index, other.index):
-        other = other.reindex(frame.index)
-    refuse_reordered({"new": frame, "reference": other})
+    other = paired(frame, other, (new, reference), ("new", "reference"))
     head, why = query.state.run.model.head, "later both hazards are 0, and have no ratio"
     limit = Limit(FINITE, f"finite: {why}")
     if head.baseline.tail.drops:
@@ -35,23 +31,34 @@ def hazard_ratio(
 
     def ratio(d: CureDistribution, at: Block) -> Tensor:
         assert at.reference is not None
-        gap = d.log_hazard(at.grid, among) - _log_hazard(at.reference, at.grid, among)
-        if at.survived is not None:
-            gap = gap.where(at.grid >= at.survived.unsqueeze(-1), 0.0)
-        return gap.exp()
+        if at.step is None:
+            values = (d.log_hazard(at.grid, among) - at.reference.log_hazard(at.grid, among)).exp()
+        else:
+            values = hazard(among)(d, at) / hazard(among)(at.reference, at)
+        return values if at.since is None else values.where(at.asked >= at.start, 1.0)
 
     return query.predict(frame, ratio, query.times(times, limit), survived, other)
 
 
-def _log_hazard(distribution: CureDistribution, grid: Tensor, among: Among) -> Tensor:
-    """A single row may be asked for each of the other rows' own times."""
-    if grid.ndim == 2 and distribution.log_theta.shape[-1] == 1:
-        return distribution.log_hazard(grid[:, 0], among).mT
-    return distribution.log_hazard(grid, among)
+def quantile(query: Query, new: Any, probabilities: Any, among: Among, survived: Any) -> Prediction:
+    values = [check_number("probabilities", p, 0, 1) for p in np.ravel(probabilities).tolist()]
+    if not values:
+        raise ValueError("probabilities must not be empty.")
+
+    def time(d: CureDistribution, at: Block) -> Tensor:
+        return discrete.up(d.quantile(at.grid, among, survived=at.survived), at.step)
+
+    return query.predict(new, time, pd.Index(values, name="probability"), survived)
+
+
+def sample_times(query: Query, new: Any, seed: int | None) -> Prediction:
+    generator = make_generator(query.state.run.w.device, choose_seed(seed), 2)
+    query = replace(query, in_order=True)
+    return query.predict(new, lambda d, at: discrete.up(d.sample(generator), at.step))
 
 
 def time_to_cure(query: Query, new: Any, probability: float) -> Prediction:
-    result = query.predict(new, lambda d, _: d.time_to_cure(probability))
+    result = query.predict(new, lambda d, at: discrete.up(d.time_to_cure(probability), at.step))
     head, report = query.state.run.model.head, query.state.follow_up
     medians = result.flatten(0, 1).median(0).values if query.draws else result.iloc[:, 0]
     if count := int((medians >= head.horizon * (1 - 1e-6)).sum()):
@@ -72,9 +79,20 @@ def time_to_cure(query: Query, new: Any, probability: float) -> Prediction:
     return result
 
 
-def baseline(query: Query, curve: Callable[..., Tensor], times: Any) -> Prediction:
+def latent_survival_at(d: CureDistribution, at: Block) -> Tensor:
+    return latent_survival(d, at.grid)
+
+
+def latent_hazard_at(d: CureDistribution, at: Block) -> Tensor:
+    if at.step is None:
+        return latent_hazard(d, at.grid)
+    curves = partial(latent_survival, d), partial(latent_hazard, d)
+    return discrete.step_hazard(*curves, at.asked, at.step)
+
+
+def baseline(query: Query, curve: Formula, times: Any) -> Prediction:
     if isinstance(axis := query.times(times), OwnTimes):
         raise ValueError(f"The baseline has no rows, so times cannot name a column; got {times!r}.")
     cases = Cases(*query.state.run.model.layout.blank_rows(query.state.run.w))
-    blocks = query.evaluate(cases, lambda d, at: curve(d, at.grid), axis).blocks()
+    blocks = query.evaluate(cases, curve, axis).blocks()
     return query.summarize(torch.cat([block[:, 0] for *_, block in blocks], 1), axis)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchcure.lifetables.hazard import Background
 from torchcure.model.baselines import Baseline
+from torchcure.predictions.changing import History, Waned
 from torchcure.predictions.chunks import room, slices
 
 # From times that all rows share, (k,), or each row's own, (n, k), to values (draws, n, k).
@@ -79,6 +81,17 @@ def integrate(
     if (order.diff() < 0).any():
         total = total.take_along_dim(order.argsort().unsqueeze(-1), 1)
     return total.permute(2, 0, 1)
+
+
+def breaks_of(law: Any, last: float, start: Tensor) -> Tensor:
+    """Edges, (k,) or (n, k), between which a law's survival is smooth and falls gently."""
+    if isinstance(law, Background):
+        return side_by_side(law.starts, law.time_at(start.new_tensor(FOLDS), start))
+    if isinstance(law, History | Waned):
+        return side_by_side(law.breaks, breaks_of(law.laws[0], last, start))
+    baseline = law.accrual.baseline
+    after_drop = [baseline.horizon * (1 + 1e-9)] * baseline.tail.drops
+    return start.new_tensor([*shared_edges(baseline, last), *after_drop])
 
 
 def side_by_side(*pieces: Tensor) -> Tensor:

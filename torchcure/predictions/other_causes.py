@@ -5,7 +5,7 @@ They are independent of the fit's own cause, so survivals multiply and hazards a
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import pandas as pd
@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchcure._settings import check_choice
 from torchcure.frames.state import FitState
-from torchcure.lifetables.hazard import Background, Lives
+from torchcure.lifetables.hazard import Background
 from torchcure.lifetables.link import Link
 from torchcure.nn.distribution import Among, CureDistribution
+from torchcure.predictions import discrete
 from torchcure.predictions.bad_rows import Faults
 from torchcure.predictions.bands import spread_draws
 from torchcure.predictions.cases import design_matrices, screened
@@ -44,7 +45,7 @@ class TableCause:
         return self.link.lives(frame).places
 
     def law(self, columns: Tensor) -> Background:
-        return Lives(self.link.population.rates, columns, self.link.per_year).background()
+        return self.link.at(columns).background()
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,15 +105,28 @@ def with_rivals(query: Query, rivals: Sequence[FitState]) -> Query:
     return replace(query, others=tuple(RivalCause(x, kept(x, k)) for k, x in enumerate(rivals, 1)))
 
 
+def cure(d: Any, at: Block) -> Tensor:
+    return reduce(torch.mul, (law.cure_given(at.survived) for law in (d, *at.others)))
+
+
 def survival(among: Among = "population") -> Formula:
-    def formula(d: CureDistribution, at: Block) -> Tensor:
-        values = d.survival(at.grid, among, survived=at.survived)
-        for other in at.others:
-            values = values * other.survival(at.grid, survived=at.survived)
-        return values
+    def formula(d: Any, at: Block) -> Tensor:
+        others = (other.survival(at.grid, survived=at.survived) for other in at.others)
+        return reduce(torch.mul, others, d.survival(at.grid, among, survived=at.survived))
 
     return formula
 
 
-def hazard(among: Among) -> Formula:
-    return lambda d, at: sum((x.hazard(at.grid) for x in at.others), d.hazard(at.grid, among))
+def hazard(among: Among = "population") -> Formula:
+    def formula(d: Any, at: Block) -> Tensor:
+        def total(times: Tensor) -> Tensor:
+            return sum((other.hazard(times) for other in at.others), d.hazard(times, among))
+
+        def left(times: Tensor) -> Tensor:
+            return survival(among)(d, at._replace(grid=times, survived=None))
+
+        if at.step is None:
+            return total(at.grid)
+        return discrete.step_hazard(left, total, at.asked, at.step)
+
+    return formula

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from torchcure.frames.state import FitState
 from torchcure.nn.distribution import CureDistribution
 from torchcure.posterior.options import DTYPES, MAX_DRAW_BYTES
 from torchcure.posterior.run import Run
+from torchcure.predictions import discrete
 from torchcure.predictions.bad_rows import Faults
 from torchcure.predictions.bands import BAND, band, spread_draws
 from torchcure.predictions.cases import (
@@ -31,11 +32,13 @@ from torchcure.predictions.cases import (
     read_subjects,
     scorable,
 )
-from torchcure.predictions.chunks import Quantity
+from torchcure.predictions.changing import History
+from torchcure.predictions.chunks import Finish, Quantity
 from torchcure.predictions.fast_survival import quick_distributions
+from torchcure.predictions.options import Errors
 from torchcure.predictions.point import posterior_mean
-
-Errors = Literal["raise", "coerce"]
+from torchcure.predictions.reach import warn_if_assumed
+from torchcure.predictions.spells import Spells, histories
 
 # A row's way through a life table takes the room of so many draws, even for one estimate.
 _DRAWS_OF_ROOM = 16
@@ -45,28 +48,41 @@ class Block(NamedTuple):
     """Where a formula is evaluated: some of the rows, at some of the times or probabilities."""
 
     rows: slice  # of the frame, unless equal rows have been merged
+    shape: tuple[int, int]  # draws and rows
     grid: Tensor  # (m,), or each row's own time, (n, 1)
     survived: Tensor | None  # one time, or (n,)
     reference: CureDistribution | None  # of one row, or of n
-    others: tuple[Any, ...] = ()  # the law of each of `Query.others`
+    others: tuple[Any, ...]  # the law of each of `Query.others`
+    # In discrete time, `grid` and `survived` are rounded down to a step. These are as given.
+    step: float | None
+    asked: Tensor
+    since: Tensor | None
+
+    @property
+    def start(self) -> Tensor:
+        """`since`, or else 0, as (1 or n, 1)."""
+        return self.grid.new_zeros(1, 1) if self.since is None else self.since.reshape(-1, 1)
 
 
-# From a block's distribution to (draws, rows, grid), or to (draws, rows) if there is no axis.
+# From a block's law to (draws, rows, grid), or to (draws, rows) if there is no axis.
 # With `Query.causes` it is to (draws, rows, grid, causes).
-Formula = Callable[[CureDistribution, Block], Tensor]
+Formula = Callable[[Any, Block], Tensor]
 # From a block of values, (draws, rows, columns), to what is kept of it, (rows, columns, ...).
 Reduction = Callable[[Tensor], Any]
+# `Quantity.blocks`.
+Blocks = Callable[..., Iterator[tuple[slice, slice, Any]]]
 # A frame by default, and a tensor with draws=True.
 Prediction = Any
 
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """A fit, and how it is to answer. Most fields are the options of `Fit`'s predictions.
+    """A fit, and how it is to answer. Most fields are the `Options`.
 
     Attributes:
         others: The other ways to leave, which a formula finds in its `Block`.
         causes: Their labels and the fit's, if the answer has a value for each.
+        in_order: Whether the formula must see the blocks one by one, as a random one must.
     """
 
     state: FitState
@@ -76,12 +92,14 @@ class Query:
     max_draws: int | None = None
     errors: Errors = "raise"
     progress: bool | None = None
+    history: bool = False
     others: tuple[OtherCause, ...] = ()
     causes: pd.Index | None = None
+    in_order: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("draws", self.draws, (True, False))
-        check_choice("point", self.point, (True, False))
+        for name in ("draws", "point", "history"):
+            check_choice(name, getattr(self, name), (True, False))
         check_choice("errors", self.errors, ("raise", "coerce"))
         check_choice("progress", self.progress, (None, True, False))
         if not self.draws:
@@ -98,8 +116,14 @@ class Query:
         limit = limit or Limit()
         if isinstance(times, str):
             return OwnTimes(times, limit)
-        read = self.state.schema.outcomes.read_times(times, "times")
-        return pd.Index(limit.check(read), name="time")
+        read = limit.check(self.state.schema.outcomes.read_times(times, "times"))
+        warn_if_assumed(self._states, read)
+        return pd.Index(read, name="time")
+
+    def rows(self, new: Any, name: str = "new") -> tuple[pd.DataFrame, Spells | None]:
+        """The rows that get an answer. With `history` they are subjects, which have spells."""
+        frame = self.state.rows(new, name)
+        return histories(self.state.schema.outcomes, frame) if self.history else (frame, None)
 
     def predict(
         self,
@@ -110,15 +134,11 @@ class Query:
         reference: pd.DataFrame | None = None,
     ) -> Prediction:
         """A formula's answer for each row."""
-        frame = self.state.rows(new, "new")
-        subjects = self.read(frame, axis, survived, reference)
+        frame, spells = self.rows(new)
+        subjects = self.read(frame, axis, survived, reference, spells=spells)
         values = self.tabulate(subjects, formula, axis)
         warn(*subjects.faults.warnings("are NaN"))
-        if self.causes is not None:
-            shape = len(values), len(_grid(axis)), len(self.causes), values.shape[-1]
-            values = values.reshape(shape).swapaxes(1, 2)
-        axes = (x for x in (frame.index, self.causes, axis) if isinstance(x, pd.Index))
-        return self.present(values, *axes)
+        return self._present(values, frame.index, axis if isinstance(axis, pd.Index) else None)
 
     def read(
         self,
@@ -127,6 +147,7 @@ class Query:
         survived: Any = None,
         reference: pd.DataFrame | None = None,
         faults: Faults | None = None,
+        spells: Spells | None = None,
     ) -> Subjects:
         """`faults` is a record to share with another frame, whose rows are paired with these."""
         if not len(frame):  # A misspelt column is not to wait for the first night that has rows.
@@ -134,7 +155,12 @@ class Query:
             for name in (x for reader in readers for x in reader.reads):
                 find_column(frame, name)
         faults = faults or Faults(frame.index) if self.errors == "coerce" else None
-        return read_subjects(self.state, frame, axis, survived, reference, faults, self.others)
+        read = read_subjects(
+            self.state, frame, axis, survived, reference, faults, self.others, spells
+        )
+        if read.own_times is not None:
+            warn_if_assumed(self._states, read.own_times[read.faults.good])
+        return read
 
     def tabulate(
         self, subjects: Subjects, formula: Formula, axis: Axis, reduce: Reduction | None = None
@@ -142,13 +168,13 @@ class Query:
         """(rows, columns, k): the band, the estimate or every draw, or else one other number."""
         good, faults = np.flatnonzero(subjects.faults.good), subjects.faults
         values = self._allocate(len(faults.good), self.width(axis), reduce is not None)
-        values[~faults.good] = np.nan
+        values[~faults.good], keep = np.nan, reduce or self._reduce
         for span, which, blocks in self.slabs(scorable(subjects), formula, axis):
             is_in_place = which is None and len(good) == len(values)
             count = span.stop - span.start if which is None else which.max() + 1
             part = values[span] if is_in_place else np.empty_like(values[:count])
-            for rows, columns, block in blocks:
-                part[rows, columns] = (reduce or self.reduce)(block)
+            for rows, columns, kept in blocks(None if self.in_order else lambda _, x: keep(x)):
+                part[rows, columns] = keep(kept) if self.in_order else kept
             if not is_in_place:
                 values[good[span]] = part if which is None else part[which]
         if len(good) and (len(good) < len(values) or np.isnan(values.min())):
@@ -157,13 +183,15 @@ class Query:
 
     def slabs(
         self, subjects: Subjects, formula: Formula, axis: Axis
-    ) -> Iterator[tuple[slice, Any, Iterator[tuple[slice, slice, Tensor]]]]:
+    ) -> Iterator[tuple[slice, Any, Blocks]]:
         """Each span of rows, where they lie among its distinct rows (or None), and the blocks."""
         with progress_bar(len(subjects.frame), self.progress, "row", "Predicting") as bar:
 
-            def counted(quantity: Quantity, span: slice) -> Iterator[tuple[slice, slice, Tensor]]:
+            def counted(
+                quantity: Quantity, span: slice, finish: Finish | None = None
+            ) -> Iterator[Any]:
                 done, size = 0, span.stop - span.start
-                for rows, columns, block in quantity.blocks():
+                for rows, columns, block in quantity.blocks(finish):
                     yield rows, columns, block
                     bar.update(step := size * rows.stop // quantity.rows - done)
                     done += step
@@ -171,42 +199,63 @@ class Query:
             for span, cases in subjects.slabs(self.state, self.others):
                 # One estimate costs less than the search for a row's equal.
                 cases, which = (cases, None) if self.draws or self.point else cases.distinct()
-                yield span, which, counted(self.evaluate(cases, formula, axis, span.start), span)
+                quantity = self.evaluate(cases, formula, axis, span.start)
+                yield span, which, functools.partial(counted, quantity, span)
 
     def evaluate(
         self, cases: Cases, formula: Formula, axis: Axis = None, offset: int = 0
     ) -> Quantity:
         """The formula for each draw and case. `offset` is the first case's place in its frame."""
         grid, draws = cases.x.new_tensor(_grid(axis)), self.draw_count
-        distribution_of, each = self._distributions, self.width(None)
+        distribution_of, each, step = self._distributions, self.width(None), self.step
+        is_time = not isinstance(axis, pd.Index) or axis.name == "time"
+
+        def laws_of(x: Tensor, z: Tensor, more: Tensor | None) -> list[Any]:
+            parts = () if more is None else more.split([cause.width for cause in self.others], 1)
+            others = (cause.law(part) for cause, part in zip(self.others, parts, strict=True))
+            return [distribution_of(x, z), *others]
 
         def at(rows: slice) -> Callable[[slice], Tensor]:
-            x, z, own, survived, other_x, other_z, more = cases.take(rows)
-            distribution = distribution_of(x, z)
-            other = (
-                None if other_x is None or other_z is None else distribution_of(other_x, other_z)
-            )
-            start = None if survived is None else survived.squeeze(0)
-            place = slice(rows.start + offset, rows.stop + offset)
-            parts = () if more is None else more.split([cause.width for cause in self.others], 1)
-            laws = tuple(cause.law(part) for cause, part in zip(self.others, parts, strict=True))
+            x, z, own, survived, other_x, other_z, more, starts = cases.take(rows)
+            if starts is None:
+                law, *others = laws_of(x, z, more)
+            else:
+                spells = [
+                    laws_of(x[:, k], z[:, k], None if more is None else more[:, k])
+                    for k in range(starts.shape[1])
+                ]
+                law, *others = (  # A life table follows a subject from time 0 as it is.
+                    History(laws, starts) if isinstance(laws[0], CureDistribution) else laws[-1]
+                    for laws in zip(*spells, strict=True)
+                )
+            reference = None
+            if other_x is not None and other_z is not None:
+                count = (
+                    -1 if own is None else len(x)
+                )  # One row cannot be asked for many rows' times.
+                reference = distribution_of(other_x.expand(count, -1), other_z.expand(count, -1))
+            since = None if survived is None else survived.squeeze(0)
+            start = None if since is None else discrete.down(since, step)
+            place, shape = slice(rows.start + offset, rows.stop + offset), (draws, len(x))
 
             def block(part: slice) -> Tensor:
                 first, skipped = divmod(part.start, each)
-                times = grid[first : -(-part.stop // each)] if own is None else own[:, None]
-                values = formula(distribution, Block(place, times, start, other, laws))
-                return values.reshape(draws, len(x), -1).narrow(2, skipped, part.stop - part.start)
+                asked = grid[first : -(-part.stop // each)] if own is None else own[:, None]
+                times = discrete.down(asked, step) if is_time else asked
+                where = Block(place, shape, times, start, reference, (*others,), step, asked, since)
+                values = formula(law, where).reshape(*shape, -1)
+                return values.narrow(2, skipped, part.stop - part.start)
 
             return block
 
         room = max(draws, _DRAWS_OF_ROOM) if self.others else draws
-        return Quantity(at, room, len(cases.x), self.width(axis))
+        return Quantity(at, room, len(cases.x), self.width(axis), grid.device)
 
     def width(self, axis: Axis) -> int:
         """How many values a row has: one for each time, and within that for each cause."""
         return len(_grid(axis)) * (1 if self.causes is None else len(self.causes))
 
-    def reduce(self, block: Tensor) -> Array:
+    def _reduce(self, block: Tensor) -> Array:
         """From (draws, rows, columns) to what was asked for, (rows, columns, k)."""
         if self.draws or self.point:
             return block.permute(1, 2, 0).cpu().numpy()
@@ -219,19 +268,34 @@ class Query:
                 "The answer is undefined: a row's covariates or times are too extreme, or nobody "
                 "who is left can be susceptible."
             )
-        table = self._allocate(1, len(labels))
-        table[:] = self.reduce(values.unsqueeze(1))
-        answer = self.present(table, labels)
+        table = self._allocate(1, values.shape[1])
+        table[:] = self._reduce(values.unsqueeze(1))
+        answer = self._present(table, None, labels)
         return answer if is_axis or not self.draws else answer.squeeze(-1)
 
-    def present(self, values: Array, *axes: pd.Index) -> Prediction:
-        """A table as a frame, or as draws. The axes label all of its own but the last."""
+    def _present(self, values: Array, rows: pd.Index | None, axis: pd.Index | None) -> Prediction:
+        """A table (rows, columns, k) as a frame or as draws: by row, by cause, then by axis."""
+        if self.causes is not None:
+            shape = len(values), len(_grid(axis)), len(self.causes), values.shape[-1]
+            values = values.reshape(shape).swapaxes(1, 2)
+        axes = [x for x in (rows, self.causes, axis) if x is not None]
         if self.draws:
             w, draws = self.state.run.w, torch.from_numpy(values).movedim(-1, 0)
             return draws.reshape(*w.shape[:2], *map(len, axes)).to(w.device)
         names = ["estimate"] if self.point else BAND
         index = functools.reduce(_crossed, axes)
         return pd.DataFrame(values.reshape(-1, len(names)), index, names, copy=False)
+
+    @property
+    def step(self) -> float | None:
+        """The step of a discrete time."""
+        outcomes = self.state.schema.outcomes
+        return outcomes.step if outcomes.is_discrete else None
+
+    @property
+    def _states(self) -> list[FitState]:
+        """The fit's, and those of any competing causes."""
+        return [self.state, *(x.state for x in self.others if hasattr(x, "state"))]
 
     @cached_property
     def draw_count(self) -> int:
@@ -278,13 +342,6 @@ def distributions_at(
         return quick_distributions(run.model, posterior_mean(run)[None], None, slice(None))
     w, log_tau = run.w.flatten(0, 1), run.trace.log_tau.flatten(0, 1)
     return quick_distributions(run.model, w, log_tau, kept)
-
-
-def probability_axis(probabilities: Any) -> pd.Index:
-    values = [check_number("probabilities", p, 0, 1) for p in np.ravel(probabilities).tolist()]
-    if not values:
-        raise ValueError("probabilities must not be empty.")
-    return pd.Index(values, name="probability")
 
 
 def _grid(axis: Axis) -> Array:

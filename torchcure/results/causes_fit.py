@@ -1,28 +1,27 @@
 """The fits of competing events, held together."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
-import torch
-from torch import Tensor
 
-from torchcure import storage
-from torchcure._torch_settings import methods_with_default_settings
 from torchcure.columns.reading import Label
 from torchcure.frames.state import FitState
 from torchcure.frames.status import by_cause
-from torchcure.nn.distribution import CureDistribution
-from torchcure.predictions import cumulative_incidence, other_causes
-from torchcure.predictions.query import Block, Errors, Prediction, Query
-from torchcure.results import summary
+from torchcure.predictions import areas, averages, cumulative_incidence, other_causes
+from torchcure.predictions.averages import Cohorts
+from torchcure.predictions.bad_rows import joined
+from torchcure.predictions.discounts import Discount
+from torchcure.predictions.options import Options, methods_with_options
+from torchcure.predictions.query import Formula, Prediction, Query
+from torchcure.results import scores
 from torchcure.results.fit import Fit, state_of
+from torchcure.results.fitted import Fitted
 
 
-@methods_with_default_settings
-class CausesFit:
+@methods_with_options(Query)
+class CausesFit(Fitted):
     """A cure model for each competing event, from `fit_causes` or `load`.
 
     Predictions take the arguments of `Fit`'s, and allow for all causes at once. Their draws have
@@ -57,84 +56,100 @@ class CausesFit:
         """The fits' summaries, indexed by (cause, part, term)."""
         return pd.concat({k: fit.summary(level) for k, fit in self._fits.items()}, names=["cause"])
 
-    def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
-        """Write all the fits to one file, atomically. By default it holds no row of the data."""
-        storage.write(states_of(self), path, include_data)
-
-    def cumulative_incidence(
-        self,
-        new: Any,
-        times: Any,
-        *,
-        survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
-    ) -> Prediction:
-        """The probability of ending by each cause by each time, which may be infinite.
-
-        In each draw the causes add up to 1 with `survival`. The index is (label, cause, time), and
-        draws are (chain, draw, row, cause, time).
-        """
-        query, own = joint_query(self, level, draws, point, max_draws, errors, progress)
-        return cumulative_incidence.predict(query, list(self._fits), own, new, times, survived)
-
     def survival(
-        self,
-        new: Any,
-        times: Any,
-        *,
-        survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        self, new: Any, times: Any, *, survived: Any = None, **options: Unpack[Options]
     ) -> Prediction:
         """Π_j S_j(t), the probability of no event of any cause by each time."""
-        query, _ = joint_query(self, level, draws, point, max_draws, errors, progress)
+        query = self._query(options)
         return query.predict(new, other_causes.survival(), query.times(times), survived)
 
-    def cure_probability(
+    def restricted_mean(
         self,
-        new: Any = None,
+        new: Any,
+        times: Any,
         *,
         survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        discount: Discount = 0.0,
+        **options: Unpack[Options],
     ) -> Prediction:
-        """The probability of never having an event of any cause, given none by `survived`."""
+        """The mean time with no event of any cause, from `survived` up to each of the times."""
+        query = self._query(options)
+        return query.predict(new, *areas.restricted_mean(query, times, discount=discount), survived)
 
-        def never(d: CureDistribution, at: Block) -> Tensor:
-            return torch.stack([x.cure_given(at.survived) for x in (d, *at.others)]).prod(0)
+    def average_survival(
+        self,
+        cohort: Any,
+        times: Any,
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        **options: Unpack[Options],
+    ) -> Prediction:
+        """`survival`, averaged as in `average_cure`. Indexed by time."""
+        query = self._query(options)
+        return averages.average_survival(query, cohort, times, "population", versus, survived)
 
-        query, _ = joint_query(self, level, draws, point, max_draws, errors, progress)
-        return query.predict(new, never, survived=survived)
+    def average_hazard(
+        self,
+        cohort: Any,
+        times: Any,
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        **options: Unpack[Options],
+    ) -> Prediction:
+        """The hazard of `average_survival`, which is that of all causes together."""
+        cohorts = Cohorts(cohort, versus, survived)
+        return averages.average_hazard(self._query(options), times, cohorts, "population")
 
-    def __repr__(self) -> str:
-        return summary.as_text(states_of(self), self.warnings)
+    def average_restricted_mean(
+        self,
+        cohort: Any,
+        times: Any,
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        discount: Discount = 0.0,
+        **options: Unpack[Options],
+    ) -> Prediction:
+        """`restricted_mean`, averaged as in `average_cure`. Indexed by time."""
+        query = self._query(options)
+        area, axis = areas.restricted_mean(query, times, discount=discount)
+        return averages.average(query, area, axis, Cohorts(cohort, versus, survived))
 
-    def _repr_html_(self) -> str:
-        return summary.as_html(states_of(self), self.warnings)
+    def check(self, data: Any = None) -> pd.DataFrame:
+        """The fits' checks, indexed by (cause, covariate, level, start, stop)."""
+        return pd.concat({k: fit.check(data) for k, fit in self._fits.items()}, names=["cause"])
+
+    def log_score(self, data: Any = None) -> pd.Series:
+        """Each row's log posterior predictive density of its time and its cause together.
+
+        On held-out rows, higher is better. With `subject=` it is each subject's.
+        """
+        query, own = joint_query(self, draws=True)
+        return scores.joint_log_score(self._states, query, own, data)
+
+    @property
+    def _states(self) -> list[FitState]:
+        return [state_of(fit) for fit in self._fits.values()]
+
+    def _query(self, options: Any) -> Query:
+        return joint_query(self, **options)[0]
+
+    def _by_cause(self, options: Any) -> tuple[Query, Formula]:
+        query, own = joint_query(self, **options)
+        return cumulative_incidence.by_cause(query, list(self._fits), own)
 
 
 def states_of(causes: CausesFit) -> list[FitState]:
-    return [state_of(fit) for fit in causes.fits.values()]
+    return causes._states
 
 
-def joint_query(causes: CausesFit, *options: Any, **named: Any) -> tuple[Query, int]:
+def joint_query(causes: CausesFit, **options: Any) -> tuple[Query, int]:
     """A query of the fit with the fewest draws, with the rest as rivals, and that fit's place."""
     states = states_of(causes)
     own = min(range(len(states)), key=lambda k: states[k].run.w.shape[:2].numel())
-    query = Query(replace(states[own], frame=_fitted_rows(states)), *options, **named)
+    query = Query(replace(states[own], frame=_fitted_rows(states)), **options)
     return other_causes.with_rivals(query, states[:own] + states[own + 1 :]), own
 
 
@@ -142,5 +157,4 @@ def _fitted_rows(states: list[FitState]) -> pd.DataFrame | None:
     """Each fit keeps only the columns that it read."""
     if not (frames := [state.frame for state in states if state.frame is not None]):
         return None
-    columns = {name: x.array for frame in frames for name, x in frame.items()}
-    return pd.DataFrame(columns, frames[0].index, copy=False)
+    return joined(frames, frames[0].index)

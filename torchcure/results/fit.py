@@ -1,33 +1,40 @@
 """The fit that users hold. Its methods are documented here, and computed in the files beside."""
 
-import os
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import pandas as pd
 from torch import Tensor
 
-from torchcure import storage
-from torchcure._torch_settings import methods_with_default_settings
 from torchcure.checks.draws import doubts
+from torchcure.checks.misfit_cells import cells_of
 from torchcure.empirical.follow_up import FollowUp
 from torchcure.exceptions import warn
 from torchcure.frames.state import FitState
 from torchcure.model.spec import Spec
-from torchcure.nn.distribution import Among, latent_hazard, latent_survival
+from torchcure.nn.distribution import Among
 from torchcure.nn.regression import PromotionTimeCure
-from torchcure.posterior.options import choose_seed, make_generator
 from torchcure.predictions import areas, averages, cumulative_incidence, curves, other_causes
+from torchcure.predictions.averages import Cohorts
 from torchcure.predictions.cases import design_matrices
+from torchcure.predictions.discounts import Discount
+from torchcure.predictions.options import (
+    BandOptions,
+    Errors,
+    Options,
+    RowOptions,
+    methods_with_options,
+)
 from torchcure.predictions.point import mean_module
-from torchcure.predictions.query import Errors, Prediction, Query, probability_axis
+from torchcure.predictions.query import Formula, Prediction, Query
 from torchcure.results import effects, scores, summary
 from torchcure.results.arviz import to_inference_data
+from torchcure.results.fitted import Fitted
 from torchcure.results.sensitivity import cure_sensitivity
 
 
-@methods_with_default_settings
-class Fit:
+@methods_with_options(Query)
+class Fit(Fitted):
     """A fitted cure model, from `fit`, `fit_many` or `load`.
 
     A prediction is a frame with the columns median, lower and upper. Its index is the input's
@@ -41,16 +48,20 @@ class Fit:
             column's name.
         all_causes: Count deaths from the life table's causes too. Otherwise they are left out,
             and survival is net.
-        discount: A rate d, which weights time t after `survived` by (1 + d)^−t. It is yearly if
-            the fit has a life table, and otherwise per unit of the data's time.
+        discount: A rate d and its period p, in the data's unit, as (0.035, 12) is 3.5% a year for
+            times in months. Time t after `survived` is weighted by (1 + d)^(−t/p). A rate alone
+            is yearly if the fit has a life table, and otherwise per unit of the data's time.
         point: Give one column, estimate, at the posterior mean of the parameters.
         max_draws: How many draws a band uses, evenly spread. By default a sixth of them, but at
             least 600 and at most 4,000.
         errors: "coerce" gives NaN for rows that cannot be scored, and a warning that counts them.
         progress: Whether to show a bar. By default it appears only after some seconds.
+        history: The rows are spells, with the fit's `subject` and `entry` columns. Give an answer
+            for each subject, whose covariates hold from one spell's entry until the next one's.
 
     For a check, `data` holds the outcome columns as well as the covariates, and None means the
     fitted rows. A weight counts subjects: scores by row are for one, and totals are weighted.
+    With `subject=`, a score is of all of a subject's rows, and is indexed by the subject.
 
     Example:
         The examples of the methods and of `tc.plots` go on from this one.
@@ -154,16 +165,6 @@ class Fit:
         warn(*doubts(state))
         return self
 
-    def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
-        """Write the fit to one file, atomically. By default it holds no row of the data.
-
-        Example:
-            >>> fit.save("trial.fit", include_data=True)
-            >>> tc.load("trial.fit").lpml() == fit.lpml()
-            True
-        """
-        storage.write(self._state, path, include_data)
-
     def to_module(self) -> PromotionTimeCure:
         """A frozen copy of the model at the posterior mean, which takes `design_matrices`.
 
@@ -182,28 +183,6 @@ class Fit:
         """
         return design_matrices(self._state, self._state.rows(new, "new"))
 
-    def cure_probability(
-        self,
-        new: Any = None,
-        *,
-        survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
-    ) -> Prediction:
-        """The probability of never having the event, given none by `survived`.
-
-        Example:
-            >>> fit.cure_probability(new, survived=5)
-               median  lower  upper
-            0    0.37   0.29   0.46
-        """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        return query.predict(new, lambda d, at: d.cure_given(at.survived), survived=survived)
-
     def survival(
         self,
         new: Any,
@@ -212,12 +191,7 @@ class Fit:
         *,
         survived: Any = None,
         all_causes: bool = False,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        **options: Unpack[Options],
     ) -> Prediction:
         """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s.
 
@@ -228,8 +202,7 @@ class Fit:
             0 5.0      1.00   1.00   1.00
               10.0     0.61   0.54   0.69
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = other_causes.with_table(query, all_causes)
+        query = other_causes.with_table(self._query(options), all_causes)
         return query.predict(new, other_causes.survival(among), query.times(times), survived)
 
     def hazard(
@@ -239,12 +212,7 @@ class Fit:
         among: Among = "population",
         *,
         all_causes: bool = False,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        **options: Unpack[Options],
     ) -> Prediction:
         """h_p(t) or h_u(t), per unit of time. Past a zero tail's horizon they are 0 and ∞.
 
@@ -254,8 +222,7 @@ class Fit:
               time
             0 5.0       0.083
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = other_causes.with_table(query, all_causes)
+        query = other_causes.with_table(self._query(options), all_causes)
         return query.predict(new, other_causes.hazard(among), query.times(times))
 
     def hazard_ratio(
@@ -266,12 +233,7 @@ class Fit:
         among: Among = "population",
         *,
         survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        **options: Unpack[RowOptions],
     ) -> Prediction:
         """The hazard of each row of `new` over that of `reference`: one row, or one for each.
 
@@ -285,8 +247,7 @@ class Fit:
               time
             0 5.0       0.62
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        return curves.hazard_ratio(query, new, reference, times, among, survived)
+        return curves.hazard_ratio(self._query(options), new, reference, times, among, survived)
 
     def restricted_mean(
         self,
@@ -296,13 +257,8 @@ class Fit:
         *,
         survived: Any = None,
         all_causes: bool = False,
-        discount: float = 0.0,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        discount: Discount = 0.0,
+        **options: Unpack[Options],
     ) -> Prediction:
         """The mean event-free time up to each of the times.
 
@@ -315,8 +271,7 @@ class Fit:
               time
             0 10.0       7.7
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = other_causes.with_table(query, all_causes)
+        query = other_causes.with_table(self._query(options), all_causes)
         return query.predict(new, *areas.restricted_mean(query, times, among, discount), survived)
 
     def life_years_lost(
@@ -325,44 +280,14 @@ class Fit:
         times: Any = None,
         *,
         survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        **options: Unpack[Options],
     ) -> Prediction:
-        """∫ S_b · (1 − S_p), in years: how much sooner rows die than the life table expects.
+        """How many years sooner rows die than the life table, without its multiplier, expects.
 
         It is over the rest of life from `survived`, or up to each of the `times`.
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = other_causes.with_table(query, True, "life_years_lost")
+        query = other_causes.with_table(self._query(options), True, "life_years_lost")
         return query.predict(new, *areas.life_years_lost(query, times), survived)
-
-    def cumulative_incidence(
-        self,
-        new: Any,
-        times: Any,
-        *,
-        survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
-    ) -> Prediction:
-        """The probability of death by each time from the cause "excess", and from "background".
-
-        It needs a life table. The two add up to 1 with `survival(all_causes=True)`. The index is
-        (label, cause, time), and draws are (chain, draw, row, cause, time).
-        """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = other_causes.with_table(query, True, "cumulative_incidence")
-        return cumulative_incidence.predict(
-            query, other_causes.TABLE_CAUSES, 0, new, times, survived
-        )
 
     def quantile(
         self,
@@ -371,12 +296,7 @@ class Fit:
         among: Among = "population",
         *,
         survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        **options: Unpack[RowOptions],
     ) -> Prediction:
         """The time by which the event has each probability: infinite where cure prevents that.
 
@@ -389,23 +309,10 @@ class Fit:
             0 0.5               9.6
               0.9               inf
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        axis = probability_axis(probabilities)
-        return query.predict(
-            new, lambda d, at: d.quantile(at.grid, among, survived=at.survived), axis, survived
-        )
+        return curves.quantile(self._query(options), new, probabilities, among, survived)
 
     def time_to_cure(
-        self,
-        new: Any = None,
-        probability: float = 0.95,
-        *,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        self, new: Any = None, probability: float = 0.95, **options: Unpack[RowOptions]
     ) -> Prediction:
         """The time from which a subject who is still event-free is cured with that probability.
 
@@ -416,8 +323,7 @@ class Fit:
                estimate
             0      16.8
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        return curves.time_to_cure(query, new, probability)
+        return curves.time_to_cure(self._query(options), new, probability)
 
     def sample_times(
         self,
@@ -436,19 +342,10 @@ class Fit:
             >>> fit.sample_times(new, seed=0).shape
             torch.Size([1, 4000, 1])
         """
-        generator = make_generator(self._state.run.w.device, choose_seed(seed), 2)
         query = Query(self._state, draws=not point, point=point, errors=errors, progress=progress)
-        return query.predict(new, lambda d, _: d.sample(generator))
+        return curves.sample_times(query, new, seed)
 
-    def baseline_survival(
-        self,
-        times: Any,
-        *,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-    ) -> Prediction:
+    def baseline_survival(self, times: Any, **options: Unpack[BandOptions]) -> Prediction:
         """S0(t), one latent cause's survival when all latency columns are 0. Indexed by time.
 
         Example:
@@ -457,18 +354,9 @@ class Fit:
             time
             5.0     0.81   0.75   0.85
         """
-        query = Query(self._state, level, draws, point, max_draws)
-        return curves.baseline(query, latent_survival, times)
+        return curves.baseline(self._query(options), curves.latent_survival_at, times)
 
-    def baseline_hazard(
-        self,
-        times: Any,
-        *,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-    ) -> Prediction:
+    def baseline_hazard(self, times: Any, **options: Unpack[BandOptions]) -> Prediction:
         """h0(t), per unit of time, when all latency columns are 0. Indexed by time.
 
         Example:
@@ -477,38 +365,7 @@ class Fit:
             time
             5.0     0.08   0.06   0.11
         """
-        query = Query(self._state, level, draws, point, max_draws)
-        return curves.baseline(query, latent_hazard, times)
-
-    def average_cure(
-        self,
-        cohort: Any = None,
-        *,
-        versus: Any = None,
-        survived: Any = None,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
-    ) -> Prediction:
-        """The cured fraction: a frame of one row, or its draws (chain, draw).
-
-        Args:
-            cohort: One row for each subject, weighted if it has the fit's weights column.
-            versus: Another cohort, whose average is subtracted within each draw.
-            survived: The rows of both are subjects known to be event-free by then. They keep
-                their weights, whatever their chance of getting so far was.
-            errors: "coerce" leaves bad rows out, of both cohorts if those have the same labels.
-
-        Example:
-            >>> fit.average_cure(data.assign(w2=1), versus=data.assign(w2=0))
-                        median  lower  upper
-            difference    0.12   0.05   0.18
-        """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        return averages.average_cure(query, cohort, versus, survived)
+        return curves.baseline(self._query(options), curves.latent_hazard_at, times)
 
     def average_survival(
         self,
@@ -519,16 +376,16 @@ class Fit:
         versus: Any = None,
         survived: Any = None,
         all_causes: bool = False,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        waning: Any = None,
+        **options: Unpack[Options],
     ) -> Prediction:
         """The survival of a cohort as in `average_cure`, or of its susceptible. Indexed by time.
 
         Among the susceptible, a row also counts by its chance of being one, given `survived`.
+
+        With `waning` = (a, b), a row keeps its own hazard until a, and from b has that of its row
+        in `versus`. In between, its log hazard ratio goes linearly from its value at a to 0.
+        `versus` has one row or one for each, paired as in `hazard_ratio`.
 
         Example:
             >>> fit.average_survival(data, 10)
@@ -536,9 +393,8 @@ class Fit:
             time
             10.0     0.42   0.38   0.47
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = other_causes.with_table(query, all_causes)
-        return averages.average_survival(query, cohort, times, among, versus, survived)
+        query = other_causes.with_table(self._query(options), all_causes)
+        return averages.average_survival(query, cohort, times, among, versus, survived, waning)
 
     def average_restricted_mean(
         self,
@@ -549,13 +405,9 @@ class Fit:
         versus: Any = None,
         survived: Any = None,
         all_causes: bool = False,
-        discount: float = 0.0,
-        level: float = 0.95,
-        draws: bool = False,
-        point: bool = False,
-        max_draws: int | None = None,
-        errors: Errors = "raise",
-        progress: bool | None = None,
+        waning: Any = None,
+        discount: Discount = 0.0,
+        **options: Unpack[Options],
     ) -> Prediction:
         """`restricted_mean`, averaged as in `average_survival`. Indexed by time.
 
@@ -565,10 +417,46 @@ class Fit:
             time
             10.0     0.8    0.4    1.3
         """
-        query = Query(self._state, level, draws, point, max_draws, errors, progress)
-        query = other_causes.with_table(query, all_causes)
+        query = other_causes.with_table(self._query(options), all_causes)
         area, axis = areas.restricted_mean(query, times, among, discount)
-        return averages.average_curve(query, area, cohort, axis, among, versus, survived)
+        return averages.average(query, area, axis, Cohorts(cohort, versus, survived, waning), among)
+
+    def average_hazard(
+        self,
+        cohort: Any,
+        times: Any,
+        among: Among = "population",
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        all_causes: bool = False,
+        **options: Unpack[Options],
+    ) -> Prediction:
+        """The hazard of `average_survival`, in which rows count by their chance of being left.
+
+        Example:
+            >>> fit.average_hazard(data, 5)
+                  median  lower  upper
+            time
+            5.0     0.11   0.09   0.13
+        """
+        query = other_causes.with_table(self._query(options), all_causes)
+        return averages.average_hazard(query, times, Cohorts(cohort, versus, survived), among)
+
+    def average_life_years_lost(
+        self,
+        cohort: Any = None,
+        times: Any = None,
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        **options: Unpack[Options],
+    ) -> Prediction:
+        """`life_years_lost`, averaged as in `average_cure`. With `times` it is indexed by them."""
+        query = other_causes.with_table(self._query(options), True, "average_life_years_lost")
+        lost, axis = areas.life_years_lost(query, times)
+        cohorts = Cohorts(cohort, versus, survived)
+        return averages.average(query, lost, axis, cohorts, name="life_years_lost")
 
     def cure_sensitivity(
         self,
@@ -592,6 +480,18 @@ class Fit:
                  20.0       0.28
         """
         return cure_sensitivity(self._state, data, horizons, tails, cohort, level)
+
+    def check(self, data: Any = None) -> pd.DataFrame:
+        """The events seen and those expected, by (covariate, level, start, stop).
+
+        `p` is a two-sided Poisson p, and `size` how far the difference would move survival. A cell
+        is a `misfit` if p < 0.02 / cells and its size is above 0.03. `data` may be held-out rows.
+
+        Example:
+            >>> bool(fit.check()["misfit"].any())
+            False
+        """
+        return cells_of(self._state, data).table()
 
     def log_likelihood(self, data: Any = None) -> Tensor:
         """Each row's log-likelihood times its weight, (chain, draw, row).
@@ -629,8 +529,8 @@ class Fit:
             >>> fit.lpml() > tc.fit(data, **options).lpml()  # the covariates help
             True
         """
-        weights, log_cpo = scores.leave_one_out(self._state, data).to_numpy().T
-        return float(weights @ log_cpo)
+        table = scores.leave_one_out(self._state, data)
+        return float((table["weight"] * table["log_cpo"]).sum(skipna=False))
 
     def waic(self, data: Any = None) -> pd.Series:
         """elpd (higher is better), its se, the effective parameters p_waic, and waic = −2 elpd.
@@ -664,11 +564,16 @@ class Fit:
         """
         return to_inference_data(self._state, self.log_likelihood(data))
 
-    def __repr__(self) -> str:
-        return summary.as_text([self._state], self.warnings)
+    @property
+    def _states(self) -> list[FitState]:
+        return [self._state]
 
-    def _repr_html_(self) -> str:
-        return summary.as_html([self._state], self.warnings)
+    def _query(self, options: Any) -> Query:
+        return Query(self._state, **options)
+
+    def _by_cause(self, options: Any) -> tuple[Query, Formula]:
+        query = other_causes.with_table(self._query(options), True, "cumulative_incidence")
+        return cumulative_incidence.by_cause(query, other_causes.TABLE_CAUSES, 0)
 
 
 def state_of(fit: Fit) -> FitState:

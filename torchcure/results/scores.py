@@ -1,21 +1,28 @@
 """How well a fit accounts for rows: pointwise likelihoods, scores and residuals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchcure.frames.state import FitState
 from torchcure.model.data import CureData, case_weights
 from torchcure.nn.distribution import CureDistribution
-from torchcure.predictions.query import Query
+from torchcure.predictions.cumulative_incidence import shared_out
+from torchcure.predictions.query import Block, Query
 
 # From a block of rows and their distribution to (draws, rows).
 RowFormula = Callable[[CureDistribution, CureData], Tensor]
+
+# Whose each row is, as a code from 0 in order of appearance, and the owners' labels.
+Owners = tuple[NDArray[np.intp], pd.Index]
 
 _PIECES = 8
 
@@ -23,41 +30,74 @@ _PIECES = 8
 def log_likelihood(state: FitState, data: Any) -> Tensor:
     frame, rows = _read(state, data)
     query, log_prob = Query(state, draws=True), _log_prob(state)
-    return query.predict(
+    values = query.predict(
         frame, lambda d, at: log_prob(d, rows[at.rows]) * case_weights(rows[at.rows])
     )
+    codes, labels = _subjects(state, frame)
+    if labels is frame.index:
+        return values
+    total = values.new_zeros(*values.shape[:2], len(labels))
+    return total.index_add_(2, torch.from_numpy(codes).to(values.device), values)
 
 
 def log_score(state: FitState, data: Any) -> pd.Series:
-    return _by_row(state, data, _log_prob(state), log_score=_log_mean_exp)["log_score"]
+    return _scored(state, data, log_score=_log_mean_exp)["log_score"]
+
+
+def joint_log_score(states: Sequence[FitState], query: Query, own: int, data: Any) -> pd.Series:
+    """`log_score` for competing causes. The query is of the fit in place `own`, with its rivals."""
+    frame, outcomes = query.state.rows(data), query.state.schema.outcomes
+    if outcomes.step is None:  # The likelihood is then a product, and the posteriors independent.
+        first, *rest = (log_score(state, frame) for state in states)
+        return first + sum(score.to_numpy() for score in rest)
+    rows = CureData(**outcomes.of_any_cause(frame)).to(query.state.run.w.device)
+    status: Any = outcomes.status
+    causes = torch.from_numpy(status.codes(frame)).to(rows.time.device)
+    log_step = math.log(outcomes.step)
+
+    def formula(d: CureDistribution, block: CureData, at: Block, cause: Tensor) -> Tensor:
+        laws = [*at.others[:own], d, *at.others[own:]]
+        lasted = -sum(_hazard_between(law, block.entry, block.time) for law in laws)
+        edges = torch.stack(_pieces(block, _PIECES), 1)
+        last = torch.full_like(cause, _PIECES)[:, None]
+        within = shared_out(laws, edges, last, block.time, at.shape)[:, :, 0]
+        chance = within.take_along_dim(cause.clamp(min=0)[None, :, None], 2)[..., 0]
+        return lasted + torch.where(block.event, chance.log() - log_step, 0.0)
+
+    table = _reduced(
+        query,
+        frame,
+        lambda d, at, where: formula(d, rows[where], at, causes[where]),
+        _subjects(query.state, frame),
+        log_score=_log_mean_exp,
+    )
+    return table["log_score"]
 
 
 def leave_one_out(state: FitState, data: Any) -> pd.DataFrame:
-    return _by_row(state, data, _log_prob(state), log_cpo=lambda values: -_log_mean_exp(-values))
+    return _scored(state, data, log_cpo=lambda values: -_log_mean_exp(-values))
 
 
 def waic(state: FitState, data: Any) -> pd.Series:
-    table = _by_row(
-        state, data, _log_prob(state), fit=_log_mean_exp, penalty=lambda values: values.var(0)
-    )
-    weights, fit, penalty = table.to_numpy().T
-    elpd = weights @ (fit - penalty)
-    se = math.sqrt(weights @ (fit - penalty - elpd / weights.sum()) ** 2)
-    return pd.Series({"elpd": elpd, "se": se, "p_waic": weights @ penalty, "waic": -2 * elpd})
+    table = _scored(state, data, fit=_log_mean_exp, penalty=lambda values: values.var(0))
+    weights, importance, fit, penalty = table.to_numpy().T
+    # A count repeats a subject, whereas a sampling weight multiplies its say, and so its noise.
+    scores = fit - importance * penalty
+    elpd = (weights * scores).sum()
+    se = math.sqrt((weights * importance * (scores - elpd / weights.sum()) ** 2).sum())
+    p_waic = (weights * importance * penalty).sum()
+    return pd.Series({"elpd": elpd, "se": se, "p_waic": p_waic, "waic": -2 * elpd})
 
 
 def residuals(state: FitState, data: Any) -> pd.DataFrame:
-    hazard, events = (
-        _by_row(state, data, formula, mean=lambda values: values.mean(0))["mean"]
-        for formula in (_cumulative_hazard, _excess_events)
-    )
+    hazard, events = (_means(state, data, x) for x in (_cumulative_hazard, _excess_events))
     return hazard.to_frame("cox_snell").assign(martingale=(events - hazard).to_numpy())
 
 
 def drawn_cox_snell(state: FitState, data: Any) -> Tensor:
     """Residuals with each interval's event drawn within it, so that they are unit exponentials."""
     before, through = (
-        torch.tensor(_by_row(state, data, formula, mean=lambda x: x.mean(0))["mean"].to_numpy())
+        torch.tensor(_means(state, data, formula).to_numpy())
         for formula in (
             lambda d, rows: _hazard_between(d, rows.entry, rows.time),
             lambda d, rows: _hazard_between(d, rows.entry, rows.upper),
@@ -74,15 +114,75 @@ def _read(state: FitState, data: Any) -> tuple[pd.DataFrame, CureData]:
     return frame, CureData(**state.schema.outcomes.read(frame)).to(state.run.w.device)
 
 
-def _by_row(state: FitState, data: Any, formula: RowFormula, **over_draws: Any) -> pd.DataFrame:
-    """Each row's weight, and then each named reduction of the formula over the draws."""
+def _subjects(state: FitState, frame: pd.DataFrame) -> Owners:
+    """The subjects, or if the fit has none, the rows."""
+    outcomes = state.schema.outcomes
+    if (subjects := outcomes.subjects(frame)) is None:
+        return np.arange(len(frame)), frame.index
+    return subjects[0], pd.Index(subjects[1], name=outcomes.subject, tupleize_cols=False)
+
+
+def _scored(state: FitState, data: Any, **over_draws: Any) -> pd.DataFrame:
+    """Each subject's weight and sampling weight, and then reductions of its log-likelihood."""
+    (frame, rows), log_prob = _read(state, data), _log_prob(state)
+    query, owners = Query(state, draws=True), _subjects(state, frame)
+    table = _reduced(
+        query, frame, lambda d, _, where: log_prob(d, rows[where]), owners, **over_draws
+    )
+    first, importance = (
+        np.unique(owners[0], return_index=True)[1],
+        state.schema.outcomes.importance(frame),
+    )
+    table.insert(0, "importance", 1.0 if importance is None else importance[first])
+    table.insert(0, "weight", case_weights(rows).cpu().numpy()[first])
+    return table
+
+
+def _means(state: FitState, data: Any, formula: RowFormula) -> pd.Series:
+    """Each row's posterior mean."""
     frame, rows = _read(state, data)
-    query = Query(state, draws=True)
-    slabs = query.slabs(query.read(frame), lambda d, at: formula(d, rows[at.rows]), None)
-    blocks = (block for *_, own in slabs for block in own)
-    parts = [torch.cat([reduce(x) for reduce in over_draws.values()], 1) for *_, x in blocks]
-    table = torch.column_stack([case_weights(rows), torch.cat(parts)])
-    return pd.DataFrame(table.cpu().numpy(), frame.index, ["weight", *over_draws])
+    query, owners = Query(state, draws=True), (np.arange(len(frame)), frame.index)
+    table = _reduced(
+        query, frame, lambda d, _, where: formula(d, rows[where]), owners, mean=lambda x: x.mean(0)
+    )
+    return table["mean"]
+
+
+def _reduced(
+    query: Query,
+    frame: pd.DataFrame,
+    formula: Callable[[CureDistribution, Block, Tensor], Tensor],
+    owners: Owners,
+    **over_draws: Any,
+) -> pd.DataFrame:
+    """Each named reduction over the draws, of the sum of a formula over each owner's rows.
+
+    The formula is also given the block's positions in the frame.
+    """
+    order, device = np.argsort(owners[0], kind="stable"), query.state.run.w.device
+    positions, codes = (torch.from_numpy(x).to(device) for x in (order, owners[0][order]))
+    subjects = query.read(frame.iloc[order] if len(owners[1]) < len(frame) else frame)
+
+    def reduce(sums: Tensor) -> Tensor:
+        return torch.stack([reduction(sums) for reduction in over_draws.values()], 1)
+
+    def finish(own: Tensor, rows: slice, block: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first and the last owner may have rows in other blocks, so their sums are kept."""
+        labels, places = own[rows].unique_consecutive(return_inverse=True)
+        sums = block.new_zeros(len(block), len(labels)).index_add_(1, places, block[..., 0])
+        return labels, reduce(sums), sums[:, [0, -1]]
+
+    table, previous, carried = np.empty((len(owners[1]), len(over_draws))), -1, 0.0
+    for span, _, blocks in query.slabs(
+        subjects, lambda d, at: formula(d, at, positions[at.rows]), None
+    ):
+        for *_, (labels, values, ends) in blocks(partial(finish, codes[span])):
+            first, last = labels[[0, -1]].tolist()
+            if first == previous:
+                ends[:, : 1 + (first == last)] += carried
+                values[:1] = reduce(ends[:, :1])
+            table[first : last + 1], previous, carried = values.cpu().numpy(), last, ends[:, 1:]
+    return pd.DataFrame(table, owners[1], list(over_draws))
 
 
 def _log_mean_exp(values: Tensor) -> Tensor:
@@ -108,7 +208,7 @@ def _hazard_between(distribution: CureDistribution, start: Tensor | None, end: T
 
 def _cumulative_hazard(distribution: CureDistribution, data: CureData) -> Tensor:
     hazard = _hazard_between(distribution, data.entry, data.time)
-    return hazard if data.upper is None else hazard + _within(distribution, data, data.upper)[1]
+    return hazard if data.upper is None else hazard + _within(distribution, data)[1]
 
 
 def _excess_events(distribution: CureDistribution, data: CureData) -> Tensor:
@@ -118,12 +218,18 @@ def _excess_events(distribution: CureDistribution, data: CureData) -> Tensor:
     excess = distribution.hazard(data.time.unsqueeze(-1)).squeeze(-1)
     share = excess / (excess + data.background)
     if data.upper is not None:
-        within, _ = _within(distribution, data, data.upper)
+        within, _ = _within(distribution, data)
         share = torch.where(data.upper > data.time, within, share)
     return events * torch.where(data.background > 0, share, 1.0)
 
 
-def _within(distribution: CureDistribution, data: CureData, upper: Tensor) -> tuple[Tensor, Tensor]:
+def _pieces(data: CureData, count: int) -> list[Tensor]:
+    """Edges that cut each row's interval, most finely at its start."""
+    upper = data.time if data.upper is None else data.upper
+    return [data.time.lerp(upper, (piece / count) ** 2) for piece in range(count + 1)]
+
+
+def _within(distribution: CureDistribution, data: CureData) -> tuple[Tensor, Tensor]:
     """Given an event in (time, upper]: the chance that it is excess, and the mean excess hazard
     that had accrued since `time`.
 
@@ -132,9 +238,8 @@ def _within(distribution: CureDistribution, data: CureData, upper: Tensor) -> tu
     two hazards are taken to be proportional.
     """
     pieces, background = (1, 0.0) if data.background is None else (_PIECES, data.background)
-    ends = [data.time.lerp(upper, (piece / pieces) ** 2) for piece in range(pieces + 1)]
     chance = excess = total = torch.zeros_like(distribution.log_theta)
-    for start, end in pairwise(ends):
+    for start, end in pairwise(_pieces(data, pieces)):
         gain = _hazard_between(distribution, start, end)
         both = (gain + background * (end - start)).clamp(min=1e-300)
         chance = chance - (-total).exp() * (-both).expm1() * gain / both

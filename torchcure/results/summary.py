@@ -1,6 +1,7 @@
 """The table of coefficients, and the words around it."""
 
 import html
+import sys
 import textwrap
 from collections.abc import Sequence
 
@@ -40,9 +41,18 @@ def summarize(fit: FitState, level: float) -> pd.DataFrame:
 
 def as_text(fits: Sequence[FitState], warnings: list[Warning]) -> str:
     """One fit, or one for each competing cause."""
-    parts = ["\n".join(_heading(x)) + "\n\n" + _table(x).to_string(index_names=False) for x in fits]
+    tables = [_table(fit).rename(index=_printable).to_string(index_names=False) for fit in fits]
+    parts = [
+        "\n".join([*_heading(fit), "", table]) for fit, table in zip(fits, tables, strict=True)
+    ]
     notes = [textwrap.fill(x, 100, subsequent_indent="  ") for x in _all_notes(fits, warnings)]
-    return "\n\n".join([*parts, "\n".join(notes)])
+    return _printable("\n\n".join([*parts, "\n".join(notes)]))
+
+
+def _printable(text: str) -> str:
+    """With an escape for each character that the console lacks, and would fail to print."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def as_html(fits: Sequence[FitState], warnings: list[Warning]) -> str:
@@ -107,13 +117,20 @@ def _notes(fit: FitState) -> list[str]:
             f"Times are read as rounded to {grid}{unit}. To say otherwise, pass rounding=None for "
             "exact times, another step, or time=(lower, upper)."
         )
+    if name := fit.schema.outcomes.sampling_weights:
+        notes.append(f"Intervals allow for the sampling weights in column {name!r}.")
+    if (external := fit.schema.external) is not None:
+        last = float((external.time if external.upper is None else external.upper).max())
+        notes.append(
+            f"Outside counts, to time {last:g}, were fitted too. Scores leave them out."
+        )
     if fit.schema.outcomes.status:
         notes.append(
             "A cause's fit is of its hazard, as if the others never happened. For its probability, "
             "use cumulative_incidence on what fit_causes returned."
         )
     if link := fit.schema.outcomes.link:
-        notes.append(f"The background is a life table ({link.population}). Times are {link.unit}.")
+        notes.append(f"The background is a life table ({link.description}). Times are {link.unit}.")
     if fit.schema.outcomes.has_background:
         notes.append("Hazards are in excess of the background, and cure means no excess risk.")
     return notes

@@ -1,0 +1,36 @@
+"""What a fit says when it is asked about times that its data do not reach."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from torchcure.columns.reading import Array
+from torchcure.exceptions import FollowUpWarning, warn
+from torchcure.frames.state import FitState
+
+# A time is well past the data if it is past both of these multiples. Ten years after a follow-up
+# of nine is not.
+_HORIZONS, _FOLLOW_UPS = 1.5, 1.25
+
+
+def warn_if_assumed(states: Iterable[FitState], times: Array) -> None:
+    """On a plateau, an infinite time is let pass: it asks for cure, which was fitted."""
+    for state in states:
+        head, report = state.run.model.head, state.follow_up
+        far = times[times > max(_HORIZONS * head.horizon, _FOLLOW_UPS * report.last_time)]
+        is_level = not report.looks_short or report.rests_on_one_event
+        if head.baseline.tail.assumes_plateau and len(
+            far := far[np.isfinite(far) | (not is_level)]
+        ):
+            verdict = "The data level off, but cannot show that this lasts"
+            if not is_level:
+                verdict = "The data reach no plateau, so survival there is probably too high"
+            warn(
+                FollowUpWarning(
+                    f"The answer at time {far.max():g} rests on an assumption, and so does its "
+                    f'band: tail="{head.spec.tail}" allows next to no events after the horizon, '
+                    f"{head.horizon:g}, and follow-up ends at {report.last_time:g}. {verdict}. "
+                    'Spec(tail="forecast") allows for later events.'
+                )
+            )
+            return

@@ -1,0 +1,117 @@
+"""What a fit of one event and a fit of competing events have in common."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import Any, BinaryIO, Unpack
+
+from torchcure import storage
+from torchcure.frames.state import FitState
+from torchcure.predictions import averages, other_causes
+from torchcure.predictions.averages import Cohorts
+from torchcure.predictions.options import Options, methods_with_options
+from torchcure.predictions.query import Formula, Prediction, Query
+from torchcure.results import summary
+
+
+@methods_with_options(Query)
+class Fitted(ABC):
+    """The base of `Fit` and `CausesFit`. Its examples go on from that of `Fit`."""
+
+    @property
+    @abstractmethod
+    def warnings(self) -> list[Warning]: ...
+
+    @property
+    @abstractmethod
+    def _states(self) -> list[FitState]:
+        """The record of each cause."""
+
+    @abstractmethod
+    def _query(self, options: Any) -> Query:
+        """A query that allows for every cause that was fitted."""
+
+    @abstractmethod
+    def _by_cause(self, options: Any) -> tuple[Query, Formula]:
+        """One whose formula is each cause's cumulative incidence."""
+
+    def save(self, path: str | os.PathLike[str] | BinaryIO, *, include_data: bool = False) -> None:
+        """Write the fit to one file, atomically, or to a binary file object.
+
+        By default it holds no row of the data.
+
+        Example:
+            >>> fit.save("trial.fit", include_data=True)
+            >>> tc.load("trial.fit").lpml() == fit.lpml()
+            True
+        """
+        states = self._states
+        storage.write(states if len(states) > 1 else states[0], path, include_data)
+
+    def cure_probability(
+        self, new: Any = None, *, survived: Any = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The probability of never having the event, or any of several, given none by `survived`.
+
+        Example:
+            >>> fit.cure_probability(new, survived=5)
+               median  lower  upper
+            0    0.37   0.29   0.46
+        """
+        return self._query(options).predict(new, other_causes.cure, survived=survived)
+
+    def average_cure(
+        self,
+        cohort: Any = None,
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        **options: Unpack[Options],
+    ) -> Prediction:
+        """The cured fraction: a frame of one row, or its draws (chain, draw).
+
+        Args:
+            cohort: The subjects, weighted if it has the fit's `weights` or `sampling_weights`
+                column. If it has the `subject` column, each counts once, as in its first spell.
+            versus: Another cohort, whose average is subtracted within each draw.
+            survived: The rows of both are subjects known to be event-free by then. They keep
+                their weights, whatever their chance of getting so far was.
+            errors: "coerce" leaves bad rows out, of both cohorts if those have the same labels.
+
+        Example:
+            >>> fit.average_cure(data.assign(w2=1), versus=data.assign(w2=0))
+                        median  lower  upper
+            difference    0.12   0.05   0.18
+        """
+        return averages.average_cure(self._query(options), cohort, versus, survived)
+
+    def cumulative_incidence(
+        self, new: Any, times: Any, *, survived: Any = None, **options: Unpack[Options]
+    ) -> Prediction:
+        """The probability of ending by each cause by each time, which may be infinite.
+
+        A `Fit` needs a life table, and its causes are "excess" and "background". In each draw the
+        causes add up to 1 with survival from all of them. The index is (label, cause, time), and
+        draws are (chain, draw, row, cause, time).
+        """
+        query, formula = self._by_cause(options)
+        return query.predict(new, formula, query.times(times), survived)
+
+    def average_cumulative_incidence(
+        self,
+        cohort: Any,
+        times: Any,
+        *,
+        versus: Any = None,
+        survived: Any = None,
+        **options: Unpack[Options],
+    ) -> Prediction:
+        """`cumulative_incidence`, averaged as in `average_cure`. Indexed by (cause, time)."""
+        query, formula = self._by_cause(options)
+        cohorts = Cohorts(cohort, versus, survived)
+        return averages.average(query, formula, query.times(times), cohorts)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._states, self.warnings)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._states, self.warnings)
