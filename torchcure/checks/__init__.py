@@ -6,22 +6,22 @@ Those of the rows run before sampling, and those of a fit after it. A fit keeps 
 
 from collections.abc import Callable, Iterable
 
-from torchcure.checks import follow_up, formulas, levels, life_tables, outcomes
+from torchcure.checks import external, follow_up, formulas, levels, life_tables, outcomes, records
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
 
 OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
-    formulas.odd_spellings,
-    formulas.sums_of_conditions,
-    levels.labels_alike,
-    levels.levels_without_events,
-    levels.groups_of_one_row,
-    outcomes.off_the_grid,
+    *formulas.CHECKS,
+    *levels.CHECKS,
+    *records.CHECKS,
+    external.counts_past_the_horizon,
     life_tables.table_misses_the_rows,
     follow_up.short_follow_up,
-    outcomes.little_to_fit,
+    *outcomes.CHECKS,
 ]
-OF_FIT: list[Callable[[Problem, FitState], Iterable[Warning]]] = []
+OF_FIT: list[Callable[[Problem, FitState], Iterable[Warning]]] = [
+    external.counts_against_rows,
+]
 
 
 def of_rows(problem: Problem) -> list[Warning]:
