@@ -100,7 +100,7 @@ def first(value):
         ("block", "trace/w", lambda x: x[..., :-1], "trace/w must be of shape"),
         ("block", "trace/w", lambda x: x[:, :0], "trace/w must be of shape"),
         ("block", "trace/w", lambda x: x.long(), "trace/w must be of torch.float64"),
-        ("block", "trace/w", lambda x: x.half(), "dtypes.*F16"),
+        ("block", "trace/w", lambda x: x.half(), "dtypes.*float16"),
         ("block", "trace/w", first(math.nan), "(?i)nan"),
         ("block", "trace/w", first(math.inf), "value of trace/w"),
         ("block", "trace/delta", first(-1), "value of trace/delta"),

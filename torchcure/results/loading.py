@@ -1,6 +1,5 @@
 """From a file to the kind of fit that it holds."""
 
-import os
 from typing import Any
 
 from torchcure import storage
@@ -10,8 +9,10 @@ from torchcure.results.fit import Fit
 
 
 @with_default_settings
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: storage.File) -> Any:
     """Read the `Fit` or `CausesFit` that `save` wrote, onto the CPU. No code in the file is run.
+
+    `path` may also be a binary file object, which is read to its end and left open.
 
     Example:
         >>> fit.save("trial.fit")  # see `Fit`

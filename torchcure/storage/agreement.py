@@ -9,7 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchcure.formulas.terms.nets import NetColumns
 from torchcure.formulas.terms.smooths import SmoothColumns
+from torchcure.formulas.terms.strata import StrataColumn
 from torchcure.frames.state import FitState
 from torchcure.inference.coordinates import Coordinates
 from torchcure.model.priors import Penalty
@@ -28,7 +30,7 @@ def check_agreement(fit: FitState) -> None:
     run = fit.run
     _check_columns(fit)
     _check_buffers(run.model)
-    penalties = run.model.layout.penalties(run.w)
+    penalties = run.model.layout.penalties(run.trace.w)
     _check_coordinates(run.coordinates, penalties)
     if run.plan.method == "laplace":
         _check_normal_draws(run)
@@ -54,7 +56,11 @@ def _check_columns(fit: FitState) -> None:
     _require(outcomes.time != outcomes.event, "time and event are one column")
     _require(not reads & {*outcomes.responses}, "outcome is among its covariates")
     _require(all(first[n] == second[n] for n in both), "parts differ on a column's levels")
+    strata = [extra for extra in schema.others.values() if isinstance(extra, StrataColumn)]
+    _require(len(strata) <= 1, "strata are given twice")
     for term, extra in schema.others.items():
+        if isinstance(extra, NetColumns):
+            _require({*extra.inputs.columns} <= {*schema.fixed[term.part]}, "net lacks its columns")
         if isinstance(extra, SmoothColumns):
             _require(extra.x.columns[0] in schema.fixed[term.part], "smooth has no linear column")
     _require(census.events <= census.rows, "census has more events than rows")
@@ -122,7 +128,7 @@ def _check_diagonal(directions: Tensor, root: Tensor, lam: Tensor) -> None:
 
 def _check_normal_draws(run: Run) -> None:
     """More Laplace draws come from the coordinates alone, so the saved ones must have too."""
-    w, log_tau = (x.flatten(0, 1)[None, -_DRAWS_CHECKED:] for x in (run.w, run.trace.log_tau))
+    w, log_tau = (x[-1:, -_DRAWS_CHECKED:] for x in (run.trace.w, run.trace.log_tau))
     frame = run.coordinates
     u, at = frame.locate(w, log_tau)
     # The draws were rounded and the inverse is not exact, which counts where the law is narrow.

@@ -1,6 +1,6 @@
 """A fit as the named tensors and the JSON record of format 3."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +12,11 @@ from torchcure.frames.state import FitState
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.trace import Trace
 from torchcure.model.baselines import check_clock, check_cuts, most_cuts
+from torchcure.model.data import CureData
 from torchcure.model.layout import PARTS, Layout
 from torchcure.nn.head import begin_at
 from torchcure.nn.regression import PromotionTimeCure, blank_model
 from torchcure.nn.start import Start
-from torchcure.posterior.options import Plan
 from torchcure.posterior.run import Run
 from torchcure.storage import causes, format3, rows, terms
 from torchcure.storage.agreement import check_agreement
@@ -24,9 +24,21 @@ from torchcure.storage.designs import design_record
 from torchcure.storage.rules import expect, expect_names
 
 Tensors = dict[str, Tensor]
+# One fit, or one for each of several competing causes.
+Saved = FitState | list[FitState]
 
 
-def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
+def pack(fit: Saved, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
+    if not isinstance(fit, list):
+        return _pack_one(fit, include_data)
+    packed = [_pack_one(own, include_data) for own in fit]
+    tensors = {
+        f"causes/{k}/{name}": x for k, (own, _) in enumerate(packed) for name, x in own.items()
+    }
+    return tensors, {"causes": [record for _, record in packed]}
+
+
+def _pack_one(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
     run, schema, model = fit.run, fit.schema, fit.run.model
     extras = [terms.pack(k, term.part, x) for k, (term, x) in enumerate(schema.others.items())]
     table, others = causes.pack(schema.outcomes)
@@ -43,6 +55,7 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
         "outcomes": format3.OUTCOMES.write(schema.outcomes),
         "incidence": design_record(schema.incidence),
         "latency": design_record(schema.latency),
+        "external": len(schema.external or ()),
         "census": format3.CENSUS.write(fit.census),
         "follow_up": format3.FOLLOW_UP.write(fit.follow_up),
         "warnings": [
@@ -55,13 +68,14 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
     held = {
         "model": {"mode": model.vector(), **dict(model.named_buffers(recurse=False))},
         "trace": run.trace._asdict(),
-        "diagnostics": {"rhat": run.mixing.rhat[: run.coefficients.shape[-1]].nan_to_num(0, 0, 0)},
+        "diagnostics": {"rhat": _known_rhat(run, len(schema.terms))},
         "coordinates": run.coordinates._asdict(),
         "tuning": run.tuning,
+        "external": vars(schema.external) if schema.external else {},
     }
     tensors = {
         f"{group}/{name}": held[group][slot.attribute]
-        for group, slots in format3.groups(run.plan).items()
+        for group, slots in format3.groups(run.plan, schema.outcomes).items()
         for name, slot in slots.items()
         if slot.attribute in held[group] and held[group][slot.attribute].numel()
     }
@@ -74,31 +88,36 @@ def pack(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
     return tensors, record
 
 
-def pack_causes(fits: Sequence[FitState], include_data: bool) -> tuple[Tensors, dict[str, Any]]:
-    packed = [pack(fit, include_data) for fit in fits]
-    tensors = {
-        f"causes/{k}/{name}": x for k, (own, _) in enumerate(packed) for name, x in own.items()
-    }
-    return tensors, {"causes": [record for _, record in packed]}
-
-
-def unpack_causes(tensors: Tensors, record: Any) -> list[FitState]:
-    expect_names("the record", record, ["causes"])
-    unread, fits = dict(tensors), []
-    for k, own in enumerate(format3.CAUSES("causes", record["causes"])):
-        names = [name for name in unread if name.startswith(f"causes/{k}/")]
-        fits.append(unpack({name.split("/", 2)[2]: unread.pop(name) for name in names}, own))
-    expect_names("the tensors", unread, ())
-    causes.check_together(fits)
-    return fits
+def _known_rhat(run: Run, rows: int) -> Tensor:
+    """Diagnostics take several times the draws' memory, so none are computed only to be saved."""
+    known = vars(run).get("mixing")
+    return run.trace.w.new_zeros(rows) if known is None else known.rhat[:rows].nan_to_num(0, 0, 0)
 
 
 def _kind(instance: object, kinds: Mapping[str, type]) -> str:
     return {kind: name for name, kind in kinds.items()}[type(instance)]
 
 
-def unpack(tensors: Tensors, record: Any) -> FitState:
-    """The fit, or a ValueError. No size is allocated before a tensor has been seen to have it."""
+def unpack(tensors: Tensors, record: Any, *, is_trial: bool = False) -> Saved:
+    """The fit, or a ValueError. No size is allocated before a tensor has been seen to have it.
+
+    The trial before saving leaves out what is computed afresh from the draws and from the rows,
+    which would take several times their memory.
+    """
+    if not isinstance(record, dict) or "causes" not in record:
+        return _unpack_one(tensors, record, is_trial)
+    expect_names("the record", record, ["causes"])
+    unread, fits = dict(tensors), []
+    for k, own in enumerate(format3.CAUSES("causes", record["causes"])):
+        names = [name for name in unread if name.startswith(f"causes/{k}/")]
+        held = {name.split("/", 2)[2]: unread.pop(name) for name in names}
+        fits.append(_unpack_one(held, own, is_trial))
+    expect_names("the tensors", unread, ())
+    causes.check_together(fits)
+    return fits
+
+
+def _unpack_one(tensors: Tensors, record: Any, is_trial: bool) -> FitState:
     expect_names("the record", record, format3.RECORD)
     saved = {name: rule(name, record[name]) for name, rule in format3.RECORD.items()}
     unread = dict(tensors)
@@ -106,7 +125,9 @@ def unpack(tensors: Tensors, record: Any) -> FitState:
     widths = len(schema.incidence.columns), len(schema.latency.columns)
     start = _start(saved)
     layout = Layout(saved["spec"], *widths, list(schema.others), start.cuts)
-    held = _take_tensors(unread, saved["plan"], layout)
+    held = _take_tensors(unread, saved, schema, layout)
+    if saved["external"]:
+        schema = replace(schema, external=CureData(**held["external"]))
     frame = None if saved["labels"] is None else rows.take(unread, saved, schema)
     expect_names("the tensors", unread, ())
     run = Run(
@@ -119,9 +140,11 @@ def unpack(tensors: Tensors, record: Any) -> FitState:
         saved["partial"],
         saved["doubts"],
     )
+    frame = None if is_trial else frame
     fit = FitState(run, schema, saved["census"], saved["warnings"], saved["follow_up"], frame)
     check_agreement(fit)
-    _restore_rhat(run, held["diagnostics"]["rhat"])
+    if not is_trial and held["diagnostics"]["rhat"].any():
+        _restore_rhat(run, held["diagnostics"]["rhat"])
     return fit
 
 
@@ -146,17 +169,19 @@ def _schema(saved: dict[str, Any], unread: Tensors) -> Schema:
     return Schema(causes.take(saved, unread), incidence, latency)
 
 
-def _take_tensors(unread: Tensors, plan: Plan, layout: Layout) -> dict[str, Tensors]:
+def _take_tensors(
+    unread: Tensors, saved: dict[str, Any], schema: Schema, layout: Layout
+) -> dict[str, Tensors]:
     """Each group's tensors, checked, and under the names of their attributes."""
     # The number of draws is the one size that the record does not settle.
     shape = unread["trace/w"].shape if "trace/w" in unread else ()
-    sizes = format3.axes(layout, plan.chains, max([1, *shape[1:2]]))
+    sizes = format3.axes(layout, saved["plan"].chains, max([1, *shape[1:2]]), saved["external"])
     return {
         group: {
             slot.attribute: slot.read(f"{group}/{name}", unread.pop(f"{group}/{name}", None), sizes)
             for name, slot in slots.items()
         }
-        for group, slots in format3.groups(plan).items()
+        for group, slots in format3.groups(saved["plan"], schema.outcomes).items()
     }
 
 

@@ -1,136 +1,102 @@
-"""The container: atomic writing, the version and the checksum."""
+"""A fit's file: its version, its checksum, and the reason for refusing one."""
 
 import hashlib
 import json
-import os
 import re
 import reprlib
-import secrets
-import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 
-import safetensors
-import safetensors.torch
-import torch
 from torch import Tensor
 
 from torchcure._settings import check_choice
 from torchcure._version import __version__
-from torchcure.frames.state import FitState
-from torchcure.storage import format1, format2
-from torchcure.storage.contents import pack, pack_causes, unpack, unpack_causes
+from torchcure.storage import container, format1, format2
+from torchcure.storage.container import File
+from torchcure.storage.contents import Saved, pack, unpack
 
 FORMAT = 3
 
-# One fit, or one for each of several competing causes.
-Saved = FitState | list[FitState]
-
-# A header may be this long, and longer in a file with many values, since it holds the rows' labels.
-_HEADER_BYTES, _HEADER_BYTES_PER_BYTE = 8 * 2**20, 100
 # JSON's items take up to 30 times their text's room, so they are counted before they are made.
 _ITEMS, _ITEMS_PER_VALUE = 10**6, 4
 _MOST_TENSORS = 50_000
 _LONGEST_REASON = 1_500
 
 
-def write(fit: Saved, path: str | os.PathLike[str], include_data: bool) -> None:
+def write(fit: Saved, file: File, include_data: bool) -> None:
     check_choice("include_data", include_data, (True, False))
-    tensors, record = (
-        pack_causes(fit, include_data) if isinstance(fit, list) else pack(fit, include_data)
-    )
-    tensors = {
-        name: x.detach().cpu().clone(memory_format=torch.contiguous_format)
-        for name, x in tensors.items()
-    }
-    text = json.dumps(record)
-    _fit_of(tensors, text, FORMAT, "The fit was not saved, since its file would not load.")
-    metadata = {
-        "torchcure_format": str(FORMAT),
-        "torchcure_version": __version__,
-        "fit": text,
-        "sha256": checksum(tensors, text),
-    }
-    _replace(Path(path).expanduser().resolve(), safetensors.torch.save(tensors, metadata))
+    target = container.located(file, "write")
+    with _short_of_memory("The fit was not saved"):
+        tensors, record = pack(fit, include_data)
+        tensors = {name: values.detach().cpu() for name, values in tensors.items()}
+        text = json.dumps(record)
+        with _refusing("The fit was not saved, since its file would not load."):
+            _check_items(tensors, text)
+            unpack(tensors, json.loads(text), is_trial=True)
+        metadata = {"torchcure_format": str(FORMAT), "torchcure_version": __version__}
+        metadata |= {"fit": text, "sha256": checksum(tensors, text)}
+        container.write(target, tensors, metadata)
 
 
-def _replace(path: Path, content: bytes) -> None:
-    """Write beside the file and then rename, so that a failure leaves the old file whole."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path}: the folder {path.parent} does not exist.")
-    if path.is_dir():
-        raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Name a file.")
-    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            if path.is_file():
-                shutil.copymode(path, temporary)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def read(path: str | os.PathLike[str]) -> Saved:
-    path = Path(path).expanduser()
-    _check_header(path)
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata, names = file.metadata() or {}, file.keys()
-            version = _format_of(path, metadata)
-            dtypes = {file.get_slice(name).get_dtype() for name in names[:_MOST_TENSORS]}
-            if len(names) > _MOST_TENSORS or not dtypes <= {"F64", "I64", "U8", "BOOL"}:
-                raise ValueError(
-                    f"{path} is not a valid torchcure fit: it has {len(names):,} tensors, of the "
-                    f"dtypes {', '.join(sorted(dtypes))}."
-                )
-            # Cloned, so that the fit does not depend on the mapped file.
-            tensors = {name: file.get_tensor(name).clone() for name in names}
-    except (safetensors.SafetensorError, RuntimeError, TypeError) as error:
+def read(file: File) -> Saved:
+    source = container.located(file, "read")
+    name = str(source) if isinstance(source, Path) else "The file"
+    tensors, metadata = container.read(source, name)
+    version, text = _format_of(name, metadata), metadata.get("fit", "")
+    dtypes = {values.dtype for values in tensors.values()}
+    if len(tensors) > _MOST_TENSORS or not dtypes <= container.DTYPES.keys():
         raise ValueError(
-            f"{path} is truncated, or is not a saved torchcure fit ({_clipped(error)})."
-        ) from error
-    text = metadata.get("fit", "")
-    if metadata.get("sha256") != checksum(tensors, text):
-        raise ValueError(f"{path} is damaged: its contents do not match their checksum.")
-    refusal = f"{path} was not loaded, since it is not a valid torchcure fit."
-    return _fit_of(tensors, text, version, refusal)
+            f"{name} is not a valid torchcure fit: it has {len(tensors):,} tensors, of the "
+            f"dtypes {', '.join(sorted(map(str, dtypes)))}."
+        )
+    with _short_of_memory(f"{name} was not loaded"):
+        tensors = {key: values.clone() for key, values in tensors.items()}
+        if metadata.get("sha256") != checksum(tensors, text):
+            raise ValueError(f"{name} is damaged: its contents do not match their checksum.")
+        with _refusing(f"{name} was not loaded, since it is not a valid torchcure fit."):
+            _check_items(tensors, text)
+            record = json.loads(text)
+            if version == 1:
+                tensors, record = format1.upgrade(tensors, record)
+            return unpack(tensors, format2.upgrade(record) if version <= 2 else record)
 
 
-def _check_header(path: Path) -> None:
-    with path.open("rb") as file:  # This gives the usual errors about a missing file or a folder.
-        header = int.from_bytes(file.read(8), "little")
-    body = path.stat().st_size - 8 - header
-    if body >= 0 and header > _HEADER_BYTES + _HEADER_BYTES_PER_BYTE * body:
-        raise ValueError(f"{path} is not a valid torchcure fit: its header has {header:,} bytes.")
-
-
-def _format_of(path: Path, metadata: dict[str, str]) -> int:
+def _format_of(name: str, metadata: dict[str, str]) -> int:
     version = metadata.get("torchcure_format", "")
     if not re.fullmatch("[1-9][0-9]{0,8}", version):
-        raise ValueError(f"{path} is a safetensors file, but not a saved torchcure fit.")
+        raise ValueError(f"{name} is a safetensors file, but not a saved torchcure fit.")
     if int(version) > FORMAT:
         raise ValueError(
-            f"{path} has format {version}, from a newer torchcure "
+            f"{name} has format {version}, from a newer torchcure "
             f"({reprlib.repr(metadata.get('torchcure_version'))}). This one reads formats up to "
             f"{FORMAT}: upgrade it."
         )
     return int(version)
 
 
-def _fit_of(tensors: dict[str, Tensor], text: str, version: int, refusal: str) -> Saved:
+def _check_items(tensors: dict[str, Tensor], text: str) -> None:
+    values = sum(x.numel() for x in tensors.values())
+    if sum(map(text.count, "[{,")) > _ITEMS + _ITEMS_PER_VALUE * values:
+        raise ValueError("Its record is too large.")
+
+
+@contextmanager
+def _short_of_memory(failure: str) -> Iterator[None]:
     try:
-        values = sum(x.numel() for x in tensors.values())
-        if sum(map(text.count, "[{,")) > _ITEMS + _ITEMS_PER_VALUE * values:
-            raise ValueError("Its record is too large.")
-        record = json.loads(text)
-        if version == 1:
-            tensors, record = format1.upgrade(tensors, record)
-        if version <= 2:
-            record = format2.upgrade(record)
-        has_causes = isinstance(record, dict) and "causes" in record
-        return unpack_causes(tensors, record) if has_causes else unpack(tensors, record)
+        yield
+    except (MemoryError, RuntimeError, ValueError) as error:
+        # Torch raises a RuntimeError, which `_refusing` takes for a fault of the file.
+        if not isinstance(error, MemoryError) and "DefaultCPUAllocator" not in str(error):
+            raise
+        raise MemoryError(f"{failure}, since memory ran out. Free some, and try again.") from error
+
+
+@contextmanager
+def _refusing(refusal: str) -> Iterator[None]:
+    try:
+        yield
     except RecursionError:
         raise ValueError(f"{refusal} Its record is nested too deeply.") from None
     except ValueError as error:
@@ -146,8 +112,8 @@ def _clipped(error: Exception) -> str:
 
 
 def checksum(tensors: dict[str, Tensor], text: str) -> str:
-    digest = hashlib.sha256(text.encode())
-    for name in sorted(tensors):
-        digest.update(name.encode())
-        digest.update(tensors[name].flatten().view(torch.uint8).numpy().data)
+    digest = hashlib.sha256()
+    for part in (text, *chain.from_iterable(sorted(tensors.items()))):
+        for piece in container.pieces(part):
+            digest.update(piece)
     return digest.hexdigest()

@@ -11,9 +11,15 @@ from torchcure.storage.rules import with_added
 # What format 3 added to each object, with the value that keeps an older fit as it was. An object is
 # the record itself, one of its members, or a term of some kind.
 _ADDED: dict[str, dict[str, Any]] = {
-    "record": {"clock": None, "subjects": None},
+    "record": {"clock": None, "external": 0, "subjects": None},
     "spec": {"cure_by": None},
-    "outcomes": {"rounds_censorings": False, "subject": None, "sampling_weights": None},
+    "outcomes": {
+        "rounds_censorings": False,
+        "study_end": None,
+        "subject": None,
+        "sampling_weights": None,
+    },
+    "smooth": {"warp": None},
     "life_table": {"multiplier": 1.0},
 }
 

@@ -87,6 +87,7 @@ OUTCOMES = Record(OutcomeColumns, {
     "step":              ("step",              optional(number(1e-300))),
     "direction":         ("direction",         one_of(*_DIRECTIONS)),
     "rounds_censorings": ("rounds_censorings", flag),
+    "study_end":         ("study_end",         optional(number(0))),
 })  # fmt: skip
 STATUS = Record(dict, {
     "cause":    ("cause",    label),
@@ -146,6 +147,7 @@ RECORD: dict[str, Rule] = {
     "life_table": optional(LIFE_TABLE),
     "incidence":  _design,
     "latency":    _design,
+    "external":   count(),  # the number of rows that outside counts make
     "census":     CENSUS,
     "follow_up":  FOLLOW_UP,
     "warnings":   list_of(WARNING),
@@ -156,7 +158,7 @@ RECORD: dict[str, Rule] = {
 CAUSES = list_of(lambda _, record: record, MOST_CAUSES)
 
 
-def axes(layout: Layout, chains: int, draws: int) -> dict[str, int]:
+def axes(layout: Layout, chains: int, draws: int, external: int) -> dict[str, int]:
     """The sizes that the tensors' axes name."""
     weights, fixed = len(layout.penalized), sum(term.size for term in layout.fixed)
     diagonal = sum(term.size for term in layout.penalized[1:] if term.size > _MOST_DENSE)
@@ -170,10 +172,12 @@ def axes(layout: Layout, chains: int, draws: int) -> dict[str, int]:
         "fringe": layout.size - layout.core,
         "dense": layout.size + weights - diagonal,
         "d+J|0": layout.size + weights if diagonal else 0,
+        "external": external,
+        "p": layout.widths[0],
+        "q": layout.widths[1],
         "column": sum(layout.widths),
         "fixed": fixed,
-        "summary": fixed
-        + sum(x.is_penalized for x in layout.others),
+        "summary": fixed + sum(x.is_penalized for x in layout.others),
     }
 
 
@@ -204,7 +208,17 @@ RATES = {
     "years":   Slot("years",   "years", 0, 1e6),
     "ages":    Slot("ages",    "ages", 0, OLDEST),
 }  # fmt: skip
-DIAGNOSTICS = {"rhat": Slot("rhat", "summary", 0)}  # 0 where it is not finite
+EXTERNAL = {
+    "time":      Slot("time",      "external", 0),
+    "event":     Slot("event",     "external", 0, 1, torch.bool),
+    "entry":     Slot("entry",     "external", 0),
+    "upper":     Slot("upper",     "external", 0),
+    "weights":   Slot("weights",   "external", 0),
+    "incidence": Slot("incidence", "external p"),
+    "latency":   Slot("latency",   "external q"),
+}  # fmt: skip
+BACKGROUND = {"background": Slot("background", "external", 0)}
+DIAGNOSTICS = {"rhat": Slot("rhat", "summary", 0)}  # 0 where it is not finite, or not yet known
 COORDINATES = {
     "origin":   Slot("origin",   "1 1 d"),
     "basis":    Slot("basis",    "1 core core"),
@@ -231,8 +245,11 @@ TUNINGS: dict[str, dict[str, Slot]] = {
 TUNINGS["roaming"] = TUNINGS["block"]
 
 
-def groups(plan: Plan) -> dict[str, dict[str, Slot]]:
-    """Every tensor but the rows'. Its name in the file is "group/name"."""
+def groups(plan: Plan, outcomes: OutcomeColumns) -> dict[str, dict[str, Slot]]:
+    """Every tensor but those of the rows, the terms and a life table.
+
+    Its name in the file is "group/name".
+    """
     tuning = TUNINGS["laplace" if plan.method == "laplace" else plan.kernel]
     return {
         "model": MODE | BUFFERS,
@@ -240,4 +257,5 @@ def groups(plan: Plan) -> dict[str, dict[str, Slot]]:
         "diagnostics": DIAGNOSTICS,
         "coordinates": COORDINATES,
         "tuning": tuning,
+        "external": EXTERNAL | (BACKGROUND if outcomes.has_background else {}),
     }

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure.columns.reading import as_categorical, find_columns, level_codes, numbers
+from torchcure.columns.reading import as_categorical, level_codes, numbers
 from torchcure.formulas.design import Variables
 from torchcure.frames.schema import Schema
 from torchcure.lifetables.link import decimal_years
@@ -36,7 +36,7 @@ def _subject(schema: Schema) -> str | None:
 
 
 def pack(frame: pd.DataFrame, schema: Schema) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    table, link = find_columns(frame, schema.names), schema.outcomes.link
+    table, link = {str(name): column for name, column in frame.items()}, schema.outcomes.link
     tensors, record = {}, {"labels": index_record(frame.index)}
     for name, levels in _levels(schema).items():
         if name == _subject(schema):
