@@ -1,6 +1,6 @@
 """When to doubt a posterior's draws, and what to do about it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,35 +16,34 @@ MAX_RHAT = 1.05
 MIN_ESS = 400
 MAX_DIVERGENT = 0.01
 _STRAY_SDS = 4.0
+_INTERRUPTED = (
+    "The fit was interrupted, so it is partial, with {:,} draws a chain, and was not checked "
+    "against its data. Its extend method adds more draws."
+)
 
 
 def convergence_warning(
-    run: Run, names: Sequence[str] | None = None, cause: str | None = None
+    run: Run, names: Sequence[str] | None = None, causes: Iterable[str] = ()
 ) -> ConvergenceWarning | None:
     """What is wrong with the draws, if anything.
 
-    `names` are the coefficients', and `cause` is what in the data is the likeliest to blame.
+    `names` are the coefficients', and `causes` are what in the data is the likeliest to blame.
     """
     model = run.model
     if run.plan.method == "laplace":
-        if not run.doubts:
-            return None
-        return ConvergenceWarning(
-            f'The Laplace approximation is doubtful: {"; ".join(run.doubts)}. Use method="mcmc".'
-        )
+        sentences = [_INTERRUPTED.format(run.w.shape[1])] * run.partial
+        if run.doubts:
+            doubts = "; ".join(run.doubts)
+            sentences.append(f'The Laplace approximation is doubtful: {doubts}. Use method="mcmc".')
+        return ConvergenceWarning(" ".join(sentences)) if sentences else None
     if names is None:
         indices = [[f"[{index}]" for index in range(term.size)] for term in model.layout.fixed]
         names = [" ".join(row).replace(" [", "[") for row in model.layout.row_names(indices)]
     slow, faulty = _slow_mixing(run, names), _faulty_steps(run)
-    sentences = []
-    if run.partial:
-        sentences.append(
-            f"Sampling was interrupted, so this fit is partial, with {run.w.shape[1]:,} "
-            "draws a chain. Its extend method adds more."
-        )
+    sentences = [_INTERRUPTED.format(run.w.shape[1])] * run.partial
     if slow or faulty:
         sentences.append(f"The chains may not have converged: {'; '.join(slow + faulty)}.")
-        sentences.append(_remedy(model.spec, cause, is_faulty=bool(faulty)))
+        sentences.append(_remedy(model.spec, ", and that ".join(causes), is_faulty=bool(faulty)))
     return ConvergenceWarning(" ".join(sentences)) if sentences else None
 
 
@@ -85,15 +84,15 @@ def _share(flags: Tensor) -> float:
     return float(flags.sum()) / flags.numel()
 
 
-def _remedy(spec: Spec, cause: str | None, *, is_faulty: bool) -> str:
+def _remedy(spec: Spec, cause: str, *, is_faulty: bool) -> str:
     longer = "a longer warmup" if is_faulty else "more draws (extend adds them to this fit)"
     if tail_of(spec).has_ridge:
         return (
             "If few subjects reach the end of follow-up, a pinned tail leaves a ridge that no "
             f"chain can cover: use the default Spec(). Otherwise try {longer}."
         )
-    if cause is not None:
-        return f"The likely cause is that {cause} Otherwise try {longer}."
+    if cause:
+        return f"The likely cause is that {cause}. Otherwise try {longer}."
     return (
         f"Try {longer}. If that does not help, the data say too little about some parameter: "
         "use fewer covariates, above all in the latency part, merge rare levels, or narrow "

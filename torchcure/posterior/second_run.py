@@ -22,6 +22,8 @@ _LEAST_STEPS = 8
 # Work is counted in rows evaluated, and not timed, so that a seed's draws ignore the load.
 # Dispatching one evaluation costs as much as this many rows.
 _DISPATCH = 30_000
+# Its forces are in float64, and it also moves along valleys.
+_ROAMING_COST = 3
 # All that follows the first run may take so many times its work, or else about half a minute.
 _MOST_REPEATS, _LEAST_BUDGET = 3, 2 * 10**9
 
@@ -113,4 +115,4 @@ def _work(run: Run, rows: int) -> int:
 
 
 def _evaluation(plan: Plan, rows: int) -> int:
-    return plan.chains * rows + _DISPATCH
+    return (plan.chains * rows + _DISPATCH) * (_ROAMING_COST if plan.kernel == "roaming" else 1)

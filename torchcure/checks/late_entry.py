@@ -1,0 +1,40 @@
+"""Rows that all enter late, as they do with age as the time scale."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchcure.exceptions import DataWarning
+from torchcure.frames.problem import Problem
+from torchcure.model.data import case_weights
+
+# Fewer subjects than this, or than a tenth of all, say next to nothing of the hazard.
+_FEW = 10
+# The share of the horizon for which that must last to matter.
+_LONG = 0.15
+
+
+def nothing_known_early(problem: Problem) -> Iterator[Warning]:
+    """Late entry identifies S(t) / S(entry), and so no probability that counts from time 0."""
+    rows, baseline = problem.data, problem.model.head.baseline
+    if rows.entry is None:
+        return
+    entries, weights = (x.cpu().numpy() for x in (rows.entry, case_weights(rows)))
+    order = entries.argsort()
+    entered = weights[order].cumsum()
+    known = float(entries[order[np.searchsorted(entered, min(_FEW, entered[-1] / 10))]])
+    if known - baseline.start > _LONG * (baseline.horizon - baseline.start):
+        yield DataWarning(
+            f"Hardly anybody enters before {known:.3g}, so the data cannot say how many have the "
+            "event before then. The cure fraction, and any survival that counts from earlier, "
+            f"rest on the prior. Predict with survived={known:.3g} or later, which the data do "
+            "support. For a quicker fit, leave out the time at risk before then."
+        )
+    elif baseline.start:
+        yield DataWarning(
+            f"Everybody enters late, so the data say nothing of events before {baseline.start:.3g}"
+            ", and the model starts there. Its cure fraction and survival are those of subjects "
+            f"who are event-free at {baseline.start:.3g}. They are not lifetime figures from time "
+            "0, which would be lower. For those who are event-free at a later time, predict with "
+            "survived=."
+        )
