@@ -1,10 +1,12 @@
 """Fit every SurvSet cohort with up to 30 design columns as a new user would, and see how it ends.
 
-Each is fitted with all its covariates in the incidence part, and then in both parts. If the data
-are refused, the error's advice is followed, and the next attempt is recorded too.
+Each is fitted with all its covariates in the incidence part, then in both parts, and then in the
+incidence part under a forecast tail. If the data are refused, the error's advice is followed, and
+the next attempt is recorded too.
 """
 
 import re
+import time
 import warnings
 from functools import partial
 
@@ -40,6 +42,8 @@ CAUSES = {
 
 
 def cause(message: object) -> str:
+    if isinstance(message, tc.MisfitWarning):
+        return "misfit"
     return next((name for phrase, name in CAUSES.items() if phrase in str(message)), str(message))
 
 
@@ -79,11 +83,13 @@ def sweep(name: str, data: pd.DataFrame, parts: str) -> Tables:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
+                start = time.process_time()
                 fit = tc.fit(
                     data,
                     event="event",
                     incidence=terms,
                     latency=latency,
+                    spec=tc.Spec(tail="forecast" if parts == "forecast" else "thin"),
                     seed=0,
                     progress=False,
                     **outcomes,
@@ -94,7 +100,7 @@ def sweep(name: str, data: pd.DataFrame, parts: str) -> Tables:
             data = repaired(data, error)
     else:
         raise RuntimeError(f"{name} is still refused, after {errors}.")
-    summary = fit.summary()
+    seconds, summary = time.process_time() - start, fit.summary()
     row = {
         "cohort": name,
         "parts": parts,
@@ -104,6 +110,8 @@ def sweep(name: str, data: pd.DataFrame, parts: str) -> Tables:
         "coefficients": len(summary),
         "errors_first": "; ".join(dict.fromkeys(errors)),
         "warnings": "; ".join(dict.fromkeys(map(cause, fit.warnings))),
+        "second_run": "roaming" in repr(fit),
+        "seconds": seconds,
         "least_ess": summary["ess_bulk"].min(),
         "largest_rhat": summary["rhat"].max(),
     }
@@ -119,7 +127,7 @@ def main() -> None:
         f"{name}-{parts}": partial(sweep, name, data, parts)
         for name, data in cohorts.items()
         if design_columns(data) <= MOST_COLUMNS
-        for parts in ("incidence", "both")
+        for parts in ("incidence", "both", "forecast")
     }
     if tables := run.complete(tasks):
         run.publish("cohort_sweep", tables["sweep"])

@@ -21,7 +21,7 @@ from torchcure.model.data import censored_at
 from torchcure.results.backtest import Observed, has_enough_events, last_witnessed
 
 TAILS = ("thin", "zero", "open", "pinned", "forecast")
-LEAST_EVENTS, DRAWS = 80, 1_000
+LEAST_EVENTS, DRAWS, BINS = 80, 1_000, 200
 
 
 class GompertzFitter(lifelines.fitters.ParametricUnivariateFitter):
@@ -64,10 +64,12 @@ def by_tail(tail: str, early: pd.DataFrame, cut: float, end: float) -> np.ndarra
 
 
 def by_least_aic(early: pd.DataFrame, cut: float, end: float) -> np.ndarray:
-    time, fits = (early["time"] / cut).clip(lower=1e-4), []
+    # Counting the rows in narrow bins spares lifelines minutes on a large cohort.
+    binned = early.assign(time=((BINS * early["time"] / cut).round().clip(lower=0.25)) / BINS)
+    rows, fits = binned.value_counts().reset_index(), []
     for kind in PARAMETRIC:
         try:
-            fit = kind().fit(time, early["event"])
+            fit = kind().fit(rows["time"], rows["event"], weights=rows["count"])
             np.linalg.cholesky(fit.variance_matrix_)
         except (lifelines.exceptions.ConvergenceError, ValueError):
             continue

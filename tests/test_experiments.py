@@ -22,6 +22,8 @@ QUICK = {
     "calibration": ("calibration", "p"),
     "terms_coverage": ("terms_coverage", "coverage"),
     "causes_coverage": ("causes_coverage", "coverage"),
+    "forecasts": ("forecasts", "crps"),
+    "shapes_coverage": ("shapes_coverage", "coverage"),
     "designs": ("designs", "bias"),
     "e1684": ("baselines", "lpml"),
     "head_step": ("head_step", "ratio"),
