@@ -10,8 +10,6 @@ import torch
 
 from torchcure._settings import check_choice, check_count
 from torchcure.inference.metric import MOST_DENSE_RANK
-from torchcure.likelihood.arranging import merged
-from torchcure.model.data import CureData
 from torchcure.model.layout import Layout
 from torchcure.model.spec import tail_of
 
@@ -104,9 +102,6 @@ class Options:
         check_memory(chains, draws, dimension)
         dtype = str(self.dtype).removeprefix("torch.")
         return Plan(self.method, self.kernel, chains, warmup, draws, choose_seed(self.seed), dtype)
-
-    def plan_for(self, layout: Layout, data: CureData) -> Plan:
-        return self.plan(layout, len(merged(data) if self.method == "mcmc" else data))
 
 
 def fits_in_memory(chains: int, draws: int, dimension: int) -> bool:
