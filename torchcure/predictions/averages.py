@@ -18,8 +18,8 @@ from torchcure.predictions import discrete, other_causes
 from torchcure.predictions.bad_rows import Faults
 from torchcure.predictions.cases import Axis, OwnTimes, Subjects, paired, scorable
 from torchcure.predictions.changing import Waned, refuse_susceptible
+from torchcure.predictions.histories import Histories, first_spells, has_column
 from torchcure.predictions.query import Block, Formula, Prediction, Query
-from torchcure.predictions.spells import Spells, first_spells, has_column
 
 # From a formula to its weighted mean over a cohort, (draws, columns).
 Mean = Callable[[Formula], Tensor]
@@ -141,7 +141,7 @@ def _read_waning(query: Query, cohorts: Cohorts) -> Tensor | None:
     return query.state.run.w.new_tensor(times)
 
 
-def _sides(query: Query, cohorts: Cohorts) -> list[tuple[pd.DataFrame, Spells | None]]:
+def _sides(query: Query, cohorts: Cohorts) -> list[tuple[pd.DataFrame, Histories | None]]:
     """Each cohort's rows, one for each subject."""
     outcomes = query.state.schema.outcomes
     sides = [query.rows(cohorts.cohort, "cohort")]

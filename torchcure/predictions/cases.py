@@ -17,7 +17,7 @@ from torchcure.columns.tables import as_values
 from torchcure.frames.state import FitState
 from torchcure.predictions.bad_rows import Faults, joined
 from torchcure.predictions.chunks import slices
-from torchcure.predictions.spells import Spells
+from torchcure.predictions.histories import Histories
 
 # 128 MB of design matrix are made at a time, however many rows there are.
 _SLAB_ELEMENTS = 2**24
@@ -107,7 +107,7 @@ class Subjects(NamedTuple):
     own_times: Array | None = None
     survived: Array | None = None
     reference: pd.DataFrame | None = None
-    spells: Spells | None = None
+    spells: Histories | None = None
 
     def slabs(self, state: FitState, others: Sequence[OtherCause]) -> Iterator[tuple[slice, Cases]]:
         depth = 1 if self.spells is None else self.spells.starts.shape[1]
@@ -137,7 +137,7 @@ def read_subjects(
     reference: pd.DataFrame | None = None,
     faults: Faults | None = None,
     others: Sequence[OtherCause] = (),
-    spells: Spells | None = None,
+    spells: Histories | None = None,
 ) -> Subjects:
     """With `faults`, a bad row is recorded there and left in place, for `scorable` to drop."""
     own = None

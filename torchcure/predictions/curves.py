@@ -1,5 +1,6 @@
 """The predictions that are more than one formula of each row: ratios, cure, the baseline."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,8 +27,9 @@ def hazard_ratio(
     other = paired(frame, other, (new, reference), ("new", "reference"))
     head, why = query.state.run.model.head, "later both hazards are 0, and have no ratio"
     limit = Limit(FINITE, f"finite: {why}")
-    if head.baseline.tail.drops:
-        limit = Limit(head.horizon, f"at most the horizon, {head.horizon:g}: {why}")
+    if (end := head.baseline.end) < math.inf:
+        name = "the horizon" if end == head.horizon else "cure_by"
+        limit = Limit(end, f"at most {name}, {end:g}: {why}")
 
     def ratio(d: CureDistribution, at: Block) -> Tensor:
         assert at.reference is not None
@@ -65,6 +67,8 @@ def time_to_cure(query: Query, new: Any, probability: float) -> Prediction:
         reason = (
             f"for {count:,} of {len(medians):,} rows it is at or past the horizon, {head.horizon:g}"
         )
+    elif head.baseline.tail.is_population:
+        reason = f"it takes everybody who is left at {head.baseline.end:g} to be cured"
     elif report.looks_short and not report.rests_on_one_event:
         reason = "survival reaches no plateau"
     else:

@@ -153,12 +153,14 @@ def panel_edges(
 
 @np.errstate(over="ignore")  # An infinite edge is cut back to the last end.
 def shared_edges(baseline: Baseline, last: float) -> np.ndarray:
-    """Panels that end at the knots, and that widen away from 0 and from the horizon."""
-    edges = [np.linspace(0, 1, _PANELS + 1) ** 2, 4.0 ** -np.arange(5, 12)]
-    if baseline.spec.baseline == "piecewise":
-        edges.append(baseline.knots.cpu().numpy())
+    """Panels that end where the hazard jumps, and that widen away from 0 and from the horizon."""
+    shares = np.concatenate([np.linspace(0, 1, _PANELS + 1) ** 2, 4.0 ** -np.arange(5, 12)])
+    edges = [baseline.time_of(shares), baseline.breaks]
     if not baseline.tail.drops and last > baseline.horizon:
         # The hazard that is kept past the horizon may be huge, as a pinned one is.
         count = int((math.log(last / baseline.horizon) + math.log(1e4)) / math.log(_GROWTH)) + 1
-        edges.append(1 + 1e-4 * _GROWTH ** np.arange(count))
-    return np.concatenate(edges) * baseline.horizon
+        edges += [
+            baseline.horizon * (1 + 1e-4 * _GROWTH ** np.arange(count)),
+            np.array([baseline.end]),
+        ]
+    return np.concatenate(edges)

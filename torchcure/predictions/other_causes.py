@@ -51,7 +51,7 @@ class TableCause:
 @dataclass(frozen=True, eq=False)
 class RivalCause:
     state: FitState
-    kept: Tensor | None  # its draws, or None for the posterior mean
+    kept: Tensor | None  # its draws, or None for the central point
 
     @property
     def reads(self) -> list[str]:

@@ -35,10 +35,10 @@ from torchcure.predictions.cases import (
 from torchcure.predictions.changing import History
 from torchcure.predictions.chunks import Finish, Quantity
 from torchcure.predictions.fast_survival import quick_distributions
+from torchcure.predictions.histories import Histories, histories
 from torchcure.predictions.options import Errors
-from torchcure.predictions.point import posterior_mean
+from torchcure.predictions.point import central_point
 from torchcure.predictions.reach import warn_if_assumed
-from torchcure.predictions.spells import Spells, histories
 
 # A row's way through a life table takes the room of so many draws, even for one estimate.
 _DRAWS_OF_ROOM = 16
@@ -120,7 +120,7 @@ class Query:
         warn_if_assumed(self._states, read)
         return pd.Index(read, name="time")
 
-    def rows(self, new: Any, name: str = "new") -> tuple[pd.DataFrame, Spells | None]:
+    def rows(self, new: Any, name: str = "new") -> tuple[pd.DataFrame, Histories | None]:
         """The rows that get an answer. With `history` they are subjects, which have spells."""
         frame = self.state.rows(new, name)
         return histories(self.state.schema.outcomes, frame) if self.history else (frame, None)
@@ -147,7 +147,7 @@ class Query:
         survived: Any = None,
         reference: pd.DataFrame | None = None,
         faults: Faults | None = None,
-        spells: Spells | None = None,
+        spells: Histories | None = None,
     ) -> Subjects:
         """`faults` is a record to share with another frame, whose rows are paired with these."""
         if not len(frame):  # A misspelt column is not to wait for the first night that has rows.
@@ -337,9 +337,9 @@ class Query:
 def distributions_at(
     run: Run, kept: Tensor | slice | None
 ) -> Callable[[Tensor, Tensor], CureDistribution]:
-    """From rows' design matrices to their law under some draws, or else at the posterior mean."""
+    """From rows' design matrices to their law under some draws, or else at the central point."""
     if kept is None:  # With no τ, a group that the fit never saw has an effect of 0.
-        return quick_distributions(run.model, posterior_mean(run)[None], None, slice(None))
+        return quick_distributions(run.model, central_point(run)[None], None, slice(None))
     w, log_tau = run.w.flatten(0, 1), run.trace.log_tau.flatten(0, 1)
     return quick_distributions(run.model, w, log_tau, kept)
 

@@ -25,10 +25,11 @@ from torchcure.predictions.options import (
     RowOptions,
     methods_with_options,
 )
-from torchcure.predictions.point import mean_module
+from torchcure.predictions.point import central_module
 from torchcure.predictions.query import Formula, Prediction, Query
 from torchcure.results import effects, scores, summary
 from torchcure.results.arviz import to_inference_data
+from torchcure.results.backtest import backtest
 from torchcure.results.fitted import Fitted
 from torchcure.results.sensitivity import cure_sensitivity
 
@@ -51,7 +52,8 @@ class Fit(Fitted):
         discount: A rate d and its period p, in the data's unit, as (0.035, 12) is 3.5% a year for
             times in months. Time t after `survived` is weighted by (1 + d)^(−t/p). A rate alone
             is yearly if the fit has a life table, and otherwise per unit of the data's time.
-        point: Give one column, estimate, at the posterior mean of the parameters.
+        point: Give one column, estimate, from one set of parameters: the posterior mean, moved if
+            need be so that its curves lie near their bands' medians.
         max_draws: How many draws a band uses, evenly spread. By default a sixth of them, but at
             least 600 and at most 4,000.
         errors: "coerce" gives NaN for rows that cannot be scored, and a warning that counts them.
@@ -166,13 +168,13 @@ class Fit(Fitted):
         return self
 
     def to_module(self) -> PromotionTimeCure:
-        """A frozen copy of the model at the posterior mean, which takes `design_matrices`.
+        """A frozen copy of the model as `point=True` has it, which takes `design_matrices`.
 
         Example:
             >>> fit.to_module()(*fit.design_matrices(new)).cure_probability.item()
             0.29
         """
-        return mean_module(self._state.run)
+        return central_module(self._state.run)
 
     def design_matrices(self, new: Any = None) -> tuple[Tensor, Tensor]:
         """The incidence and latency columns, (n, p) and (n, q), in float64 on the fit's device.
@@ -336,7 +338,7 @@ class Fit(Fitted):
     ) -> Prediction:
         """A posterior predictive event time for each (chain, draw, row), infinite if cured.
 
-        With `point=True` it is a frame of one time for each row, drawn at the posterior mean.
+        With `point=True` it is a frame of one time for each row, at one set of parameters.
 
         Example:
             >>> fit.sample_times(new, seed=0).shape
@@ -463,7 +465,7 @@ class Fit(Fitted):
         data: Any = None,
         *,
         horizons: Any = None,
-        tails: str | Sequence[str] = ("thin", "zero", "open"),
+        tails: str | Sequence[str] = ("thin", "zero", "open", "forecast"),
         cohort: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -480,6 +482,16 @@ class Fit(Fitted):
                  20.0       0.28
         """
         return cure_sensitivity(self._state, data, horizons, tails, cohort, level)
+
+    def backtest(
+        self, data: Any = None, at: Any = None, tails: Any = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Refit the rows as they stood at earlier times, and set forecasts against what came next.
+
+        It is indexed by (cut, tail). `observed`, `median`, `lower` and `upper` are of survival from
+        the cut to `end`, and `doubt` is as in `cure_sensitivity`.
+        """
+        return backtest(self._state, data, at, tails, level)
 
     def check(self, data: Any = None) -> pd.DataFrame:
         """The events seen and those expected, by (covariate, level, start, stop).

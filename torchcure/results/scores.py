@@ -51,8 +51,8 @@ def joint_log_score(states: Sequence[FitState], query: Query, own: int, data: An
         first, *rest = (log_score(state, frame) for state in states)
         return first + sum(score.to_numpy() for score in rest)
     rows = CureData(**outcomes.of_any_cause(frame)).to(query.state.run.w.device)
-    status: Any = outcomes.status
-    causes = torch.from_numpy(status.codes(frame)).to(rows.time.device)
+    is_own = [state.schema.outcomes.exits(frame).is_own for state in states]
+    causes = torch.from_numpy(np.argmax(is_own, 0)).to(rows.time.device)
     log_step = math.log(outcomes.step)
 
     def formula(d: CureDistribution, block: CureData, at: Block, cause: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def joint_log_score(states: Sequence[FitState], query: Query, own: int, data: An
         edges = torch.stack(_pieces(block, _PIECES), 1)
         last = torch.full_like(cause, _PIECES)[:, None]
         within = shared_out(laws, edges, last, block.time, at.shape)[:, :, 0]
-        chance = within.take_along_dim(cause.clamp(min=0)[None, :, None], 2)[..., 0]
+        chance = within.take_along_dim(cause[None, :, None], 2)[..., 0]
         return lasted + torch.where(block.event, chance.log() - log_step, 0.0)
 
     table = _reduced(
@@ -80,7 +80,7 @@ def leave_one_out(state: FitState, data: Any) -> pd.DataFrame:
 
 def waic(state: FitState, data: Any) -> pd.Series:
     table = _scored(state, data, fit=_log_mean_exp, penalty=lambda values: values.var(0))
-    weights, importance, fit, penalty = table.to_numpy().T
+    fit, penalty, weights, importance = table.to_numpy().T
     # A count repeats a subject, whereas a sampling weight multiplies its say, and so its noise.
     scores = fit - importance * penalty
     elpd = (weights * scores).sum()
@@ -123,18 +123,19 @@ def _subjects(state: FitState, frame: pd.DataFrame) -> Owners:
 
 
 def _scored(state: FitState, data: Any, **over_draws: Any) -> pd.DataFrame:
-    """Each subject's weight and sampling weight, and then reductions of its log-likelihood."""
+    """Reductions of each subject's log-likelihood, and then its weight and sampling weight."""
     (frame, rows), log_prob = _read(state, data), _log_prob(state)
     query, owners = Query(state, draws=True), _subjects(state, frame)
     table = _reduced(
         query, frame, lambda d, _, where: log_prob(d, rows[where]), owners, **over_draws
     )
-    first, importance = (
-        np.unique(owners[0], return_index=True)[1],
-        state.schema.outcomes.importance(frame),
-    )
-    table.insert(0, "importance", 1.0 if importance is None else importance[first])
-    table.insert(0, "weight", case_weights(rows).cpu().numpy()[first])
+    importance = state.schema.outcomes.importance(frame)
+    weights = {
+        "weight": case_weights(rows).cpu().numpy(),
+        "importance": 1.0 if importance is None else importance,
+    }
+    # A spell of no length has no weight.
+    table[list(weights)] = pd.DataFrame(weights).groupby(owners[0]).max().to_numpy()
     return table
 
 

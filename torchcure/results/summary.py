@@ -86,8 +86,12 @@ def _heading(fit: FitState) -> list[str]:
     baseline = f"P-spline baseline with {spec.knots} knots"
     if spec.baseline == "piecewise":
         baseline = f"Piecewise exponential baseline with {spec.basis_size} intervals"
+    layout, curve = fit.run.model.layout, fit.run.model.head.baseline
+    baseline += f" and {len(curve.breaks) - 1} steps" if spec.baseline == "steps" else ""
     shape = f", {spec.monotone}" if spec.monotone else ""
+    shape += f", in {layout.curves} strata" if layout.strata else ""
     unit = " days" if fit.schema.outcomes.in_days else ""
+    unit += f", no event after {curve.end:.4g}" if curve.tail.is_population else ""
     (chains, draws, _), horizon = fit.run.w.shape, fit.run.model.head.horizon
     run = f"{chains:,} chains of {draws:,} draws, {plan.kernel} kernel"
     if plan.method == "laplace":
@@ -108,7 +112,8 @@ def _all_notes(fits: Sequence[FitState], warnings: list[Warning]) -> list[str]:
 
 def _notes(fit: FitState) -> list[str]:
     notes = [_MEANINGS[fit.run.model.spec.family], *[_LATENCY] * bool(fit.schema.latency.reads)]
-    if names := dict.fromkeys(term.name for term in fit.schema.others if term.is_penalized):
+    tabled = (term for term in fit.schema.others if term.is_penalized and not term.is_variant)
+    if names := dict.fromkeys(term.name for term in tabled):
         notes.append(f"sd(...) is the spread of a term's effects. effects() gives {listed(names)}.")
     notes.append("lower and upper bound the 95% highest posterior density interval.")
     if grid := fit.schema.outcomes.grid:
@@ -121,9 +126,7 @@ def _notes(fit: FitState) -> list[str]:
         notes.append(f"Intervals allow for the sampling weights in column {name!r}.")
     if (external := fit.schema.external) is not None:
         last = float((external.time if external.upper is None else external.upper).max())
-        notes.append(
-            f"Outside counts, to time {last:g}, were fitted too. Scores leave them out."
-        )
+        notes.append(f"Outside counts, to time {last:g}, were fitted too. Scores leave them out.")
     if fit.schema.outcomes.status:
         notes.append(
             "A cause's fit is of its hazard, as if the others never happened. For its probability, "

@@ -1,4 +1,4 @@
-"""From rows that are spells to one row for each subject."""
+"""From rows that are spells to one answer for each subject."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,7 @@ from torchcure.frames.outcomes import OutcomeColumns
 
 
 @dataclass(frozen=True, eq=False)
-class Spells:
+class Histories:
     """Each subject's spells in order. One with fewer repeats its first, for no time."""
 
     frame: pd.DataFrame
@@ -22,8 +22,8 @@ class Spells:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, subjects: Any) -> "Spells":
-        return Spells(self.frame, self.positions[subjects], self.starts[subjects])
+    def __getitem__(self, subjects: Any) -> "Histories":
+        return Histories(self.frame, self.positions[subjects], self.starts[subjects])
 
 
 def first_spells(outcomes: OutcomeColumns, frame: pd.DataFrame) -> pd.DataFrame:
@@ -34,7 +34,9 @@ def first_spells(outcomes: OutcomeColumns, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[np.sort(order[np.diff(codes, prepend=-1) > 0])]
 
 
-def histories(outcomes: OutcomeColumns, frame: pd.DataFrame) -> tuple[pd.DataFrame, Spells | None]:
+def histories(
+    outcomes: OutcomeColumns, frame: pd.DataFrame
+) -> tuple[pd.DataFrame, Histories | None]:
     """Each subject's last row, under the subject's label, and all of its spells."""
     if outcomes.subject is None or outcomes.entry is None:
         raise ValueError(
@@ -54,7 +56,7 @@ def histories(outcomes: OutcomeColumns, frame: pd.DataFrame) -> tuple[pd.DataFra
     positions = order[counts.cumsum(0) - counts + ranks]
     starts = outcomes.read_times(entry, outcomes.entry)[positions] * (ranks > 0)
     last = frame.iloc[positions[:, -1]].set_axis(pd.Index(subject.iloc[positions[:, -1]]))
-    return last, Spells(frame, positions, starts)
+    return last, Histories(frame, positions, starts)
 
 
 def _in_order(outcomes: OutcomeColumns, frame: pd.DataFrame) -> tuple[NDArray[np.intp], Any]:
