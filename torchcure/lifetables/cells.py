@@ -18,7 +18,6 @@ _MOST_CELLS = 10**8
 _SPARSE = 90
 # So few live to this age that the rate beyond it hardly matters.
 _RARELY_REACHED = 95
-_WORD = "^[A-Za-z]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +49,11 @@ class Cells:
         if not (repeats := keys.duplicated()).any():
             return
         first = others[(keys == keys[repeats].min()).to_numpy()].astype(str)
-        apart = [
-            x for x, own in first.items() if own.nunique() > 1 and own.str.contains(_WORD).all()
-        ]
-        remedy = "Name in by= each column that tells them apart" + ", and year=" * (
-            not self.periods
-        )
-        remedy += ", or keep one." + f" They differ in {listed(apart)}." * bool(apart)
+        words = {x: own for x, own in first.items() if own.str.match("[A-Za-z]").all()}
+        apart = [name for name, own in words.items() if own.nunique() > 1]
+        years = ", and year=" if self.periods is None else ""
+        remedy = f"Name in by= each column that tells them apart{years}, or keep one."
+        remedy += f" They differ in {listed(apart)}." if apart else ""
         found = np.zeros(self.shape, bool)
         found.flat[keys[repeats] // 2] = True
         self._refuse(found, "repeats", remedy)
@@ -69,32 +66,19 @@ class Cells:
         """
         grid, is_open = self._grid(hazards)
         ages, position = self.ages.starts, np.arange(self.shape[-1])
-        is_sparse, in_open = ages >= _SPARSE, is_open.cumsum(-1) > 0
-        may_be_certain = (is_sparse | in_open | (position == position[-1])) & (position > 0)
+        is_sparse = ages >= _SPARSE
+        may_lack = (is_sparse | (is_open.cumsum(-1) > 0)) & (position > 0)
+        may_be_certain = may_lack | (position == max(position[-1], 1))
         is_early = (np.isinf(grid) & ~may_be_certain).flat[self.places]
         remedy = "Only the oldest age may. Drop the ages after the first that does."
         refuse_rows(column, is_early, "makes death certain", remedy)
-        may_lack = (is_sparse | in_open) & (position > 0)
-        remedy = "It needs a value for each age, in each year and stratum that it keeps."
-        if 2 * (sizes := np.bincount(self.stratum)).min() <= sizes.max():
-            rarest = described(self.by, self.strata[sizes.argmin()])
-            remedy += f" Is {rarest}, with only {sizes.min():,} of the rows, a misspelling?"
-        self._refuse(np.isnan(grid) & ~may_lack, "has gaps: it lacks", remedy)
+        self._refuse_gaps(np.isnan(grid) & ~may_lack)
         is_rate = np.isfinite(grid) & ~(is_sparse & (grid == 0))
         source = np.maximum.accumulate(np.where(is_rate, position, 0), -1)
         last = source[..., -1:]
         stops = last[~np.take_along_axis(is_open, last, -1) & (last < position[-1])]
         if len(stops) and ages[(k := stops.min()) + 1] < _RARELY_REACHED and grid.any():
-            is_certain = np.isinf(grid[..., k + 1]).any()
-            fault = "makes death certain, and so gives no rate," if is_certain else "gives no rate"
-            remedy = " Pass the table's mx as rate=." if is_certain else ""
-            warn(
-                DataWarning(
-                    f"Column {column.name!r} {fault} from age {ages[k + 1]:g}. That of age "
-                    f"{ages[k]:g} stands in, which makes the old live too long and overstates "
-                    f"years lost.{remedy}"
-                )
-            )
+            warn(_stops_early(column, ages[k], ages[k + 1], np.isinf(grid[..., k + 1]).any()))
         return np.take_along_axis(grid, source, -1)
 
     def _grid(self, hazards: Array) -> tuple[Array, NDArray[np.bool_]]:
@@ -104,6 +88,13 @@ class Cells:
             rows = (self.is_open == kind) & ~np.isnan(hazards)
             grid.flat[places[rows]], is_open.flat[places[rows]] = hazards[rows], kind
         return grid, is_open
+
+    def _refuse_gaps(self, found: NDArray[np.bool_]) -> None:
+        remedy = "It needs a value for each age, in each year and stratum that it keeps."
+        if 2 * (sizes := np.bincount(self.stratum)).min() <= sizes.max():
+            rarest = described(self.by, self.strata[sizes.argmin()])
+            remedy += f" Is {rarest}, with only {sizes.min():,} of the rows, a misspelling?"
+        self._refuse(found, "has gaps: it lacks", remedy)
 
     def _refuse(self, found: NDArray[np.bool_], fault: str, remedy: str) -> None:
         if found.any():
@@ -115,3 +106,12 @@ class Cells:
                 f"The life table {fault} {found.sum():,} of its {found.size:,} cells, first that "
                 f"of {', '.join(place)}. {remedy}"
             )
+
+
+def _stops_early(column: pd.Series, last: float, age: float, is_certain: Any) -> DataWarning:
+    fault = "makes death certain, and so gives no rate," if is_certain else "gives no rate"
+    remedy = " Pass the table's mx as rate=." if is_certain else ""
+    return DataWarning(
+        f"Column {column.name!r} {fault} from age {age:g}. That of age {last:g} stands in, which "
+        f"makes the old live too long and overstates years lost.{remedy}"
+    )

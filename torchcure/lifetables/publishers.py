@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchcure.columns.reading import Array, appearance, kind_of, listed, numbers, refuse_rows
+from torchcure.columns.reading import Array, kind_of, listed, numbers, refuse_rows
 
 _NUMBER = r"(\d+(?:\.\d+)?)"
 # Each rewrites a label, in turn, towards one of "5", "5-9", "<5" and "5+".
@@ -19,7 +19,7 @@ _SPELLINGS = {
     r" ?\byears?\b": "",  # Statistics Canada and Eurostat: "2 years"
     r"^(<|under|less than) ?": "<",
     r" ?(\+|(and|or|&) (over|older|above|more))$": "+",
-    r" ?(-|/|to) ?": "-",  # The UK's ONS: "2018-2020". Statistics Canada: "2018/2020"
+    r" ?([-/\u2010-\u2014]|to) ?": "-",  # The UK's ONS: "2018-2020". Statistics Canada: "2018/2020"
     r"^(\d{4})-01-01( 00:00:00)?$": r"\1",  # a year that has been read as a date
 }
 # No value: the Human Mortality Database's ".", Statistics Canada's "..", "x" and "F", and
@@ -38,7 +38,7 @@ class Span(NamedTuple):
 
 
 def span_of(label: Any, column: pd.Series) -> Span:
-    text = appearance(label)
+    text = " ".join(str(label).lower().split())
     for pattern, plain in _SPELLINGS.items():
         text = re.sub(pattern, plain, text)
     if match := re.fullmatch(rf"{_NUMBER}\+", text):
@@ -80,6 +80,6 @@ def values_of(column: pd.Series) -> Array:
 
 def kind_by_name(column: pd.Series) -> str | None:
     """Whether a column's name is that of a "rate" or of the probability of "death"."""
-    name = appearance(str(column.name))
+    name = str(column.name).lower()
     kinds = [x for x, usual in _NAMES.items() if re.search(f"(?<![a-z])({usual})(?![a-z])", name)]
     return kinds[0] if len(kinds) == 1 else None
