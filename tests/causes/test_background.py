@@ -50,6 +50,13 @@ def test_time_before_entry_does_not_hide_an_excess():
     assert end_of_excess(late) > 40
 
 
+def test_the_default_horizon_follows_the_excess_unless_one_is_named(fit_patients, net):
+    fit = fit_patients(spec=None)
+    # 99% of the excess has passed by 64 months, and deaths go on for 250.
+    assert 64 < fit.horizon < 180
+    assert net.horizon == 60
+
+
 def cautions(fit_patients, data, background):
     fit = fit_patients(data, background=background, incidence=None, latency=None, spec=None)
     return [str(x) for x in fit.warnings if isinstance(x, tc.DataWarning)]

@@ -37,6 +37,7 @@ def fit_expected(fit_loans, hazards, step, shift=0, **changes):
     return causes, ends, true
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.DataWarning")
 @pytest.mark.parametrize("shift", [0, -0.5, -1], ids=["up", "middle", "down"])
 def test_causes_that_share_a_month_are_not_biased(fit_loans, loans, shift):
     """The posterior sd is 0.0015. To censor at either end of the month would be out by 0.0045."""

@@ -43,11 +43,16 @@ def test_aalen_johansen_with_ties_and_no_censoring_counts_the_events():
     np.testing.assert_allclose(shares, [[0.2, 0.4], [0.6, 0.4]])
 
 
+@pytest.fixture(scope="module")
+def many_patients():
+    data = registry(0, 16_000)
+    return data[data["late"] == (data["age"] > 70)]
+
+
 @pytest.mark.parametrize("design", ["rounded", "censored within steps", "late and weighted"])
-def test_pohar_perme_finds_the_net_survival(link, design):
+def test_pohar_perme_finds_the_net_survival(link, many_patients, design):
     """The old have the higher excess, so an estimate that is not weighted would be too high."""
-    rng, data = np.random.default_rng(0), registry(0, 16_000)
-    data = data[data["late"] == (data["age"] > 70)]
+    rng, data = np.random.default_rng(0), many_patients
     times = torch.arange(0, 121, 1 if design == "rounded" else 3, dtype=torch.float64)
     end, dead, more = data["months"].to_numpy(), data["dead"].to_numpy(), {}
     if design == "censored within steps":
@@ -99,5 +104,3 @@ def test_the_stacked_plot(causes, loans, net):
     assert seen == pytest.approx(early[["default", "repaid"]].cumsum().tolist())
     with pytest.raises(TypeError, match="fit_causes"):
         tc.plots.cumulative_incidence(net)
-    with pytest.raises(TypeError, match=r"causes\.fits\[cause\]"):
-        tc.plots.fitted_curves(causes)

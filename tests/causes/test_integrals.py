@@ -1,5 +1,6 @@
 """Incidences and areas against adaptive quadrature, with a background that is written afresh."""
 
+import itertools
 import math
 
 import numpy as np
@@ -19,6 +20,7 @@ PATIENTS = pd.DataFrame(
     {"age": [48.3, 79.9], "year": [2003.6, 2018.2], "sex": ["male", "female"], "late": [0, 4]}
 )
 LOANS = pd.DataFrame({"score": [0.0, -6.0, 5.0], "size": [0.0, 3.0, -9.0]})
+STARTS = 0.0, 17.5
 SPECS = {
     "thin": {},
     "open mixture": {"tail": "open", "family": "mixture"},
@@ -90,12 +92,11 @@ def incidences(laws, start, end):
     return [one(law) for law in laws]
 
 
-@pytest.mark.parametrize("start", [0.0, 17.5])
 @pytest.mark.parametrize("name", SPECS)
-def test_with_a_life_table(fit_patients, name, start):
+def test_with_a_life_table(fit_patients, name):
     fit, times = fit_patients(spec=tc.Spec(horizon=60, **SPECS[name])), [30.0, 100.0, np.inf]
-    options = {"point": True, "survived": start or None}
-    for k in range(len(PATIENTS)):
+    for k, start in itertools.product(range(len(PATIENTS)), STARTS):
+        options = {"point": True, "survived": start or None}
         row = PATIENTS[k : k + 1]
         laws = own, table = Law(fit, row, start), Table(row, start)
         exact = np.transpose([incidences(laws, start, end) for end in times])
@@ -129,12 +130,11 @@ def test_with_a_life_table(fit_patients, name, start):
         assert survival == pytest.approx(alive(laws, grid))
 
 
-@pytest.mark.parametrize("start", [0.0, 17.5])
 @pytest.mark.parametrize("name", SPECS)
-def test_with_competing_events(fit_loans, name, start):
+def test_with_competing_events(fit_loans, name):
     specs = {"default": tc.Spec(horizon=30, **SPECS[name]), "repaid": tc.Spec(tail="open")}
     causes, times = fit_loans(spec=specs), [20.0, 45.0, np.inf]
-    for k in range(len(LOANS)):
+    for k, start in itertools.product(range(len(LOANS)), STARTS):
         row = LOANS[k : k + 1]
         laws = [Law(fit, row, start) for fit in causes.fits.values()]
         exact = np.transpose([incidences(laws, start, end) for end in times])

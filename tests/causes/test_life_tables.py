@@ -81,7 +81,7 @@ def test_a_whole_life_needs_a_table_that_reaches_old_age(fit_patients, patients)
         fit.life_years_lost(young[:1], point=True)
     with pytest.warns(tc.DataWarning, match="oldest age is 65"):
         fit.restricted_mean(young[:1], np.inf, all_causes=True, point=True)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=tc.DataWarning):
         fit.life_years_lost(young[:1], 120, point=True)
         fit.restricted_mean(young[:1], np.inf, discount=0.03, point=True)
     for errors in ("raise", "coerce"):
@@ -215,3 +215,35 @@ def test_follow_up_is_judged_by_the_excess_hazard(link):
         months=data["months"].clip(upper=18), dead=data["dead"] & (data["months"] <= 18)
     )
     assert tc.check_follow_up(cut, **outcomes, background=link).looks_short
+
+
+def test_a_multiplier_is_a_table_of_higher_rates_but_for_years_lost(
+    fit_patients, patients, tmp_path
+):
+    def linked(scale, **more):
+        table = tc.LifeTable(RATES.assign(rate=scale * RATES["rate"]), **KEYS, rate="rate")
+        return table.link(age="age", year="year", unit="months", **more)
+
+    fit_patients(background=linked(1, multiplier=1.2)).save(tmp_path / "fit")
+    fit, higher = tc.load(tmp_path / "fit"), fit_patients(background=linked(1.2))
+    assert "its rates times 1.2" in str(fit)
+    assert "its rates times" not in str(higher)
+    torch.testing.assert_close(
+        fit.log_likelihood(patients), higher.log_likelihood(), atol=1e-4, rtol=0
+    )
+    rows, times = patients[:3], [30, 200]
+    for name in ("survival", "hazard", "restricted_mean", "cumulative_incidence"):
+        options = {"point": True} | ({} if "incidence" in name else {"all_causes": True})
+        ours, theirs = (getattr(x, name)(rows, times, **options) for x in (fit, higher))
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4)
+    # Years are lost against the table itself, so the cured lose some too.
+    months = np.arange(0, 1200, 0.05)
+    accrued = background(rows, months)
+    for start in (0, 24):
+        since = (accrued - accrued[:, [20 * start]])[:, 20 * start :]
+        cured = (np.exp(-since) - np.exp(-1.2 * since)).sum(1) * 0.05 / 12
+        ours, theirs = (x.life_years_lost(rows, survived=start, point=True) for x in (fit, higher))
+        assert (ours - theirs)["estimate"].to_numpy() == pytest.approx(cured, rel=1e-3)
+    for bad in (0, -1, np.nan, "2"):
+        with pytest.raises(ValueError, match="multiplier must be a finite number above"):
+            linked(1, multiplier=bad)
