@@ -18,6 +18,9 @@ from torchcure.posterior.options import make_generator
 
 # In posterior sds.
 _MOST_ERROR_AT_MODE, _MOST_ERROR_AROUND = 0.02, 0.2
+# After a move of fewer sds than this, the next is about a quarter as long.
+_NEAR = 5.0
+_ROUNDS, _CURVED_TRIES = 7, 2
 # Products are quickest for multiples of this many points.
 _POINTS_AT_ONCE = 16
 
@@ -28,14 +31,17 @@ def mode_and_target(target: CureTarget, tolerance: float) -> tuple[ModeSearch, C
         return search_mode(target, tolerance=tolerance), target
     pair = _Pair(target.likelihood, target.sketch, target.start.device)
     search = search_mode(replace(target, likelihood=target.sketch), tolerance=1.0)
-    # The slope alone brings the mode within a few sds, where the curvature is worth its cost.
-    for is_curved in (False, False, True, True):
-        if not search.converged.all():
+    # The slope alone brings the mode within an sd or so, where the curvature is worth its cost.
+    is_near, tries = False, 0
+    for round_ in range(_ROUNDS):
+        if not search.converged.all() or tries == _CURVED_TRIES:
             break
-        rough = pair.corrected(search.frame, is_curved)
+        is_curved, before = is_near or round_ >= _ROUNDS - _CURVED_TRIES, search.frame.centre()
+        rough, tries = pair.corrected(search.frame, is_curved), tries + is_curved
         search = search_mode(replace(target, likelihood=rough), tolerance=tolerance, start=search)
         if is_curved and search.converged.all() and pair.follows(rough, search.frame):
             return search, replace(target, likelihood=Steered(target.likelihood, rough))
+        is_near = bool(((search.frame.centre() - before) @ search.frame.inverse).norm() < _NEAR)
     start = search if search.converged.all() else None
     return search_mode(target, tolerance=tolerance, start=start), target
 
