@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from torchcure._torch_settings import with_default_settings
 from torchcure.empirical.causes import aalen_johansen
@@ -35,14 +36,17 @@ def cumulative_incidence(causes: CausesFit, *, data: Any = None, ax: Axes | None
         raise TypeError(f"causes must be what tc.fit_causes returns; got {type(causes).__name__}.")
     (query, own), labels = joint_query(causes, point=True), list(causes.fits)
     frame = query.state.rows(data)
-    columns: Any = query.state.schema.outcomes
-    rows = fits.outcomes(causes, frame)
+    columns = fits.columns_of(causes)
+    rows = fits.for_curves(columns, frame, True)
     times = fits.time_grid(causes, fits.last_exit(rows))
     query, formula = by_cause(query, labels, own)
     fitted = cohort_mean(query, formula, frame, query.times(times)).view(len(times), -1).cpu()
-    ends, seen = aalen_johansen(rows, torch.from_numpy(columns.status.codes(frame)), len(labels))
+    events = torch.stack([fits.outcomes(x, frame).event for x in causes.fits.values()])
+    codes = pad(events.byte().argmax(0), (0, len(rows) - len(frame)))
+    ends, seen = aalen_johansen(rows, codes, len(labels))
     # A rounded event is somewhere in its step, so there the line slopes.
-    corners = np.column_stack([ends - (columns.step or 0.0), ends]).ravel()
+    step = 0.0 if columns.is_discrete else columns.step or 0.0
+    corners = np.column_stack([(ends - step).clamp(min=0), ends]).ravel()
     corners = np.concatenate([[0.0], corners, times[-1:]])
     ax, tops = canvas.axes(ax), np.pad(fitted.cumsum(1).numpy(), ((0, 0), (1, 0)))
     for k, label in enumerate(labels):

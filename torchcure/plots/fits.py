@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchcure.columns.reading import listed
+from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import FitState
 from torchcure.model.data import CureData
 from torchcure.predictions.query import Query
@@ -15,6 +16,8 @@ from torchcure.results.fit import Fit, state_of
 AnyFit = Fit | CausesFit
 
 _POINTS = 101
+# More would not be seen one by one.
+_MOST_JUMPS = 500
 _ROLES = {"upper": "intervals", "background": "a background hazard"}
 
 
@@ -34,11 +37,22 @@ def query_of(fit: AnyFit, **options: Any) -> Query:
     return Query(state_of(fit), **options)
 
 
+def columns_of(fit: AnyFit) -> OutcomeColumns:
+    """The causes differ only in which events are their own."""
+    return states(fit)[0].schema.outcomes
+
+
 def outcomes(fit: AnyFit, frame: pd.DataFrame) -> CureData:
-    """The rows with the events that end that survival."""
-    columns = states(fit)[0].schema.outcomes
-    read = columns.of_any_cause if isinstance(fit, CausesFit) else columns.read
-    return CureData(**read(frame))
+    return CureData(**columns_of(fit).read(frame))
+
+
+def for_curves(columns: OutcomeColumns, frame: pd.DataFrame, of_any_cause: bool) -> CureData:
+    """The rows as the estimators of survival take them. Some may be split in two, as in a fit."""
+    read = columns.of_any_cause if of_any_cause else columns.read
+    rows = columns.to_fit(frame, CureData(**read(frame)))
+    if not columns.is_discrete:
+        return rows
+    return CureData(rows.upper, rows.event, entry=rows.entry, weights=rows.weights)
 
 
 def rows_with(fit: AnyFit, data: Any, column: str | None) -> pd.DataFrame:
@@ -52,7 +66,7 @@ def rows_with(fit: AnyFit, data: Any, column: str | None) -> pd.DataFrame:
 
 
 def refuse_outcomes(fit: AnyFit, plot: str, *roles: str) -> None:
-    columns = states(fit)[0].schema.outcomes
+    columns = columns_of(fit)
     used = [f"column {name!r}" for role in roles if (name := getattr(columns, role))]
     if used := used + ["a life table"] * (columns.link is not None):
         raise ValueError(
@@ -71,11 +85,10 @@ def data_end(fit: AnyFit) -> float:
 
 def time_grid(fit: AnyFit, end: float) -> np.ndarray:
     """Times that are densest early, where curves bend most, and on both sides of each jump."""
-    jumps = np.concatenate([_jumps(state) for state in states(fit)])
-    times = np.append(end * np.linspace(0, 1, _POINTS) ** 2, np.outer(jumps, [0.9999, 1, 1.0001]))
+    baselines = [state.run.model.head.baseline for state in states(fit)]
+    jumps = np.concatenate([np.append(x.breaks, x.end) for x in baselines])
+    if (columns := columns_of(fit)).is_discrete and columns.step:
+        jumps = columns.step * np.arange(end // columns.step + 2)
+    jumps = jumps if len(jumps) <= _MOST_JUMPS else np.empty(0)
+    times = np.append(end * np.linspace(0, 1, _POINTS) ** 2, np.outer(jumps, [0.999, 1, 1.001]))
     return np.unique(times[times <= end])
-
-
-def _jumps(state: FitState) -> np.ndarray:
-    baseline = state.run.model.head.baseline
-    return np.append(baseline.breaks, baseline.end)

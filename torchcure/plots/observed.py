@@ -13,11 +13,13 @@ from torchcure.columns.tables import as_frame
 from torchcure.empirical import curves
 from torchcure.empirical.causes import pohar_perme
 from torchcure.frames.outcomes import OutcomeColumns
+from torchcure.frames.rounding import Rounding
 from torchcure.model.data import CureData
 from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
 from torchcure.plots.fits import AnyFit
 from torchcure.predictions.averages import average_survival
+from torchcure.results.causes_fit import CausesFit
 
 _CURVE_DRAWS = 700
 _NET_STEPS = 300
@@ -32,21 +34,25 @@ def kaplan_meier(
     by: str | None = None,
     entry: str | None = None,
     weights: str | None = None,
+    subject: str | None = None,
+    rounding: Rounding = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The Kaplan-Meier curve of each group in column `by`, with a mark at each censoring.
 
-    With `time=(lower, upper)` it is Turnbull's, sloping where the data cannot place the fall.
+    With `time=(lower, upper)`, or a `rounding` as in `fit`, it is Turnbull's, sloping where the
+    data cannot place the fall.
 
     Example:
         >>> tc.plots.kaplan_meier(data, time="time", event="event", by="w2").get_ylabel()
         'Kaplan-Meier survival'
     """
     frame = as_frame(data)
-    columns = OutcomeColumns.named(frame, time, event, entry, weights, None)
+    columns = OutcomeColumns.named(frame, time, event, entry, weights, subject=subject)
+    columns = columns.rounded(frame, rounding)
     ax = canvas.axes(ax)
     for label, rows, style in _groups(frame, by):
-        _draw_steps(ax, CureData(**columns.read(rows)), label=label, **style)
+        _draw_steps(ax, fits.for_curves(columns, rows, False), label=label, **style)
     return canvas.finish_survival(ax, f"{_estimator(columns)} survival")
 
 
@@ -63,7 +69,7 @@ def fitted_curves(
     Example:
         >>> tc.plots.fitted_curves(fit, by="w2").figure.savefig("curves.png")
     """
-    columns = fits.states(fit)[0].schema.outcomes
+    columns = fits.columns_of(fit)
     if columns.link is None:
         fits.refuse_outcomes(fit, "A Kaplan-Meier curve", "background")
     frame, ax = fits.rows_with(fit, data, by), canvas.axes(ax)
@@ -73,14 +79,13 @@ def fitted_curves(
         outcomes = fits.outcomes(fit, rows)
         faint: dict[str, Any] = style | {"linewidth": 0.8, "alpha": 0.6}
         if columns.link is None:
-            _draw_steps(ax, outcomes, **faint)
+            _draw_steps(ax, fits.for_curves(columns, rows, isinstance(fit, CausesFit)), **faint)
         else:
             ends = _step_ends(fits.last_exit(outcomes), columns.step)
             ax.plot(ends, pohar_perme(outcomes, columns.link.lives(rows), ends), **faint)
         times = fits.time_grid(fit, fits.last_exit(outcomes))
         ax.plot(average_survival(query, rows, times)["median"], linewidth=2, label=label, **style)
-    if fits.last_exit(fits.outcomes(fit, frame)) >= (end := fits.data_end(fit)):
-        canvas.mark_data_end(ax, end)
+    canvas.mark_data_end(ax, fits.data_end(fit))
     name = "Survival" if columns.link is None else "Net survival"
     return canvas.finish_survival(ax, f"{name}: fitted (bold), and {_estimator(columns)}")
 
@@ -102,7 +107,8 @@ def _groups(
 def _estimator(columns: OutcomeColumns) -> str:
     if columns.link is not None:
         return "Pohar Perme" if columns.upper is None else "Pohar Perme at midpoints"
-    return "Kaplan-Meier" if columns.upper is None and columns.step is None else "Turnbull"
+    is_exact = columns.upper is None and (columns.step is None or columns.is_discrete)
+    return "Kaplan-Meier" if is_exact else "Turnbull"
 
 
 def _step_ends(last: float, step: float | None) -> torch.Tensor:
