@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure.checks.misfit_counts import count
+from torchcure.checks.misfit_counts import Checked, count
 from torchcure.checks.misfit_levels import Split, number, quantiles, splits
 from torchcure.columns.reading import Array, Label
 from torchcure.frames.state import FitState
@@ -19,8 +19,6 @@ LEAST_SIZE = 0.03
 
 _BANDS = 32
 _WIDTHS = 2 ** np.arange(6)
-# Even one draw gives counts that are Poisson about its expectations. More only add power.
-_MOST_DRAWS, _ROWS_BY_DRAWS = 15, 2**15
 _ENOUGH_IN_A_LEVEL = 20_000
 
 
@@ -106,49 +104,53 @@ class Cells:
 
 def cells_of(state: FitState, data: Any) -> Cells:
     frame = state.rows(data)
-    rows = CureData(**state.schema.outcomes.read(frame))
-    rows = _with_covariates(rows, *state.schema.covariates(frame))
-    return _cells(state, frame, rows, splits(state.schema, frame, case_weights(rows).numpy()))
+    return _cells(state, _as_fitted(state, frame, state.schema.rows(frame)))
 
 
 def screened(state: FitState, frame: pd.DataFrame, rows: CureData) -> Cells | None:
-    """The cells of rows that have been read, unless a sample of many shows that none can miss."""
-    found = splits(state.schema, frame, case_weights(rows).numpy())
+    """The cells of rows that have been read, unless a sample of many shows that none misses."""
+    whole = _as_fitted(state, frame, rows)
     if len(rows) > 5 * _ENOUGH_IN_A_LEVEL:
-        rarest = np.minimum.reduce([np.bincount(x.codes)[x.codes] for x in found])
-        kept = np.flatnonzero(np.random.default_rng(0).uniform(0, rarest) < _ENOUGH_IN_A_LEVEL)
-        if 2 * len(kept) < len(rows):
-            some = [split._replace(codes=split.codes[kept]) for split in found]
-            sample = _cells(state, frame.iloc[kept], rows[torch.from_numpy(kept)], some)
+        rarest = np.minimum.reduce([np.bincount(x.codes)[x.codes] for x in whole.splits])
+        kept = np.random.default_rng(0).random(len(rarest)) * rarest < _ENOUGH_IN_A_LEVEL
+        if kept.mean() < 0.5:
+            sample = _cells(state, whole.take(np.flatnonzero(kept)))
             if not ((sample.p < 0.002) & (sample.size > LEAST_SIZE * 2 / 3)).any():
                 return None
-    return _cells(state, frame, rows, found)
+    return _cells(state, whole)
 
 
-def _cells(state: FitState, frame: pd.DataFrame, rows: CureData, found: list[Split]) -> Cells:
+def _as_fitted(state: FitState, frame: pd.DataFrame, rows: CureData) -> Checked:
+    """The likelihood splits a row whose exit is known only to a step, and a tail may censor it."""
     baseline, outcomes = state.run.model.head.baseline, state.schema.outcomes
-    edges = _edges(baseline.tail.seen(rows, baseline.horizon))
-    # The likelihood splits a row whose exit is known only to a step. Positions tell which.
+    found = splits(state.schema, frame, case_weights(rows).numpy())
+    lives = outcomes.link and outcomes.link.lives(frame)
+    checked = Checked(rows, found, lives, outcomes.importance(frame))
     positions = torch.arange(len(rows), dtype=torch.float64, device="cpu")
-    split = outcomes.to_fit(frame, _with_covariates(rows, positions, None))
-    member = np.hstack([x.codes[:, None] == np.arange(len(x.levels)) for x in found])
-    if len(split) > len(rows):
-        origin = split.incidence[:, 0].long()
-        frame, member = frame.iloc[origin.numpy()], member[origin.numpy()]
-        rows = _with_covariates(split, rows.incidence[origin], rows.latency[origin])
-    rows = baseline.tail.seen(rows, baseline.horizon)
-    draws = min(max(_ROWS_BY_DRAWS // len(rows), 1), _MOST_DRAWS)
-    counts = count(state, frame, rows, torch.from_numpy(member), torch.from_numpy(edges), draws)
+    parts = outcomes.to_fit(frame, _with_covariates(rows, positions, None))
+    if len(parts) > len(rows):
+        checked = checked.take(parts.incidence[:, 0].long().numpy())
+        rows = _with_covariates(parts, checked.rows.incidence, checked.rows.latency)
+    return checked._replace(rows=baseline.tail.seen(rows, baseline.horizon))
 
-    windows = _windows(len(edges) - 1)
+
+def _cells(state: FitState, checked: Checked) -> Cells:
+    edges = _edges(checked.rows)
+    counts, windows = count(state.run, checked, edges), _windows(len(edges) - 1)
     start, stop = windows.T
-    observed, expected = (np.median(x[..., stop] - x[..., start], 0).clip(0) for x in counts[:2])
+    sums = np.stack([np.median(x[..., stop] - x[..., start], 0).clip(0) for x in counts[:2]])
+    levels, dispersion = sum(len(split.levels) for split in checked.splits), 1.0
+    if checked.importance is not None:
+        # A weight may depend on the outcome, so the greater of the two means is taken.
+        dispersion = (sums[:, levels:] / sums[:, :levels].clip(min=1e-300)).max(0).clip(min=1e-9)
+    at_risk, events = counts.at_risk.mean(0)[:levels], np.diff(counts.observed.mean(0))[:levels]
     # With late entry, more may be at risk later in a band than at its start.
-    at_risk, events = counts.at_risk.mean(0), np.diff(counts.observed.mean(0))
-    exposed = np.maximum.reduce([at_risk[:, :-1], at_risk[:, 1:] + events]).clip(min=1e-9)
+    exposed = np.maximum(at_risk[:, :-1], at_risk[:, 1:] + events).clip(min=1e-9)
     survival = np.cumprod(np.insert(1 - events / exposed, 0, 1, 1), 1)
     most = np.column_stack([exposed[:, first:last].max(1) for first, last in windows])
-    return Cells(found, edges, windows, observed, expected, survival[:, start] / most)
+    observed, expected = sums[:, :levels]
+    per_event = survival[:, start] / most
+    return Cells(checked.splits, edges, windows, observed, expected, per_event, dispersion)
 
 
 def _with_covariates(rows: CureData, incidence: Any, latency: Any) -> CureData:

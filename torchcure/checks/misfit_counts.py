@@ -1,46 +1,69 @@
 """The events that rows had in each band of time, and those that a fit expects of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcure.checks.misfit_levels import Split
 from torchcure.columns.reading import Array
-from torchcure.frames.state import FitState
 from torchcure.lifetables.hazard import Lives
 from torchcure.model.data import CureData, case_weights
 from torchcure.nn.distribution import CureDistribution
+from torchcure.posterior.run import Run
 from torchcure.predictions.bands import spread_draws
 from torchcure.predictions.chunks import room, slices
 from torchcure.predictions.query import distributions_at
 
+# Counts are Poisson about the expectations of even one draw, so more only add power. The mean of
+# the parameters would not do: there, small groups expect too few events.
+_MOST_DRAWS, _ROWS_BY_DRAWS = 15, 2**15
 _TINY = 1e-300
 
 
+class Checked(NamedTuple):
+    """Rows, with each one's levels, its place in a life table and its sampling weight."""
+
+    rows: CureData
+    splits: list[Split]
+    lives: Lives | None
+    importance: Array | None
+
+    def take(self, kept: Any) -> "Checked":
+        index = kept if isinstance(kept, slice) else torch.from_numpy(kept)
+        return Checked(
+            self.rows[index],
+            [split._replace(codes=split.codes[kept]) for split in self.splits],
+            self.lives and self.lives[index],
+            None if self.importance is None else self.importance[kept],
+        )
+
+
 class Counts(NamedTuple):
-    """Weighted sums over the rows of each level, up to each edge: (draws or 1, levels, edges)."""
+    """Weighted sums over the rows of each level, up to each edge: (draws or 1, levels, edges).
+
+    With sampling weights all the levels come again, with those weights squared.
+    """
 
     observed: Array
     expected: Array
     at_risk: Array  # just after the edge
 
 
-def count(
-    state: FitState, frame: pd.DataFrame, rows: CureData, member: Tensor, edges: Tensor, draws: int
-) -> Counts:
-    """`member` is (rows, levels): how much each row counts in each level."""
-    run, link = state.run, state.schema.outcomes.link
+def count(run: Run, checked: Checked, edges: Array) -> Counts:
+    draws = min(max(_ROWS_BY_DRAWS // len(checked.rows), 1), _MOST_DRAWS)
     law_of = distributions_at(run, spread_draws(run.w.shape[:2].numel(), draws))
-    lives, edges = link and link.lives(frame), edges.to(run.w.device)
-    totals = [edges.new_zeros(())] * 3
-    for span in slices(len(rows), room(4 * draws * len(edges))):
-        own = rows[span].to(edges.device)
-        law = law_of(own.incidence, own.latency)
-        shares = member[span].to(edges).T * case_weights(own)
-        parts = _by_row(law, own, lives and lives[span], edges)
-        totals = [total + shares @ part for total, part in zip(totals, parts, strict=True)]
+    times = run.w.new_tensor(edges)
+    totals = [times.new_zeros(())] * 3
+    for span in slices(len(checked.rows), room(4 * draws * len(edges))):
+        rows, splits, lives, importance = checked.take(span)
+        member = np.vstack([np.arange(len(x.levels))[:, None] == x.codes for x in splits])
+        member = member if importance is None else np.vstack([member, member * importance])
+        rows = rows.to(times.device)
+        weights = times.new_tensor(member) * case_weights(rows)
+        parts = _by_row(law_of(rows.incidence, rows.latency), rows, lives, times)
+        totals = [total + weights @ part for total, part in zip(totals, parts, strict=True)]
     return Counts(*(np.array(total.cpu().numpy(), ndmin=3) for total in totals))
 
 
@@ -56,10 +79,9 @@ def _by_row(
 
     def accrued(times: Tensor) -> Tensor:
         hazard = law.survival(times).clamp(min=_TINY).log_().neg_()
-        return hazard if lives is None else hazard + known(lives, times)
-
-    def known(lives: Lives, times: Tensor) -> Tensor:
-        return lives.accrued(times.expand(len(rows), -1).cpu()).to(times)
+        if lives is None:
+            return hazard
+        return hazard + lives.accrued(times.expand(len(rows), -1).cpu()).to(times)
 
     time, event = rows.time[:, None], rows.event[:, None]
     entry = torch.zeros_like(time) if rows.entry is None else rows.entry[:, None]
