@@ -1,9 +1,12 @@
 """Rows in the number and order that the sums are quickest for. No result by row passes here."""
 
+import copy
 from dataclasses import fields
 
 import torch
+from torch import Tensor
 
+from torchcure._threads import shared
 from torchcure.model.data import CureData, case_weights, time_bits
 
 # With fewer rows, the cost of an operation is in its dispatch.
@@ -19,7 +22,15 @@ def arranged(data: CureData) -> CureData:
         return data
     data = merged(data)
     censored_first = time_bits(data) - (~data.event).long() * (2**63 - 1)
-    return data[censored_first.argsort(stable=True)]
+    return _taken(data, censored_first.argsort(stable=True))
+
+
+def _taken(data: CureData, order: Tensor) -> CureData:
+    """`data[order]`, twice as fast, and with the columns shared among threads."""
+    given = {name: x for name, x in vars(data).items() if x is not None}
+    columns = shared(lambda x: x.index_select(0, order), list(given.values()), order.device)
+    vars(taken := copy.copy(data)).update(zip(given, columns, strict=True))
+    return taken
 
 
 def merged(data: CureData) -> CureData:
