@@ -38,6 +38,7 @@ DEPTH = {layer: depth for depth, group in enumerate(ORDER) for layer in group}
 APART = {("inference", "model"), ("inference", "nn"), ("inference", "likelihood")}
 # Documented or indispensable members of namedtuple, sys and torch.
 FOREIGN = {"_replace", "_asdict", "_make", "_fields", "_getframe", "_standard_gamma", "_pytree"}
+FOREIGN |= {"_version"}
 # These match what users' files hold, and are never printed.
 PATTERNS = {"_NUMBER_AS_TEXT", "_MARKS"}
 

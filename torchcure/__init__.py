@@ -9,9 +9,11 @@ from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarnin
 from torchcure.fitting import fit
 from torchcure.fitting_causes import fit_causes
 from torchcure.fitting_many import fit_many
+from torchcure.frames.durations import durations
 from torchcure.lifetables.table import LifeTable
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
+from torchcure.networks.sampling import sample_networks
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.head import CureHead
 from torchcure.nn.regression import PromotionTimeCure
@@ -38,6 +40,7 @@ __all__ = [
     "Spec",
     "check_follow_up",
     "datasets",
+    "durations",
     "find_mode",
     "fit",
     "fit_causes",
@@ -46,5 +49,6 @@ __all__ = [
     "load",
     "plots",
     "sample",
+    "sample_networks",
     "simulation",
 ]

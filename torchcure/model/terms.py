@@ -248,7 +248,10 @@ class Group(Term):
         codes, which = scaled[:, 0].clamp(max=_NO_GROUP).unique(return_inverse=True)
         if (codes == _NO_GROUP).all():
             return 0.0
-        normals, generator = torch.zeros(len(codes), len(sd), device="cpu"), torch.Generator()
+        normals, generator = (
+            torch.zeros(len(codes), len(sd), dtype=torch.float32, device="cpu"),
+            torch.Generator(),
+        )
         for row, code in zip(normals, codes.tolist(), strict=True):
             if code < _NO_GROUP:  # The label and the term alone decide the draws.
                 row.normal_(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcure.empirical.curves import expected_hazard, nelson_aalen, weight_from
 from torchcure.empirical.cuts import quantile_cuts, step_cuts
+from torchcure.empirical.excess import end_of_excess
 from torchcure.model.clock import Clock
 from torchcure.model.data import OUTCOMES, CureData, case_weights, outcomes_of, time_order
 from torchcure.model.families import FAMILIES
@@ -89,16 +90,27 @@ def _clock(
     """Move the knots out of a stretch in which no row is at risk, or of a crowded first step."""
     if spec.bins is not None:
         return None
-    slope, entries = float(spec.spacing == "linear"), [x.entry for x in (data, external) if x]
-    start = min(0.0 if entry is None else float(entry.min()) for entry in entries)
+    slope, start = float(spec.spacing == "linear"), _first_entry(data)
+    if external is not None:
+        start = min(start, 0.0 if external.entry is None else float(external.entry.min()))
     if _LATE_START * horizon < start < horizon:
         return Clock(start, slope)
     is_first = data.event & (data.time == 0) & (last > 0)
     if slope or spec.knots < 3 or case_weights(data)[is_first].sum() <= _CROWDED:
         return None
-    intervals = spec.knots - 1
-    slope = (float(last[is_first].min()) / horizon * intervals**2 - 1) / (intervals - 1)
+    intervals = spec.knots - 1  # The first knot goes to the end of the second step.
+    slope = (2 * float(last[is_first].min()) / horizon * intervals**2 - 1) / (intervals - 1)
     return Clock(0.0, min(slope, 1.0)) if slope > 0 else None
+
+
+def _first_entry(data: CureData) -> float:
+    """A few rows may enter earlier, unless one of them has its event by then."""
+    if data.entry is None:
+        return 0.0
+    start = data.entry.kthvalue(max(min(_WITNESSES, len(data) // 10), 1)).values
+    while (is_early := data.event & (data.time <= start) & (data.entry < start)).any():
+        start = data.entry[is_early].min()
+    return float(start)
 
 
 def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
@@ -114,6 +126,7 @@ def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
     events = torch.zeros_like(ends).index_add_(0, which, weights[counted])
     # A step's own events witness its jump, even if nobody is left after it.
     is_witnessed = outlasting + has_steps * events > _WITNESSES - 1e-6
+    is_witnessed &= ends <= end_of_excess(data)
     witnessed = ends[is_witnessed][-1] if is_witnessed.any() else ends[-1]
     # Those who go on to have the event are no witnesses of a plateau, unless it is the background's.
     later = (events.sum() - events.cumsum(0)) * (data.background is None)
