@@ -113,11 +113,11 @@ def test_with_a_life_table(fit_patients, name):
             ),
             (
                 fit.restricted_mean(row, times, all_causes=True, discount=0.035, **options),
-                lambda t, laws=laws: alive(laws, t) * 1.035 ** ((start - t) / 12),
+                lambda t, laws=laws, s=start: alive(laws, t) * 1.035 ** ((s - t) / 12),
             ),
             (
                 fit.restricted_mean(row, times, discount=0.2, **options),
-                lambda t, own=own: own.survival(t) * 1.2 ** ((start - t) / 12),
+                lambda t, own=own: own.survival(t) * 1.2 ** ((own.start - t) / 12),
             ),
         ]
         for found, function in areas:
