@@ -41,5 +41,5 @@ def read(incidence, rows=ROWS, latency=None, weights=None, **scope):
     """The schema, the rows as tensors, and the warnings."""
     columns = OutcomeColumns.named(rows, "time", "event", None, weights, None)
     schema, data, sample, formulas = learn_schema(rows, columns, incidence, latency, scope)
-    problem = Problem(rows, sample, formulas, schema, data, data, None, None)
+    problem = Problem(rows, sample, formulas, schema, None, data, data, data, None, None)
     return schema, data, [*levels.labels_alike(problem), *levels.groups_of_one_row(problem)]

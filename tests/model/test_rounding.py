@@ -20,7 +20,8 @@ RECORDS = {
 
 def grid(time, weights=None):
     time = torch.as_tensor(time).double()
-    return find_grid(time, torch.ones_like(time, dtype=bool), weights)
+    found = find_grid(time, torch.ones_like(time, dtype=bool), weights)
+    return found and found[:2]
 
 
 def months(n, shape=0.8, seed=0):
@@ -36,8 +37,8 @@ def test_each_kind_of_grid_is_found_however_it_is_held(record, direction, back):
         time = torch.as_tensor(write(k - back)).double()
         found = grid(time)
         assert found == (pytest.approx(step, rel=1e-3), direction)
-        _, upper, _ = found.intervals(time, torch.ones(n, dtype=bool))
-        assert np.allclose(upper / found.step, k)
+        _, upper, _ = Grid(*found).intervals(time, torch.ones(n, dtype=bool))
+        assert np.allclose(upper / found[0], k)
 
 
 def test_a_few_rows_off_the_grid_do_not_move_it():
@@ -56,8 +57,14 @@ def test_a_burst_of_events_is_no_point_of_a_coarse_grid(start, n):
         assert grid(np.ceil(np.where(rng.random(n) < 0.95, burst, rest))) == (1, "up")
 
 
-def test_a_small_time_in_place_of_zero_keeps_the_grid():
-    assert grid(np.maximum(months(2000) - 1, 0.01)).step == 1
+@pytest.mark.parametrize("unit", [1, 1 / 12])
+@pytest.mark.parametrize("small", [0.01, 0.5])
+def test_a_small_time_in_place_of_zero_is_a_first_step_rounded_down(small, unit):
+    assert grid(unit * np.maximum(months(2000) - 1, small)) == (pytest.approx(unit), "down")
+
+
+def test_an_early_visit_is_no_stand_in_for_zero():
+    assert grid(np.repeat([3, 6, 12, 18, 24, 30, 36], 30)) == (3, "up")
 
 
 def test_calendar_months_are_a_grid():

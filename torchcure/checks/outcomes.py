@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from torchcure.checks import formulas, records
 from torchcure.exceptions import DataWarning
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.problem import Problem
@@ -16,6 +15,7 @@ from torchcure.nn.regression import PromotionTimeCure
 
 _FEWEST_EVENTS = 5
 _FEWEST_ENDS = 5
+_SOME = 10_000  # rows, which nearly always show enough distinct times
 _IF_ROUNDED = (
     "If the times were rounded, give the step as rounding=, or give them as intervals, "
     "time=(lower, upper)."
@@ -46,6 +46,8 @@ def _few_events(columns: OutcomeColumns, model: PromotionTimeCure, data: CureDat
 
 def _few_times(columns: OutcomeColumns, model: PromotionTimeCure, data: CureData) -> str | None:
     knots, weights = model.spec.knots, case_weights(data) * data.event
+    if len(data.time[:_SOME][weights[:_SOME] > 0].unique()) >= max(knots, _FEWEST_ENDS):
+        return None
     lower, upper = (
         x[weights > 0] for x in (data.time, data.time if data.upper is None else data.upper)
     )
@@ -105,23 +107,17 @@ def _events_at_zero(model: PromotionTimeCure, data: CureData) -> str | None:
     """Events at 0 pull the first spline coefficient up, and only events soon after hold it down."""
     time = data.time if data.upper is None else data.upper
     weights = case_weights(data) * data.event
-    count, first = float(weights[time == 0].sum()), float(time[(time > 0) & (weights > 0)].min())
+    if (count := float(weights[time == 0].sum())) < 2:
+        return None
+    first = float(time[(time > 0) & (weights > 0)].min())
     first_knot = float(model.head.baseline.knots[1]) * model.head.horizon
-    if count < 2 or first < first_knot or model.head.baseline.jumps:
+    if first < first_knot or model.head.baseline.jumps:
         return None
     return (
         f"{count:,g} events are at time 0 and the next is at {first:g}, too coarse for the "
         f"knots: the fitted hazard will spike at 0, and mix slowly. {_IF_ROUNDED} Otherwise move "
         "those events to a small positive time."
     )
-
-
-def off_the_grid(problem: Problem) -> list[Warning]:
-    return [
-        warning
-        for check in (*records.CHECKS, formulas.slopes_far_from_zero)
-        for warning in check(problem)
-    ]
 
 
 CHECKS = [little_to_fit]

@@ -15,8 +15,8 @@ from torchcure.model.data import CureData, case_weights
 
 # Two readings must move survival by so much, and by so many standard errors, to be worth a word.
 _MATTERS, _STANDARD_ERRORS = 0.02, 2.0
-# The nearest 0 is half a step long, so it shows about half the hazard of the next step.
-_HALF_STEP = 0.25, 0.75
+# The nearest 0 is half a step long, so it shows less than this of the next step's hazard.
+_HALF_STEP = 0.75
 _FEWEST_ROWS = 20
 _LEAST_SURVEY_WEIGHT = 10
 
@@ -66,15 +66,16 @@ def _is_at(steps: int, grid: Grid, rows: CureData) -> torch.Tensor:
 def _may_be_nearest(grid: Grid, rows: CureData) -> str | None:
     """Times rounded down, and to the nearest step, both start at 0."""
     times, events, at_risk = risk_table(rows.time, rows.event, rows.entry, rows.weights)
-    if len(times) < 2 or times[0] > 0:
+    if len(times) < 3 or times[0] > 0:
         return None
     hazard = events / at_risk
     survival = (1 - hazard).cumprod(0)
     gaps = survival[:-1] * hazard[1:] / 2
     errors = survival * (hazard / (at_risk - events).clamp(min=1)).cumsum(0).sqrt()
-    ratio, noise = float(hazard[0] / hazard[1]), float((1 / events[:2]).sum().sqrt())
-    is_half = _HALF_STEP[0] < ratio * np.exp(2 * noise) and ratio < _HALF_STEP[1]
-    if not (is_half and _matters(gaps, errors[1:])):
+    ratio, noise = float(hazard[0] / hazard[1]), (1 / events[:3]).sum().sqrt()
+    # A hazard that would have to fall and then rise again is one that rises from the start.
+    dips = 2 * ratio > 1 and hazard[2] > hazard[1] * (1 + 2 * noise)
+    if ratio >= _HALF_STEP or dips or not _matters(gaps, errors[1:]):
         return None
     return (
         f"But its hazard at 0 is only {ratio:.0%} of the next step's, as if times were rounded to "

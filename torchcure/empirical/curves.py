@@ -29,11 +29,18 @@ def risk_table(
     dtype = time.dtype if time.is_floating_point() else torch.get_default_dtype()
     weights = torch.ones_like(time, dtype=dtype) if weights is None else weights.to(dtype)
 
-    counted = event & (weights > 0)
-    times, index = time[counted].unique(return_inverse=True)
-    events = weights.new_zeros(len(times)).index_add_(0, index, weights[counted])
-
-    at_risk = weight_from(times, time, weights)
+    ordered, own, ended = time, weights, event
+    if not (time[1:] >= time[:-1]).all():
+        ordered, order = time.sort()
+        own, ended = weights[order], event[order]
+    times, index, sizes = ordered.unique_consecutive(return_inverse=True, return_counts=True)
+    events = own.new_zeros(len(times)).index_add_(0, index, own * ended)
+    kept = events.nonzero()[:, 0]
+    times, events, at_risk = (
+        times[kept],
+        events[kept],
+        _from_end(own)[(sizes.cumsum(0) - sizes)[kept]],
+    )
     if entry is not None:
         at_risk = at_risk - weight_from(times, entry, weights * (entry > 0))
     # Rounding in the sums must not push a hazard increment above 1.
@@ -102,7 +109,7 @@ def _self_consistent(first: Tensor, stop: Tensor, counts: Tensor, waiting: Tenso
         shares = counts / chance.clamp(min=1e-200)
         covering = (first.bincount(shares, size + 1) - stop.bincount(shares, size + 1)).cumsum(0)
         events = (covering[:-1] * survival[:-1] * ahead.exp()).clamp(min=tiny)
-        at_risk = events.flip(0).cumsum(0).flip(0) + waiting
+        at_risk = _from_end(events) + waiting
         previous, log_hazard = log_hazard, (events / at_risk.clamp(min=1e-9).maximum(events)).log()
         is_uphill = (events * (log_hazard - ahead)) @ (log_hazard - previous) > 0
         streak, curve = streak + 1 if is_uphill else 0, (-log_hazard.expm1()).cumprod(0)
@@ -133,8 +140,12 @@ def weight_from(thresholds: Tensor, values: Tensor, weights: Tensor) -> Tensor:
     """The total weight of the values at or above each of the increasing thresholds."""
     reached = torch.searchsorted(thresholds, values.contiguous(), right=True)
     totals = weights.new_zeros(len(thresholds) + 1).index_add_(0, reached, weights)
-    # Summing from the end keeps the small, late risk sets accurate.
-    return totals[1:].flip(0).cumsum(0).flip(0)
+    return _from_end(totals[1:])
+
+
+def _from_end(weights: Tensor) -> Tensor:
+    """Summing from the end keeps the small, late risk sets accurate."""
+    return weights.flip(0).cumsum(0).flip(0)
 
 
 def _check_rows(time: Tensor, event: Tensor, entry: Tensor | None, weights: Tensor | None) -> None:

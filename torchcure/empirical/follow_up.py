@@ -72,8 +72,12 @@ class FollowUp:
 
 
 def assess_follow_up(data: CureData, lives: Expected | None = None) -> FollowUp:
-    data, lives = _rows(outcomes_of(data), lives, time_order(data))
+    # In order of time, which all that follows relies on.
+    order = time_order(CureData(_typical(data), data.event, weights=data.weights))
+    data, lives = _rows(outcomes_of(data), lives, order)
     report, time, weights = _measure(data, lives), _typical(data), case_weights(data)
+    if not report.looks_short:
+        return report
     is_last = data.event & (time == report.last_event)
     is_straggler = (
         weights[is_last].sum() <= 1
@@ -81,7 +85,7 @@ def assess_follow_up(data: CureData, lives: Expected | None = None) -> FollowUp:
         and report.followed_past_last_event < WITNESSES
         and weights[time > _span(data)[1]].sum() > WITNESSES
     )
-    if not (report.looks_short and is_straggler):
+    if not is_straggler:
         return report
     without = _measure(*_rows(data, lives, ~is_last))
     return replace(report, rests_on_one_event=not without.looks_short)
@@ -98,8 +102,9 @@ def _measure(data: CureData, lives: Expected | None) -> FollowUp:
     if data.background is not None and (is_excess := bool(data.background.any())):
         late_hazard, total = _excess_hazards(data, data.background, lives)
     else:
-        late = risk_table(time, data.event, entry, weights * _share_after(_span(data)[1], data))
-        late_hazard = float((late.events / at_risk[torch.isin(times, late.times)]).sum())
+        shares = weights * data.event * _share_after(_span(data)[1], data)
+        late = shares.nonzero()[:, 0]
+        late_hazard = float((shares[late] / at_risk[torch.searchsorted(times, time[late])]).sum())
         is_excess, total = False, float((events / at_risk).sum())
     followed = time > last_event
     if entry is not None:
@@ -170,8 +175,8 @@ def _share_after(moment: float, data: CureData) -> Tensor:
 
 def _span(data: CureData) -> tuple[float, float, float]:
     """When follow-up starts, enters its last quarter and ends. One late row must not prolong it."""
-    (latest, order), weights = _typical(data).sort(descending=True), case_weights(data)
-    end = float(latest[weights[order].cumsum(0) >= _STRAGGLERS * weights.sum()][0])
+    later = case_weights(data).flip(0).cumsum(0)
+    end = float(_typical(data)[-1 - int(torch.searchsorted(later, _STRAGGLERS * later[-1]))])
     start = 0.0 if data.entry is None else float(data.entry.min())
     return start, start + _LATE * (end - start), end
 
