@@ -35,7 +35,7 @@ def _sampled(rng: Generator, data: pd.DataFrame, chance: pd.Series) -> pd.DataFr
 
 
 def informative(rng: Generator) -> pd.DataFrame:
-    """About 600 of 5,000. Early events are up to five times as likely to be drawn, and w2 doubles it."""
+    """About 600 of 5,000. An early event is up to five times as likely drawn; w2 doubles that."""
     data = censored(rng, subjects(rng, 5_000))
     chance = 0.03 * (1 + 4 * np.exp(-data["time"] / 10) * data["event"]) * (1 + data["w2"])
     return _sampled(rng, data, chance)
@@ -70,7 +70,8 @@ def marginal_truth() -> dict[tuple[str, str], float]:
     w1, shares = np.polynomial.hermite_e.hermegauss(60)
     cured = [np.average(np.exp(-np.exp(B0 + B1 * w1 + B2 * w2)), weights=shares) for w2 in (0, 1)]
     control, treated = np.log(-np.log(cured))
-    return {("incidence", "Intercept"): control, ("incidence", "w2"): treated - control}
+    truth = {("incidence", "Intercept"): control, ("incidence", "w2"): treated - control}
+    return truth | {("latency", "w2"): np.nan}  # The mixed hazards are not proportional.
 
 
 RARE = -2.3
@@ -92,7 +93,7 @@ def fit_batch(design: str, method: str, replicates: range) -> Tables:
         with warnings.catch_warnings(action="ignore"):
             fits = tc.fit_many(frames, **options, **{role: "weight"})
         tables += [estimates(x, truth).assign(design=design, analysis=role) for x in fits]
-    return {"estimates": pd.concat(tables)}
+    return {"estimates": pd.concat(tables).dropna(subset="truth")}
 
 
 def main() -> None:

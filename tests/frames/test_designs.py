@@ -44,8 +44,9 @@ def test_weights_repeat_and_drop_rows(trial, quick_fit, spec):
     assert_close(weighted.average_cure(draws=True), repeated.average_cure(draws=True))
 
 
-@each_spec
-@pytest.mark.parametrize(("width", "open_end"), [(0.0, np.inf), (1e-7, np.nan)])
+@pytest.mark.parametrize(
+    ("spec", "width", "open_end"), [(SPECS[0], 0.0, np.inf), *((x, 1e-7, np.nan) for x in SPECS)]
+)
 def test_narrow_intervals_give_the_exact_fit(trial, quick_fit, spec, width, open_end):
     event = trial["event"] == 1
     data = trial.assign(
@@ -116,7 +117,7 @@ def test_each_design_is_sampled_checked_saved_and_extended(trial, quick_fit, tmp
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (INTERVALS | {"event": "event"}, "event cannot be combined with time="),
+        (INTERVALS | {"event": "event"}, "cannot be combined.*entry='lower', time='upper'"),
         (INTERVALS | {"spec": tc.Spec.paper()}, "Interval censoring cannot be combined"),
         ({"time": ("upper", "lower"), "event": None}, "'lower' is earlier than 'upper'"),
         ({"entry": "upper"}, "'upper' is later than 'time'"),

@@ -1,11 +1,15 @@
 """Frames as people have them: each is fitted, or refused with its cause."""
 
+import inspect
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 import torchcure as tc
+from torchcure.formulas.terms.groups import GroupColumns
 from torchcure.results.fit import state_of
 
 
@@ -34,11 +38,11 @@ def spoil(column, value, rows=(3, 7)):
         lambda d: d.assign(unused=np.nan),
     ],
 )
-@pytest.mark.parametrize("terms", [["w1", "w2", "site"], "scale(w1) + w1:w2 + site"])
-def test_dtypes_and_indexes_do_not_matter(trial, quick_fit, change, terms):
-    changed = change(trial)
+def test_dtypes_and_indexes_do_not_matter(trial, quick_fit, change):
+    changed, terms = change(trial), {"incidence": "scale(w1) + w1:w2 + site"}
+    terms["latency"] = ["w1", "w2", "site"]
     untouched = changed.copy(deep=True)
-    fit, plain = quick_fit(changed, incidence=terms), quick_fit(trial, incidence=terms)
+    fit, plain = quick_fit(changed, **terms), quick_fit(trial, **terms)
     assert_frame_equal(fit.summary(), plain.summary())
     cure = fit.cure_probability(changed)
     assert_frame_equal(cure, plain.cure_probability(trial).set_axis(changed.index))
@@ -172,6 +176,40 @@ def test_look_alike_labels_warn(trial, quick_fit):
         quick_fit(data, incidence="site")
 
 
+def test_causes_that_look_alike_are_named(trial):
+    ends = np.where(trial["event"], np.resize(["paid", "lost", "PAID"], 200), "open")
+    ends[np.flatnonzero(ends == "open")[:9]] = "Open"
+    with pytest.raises(tc.DataWarning, match=r"'Open', 'open'; 'PAID', 'paid'.*are causes"):
+        tc.fit_causes(trial.assign(end=ends), time="time", cause="end", censored="open")
+
+
+@pytest.mark.parametrize("new", [7, "7.0", " 007", "s7", "S 007", "Zu\u0308rich"])
+def test_a_known_group_in_another_spelling_is_no_new_group(new):
+    rows = pd.DataFrame({"g": ["007", "S007", "Z\u00fcrich", "1.05"]})
+    group = GroupColumns.learn(("g",), None, rows, rows)
+    assert (group.matrix(pd.DataFrame({"g": ["070", "1.5"]})) < 0).all()
+    with pytest.raises(ValueError, match="would be taken for a new group"):
+        group.matrix(pd.DataFrame({"g": [new]}))
+
+
+def test_a_random_slope_needs_a_level_to_pivot_about(trial, quick_fit):
+    data = trial.assign(arm=trial["w2"].map({0: "control", 1: "drug"}), year=2010 + 5 * trial["w1"])
+    with pytest.raises(ValueError, match=r"Write \(1 \+ arm \|\| site\)"):
+        quick_fit(data, incidence="arm + (0 + arm | site)")
+    with pytest.raises(tc.DataWarning, match=r"Write center\(year\)"):
+        quick_fit(data, incidence="year + (1 + year || site)")
+    assert not quick_fit(data, incidence="arm + (1 + arm + center(year) || site)").warnings
+
+
+def test_the_three_doors_show_their_keywords():
+    one, many, causes = (
+        inspect.signature(x).parameters for x in (tc.fit, tc.fit_many, tc.fit_causes)
+    )
+    assert list(one.values())[1:] == list(many.values())[1:]
+    assert one.keys() ^ causes.keys() == {"event", "background", "external", "cause", "censored"}
+    assert all(re.search(rf"\b{name}[:,]", tc.fit.__doc__) for name in list(one)[1:])
+
+
 def test_a_group_with_no_event_warns_and_stays_finite(trial, quick_fit):
     data = trial.assign(site=trial["site"].where(trial["event"] == 1, "spared"))
     data.loc[data.index % 2 == 0, "site"] = trial["site"]
@@ -248,10 +286,8 @@ def test_early_events_and_censoring_at_one_time(last):
 
 
 def test_tied_times_give_a_sound_fit(trial, quick_fit):
-    tied = quick_fit(
-        trial.assign(time=np.floor(trial["time"]) + 0.5), method="mcmc", chains=16
-    ).summary()
-    exact = quick_fit(trial, method="mcmc", chains=16).summary()
+    tied = quick_fit(trial.assign(time=np.floor(trial["time"]) + 0.5), method="mcmc", chains=16)
+    tied, exact = tied.summary(), quick_fit(trial).summary()
     assert ((tied["median"] - exact["median"]).abs() < 0.5 * exact["sd"]).all()
 
 

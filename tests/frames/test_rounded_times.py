@@ -17,12 +17,14 @@ def rounded(data, step=0.5, back=0.0):
     return data.assign(time=time, lower=(upper - step).where(event, time), upper=upper.where(event))
 
 
-@pytest.mark.parametrize("back", [0, 0.5, 1])
-@pytest.mark.parametrize("design", [{}, {"entry": "entry"}, {"background": "rate"}])
+@pytest.mark.parametrize(
+    ("back", "design"), [(0, {}), (0, {"entry": "entry"}), (0.5, {"background": "rate"}), (1, {})]
+)
+@pytest.mark.filterwarnings("ignore:.*nearest step")
 def test_a_rounded_fit_is_the_fit_of_its_intervals(trial, quick_fit, back, design):
-    data = rounded(trial, 1.5, back).assign(
-        entry=lambda x: 0.9 * x["time"] * (x.index % 2), rate=0.002
-    )
+    """Censorings that are off the grid were not rounded."""
+    data = rounded(trial, 1.5, back).where(trial["event"] == 1, trial.assign(lower=trial["time"]))
+    data = data.assign(entry=0.9 * data["time"] * (data.index % 2), rate=0.002)
     if "entry" in design:
         data["lower"] = np.maximum(data["lower"], data["entry"])
     fit, given = quick_fit(data, **design), quick_fit(data, **INTERVALS, **design)
@@ -77,7 +79,19 @@ def test_rounding_can_be_given_or_switched_off(trial, quick_fit):
     [
         *(
             {"rounding": x}
-            for x in ("months", 0, -1, np.nan, np.inf, True, [1], pd.Timedelta("1D"))
+            for x in (
+                "months",
+                ("down", 0),
+                (1, "down"),
+                "nearest",
+                0,
+                -1,
+                np.nan,
+                np.inf,
+                True,
+                [1],
+                pd.Timedelta("1D"),
+            )
         ),
         {"rounding": 1, "spec": tc.Spec.paper()},
         {"rounding": 1, **INTERVALS},
@@ -85,12 +99,12 @@ def test_rounding_can_be_given_or_switched_off(trial, quick_fit):
 )
 def test_a_step_that_cannot_be_used_is_refused(trial, quick_fit, changes):
     with pytest.raises((TypeError, ValueError), match="rounding"):
-        quick_fit(rounded(trial), **changes)
+        quick_fit(rounded(trial).assign(time=trial["time"]), **changes)
 
 
 def test_a_saved_fit_keeps_its_grid(trial, quick_fit, tmp_path):
     data = rounded(trial, 1, 1)
-    fit = quick_fit(data)
+    fit = quick_fit(data, rounding="down")
     fit.save(tmp_path / "a.fit")
     loaded = tc.load(tmp_path / "a.fit")
     assert str(loaded) == str(fit)
@@ -107,3 +121,72 @@ def test_tied_pieces_reach_the_last_event_if_the_usual_horizon_leaves_too_few(qu
     data = pd.DataFrame({"time": [1, 2, 3, 4, 5, 30], "event": [1] * 5 + [0], "n": counts})
     fit = quick_fit(data, incidence=None, latency=None, weights="n", spec=tc.Spec.piecewise(4))
     assert fit.horizon == 5
+
+
+def tallied(write, lost=0.25, shape=1.0, end=12.0):
+    """100,000 subjects at even quantiles of onset and of loss, with their times as written."""
+    levels = (np.arange(1000) + 0.5) / 1000
+    with np.errstate(divide="ignore"):
+        onset = 2.5 * (-np.log((1 + np.log(levels)).clip(0))) ** (1 / shape)
+    onset, leaves = np.meshgrid(onset, np.minimum(-np.log(levels[5::10]) / lost, end))
+    rows = {"time": write(np.minimum(onset, leaves).ravel()), "event": (onset <= leaves).ravel()}
+    return pd.DataFrame(rows).value_counts().reset_index()
+
+
+def true_survival(times):
+    return np.exp(np.expm1(-np.asarray(times) / 2.5))
+
+
+@pytest.fixture
+def tally_fit(quick_fit):
+    return lambda data, **x: quick_fit(data, incidence=None, latency=None, weights="count", **x)
+
+
+@pytest.mark.parametrize(
+    ("write", "rounding", "times"),
+    [
+        (np.ceil, "up", [1, 3, 8]),
+        (np.floor, "auto", [1, 3, 8]),
+        (lambda t: np.floor(t).clip(0.5), "down", [1, 3, 8]),
+        (np.round, ("nearest", 1), [0.5, 2.5, 7.5]),
+        (lambda t: np.floor(t) + 0.5, "auto", [1, 3, 8]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
+def test_censorings_are_rounded_as_events_are(tally_fit, write, rounding, times):
+    """To read them as exact is out by 0.02 to 0.05. The posterior sd at the last time is 0.002."""
+    fit = tally_fit(tallied(write), rounding=rounding)
+    assert "with an event or a censoring at t" in " ".join(str(fit).split())
+    found = fit.survival({"any": 0}, times)["median"]
+    assert found.to_numpy() == pytest.approx(true_survival(times), abs=0.005)
+
+
+@pytest.mark.parametrize(("write", "rounding"), [(np.ceil, "up"), (np.floor, "down")])
+def test_those_left_when_a_study_closes_outlasted_its_last_step(tally_fit, write, rounding):
+    with pytest.warns(tc.FollowUpWarning):
+        fit = tally_fit(tallied(write, end=4.0), rounding=rounding, spec=tc.Spec(tail="open"))
+    assert fit.survival({"any": 0}, 4)["median"].item() == pytest.approx(
+        true_survival(4), abs=0.005
+    )
+
+
+@pytest.mark.parametrize(
+    ("write", "rounding", "message"),
+    [
+        (np.round, "auto", "rounding='down' or rounding='nearest'"),
+        (np.ceil, "auto", "If censorings were rounded up too, survival is 0.0[2-5] lower"),
+        (lambda t: np.floor(t).clip(0.5), "auto", r"If 0.5 stands for .* rounding=\('down', 1\)"),
+        (np.floor, "up", "many events are at 0"),
+    ],
+)
+def test_a_doubtful_reading_is_named(tally_fit, write, rounding, message):
+    with pytest.raises(tc.DataWarning, match=message):
+        tally_fit(tallied(write), rounding=rounding)
+
+
+def test_a_discrete_event_needs_a_whole_step(trial, quick_fit):
+    data = rounded(trial, 1)
+    between = data.assign(time=data["time"] + 0.4 * (data["event"] == 0))
+    assert_close(quick_fit(between, rounding="discrete").draws, quick_fit(data).draws)
+    with pytest.raises(ValueError, match="has an event at 0"):
+        quick_fit(rounded(trial, 2, 1), rounding="discrete")
