@@ -1,3 +1,4 @@
+import math
 import pickle
 from functools import partial
 
@@ -6,6 +7,8 @@ import torch
 from torch.testing import assert_close
 
 import torchcure as tc
+from torchcure.predictions.point import posterior_mean
+from torchcure.results.fit import state_of
 
 SPECS = {
     "default": tc.Spec(),
@@ -23,9 +26,45 @@ def fit(request, quick_fit):
     return quick_fit(ROWS, spec=SPECS[request.param])
 
 
-def test_the_module_holds_the_means_of_the_draws(fit):
-    for name, values in fit.to_module().coefficients().items():
+def test_the_mean_has_the_mean_coefficients(fit):
+    for name, values in fit.model.coefficients(posterior_mean(state_of(fit).run)).items():
         assert_close(values, fit.draws[name].mean((0, 1)))
+
+
+def test_a_mean_whose_curves_are_central_is_kept(quick_fit):
+    fit = quick_fit(ROWS)
+    for _ in range(2):
+        assert torch.equal(fit.to_module().vector(), state_of(fit).run.w.mean((0, 1)))
+        fit.extend(10)
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"spec": tc.Spec(tail="open"), "method": "mcmc", "chains": 16, "warmup": 100, "draws": 64},
+        {
+            "spec": tc.Spec(tail="forecast", baseline="steps"),
+            "latency": "strata(w2)",
+            "draws": 1000,
+        },
+    ],
+    ids=["ridge", "forecast"],
+)
+def test_an_estimate_is_near_the_median_of_its_band(quick_fit, model, tmp_path):
+    short = tc.simulation.simulate(600, setting=4, seed=0).assign(site=lambda f: f.index % 6)
+    fit = quick_fit(short, **{"incidence": "w1 + w2 + (1 | site)", "latency": None} | model)
+    new, times = short[:20], [fit.horizon * share for share in (0.1, 0.5, 1, 3, math.inf)]
+    band = fit.survival(new, times, max_draws=10_000)
+    estimate = fit.survival(new, times, point=True)["estimate"]
+    assert ((estimate - band["median"]).abs() < (band["upper"] - band["lower"]) / 10).all()
+    module = fit.to_module()
+    assert module(*fit.design_matrices(new)).survival(times).flatten().tolist() == pytest.approx(
+        estimate
+    )
+    assert not torch.equal(module.vector(), posterior_mean(state_of(fit).run))
+    fit.save(tmp_path / "fit")
+    assert torch.equal(tc.load(tmp_path / "fit").to_module().vector(), module.vector())
 
 
 def test_the_module_is_frozen_independent_and_picklable(fit):
@@ -77,7 +116,8 @@ def test_every_other_estimate_lies_within_its_band(fit):
 def test_an_unseen_group_has_no_effect_on_an_estimate(trial, quick_fit):
     fit = quick_fit(trial, incidence="w2 + (1 | site)")
     estimate = fit.cure_probability({"w1": 0, "w2": 0, "site": "east"}, point=True).iloc[0, 0]
-    assert estimate == pytest.approx((-fit.draws["incidence"][..., 0].mean().exp()).exp().item())
+    intercept = fit.to_module().coefficients()["incidence"][0]
+    assert estimate == pytest.approx((-intercept.exp()).exp().item())
 
 
 @pytest.mark.parametrize("other", [{"draws": True}, {"max_draws": 10}])

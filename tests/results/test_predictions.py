@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
-from scipy.integrate import quad
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -85,16 +84,8 @@ def test_restricted_mean_is_the_area_under_survival(fit, among):
     x, z = state_of(fit).schema.covariates(NEW[:1])
     law = fit.model(x, z, state_of(fit).run.w[0, 7])
     means = fit.restricted_mean(NEW, [30, 0, 4], among, draws=True)[0, 7, 0]
-    areas = [
-        quad(
-            lambda t: law.survival(t, among).item(),
-            0,
-            end,
-            points=[min(end, fit.horizon)],
-            epsrel=1e-5,
-        )[0]
-        for end in (30, 0, 4)
-    ]
+    grids = (end * torch.linspace(0, 1, 100_001).double() ** 2 for end in (30, 0, 4))
+    areas = [torch.trapezoid(law.survival(grid, among)[0], grid).item() for grid in grids]
     assert means.tolist() == pytest.approx(areas, rel=1e-4)
 
 
@@ -190,6 +181,11 @@ def test_nothing_holds_rows_by_draws_or_rows_by_bins(quick_fit):
     assert max(largest.elements, numpy_bytes / 8) < 20_000 * 300
 
 
+@pytest.fixture(scope="module")
+def zero_tail(quick_fit):
+    return quick_fit(tc.simulation.simulate(200, cured=40, seed=1), spec=tc.Spec(tail="zero"))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -206,6 +202,6 @@ def test_nothing_holds_rows_by_draws_or_rows_by_bins(quick_fit):
         (lambda f: f.survival(NEW.iloc[[0] * 9_000], range(900), draws=True), "limit is 4 GB"),
     ],
 )
-def test_bad_requests_are_named(trial, quick_fit, call, message):
+def test_bad_requests_are_named(zero_tail, call, message):
     with pytest.raises(ValueError, match=message):
-        call(quick_fit(trial, spec=tc.Spec(tail="zero")))
+        call(zero_tail)

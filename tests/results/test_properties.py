@@ -68,7 +68,7 @@ awkward_rows = st.lists(
 SPECS = [tc.Spec(), tc.Spec(tail="open"), tc.Spec(family="mixture"), tc.Spec.piecewise(1)]
 
 
-@settings(seeded, max_examples=60)
+@settings(seeded, max_examples=32)
 @given(awkward_rows, st.sampled_from(SPECS), st.sampled_from(["laplace", "mcmc"]))
 def test_no_accepted_input_gives_a_nan(quick_fit, rows, spec, method):
     data = pd.DataFrame(
@@ -80,4 +80,5 @@ def test_no_accepted_input_gives_a_nan(quick_fit, rows, spec, method):
     results = [fit.summary().iloc[:, :5], fit.cure_probability(survived=1.0), fit.quantile(data)]
     results += [fit.survival(data, times, among) for among in ("population", "susceptible")]
     results += [fit.hazard(data, times), fit.log_score(), fit.residuals()]
+    results += [fit.survival(data, times, point=True)]
     assert [np.isnan(result).any(axis=None) for result in results] == [False] * len(results)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.integrate import quad_vec
 from torch.testing import assert_close
 
 import torchcure as tc
@@ -50,16 +49,14 @@ def test_a_column_gives_each_row_its_own_time(fit):
         fit.baseline_hazard("end")
 
 
-def adaptive(function, start, end, *points):
-    """Panels that double from the start, lest a steep fall there be missed."""
-    cuts = np.unique(
-        np.clip([start, *(start + 2.0 ** np.arange(-18, 9, 6)), *points, end], start, end)
-    )
-    pieces = (
-        quad_vec(function, *ends, epsrel=1e-5, epsabs=1e-9, quadrature="gk15")[0]
-        for ends in pairwise(cuts)
-    )
-    return sum(pieces)
+def finely(function, start, end, *points):
+    """The midpoint rule between each two points, in steps that are least just after the first."""
+    cuts, total = np.unique(np.clip([start, *points, end], start, end)), 0.0
+    shares = torch.linspace(0, 1, 2001).double() ** 5
+    for left, right in pairwise(cuts):
+        edges = left + (right - left) * shares
+        total += function((edges[1:] + edges[:-1]) / 2) @ edges.diff()
+    return total.numpy()
 
 
 @among_both
@@ -67,9 +64,7 @@ def adaptive(function, start, end, *points):
 def test_the_time_that_remains_is_the_area_after_survived(fit, among, start):
     new, end = {"w1": [-6.0, 0.0, 4.0, 9.0], "w2": [0, 1, 0, 1]}, 3 * fit.horizon
     law = fit.to_module()(*fit.design_matrices(new))
-    expected = adaptive(
-        lambda t: law.survival(t, among, survived=start).numpy(), start, end, fit.horizon
-    )
+    expected = finely(lambda t: law.survival(t, among, survived=start), start, end, fit.horizon)
     for survived in (start, [start] * 4):
         areas = fit.restricted_mean(new, [start / 2, end], among, survived=survived, point=True)
         before, after = areas.to_numpy().reshape(4, 2).T
@@ -88,9 +83,7 @@ def test_an_integrand_may_jump_at_each_rows_own_breaks(fit):
 
     baseline = fit.model.head.baseline
     cuts = [*SEEN.tolist(), *breaks.flatten().tolist(), *(baseline.knots * fit.horizon).tolist()]
-    expected = adaptive(
-        lambda t: (integrand(ends.new_tensor([t])).flatten() * (t > SEEN)).numpy(), 0, 12.0, *cuts
-    )
+    expected = finely(lambda t: integrand(t)[0] * (t > SEEN[:, None]), 0, 12.0, *cuts)
     got = integrate(integrand, baseline, ends, SEEN, breaks)[0, :, 1]
     assert got.numpy() == pytest.approx(expected, rel=1e-3)
 

@@ -47,8 +47,8 @@ def posterior_mean(run: Run) -> Tensor:
 
 def central_point(run: Run) -> Tensor:
     """The vector w of `point=True`. It depends on the model and the draws alone."""
-    if run not in _KNOWN or _KNOWN[run][0]() is not run.w:
-        _KNOWN[run] = ref(run.w), _centred(run)
+    if run not in _KNOWN or _KNOWN[run][0]() is not run.trace.w:
+        _KNOWN[run] = ref(run.trace.w), _centred(run)
     return _KNOWN[run][1]
 
 
@@ -79,7 +79,8 @@ def _centred(run: Run) -> Tensor:
     # The moves with which the curves covary most. None is longer than a posterior sd.
     scores = ((values - median) / sd).nan_to_num().clamp(-4, 4)
     strengths, patterns = torch.linalg.eigh(scores.T.cov(correction=0))
-    count = min(_DIRECTIONS, int((strengths > 1e-9 * strengths[-1]).sum()))
+    if not (count := min(_DIRECTIONS, int((strengths > 1e-9 * strengths[-1]).sum()))):
+        return mean
     white = (scores - scores.mean(0)) @ (patterns / strengths.sqrt()).flip(1)[:, :count]
     directions = white.T @ (draws - mean) / len(draws) * is_held
     return (

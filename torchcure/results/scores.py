@@ -81,11 +81,10 @@ def leave_one_out(state: FitState, data: Any) -> pd.DataFrame:
 def waic(state: FitState, data: Any) -> pd.Series:
     table = _scored(state, data, fit=_log_mean_exp, penalty=lambda values: values.var(0))
     fit, penalty, weights, importance = table.to_numpy().T
+    scores = fit - penalty
+    elpd, p_waic = ((weights * x).sum() for x in (scores, penalty))
     # A count repeats a subject, whereas a sampling weight multiplies its say, and so its noise.
-    scores = fit - importance * penalty
-    elpd = (weights * scores).sum()
     se = math.sqrt((weights * importance * (scores - elpd / weights.sum()) ** 2).sum())
-    p_waic = (weights * importance * penalty).sum()
     return pd.Series({"elpd": elpd, "se": se, "p_waic": p_waic, "waic": -2 * elpd})
 
 
