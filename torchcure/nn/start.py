@@ -128,7 +128,7 @@ def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
     is_witnessed = outlasting + has_steps * events > _WITNESSES - 1e-6
     is_witnessed &= ends <= end_of_excess(data)
     witnessed = ends[is_witnessed][-1] if is_witnessed.any() else ends[-1]
-    # Those who go on to have the event are no witnesses of a plateau, unless it is the background's.
+    # Those who go on to have the event witness no plateau, unless it may be the background's.
     later = (events.sum() - events.cumsum(0)) * (data.background is None)
     spared = ends[(ends >= witnessed) & ((later <= outlasting / 2) | (later < _LEAST_LATE))][0]
     return Reach(*(float(x) for x in (last.max(), ends[-1], witnessed, spared)))

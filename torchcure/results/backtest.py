@@ -18,7 +18,7 @@ from torchcure.predictions import other_causes
 from torchcure.predictions.averages import cohort_mean
 from torchcure.predictions.bands import BAND, band
 from torchcure.predictions.query import Query
-from torchcure.results.refit import refitted, tails_asked
+from torchcure.results.refit import blind_after, refitted, tails_asked
 
 _USUAL_TAILS = ("thin", "open", "forecast")
 # So many rows, and such a share of them, must outlast the time that is forecast.
@@ -74,7 +74,6 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
             f"A backtest needs each row's background hazard at every time, and column "
             f"{outcomes.background!r} has it only at the row's own. Fit with a LifeTable's link."
         )
-    # Outside counts would tell the early fit of later times.
     state = replace(state, frame=frame, schema=replace(state.schema, external=None))
     rows, own = state.schema.read(frame), CureData(**outcomes.read(frame))
     if (end := last_witnessed(rows)) is None:
@@ -88,16 +87,17 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
         raise ValueError(f"at must be before {end:g}, the last time that enough subjects outlast.")
     table = {}
     for cut in dict.fromkeys(cuts.tolist()):
-        early, seen = censored_at(rows, cut), Observed.of(rows, cut, end)
+        seen = Observed.of(rows, cut, end)
         is_left = (_exits(own) > cut) & (True if own.entry is None else own.entry <= cut)
+        early = blind_after(state, cut) if has_enough_events(censored_at(rows, cut)) else None
         for tail in tails:
             row = table[cut, tail] = {"end": end, "observed": seen.survival}
             try:
-                if not has_enough_events(early):
+                if early is None:
                     raise ValueError(
                         f"It takes {_LEAST_EVENTS} events at {_LEAST_TIMES} times. Cut later."
                     )
-                refit, doubt = refitted(state, early.to(state.run.w.device), tail, None)
+                refit, doubt = refitted(early, tail, cut=cut)
                 draws = _survival(refit, frame[is_left.numpy()], cut, end)
             except ValueError as error:  # One impossible pair must not cost the others.
                 row["doubt"] = str(error)

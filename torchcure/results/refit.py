@@ -1,14 +1,20 @@
 """A fit's model again, by Laplace, under another tail."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
+
+import torch
 
 from torchcure._settings import check_choice
-from torchcure.formulas.design import Design
+from torchcure.formulas.design import Design, Extra
+from torchcure.formulas.terms.nets import NetColumns, train_nets
+from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
 from torchcure.likelihood.density import check_compatible
-from torchcure.model.data import CureData
+from torchcure.model.data import censored_at
+from torchcure.model.layout import Layout
 from torchcure.model.spec import tail_of, with_tail
 from torchcure.model.tails import TAILS
 from torchcure.nn.regression import model_for
@@ -26,19 +32,48 @@ def tails_asked(tails: str | Sequence[str]) -> list[str]:
     return names
 
 
-def refitted(state: FitState, rows: CureData, tail: str, horizon: Any) -> tuple[FitState, str]:
-    """The fit of other rows, as the sampler takes them, and whatever is doubtful about it."""
+def refitted(
+    state: FitState, tail: str, *, horizon: float | None = None, cut: float = math.inf
+) -> tuple[FitState, str]:
+    """The fit of the state's rows as they stood at a cut, and whatever is doubtful about it."""
     spec, schema = with_tail(state.run.model.spec, tail, horizon=horizon), state.schema
-    layout, doubts = state.run.model.layout, []
+    frame, layout, doubts = state.rows(None), state.run.model.layout, []
     if tail_of(spec).is_population and layout.widths[1] > (layout.strata is not None):
-        own = layout.columns[layout.strata] if layout.strata else slice(0, 0)
-        codes = rows.latency[:, own.start - layout.widths[0] :][:, : own.stop - own.start]
-        strata = tuple(x for term, x in schema.others.items() if term == layout.strata)
-        rows = replace(rows, latency=codes)
-        schema = replace(schema, latency=Design({}, [], [], [], strata))
+        schema = _with_strata_alone(schema, layout)
         doubts.append("this tail leaves the latency covariates out")
-    model = model_for(rows, spec, list(schema.others))
+    rows = censored_at(schema.read(frame), cut).to(state.run.w.device)
+    counts = schema.external and schema.external.to(state.run.w.device)
+    own = rows[: len(rows) - len(counts or ())]
+    model = model_for(own, spec, list(schema.others), external=counts)
     check_compatible(model, rows)
     plan = state.run.plan._replace(method="laplace", chains=1, warmup=0, draws=_DRAWS)
     (run,) = draw_runs([model], [rows], plan, progress=False, compile=False)
+    run = schema.corrected(run, frame, rows)
     return replace(state, run=run, schema=schema), "; ".join(run.doubts + doubts)
+
+
+def blind_after(state: FitState, cut: float) -> FitState:
+    """The state with nothing that later times taught it: no outside counts, and new networks."""
+    designs = {
+        part: replace(design, extras=tuple(map(_untrained, design.extras)))
+        for part, design in state.schema.designs.items()
+    }
+    schema = replace(state.schema, external=None, **cast(Any, designs))
+    rows, run = censored_at(schema.read(state.rows(None)), cut), state.run
+    nets = train_nets(
+        schema.designs, rows, replace(run.model.spec, horizon=None), run.plan.seed, None
+    )
+    return replace(state, schema=replace(schema, **cast(Any, nets)))
+
+
+def _untrained(extra: Extra) -> Extra:
+    return replace(extra, weights=(), tangents=None) if isinstance(extra, NetColumns) else extra
+
+
+def _with_strata_alone(schema: Schema, layout: Layout) -> Schema:
+    strata = tuple(x for term, x in schema.others.items() if term == layout.strata)
+    counts = schema.external
+    if counts is not None:
+        own = layout.columns[layout.strata] if layout.strata else slice(0, 0)
+        counts = replace(counts, latency=torch.cat([counts.incidence, counts.latency], 1)[:, own])
+    return replace(schema, latency=Design({}, [], [], [], strata), external=counts)

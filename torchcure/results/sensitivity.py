@@ -19,8 +19,8 @@ def cure_sensitivity(
     state: FitState, data: Any, horizons: Any, tails: Any, cohort: Any, level: float
 ) -> pd.DataFrame:
     fitted, frame = state.run.model, state.rows(data)
-    state, rows = replace(state, frame=frame), state.schema.read(frame).to(state.run.w.device)
-    state.schema.outcomes.check_fittable(rows)
+    state = replace(state, frame=frame)
+    state.schema.outcomes.check_fittable(state.schema.rows(frame))
     # A bad cohort or level is refused here, before any fit is spent on it.
     average_cure(Query(state, level, max_draws=1), cohort, None)
     if horizons is None:
@@ -31,7 +31,7 @@ def cure_sensitivity(
     index, table = pd.MultiIndex.from_product(pairs, names=["tail", "horizon"]), []
     for tail, horizon in index:
         try:
-            refit, doubt = refitted(state, rows, tail, horizon)
+            refit, doubt = refitted(state, tail, horizon=horizon)
         except ValueError as error:  # One impossible pair must not cost the others.
             table.append({"doubt": str(error)})
             continue
