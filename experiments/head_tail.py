@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import torchcure as tc
 from experiments.runner import Run
-from torchcure.nn.distribution import log_spent
+from torchcure.nn.distribution import curve_behind
 
 # None is the head's own loss.
 RULES: dict[str, Callable[[Tensor], Tensor] | None] = {
@@ -53,7 +53,7 @@ def trained(frame: pd.DataFrame, network: str, rule: str, steps: int) -> tc.Cure
         if at is None:
             loss = head.loss(law, data.time, data.event, dataset_size=len(x), reduction="sum")
         else:
-            tail = data.event * log_spent(law, at(law.log_risk))
+            tail = data.event * curve_behind(law).log_spent(at(law.log_risk))
             loss = head.penalty() - (law.log_prob(data.time, data.event) + tail).sum()
         # Normal priors on the weights: the fit's own, or an sd of 1 in the MLP.
         squares = sum(p.square().sum() for p in layers.parameters() if p.ndim == 2)

@@ -1,6 +1,7 @@
 """The head inside transformers, Lightning and skorch, and exported by torch.export and to ONNX."""
 
 import io
+from collections import OrderedDict
 
 import pytest
 import torch
@@ -10,9 +11,11 @@ from torch.utils._pytree import tree_map
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcure as tc
-from torchcure.model.terms import Group, GroupSlope, Offset, Term
+from torchcure.model.terms import Group, GroupSlope, Offset, Strata, Term
+from torchcure.nn.causes import CausesDistribution
 from torchcure.nn.regression import model_for
 
+pytestmark = pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 FRAME = tc.simulation.simulate(40, seed=0)
 X = torch.tensor(FRAME[["w1", "w2"]].to_numpy("float32"))
 TIME, EVENT = (torch.tensor(FRAME[name].to_numpy("float32")) for name in ("time", "event"))
@@ -49,6 +52,10 @@ class Curves(nn.Module):
 
     def forward(self, inputs, times):
         law = self.model(*inputs)
+        if isinstance(law, CausesDistribution):
+            return law.cumulative_incidence(times), law.laws["a"].restricted_mean(
+                times.clamp(max=9)
+            )
         return law.cure_probability, law.survival(times)
 
 
@@ -138,10 +145,12 @@ def test_a_distribution_is_a_tree_of_tensors():
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_an_exported_program_returns_the_distribution(strict):
-    network, shapes = Network(trained_head(tc.Spec.piecewise(3))), ({0: torch.export.Dim("rows")},)
+    network, shapes = Causes(), ({0: torch.export.Dim("rows")},)
     program = torch.export.export(network, (X,), dynamic_shapes=shapes, strict=strict)
     torch.export.save(program, file := io.BytesIO())
-    assert_same(torch.export.load(io.BytesIO(file.getvalue())).module()(X[:7]), network(X[:7]))
+    loaded = torch.export.load(io.BytesIO(file.getvalue())).module()(X[:7])
+    for name, law in network(X[:7]).laws.items():
+        assert_same(loaded.laws[name], law)
 
 
 def with_every_term():
@@ -149,7 +158,8 @@ def with_every_term():
     x, z = torch.cat([X, columns[:, :3], codes], 1), torch.cat([codes, X, columns[:, 3:]], 1)
     terms = [Term("s", "incidence", 3), Group("g", "incidence", 3)]
     terms += [GroupSlope("x | g", "latency", 3), Offset("offset", "latency", 0)]
-    z = z[:, [1, 0, 2, 3]]
+    terms += [Strata("strata", "latency", 2 * 13)]
+    z = z[:, [1, 0, 2, 3, 0]]
     model = model_for(tc.CureData(TIME, EVENT, x, z), tc.Spec(), terms)
     model.assign(0.3 * torch.randn_like(model.vector()))
     x[0, -1] = -1  # a level that it never saw
@@ -163,12 +173,28 @@ def plain_regression():
     return model, (X.double(), X[:, :0].double())
 
 
+class Causes(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first = Network(trained_head())
+        self.second = Network(trained_head(tc.Spec.piecewise(3, family="mixture")))
+        self.head = self.first.head
+
+    def forward(self, x):
+        return CausesDistribution({"a": self.first(x), "b": self.second(x)})
+
+
 MODELS = {
     "network": lambda: (Network(trained_head()), (X * SIZES,)),
-    "piecewise": lambda: (
-        Network(trained_head(tc.Spec.piecewise(3, family="mixture"))),
-        (X * SIZES,),
+    "steps": lambda: (
+        nn.Sequential(
+            OrderedDict(
+                x=nn.Linear(2, 1), head=trained_head(tc.Spec(baseline="steps", tail="forecast"))
+            )
+        ),
+        (X * SIZES.clamp(max=3),),
     ),
+    "causes": lambda: (Causes(), (X,)),
     "regression": plain_regression,
     "terms": with_every_term,
 }

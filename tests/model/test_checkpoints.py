@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 import torchcure as tc
 from torchcure.nn.record import Record
 
+pytestmark = pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 LAST = 2.7000000001  # Every narrower float rounds it, and some of them down.
 TIME = torch.tensor([0.3, 0.4, 0.9, 1.1, 2.0, LAST], dtype=torch.float64)
 SPEC = tc.Spec.piecewise(3, tail="zero")

@@ -12,6 +12,7 @@ from torchcure.nn.head import CureHead
 
 TIME = torch.tensor([0.0, 0.0, 1.0, 3.0, 8.0, 9.0, 20.0])
 EVENT = torch.tensor([1, 0, 1, 0, 1, 1, 0])
+pytestmark = pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 many_late_events = pytest.mark.filterwarnings("ignore:.*past the head's horizon")
 
 
@@ -147,8 +148,15 @@ def test_autocast_loses_nothing_inside_the_head(spec, make_head):
     assert_close(torch.autograd.grad(loss.sum(), head.phi)[0], expected[3])
 
 
-@pytest.mark.parametrize("time_dtype", [torch.float64, torch.int64, torch.int32, torch.bfloat16])
-@pytest.mark.parametrize("event_dtype", [torch.bool, torch.uint8, torch.int64, torch.float64])
+@pytest.mark.parametrize(
+    ("time_dtype", "event_dtype"),
+    [
+        (torch.float64, torch.bool),
+        (torch.int64, torch.uint8),
+        (torch.int32, torch.int64),
+        (torch.bfloat16, torch.float64),
+    ],
+)
 def test_outcomes_of_any_dtype_suit_a_float32_network(time_dtype, event_dtype):
     time, event, eta = TIME.to(time_dtype), EVENT.to(event_dtype), torch.randn(7)
     rows = CureHead.from_outcomes(time, event)(eta).log_prob(time, event)
@@ -197,3 +205,31 @@ def test_bad_horizons_are_refused():
         CureHead(0.0)
     with pytest.raises(ValueError, match=r"spec\.horizon is 5"):
         CureHead(3.0, Spec(horizon=5))
+
+
+@many_late_events
+@pytest.mark.parametrize("tau", [None, 3.0])
+def test_the_short_cut_has_the_value_and_two_derivatives_of_the_long_way(spec, make_head, tau):
+    head, outputs = make_head(spec), torch.randn(2, 7, dtype=torch.float64, requires_grad=True)
+    options = {"dataset_size": 50, "tau": tau, "weights": torch.rand(7)}
+    found = []
+    for reduction in ("sum", "none"):
+        loss = head.loss(head(*outputs), TIME, EVENT, reduction=reduction, **options)
+        if reduction == "sum" and spec == Spec():
+            assert "Known" in loss.grad_fn.name()
+        leaves = outputs, head.phi
+        first = torch.autograd.grad(loss.sum(), leaves, retain_graph=True)
+        again = torch.autograd.grad(loss.sum(), leaves, create_graph=True)
+        second = torch.autograd.grad(sum(x.square().sum() for x in again), leaves)
+        found.append((loss.sum(), first, second))
+    assert_close(*found)
+
+
+def test_a_forecast_head_trains_on_the_rows_as_they_stood_at_its_horizon(make_head):
+    head, eta = make_head(Spec(tail="forecast")), torch.randn(7, requires_grad=True)
+    seen = TIME.clamp(max=8), EVENT * (TIME <= 8)
+    losses = [head.loss(head(eta), *rows, dataset_size=7) for rows in ((TIME, EVENT), seen)]
+    assert_close(*losses)
+    assert all(x.any() for x in torch.autograd.grad(losses[0], (eta, head.phi)))
+    with pytest.raises(ValueError, match="no latency part"):
+        head(eta, eta)

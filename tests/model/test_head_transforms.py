@@ -23,7 +23,8 @@ class Network(nn.Module):
         self.encoder, self.head = nn.Linear(3, 2, dtype=head.phi.dtype), head
 
     def forward(self, x, time, event):
-        distribution = self.head(*self.encoder(x).unbind(-1))
+        log_theta, log_risk = self.encoder(x).unbind(-1)
+        distribution = self.head(log_theta, log_risk * (self.head.spec.tail != "forecast"))
         return self.head.loss(distribution, time, event, dataset_size=50)
 
 
@@ -52,7 +53,7 @@ def test_a_copy_is_equal_and_independent(make_head, duplicate):
     assert_close(twin(eta).survival(TIME), expected, atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("spec", [Spec(), Spec.piecewise(3, family="mixture", tail="open")])
+@pytest.mark.parametrize("spec", [Spec(), Spec(baseline="steps", tail="forecast")])
 def test_compiles_to_one_graph(spec, make_head):
     torch.compiler.reset()
     network, x = Network(make_head(spec, dtype=torch.float32)), torch.randn(6, 3)

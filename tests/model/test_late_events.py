@@ -33,6 +33,7 @@ def test_weights_count():
 
 
 @pytest.mark.filterwarnings("ignore::torchcure.DataWarning")
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 def test_a_horizon_from_the_same_rows_never_warns_even_after_a_checkpoint():
     # Nobody outlasts the last time, so the thin tail's horizon leaves half of the events past it.
     time, event = torch.cat([torch.rand(50), torch.full((50,), 2.0)]), torch.ones(100)

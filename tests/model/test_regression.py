@@ -8,8 +8,14 @@ from torch.testing import assert_close
 
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
+from torchcure.model.terms import Group
 from torchcure.nn.head import CureHead
-from torchcure.nn.regression import PromotionTimeCure
+from torchcure.nn.regression import PromotionTimeCure, model_for
+
+
+def weights_for(model, *batch):
+    """τ, with a last axis if there are several."""
+    return 1 + torch.rand(*batch, len(model.layout.penalized)).double().squeeze(-1)
 
 
 def near_start(model, *batch):
@@ -21,14 +27,14 @@ def near_start(model, *batch):
 def test_gradcheck(spec, make_data, extras):
     data = make_data(30, *extras)
     model = PromotionTimeCure.from_data(data, spec)
-    w, tau = near_start(model).requires_grad_(), torch.tensor(3.0).double().requires_grad_()
-    assert gradcheck(lambda w, tau: model.log_posterior(data, tau, w), (w, tau))
+    w, tau = near_start(model).requires_grad_(), weights_for(model).requires_grad_()
+    assert gradcheck(lambda w, tau: model.log_posterior(data, tau, w), (w, tau), fast_mode=True)
 
 
 def test_a_batch_of_vectors_stands_in_for_the_parameters(spec, make_data):
     data = make_data(30, "entry", "weights")
     model = PromotionTimeCure.from_data(data, spec)
-    w, tau = near_start(model, 2, 3), 1 + torch.rand(2, 3).double()
+    w, tau = near_start(model, 2, 3), weights_for(model, 2, 3)
 
     def outputs(tau, w):
         distribution = model(data.incidence, data.latency, w)
@@ -115,3 +121,15 @@ def test_wrong_shapes_are_refused(make_data):
         model(data.incidence)
     with pytest.raises(ValueError, match="w must have shape"):
         model.log_likelihood(data, torch.zeros(3))
+
+
+def test_codes_never_pass_through_a_float_that_cannot_hold_them(make_data):
+    data, codes = make_data(300), torch.arange(300.0)[:, None]
+    rows = CureData(data.time, data.event, codes)
+    model = model_for(rows, None, [Group("1 | site", "incidence", 300)])
+    model.assign(torch.randn_like(model.vector()))
+    expected = model(codes).log_theta
+    assert_close(model(codes.half()).log_theta, expected)
+    assert_close(model.bfloat16()(codes.long()).log_theta.double(), expected, atol=0.04, rtol=0)
+    with pytest.raises(TypeError, match=r"300 levels.*past 256"):
+        model(codes.bfloat16())

@@ -36,7 +36,8 @@ def test_horizon_cuts_and_scaling_travel_with_the_weights(spec, make_data, store
     loaded = PromotionTimeCure(1.0, 2, 1, spec, dtype=torch.float64)
     loaded.load_state_dict(store(model.state_dict()))
     assert loaded.head.horizon == model.head.horizon
-    assert_close(loaded.log_posterior(data, 2.0), model.log_posterior(data, 2.0), atol=0, rtol=0)
+    tau = torch.full((len(model.layout.penalized),), 2.0).squeeze()
+    assert_close(loaded.log_posterior(data, tau), model.log_posterior(data, tau), atol=0, rtol=0)
 
 
 def test_loads_by_assignment_into_a_head_on_the_meta_device(make_head):
@@ -90,7 +91,8 @@ def test_a_module_with_no_spec_takes_the_saved_one(spec, make_data):
         assert loaded.spec == loaded.layout.spec == spec
         assert loaded.head.phi is phi
         w = model.vector().detach()
-        assert_close(loaded.log_posterior(data, 2.0, w), model.log_posterior(data, 2.0))
+        tau = torch.full((len(model.layout.penalized),), 2.0).squeeze()
+    assert_close(loaded.log_posterior(data, tau, w), model.log_posterior(data, tau))
         loaded.log_posterior(data, 2.0).backward()
     head = CureHead.from_outcomes(data.time, data.event)
     head.load_state_dict(model.head.state_dict())

@@ -77,3 +77,19 @@ def test_a_latency_bias_cannot_shed_the_thin_tail(e1684, quick_fit, last_relapse
     optimizer.step(closure)
     gap = head(*layer(x).T).cure_probability.mean() - fit.cure_probability(frame)["median"].mean()
     assert abs(gap) < 0.015  # Half of the posterior sd.
+
+
+def test_a_new_head_starts_near_the_fit_without_covariates(quick_fit):
+    data, times = tc.simulation.simulate(3_000, seed=0), [0.5, 1.0, 2.0, 4.0, 8.0]
+    with torch.inference_mode():
+        head = tc.CureHead.from_outcomes(data["time"], data["event"])
+    band = quick_fit(data, incidence=None, latency=None).survival(data[:1], times)
+    curve = head(torch.tensor([head.initial_log_theta])).survival(times)[0].detach().numpy()
+    assert ((band["lower"] < curve) & (curve < band["upper"])).all()
+
+
+def test_short_follow_up_is_warned_of_unless_the_tail_forecasts():
+    data = tc.simulation.simulate(600, setting=4, seed=0)
+    with pytest.warns(tc.FollowUpWarning, match="too short.*forecast"):
+        tc.CureHead.from_outcomes(data["time"], data["event"])
+    tc.CureHead.from_outcomes(data["time"], data["event"], tc.Spec(tail="forecast"))

@@ -15,8 +15,10 @@ from torchcure.networks.modules import Modules, as_inputs
 from torchcure.networks.tangents import PREDICTORS, Tangents, row_count
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.regression import model_for
+from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.options import Method, Options, make_generator
-from torchcure.posterior.tensors import Posterior, sample
+from torchcure.posterior.second_run import posterior_of
+from torchcure.posterior.tensors import Posterior
 
 # What the features may miss of the networks' own predictor: a share of its variance, or an sd.
 _MOST_MISSED_SHARE, _NEGLIGIBLE_SD = 0.1, 0.1
@@ -120,17 +122,10 @@ def sample_networks(
     for name, predictor, x in zip(PREDICTORS.values(), own.T, features, strict=True):
         _warn_if_missed(name, predictor, x)
     data = CureData(rows.time, rows.event, *features, **{x: getattr(rows, x) for x in outcomes})
-    posterior = sample(
-        model_for(data, spec, terms),
-        data,
-        method=method,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        seed=options.seed,
-        progress=progress,
-    )
-    return NetworkPosterior(posterior, modules, tangents)
+    run = posterior_of(model_for(data, spec, terms), data, options)
+    if warning := convergence_warning(run):
+        warn(warning)
+    return NetworkPosterior(Posterior(run), modules, tangents)
 
 
 def _features(

@@ -14,7 +14,7 @@ from torch.nn.functional import silu
 
 from torchcure._progress import progress_bar
 from torchcure.likelihood.density import CureTarget
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import CureData, case_weights, outcomes_of
 from torchcure.model.terms import Part
 from torchcure.networks.tangents import PREDICTORS, Network
 from torchcure.nn.regression import PromotionTimeCure
@@ -108,17 +108,18 @@ class _Loss:
         search, _ = mode_and_target(CureTarget.of([rest], [data]), tolerance=0.1)
         rest.assign(search.expansion.point[0, 0])
         data = rest.head.baseline.tail.seen(data, rest.head.horizon)
-        self.rest, self.data, self.inputs = rest.requires_grad_(False), data, inputs
+        self.data, self.inputs = outcomes_of(data), inputs
         self.event_rate = (case_weights(data) * data.event).mean()
-        law, self.linear = rest(data.incidence, data.latency), {}
+        self.law, self.linear = rest(data.incidence, data.latency), {}
         for part, x in inputs.items():
             centred = x - x.mean(0)
             inverse = torch.linalg.pinv(centred.T @ centred, hermitian=True)
-            self.linear[part] = centred @ (inverse @ (getattr(law, PREDICTORS[part]) @ centred))
+            self.linear[part] = centred @ (
+                inverse @ (getattr(self.law, PREDICTORS[part]) @ centred)
+            )
 
     def __call__(self, weights: Mapping[Part, Sequence[Tensor]], rows: Tensor) -> Tensor:
-        some = self.data[rows.flatten()]
-        law = self.rest(some.incidence, some.latency)
+        some, law = self.data[rows.flatten()], self.law[rows.flatten()]
         for part, own in weights.items():
             gain = outputs(own, self.inputs[part][rows]) - self.linear[part][rows]
             name = PREDICTORS[part]

@@ -13,15 +13,15 @@ from torch.utils import _pytree as pytree
 
 from torchcure._settings import check_choice, check_number
 from torchcure.model.baselines import KINDS, Baseline, Monotone
-from torchcure.model.curves import LARGEST, BaselineCurve, curve_from, curve_of
+from torchcure.model.curves import BaselineCurve, curve_from, curve_of
 from torchcure.model.data import as_rows, demand, outcome_rules
-from torchcure.model.families import FAMILIES, Family, finite_exp, log_any
+from torchcure.model.families import FAMILIES, Family, finite_exp
+from torchcure.nn.log_prob import checked, event_free_at, log_prob
+from torchcure.nn.panels import area
 from torchcure.nn.record import Record, from_text
 
 Among = Literal["population", "susceptible"]
 
-# exp of this is 0 in any dtype, and unlike −∞ it can be subtracted from itself.
-_CERTAIN_CURE = -800.0
 # Below this predictor the susceptible have one latent cause each, to every digit.
 _ONE_CAUSE = -40.0
 
@@ -32,7 +32,8 @@ class CureDistribution:
 
     Methods that take `times` accept one time, a grid (m,) for all rows, or each row's own
     times (n, m), and return (..., n) or (..., n, m). `survived` is one time or one for each row.
-    `among="susceptible"` conditions on not being cured.
+    `among="susceptible"` conditions on not being cured. `len` counts the rows, and an index,
+    a slice or a mask picks some, under every draw.
 
     Attributes:
         log_theta: The incidence predictor, (..., n): log θ, or in the mixture model the
@@ -48,11 +49,30 @@ class CureDistribution:
         >>> law = frozen(torch.tensor([-1.0, 1.0]))
         >>> law.cure_probability.tolist()
         [0.69, 0.07]
+        >>> len(law[1:])
+        1
     """
 
     log_theta: Tensor
     log_risk: Tensor
     _curve: BaselineCurve = field(repr=False)
+
+    def __len__(self) -> int:
+        if not self._rows:
+            raise TypeError("A single row has no len().")
+        return self._rows[0]
+
+    def __getitem__(self, rows: Any) -> "CureDistribution":
+        if (
+            isinstance(rows, tuple)
+            or rows is None
+            or getattr(rows, "ndim", 1) > 1
+            or not self._rows
+        ):
+            raise IndexError("A distribution takes one flat index, of its rows.")
+        stratum = self._curve.stratum
+        curve = self._curve.of_rows(None if stratum is None else stratum[rows])
+        return CureDistribution(self.log_theta[..., rows], self.log_risk[..., rows], curve)
 
     @property
     def cure_probability(self) -> Tensor:
@@ -77,66 +97,10 @@ class CureDistribution:
             >>> law.log_prob(torch.tensor([2.0, 9.0]), torch.tensor([True, False])).tolist()
             [-3.57, -1.61]
         """
-        given = {"entry": entry, "upper": upper, "background": background}
-        present = {name: values for name, values in given.items() if values is not None}
-        columns = {
-            name: self._floating(as_rows(name, values, self._rows))
-            for name, values in {**present, "time": time}.items()
-        }
-        event = as_rows("event", event, self._rows).to(self.log_theta.device)
-        rules = outcome_rules(event=event, **columns)
-        unchecked = [valid for message, valid in rules.items() if not demand(valid, message)]
-        rows = self._log_prob(event=event.bool(), **columns)
-        # Compiled code cannot raise on a value, so there a bad row scores NaN.
-        return torch.where(torch.stack(unchecked).all(0), rows, math.nan) if unchecked else rows
-
-    def _log_prob(
-        self,
-        time: Tensor,
-        event: Tensor,
-        entry: Tensor | None = None,
-        upper: Tensor | None = None,
-        background: Tensor | None = None,
-    ) -> Tensor:
-        family, curve, exhausted = self._family, self._curve, self._curve.baseline.exhausted
-        start, cumulative = self.log_theta, curve.cumulative_hazard(time)
-        accrued = cumulative
-        if entry is not None:
-            start, before = self._given(start, self.log_risk, entry)
-            accrued = (cumulative - before).clamp(min=0)
-        capped, log_risk = family.balanced(start, self.log_risk)
-        latent = finite_exp(log_risk) * accrued
-        y = start - latent
-        # Times are finite, so only a tail with an end has rows that come too late for every cause.
-        late, has_end = exhausted(time), curve.baseline.end < math.inf
-
-        log_hazard = family.log_slope(y) + self.log_risk + curve.log_hazard(time)
-        log_event, cured = log_hazard, late
-        if has_end:
-            log_event, cured = torch.where(late, family.log_event(y), log_hazard), late & ~event
-        if background is not None:
-            exposed = background > 0
-            log_background = torch.where(exposed, background, 1.0).log().to(y.dtype)
-            total = torch.where(late, log_background, torch.logaddexp(log_hazard, log_background))
-            log_event = torch.where(exposed, total, log_event)
-            cured = cured | (late & exposed)
-        if upper is not None:
-            upper = torch.where(event, upper, time)
-            gain = curve.cumulative_hazard(upper) - cumulative
-            log_gain = self.log_risk + gain.clamp(min=torch.finfo(gain.dtype).tiny).log()
-            log_share = torch.where(exhausted(upper), 0.0, log_any(log_gain))
-            log_within = family.log_event(y, log_share)
-            if background is not None:
-                # 1 − (1 − p) e^−c, for the background's cumulative hazard c over the interval.
-                expected = (background * (upper - time)).to(y.dtype)
-                log_other = log_any(torch.where(expected > 0, expected, 1.0).log())
-                either = torch.where(late, log_other, log_other.logaddexp(log_within - expected))
-                log_within = torch.where(exposed, either, log_within)
-            log_event = torch.where(upper > time, log_within, log_event)
-
-        if has_end:
-            latent = torch.where(cured, math.inf, latent)
-        return family.log_survival(capped, latent) + torch.where(event, log_event, 0.0)
+        columns, rules = outcomes_for(
+            self, time, event, entry=entry, upper=upper, background=background
+        )
+        return checked(log_prob(self._curve, self.log_theta, self.log_risk, **columns), rules)
 
     def cure_given(self, survived: Any) -> Tensor:
         """The probability of being cured, given no event by `survived`, (..., n).
@@ -157,6 +121,32 @@ class CureDistribution:
             >>> law.survival([[1.0], [5.0]]).tolist()  # each row's own time
             [[0.97], [0.34]]
         """
+        return self._log_survival(times, among, survived).exp()
+
+    def cumulative_hazard(
+        self, times: Any, among: Among = "population", *, survived: Any = None
+    ) -> Tensor:
+        """−log `survival`, which stays finite where that underflows.
+
+        Example:
+            >>> law.cumulative_hazard(5.0).tolist()
+            [0.14, 1.07]
+        """
+        return 0 - self._log_survival(times, among, survived)
+
+    def restricted_mean(self, times: Any, among: Among = "population") -> Tensor:
+        """The area under `survival` from 0 to each time.
+
+        Example:
+            >>> law.restricted_mean(5.0).tolist()
+            [4.6, 3.0]
+        """
+        grid, squeeze = time_grid(self, times)
+        demand(grid < math.inf, "times must be finite: the cured stay event-free for ever")
+        areas = area(lambda u: self.survival(u, among), self._curve.baseline, grid)
+        return (areas.squeeze(-1) if squeeze else areas).to(self.log_theta.dtype)
+
+    def _log_survival(self, times: Any, among: Among, survived: Any) -> Tensor:
         grid, squeeze = self._grid(times, among)
         start, before = self._after(survived)
         start, log_risk = self._family.balanced(start, self.log_risk.unsqueeze(-1))
@@ -168,7 +158,7 @@ class CureDistribution:
             log_survival = log_survival + (log_event(start - latent) - log_event(start))
         if survived is not None:
             log_survival = torch.where(grid > self._row_times(survived), log_survival, 0.0)
-        return log_survival.exp().squeeze(-1) if squeeze else log_survival.exp()
+        return log_survival.squeeze(-1) if squeeze else log_survival
 
     def log_hazard(self, times: Any, among: Among = "population") -> Tensor:
         """log h_p(t) or log h_u(t). Past the horizon of a zero tail they are −∞ and ∞.
@@ -258,8 +248,16 @@ class CureDistribution:
             >>> law.to("cpu").log_theta.device.type
             'cpu'
         """
-        leaves, baseline = _flatten(self)
-        return _unflatten([leaf.to(device) for leaf in leaves], baseline)
+        return pytree.tree_map(lambda leaf: leaf.to(device), self)
+
+    def detach(self) -> "CureDistribution":
+        """The same distribution, cut off from autograd and from the head's later training.
+
+        Example:
+            >>> law.detach().log_theta.requires_grad
+            False
+        """
+        return pytree.tree_map(lambda leaf: leaf.detach().clone(), self)
 
     @classmethod
     def __torch_function__(
@@ -318,17 +316,13 @@ class CureDistribution:
         return self._grid(time, "population", "survived")[0]
 
     def _after(self, survived: Any) -> tuple[Tensor, Tensor | None]:
-        """`_given` for one time or each row's, as (..., n, 1), or for none."""
+        """`event_free_at` for one time or each row's, as (..., n, 1), or for none."""
         eta = self.log_theta.unsqueeze(-1)
         if survived is None:
             return eta, None
-        return self._given(eta, self.log_risk.unsqueeze(-1), self._row_times(survived))
-
-    def _given(self, eta: Tensor, log_risk: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
-        """The predictor y of those who are event-free at a time, and H0 up to then."""
-        before = self._curve.cumulative_hazard(time)
-        y = (eta - finite_exp(log_risk) * before).clamp(min=-LARGEST)
-        return torch.where(self._curve.baseline.exhausted(time), _CERTAIN_CURE, y), before
+        return event_free_at(
+            self._curve, eta, self.log_risk.unsqueeze(-1), self._row_times(survived)
+        )
 
     def _latent(self, grid: Tensor, log_risk: Tensor, before: Tensor | None = None) -> Tensor:
         """Λ(t), counted from where H0 had reached `before`."""
@@ -389,6 +383,27 @@ pytree.register_pytree_node(
     ).text(),
     from_dumpable_context=_baseline_from,
 )
+
+
+def time_grid(distribution: CureDistribution, times: Any) -> tuple[Tensor, bool]:
+    """Checked times as (m,) or (n, m), and whether the last axis was added."""
+    times = distribution._floating(times)
+    grid, squeeze = distribution._grid(times, "population")
+    return grid if times.ndim > 1 else grid.flatten(), squeeze
+
+
+def outcomes_for(
+    distribution: CureDistribution, time: Tensor, event: Tensor, **optional: Tensor | None
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Outcomes as columns of the distribution's rows, and the rules that they must keep."""
+    shape, given = distribution._rows, {**optional, "time": time}
+    columns = {
+        name: distribution._floating(as_rows(name, values, shape))
+        for name, values in given.items()
+        if values is not None or name == "time"
+    }
+    event = as_rows("event", event, shape).to(distribution.log_theta.device)
+    return columns | {"event": event.bool()}, outcome_rules(event=event, **columns)
 
 
 def susceptible_share(distribution: CureDistribution, survived: Any = None) -> Tensor:

@@ -1,10 +1,14 @@
 """Noticing events that the spline does not reach."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchcure.exceptions import DataWarning, warn
+from torchcure.model.data import is_traced
+from torchcure.nn.record import Record
 
 # A thin tail's own horizon leaves up to about ten untied events past it.
 _MANY, _LARGE_SHARE = 20, 0.1
@@ -18,30 +22,48 @@ def are_many(late: float, events: float, *, is_all: bool) -> bool:
 
 @dataclass
 class LateEvents:
-    """Counts over one epoch at a time, so that the size of a batch does not matter."""
+    """Counts over one epoch at a time, so that the size of a batch does not matter.
+
+    An accelerator keeps its counts, of the first epoch, until `report` is called between steps.
+    """
 
     rows: int = 0
-    events: float = 0.0
-    late: float = 0.0
+    events: Tensor | float = 0.0
+    late: Tensor | float = 0.0
     has_warned: bool = False
+    is_epoch: bool = False
 
-    def count(self, events: Tensor, is_late: Tensor, dataset_size: float, horizon: float) -> None:
-        """Add a batch, in which `events` holds each event's weight and 0 for the other rows."""
-        try:
-            total, late = events.sum().item(), (events * is_late).sum().item()
-        except RuntimeError:  # Under vmap, and on fake or meta tensors, there is no value to read.
+    def count(self, batch: Mapping[str, Tensor], record: Record, dataset_size: float) -> None:
+        if is_traced() or self.has_warned or self.is_epoch:
             return
-        self.rows, self.events = self.rows + events.numel(), self.events + total
-        self.late += late
-        is_epoch = self.rows >= dataset_size
-        if are_many(self.late, self.events, is_all=is_epoch):
+        events = (
+            batch["event"] * batch["weights"].detach() if "weights" in batch else batch["event"]
+        )
+        is_late = batch["time"] > max(record.horizon, record.last_event or 0)
+        with suppress(RuntimeError):  # What was counted under vmap cannot be added to.
+            self.events, self.late = (
+                self.events + events.sum(),
+                self.late + (events * is_late).sum(),
+            )
+        self.rows += events.numel()
+        self.is_epoch = self.rows >= dataset_size
+        if events.is_cpu:
+            self.report(record.horizon)
+
+    def report(self, horizon: float) -> None:
+        """Warn, once, if the counts so far call for it."""
+        is_epoch, (events, late) = self.is_epoch, (0.0, 0.0)
+        with suppress(RuntimeError):  # Under vmap, and on fake or meta tensors, there is no value.
+            events, late = float(self.events), float(self.late)
+        self.events, self.late, self.is_epoch = events, late, False
+        if is_epoch:
+            self.rows, self.events, self.late = 0, 0.0, 0.0
+        if are_many(late, events, is_all=is_epoch) and not self.has_warned:
             self.has_warned = True
             warn(
                 DataWarning(
-                    f"{self.late:,.0f} of the last {self.events:,.0f} training events lie past the "
-                    f"head's horizon, {horizon:g}, where it cannot learn the hazard's shape. Build "
-                    "it with CureHead.from_outcomes(time, event), on times in the same unit."
+                    f"{late:,.0f} of the last {events:,.0f} training events lie past the head's "
+                    f"horizon, {horizon:g}, where it cannot learn the hazard's shape. Build it "
+                    "with CureHead.from_outcomes(time, event), on times in the same unit."
                 )
             )
-        if is_epoch:
-            self.rows, self.events, self.late = 0, 0.0, 0.0

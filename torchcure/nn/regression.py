@@ -1,6 +1,7 @@
 """The cure model with two linear predictors."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, Literal, Self
 
 import torch
@@ -16,7 +17,8 @@ from torchcure.model.layout import PARTS, Layout, Sections
 from torchcure.model.spec import Spec, check_spec, tail_of
 from torchcure.model.terms import Columns, Ridge, Term
 from torchcure.nn.distribution import CureDistribution
-from torchcure.nn.head import CureHead, begin_at, curve_at
+from torchcure.nn.head import CureHead
+from torchcure.nn.recorded import begin_at, curve_at
 from torchcure.nn.start import choose_start, covariate_moments, pooled, pooled_outcomes
 
 Shrink = Literal["incidence", "latency", "both"] | None
@@ -239,9 +241,9 @@ def _refuse_latency(layout: Layout) -> None:
         term.width and term is not layout.strata for term in layout.of("latency")
     ):
         raise ValueError(
-            f'tail="{layout.spec.tail}" takes no latency covariate: with no plateau, the data cannot '
-            "tell an effect on timing from one on cure. Keep covariates in the incidence part, and "
-            'for groups whose hazards differ in shape write latency="strata(g)".'
+            f'tail="{layout.spec.tail}" takes no latency covariate: with no plateau, the data '
+            "cannot tell an effect on timing from one on cure. Keep covariates in the incidence "
+            'part, and for groups whose hazards differ in shape write latency="strata(g)".'
         )
 
 
@@ -305,6 +307,16 @@ def _refuse_rounded(centre: Tensor, spread: Tensor) -> None:
         demand((error < spread.float() / 100) & spread.isfinite(), message)
 
 
+def _refuse_coarse_codes(term: Term, dtype: torch.dtype) -> None:
+    """A rounded code would name another level."""
+    if term.is_sparse and dtype.is_floating_point and term.size - 1 > 2 / torch.finfo(dtype).eps:
+        raise TypeError(
+            f"({term.name}) has {term.size:,} levels, and {dtype} cannot hold their codes past "
+            f"{2 / torch.finfo(dtype).eps:,.0f}. Pass the {term.part} matrix in float32, "
+            "whatever the module's own dtype."
+        )
+
+
 def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
     p, q = model.layout.widths
     z = x.new_zeros((*x.shape[:1], 0)) if z is None else z
@@ -314,7 +326,10 @@ def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
             f"got {tuple(x.shape)} and {tuple(z.shape)}."
         )
     _refuse_rounded(model.centre, model.spread)
-    return (torch.cat([x, z], 1) - model.centre) / model.spread
+    dtype = at_least_float32(reduce(torch.promote_types, (x.dtype, z.dtype, model.centre.dtype)))
+    for term in model.layout.others:
+        _refuse_coarse_codes(term, (x if term.part == "incidence" else z).dtype)
+    return (torch.cat([x.to(dtype), z.to(dtype)], 1) - model.centre) / model.spread
 
 
 def expanded(

@@ -1,0 +1,149 @@
+"""Competing events on tensors."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchcure.model.data import as_rows
+from torchcure.nn.distribution import CureDistribution, curve_behind, time_grid
+from torchcure.nn.log_prob import checked
+from torchcure.nn.panels import accumulated, edges_for
+
+# `shared_falls` is of second order, and needs finer panels than Gauss's rule.
+_FINENESS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class CausesDistribution:
+    """The first of several events, each with the cause-specific hazard of a `CureDistribution`.
+
+    Times, `survived`, `len` and indexing are as in that class.
+
+    Attributes:
+        laws: Each cause's distribution, for the same rows. The k-th name is cause k, from 1.
+
+    Example:
+        The examples of the methods go on from this one.
+
+        >>> import torch
+        >>> import torchcure as tc
+        >>> head = tc.CureHead(horizon=10.0).requires_grad_(False)
+        >>> default, prepay = head(torch.tensor([-1.0, 1.0])), head(torch.zeros(2))
+        >>> loans = tc.CausesDistribution({"default": default, "prepay": prepay})
+        >>> len(loans)
+        2
+    """
+
+    laws: Mapping[Hashable, CureDistribution]
+
+    def __post_init__(self) -> None:
+        laws = list(self.laws.values()) if isinstance(self.laws, Mapping) else []
+        if not laws or not all(isinstance(law, CureDistribution) for law in laws):
+            raise TypeError("laws must be a dict from each cause's name to its CureDistribution.")
+        # Tools put other things in a tree's leaves too.
+        shapes = [x.log_theta.shape for x in laws if isinstance(x.log_theta, Tensor)]
+        if any(shape != shapes[0] for shape in shapes):
+            raise ValueError(
+                f"Every cause needs the same draws and rows; got {[tuple(x) for x in shapes]}."
+            )
+
+    def __len__(self) -> int:
+        return len(next(iter(self.laws.values())))
+
+    def __getitem__(self, rows: Any) -> "CausesDistribution":
+        return self._map(lambda law: law[rows])
+
+    def log_prob(self, time: Tensor, cause: Tensor, *, entry: Tensor | None = None) -> Tensor:
+        """Each row's log-likelihood, (..., n). A `cause` of 0 is a censoring.
+
+        Example:
+            >>> loans.log_prob(torch.tensor([2.0, 9.0]), torch.tensor([1, 0])).tolist()
+            [-3.75, -2.21]
+        """
+        cause, laws = as_rows("cause", cause), enumerate(self.laws.values(), 1)
+        each = [law.log_prob(time, cause == k, entry=entry) for k, law in laws]
+        known = reduce(torch.logical_or, [cause == k for k in range(len(each) + 1)])
+        rule = f"cause must be 0 (censored), or a cause's place from 1 to {len(each)}"
+        return checked(reduce(torch.add, each), {rule: known.to(each[0].device)})
+
+    def survival(self, times: Any, *, survived: Any = None) -> Tensor:
+        """The probability of no event of any cause, (..., n) or (..., n, m).
+
+        Example:
+            >>> loans.survival(5.0).tolist()
+            [0.58, 0.23]
+        """
+        return reduce(torch.mul, [x.survival(times, survived=survived) for x in self.laws.values()])
+
+    def cumulative_incidence(self, times: Any, *, survived: Any = None) -> Tensor:
+        """The probability that each cause comes first and by each time, (..., n, causes, m).
+
+        One time gives (..., n, causes). With `survival` they add up to 1.
+
+        Example:
+            >>> loans.cumulative_incidence([5.0]).flatten(1).tolist()
+            [[0.11, 0.30], [0.56, 0.21]]
+        """
+        laws = list(self.laws.values())
+
+        def gain(*ends: Tensor) -> Tensor:
+            pairs = ([law.survival(end, survived=survived) for end in ends] for law in laws)
+            return torch.stack(shared_falls([torch.stack(pair) for pair in pairs], 0))[:, 0]
+
+        grid, squeeze = time_grid(laws[0], times)
+        edges = edges_for([curve_behind(law).baseline for law in laws], _FINENESS)
+        total = accumulated(gain, edges.to(grid), grid).movedim(0, -2)
+        return total.squeeze(-1) if squeeze else total
+
+    def to(self, device: torch.device | str) -> "CausesDistribution":
+        """The same distribution on another device.
+
+        Example:
+            >>> loans.to("cpu").survival(5.0).device.type
+            'cpu'
+        """
+        return self._map(lambda law: law.to(device))
+
+    def detach(self) -> "CausesDistribution":
+        """The same distribution, cut off from autograd.
+
+        Example:
+            >>> loans.detach().survival(5.0).requires_grad
+            False
+        """
+        return self._map(CureDistribution.detach)
+
+    def _map(self, change: Callable[[CureDistribution], CureDistribution]) -> "CausesDistribution":
+        return CausesDistribution({name: change(law) for name, law in self.laws.items()})
+
+
+def shared_falls(survivals: Sequence[Tensor], dim: int) -> list[Tensor]:
+    """Each cause's part of the fall in Π S_j over each step along `dim`.
+
+    The fall is shared by the hazard that each gains there. So the causes and the survivors add up
+    to 1 however steep a hazard is, and a zero tail's drop at its horizon is counted. The error is
+    of second order in the step.
+    """
+    least = torch.finfo(survivals[0].dtype).tiny ** 0.5  # A gradient divides by its square.
+    gains = [x.clamp(min=least).log().diff(dim=dim).neg().relu() for x in survivals]
+    fall = reduce(torch.mul, survivals).diff(dim=dim).neg().relu()
+    fall = fall / reduce(torch.add, gains).clamp(min=least)
+    return [gain * fall for gain in gains]
+
+
+def _unflatten(leaves: Any, _: None) -> CausesDistribution:
+    return CausesDistribution(*leaves)
+
+
+pytree.register_pytree_node(
+    CausesDistribution,
+    lambda causes: ([dict(causes.laws)], None),
+    _unflatten,
+    flatten_with_keys_fn=lambda causes: ([(pytree.GetAttrKey("laws"), dict(causes.laws))], None),
+    serialized_type_name="torchcure.CausesDistribution",
+)
