@@ -33,7 +33,6 @@ QUICK = {
     "cohort_sweep": ("cohort_sweep", "least_ess"),
     "many_fits": ("many_fits", "ratio"),
     "scoring": ("band_error", "ends"),
-    "tails": ("tails", "brier"),
     "large": ("large", "seconds"),
     "text": ("text", "error"),
     "size": ("precision", "rms_z"),

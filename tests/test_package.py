@@ -62,7 +62,9 @@ def test_the_demo(tmp_path, console):
     main(["--dataset", "e1684", "--figures", str(tmp_path / "図")])
     assert "284 rows, 196 events" in printed()
     assert r"\u56f3" in printed()
-    assert len(list(tmp_path.glob("図/*.png"))) == 4
+    assert "check of fit" in printed()
+    assert "no plateau is assumed" in printed()
+    assert len(list(tmp_path.glob("図/*.png"))) == 5
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

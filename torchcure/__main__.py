@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import pandas as pd
 
 import torchcure as tc
@@ -46,14 +47,24 @@ def _demonstrate(dataset: str, folder: Path | None, seed: int) -> None:
     print("\nThe cured fraction, if events were taken to have all but ended by other horizons:")
     table = fit.cure_sensitivity(tails="thin").loc["thin"]
     print(table.rename("{:.3g}".format).round(3).to_string())
+    print("\nThe check of fit, in the cells where the events seen and expected differ most:")
+    print(fit.check().sort_values("p").head(3).to_string(float_format="{:.3g}".format))
+    forecast = tc.fit(
+        data, time="time", event="event", incidence=terms, spec=tc.Spec(tail="forecast"), seed=seed
+    )
+    later = 2 * fit.follow_up.last_time
+    print(f"\nSurvival at time {later:.3g}, twice the follow-up, if no plateau is assumed:")
+    print(forecast.survival(profiles, later).droplevel("time").round(3).to_string())
     if folder is not None:
-        _write_figures(fit, arm, profiles, folder)
+        _write_figures(fit, forecast, arm, profiles, folder)
         print(f"Figures are in {folder}.")
 
 
-def _write_figures(fit: tc.Fit, arm: str, profiles: pd.DataFrame, folder: Path) -> None:
+def _write_figures(
+    fit: tc.Fit, forecast: tc.Fit, arm: str, profiles: pd.DataFrame, folder: Path
+) -> None:
     new_figure = require("matplotlib.figure", "plot").Figure
-    names = ("fit", "survival", "hazard_ratios", "checks")
+    names = ("fit", "survival", "hazard_ratios", "checks", "forecast")
     figures = {name: new_figure((9.5, 3.8), layout="constrained") for name in names}
     panels = {name: figure.subplots(1, 2) for name, figure in figures.items()}
 
@@ -65,6 +76,9 @@ def _write_figures(fit: tc.Fit, arm: str, profiles: pd.DataFrame, folder: Path) 
         tc.plots.hazard_ratio(fit, profiles[1:], profiles[:1], among=among, ax=ax)
     tc.plots.traces(fit, ("incidence", arm), ax=panels["checks"][0])
     tc.plots.residuals(fit, ax=panels["checks"][1])
+    tc.plots.check(fit, ax=panels["forecast"][0])
+    times = np.linspace(0, 2 * fit.follow_up.last_time, 201)
+    tc.plots.survival(forecast, profiles, times, ax=panels["forecast"][1])
 
     folder.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():

@@ -38,12 +38,14 @@ def long_follow_up() -> pd.DataFrame:
     return _ours().query("spec == 'thin' and setting <= 2")
 
 
-def default_cells() -> str:
-    table = long_follow_up()
-    cells = table.assign(cell=table.apply("{0.bias:+.3f} ({0.cv95:.1f})".format, axis=1))
-    wide = cells.pivot(index=_KEYS[:3], columns="parameter", values="cell")
-    columns = {"n": "{n}", "Cured, setting": "{cured}%, {setting}"}
-    return markdown(wide.reset_index(), columns | {name: f"{{{name}}}" for name in wide})
+def by_size() -> str:
+    groups = long_follow_up().groupby(["part", "n"])
+    table = groups.agg(mean=("cv95", "mean"), cover=("cv95", span))
+    table["ratio"] = groups.apply(
+        lambda x: (x["median_sd"] / x["ese"]).mean(), include_groups=False
+    )
+    columns = {"Part": "{part}", "n": "{n}", "Mean coverage": "{mean:.1f}", "By cell": "{cover}"}
+    return markdown(table.reset_index(), columns | {"Posterior sd over true spread": "{ratio:.2f}"})
 
 
 def overview() -> str:
@@ -91,23 +93,18 @@ def short_follow_up() -> str:
     table = pd.concat([_published(), _ours()]).query("setting > 2")
     cells = table.assign(cell=table.apply("{0.bias:+.2f} ({0.cv95:.0f}%)".format, axis=1))
     wide = cells.pivot(index=["setting", "cured", "parameter"], columns="spec", values="cell")
-    wide = wide.reset_index().query("parameter != 'β2'").sort_values(["parameter", "setting"])
+    wide = (
+        wide.reset_index()
+        .query("parameter != 'β2' and cured == 25")
+        .sort_values(["parameter", "setting"])
+    )
     horizons = [simulation.scenario(setting, 25).horizon for setting in wide["setting"]]
     limit = np.log1p(-simulation.baseline_survival(horizons))
     wide["limit"] = np.where(wide["parameter"] == "β0", limit, np.nan)
-    columns = {"Coefficient": "{parameter}", "Setting, cured": "{setting}, {cured}%"}
+    columns = {"Coefficient": "{parameter}", "Setting": "{setting}"}
     return markdown(
         wide, columns | {"log F0(T)": "{limit:+.2f}"} | {s: f"{{{s}}}" for s in _SOURCES}
     )
-
-
-def tails() -> str:
-    table = read("tails").sort_values("case", key=lambda x: x.factorize()[0], kind="stable")
-    error = table["gap_se"].map(lambda se: f" ({se:.4f})" if se else "")
-    cells = table.assign(cell=table["brier"].map("{:.4f}".format) + error)
-    wide = cells.pivot(index="case", columns="tail", values="cell").loc[table["case"].unique()]
-    columns = {"Follow-up, and years scored": "{case}"} | {s: f"{{{s}}}" for s in _SOURCES[2:]}
-    return markdown(wide.reset_index(), columns)
 
 
 def table4() -> str:
