@@ -1,13 +1,16 @@
 """A model with its draws."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchcure._progress import progress_bar
 from torchcure._settings import check_count
@@ -24,6 +27,7 @@ from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term, sd_name
 from torchcure.nn.regression import PromotionTimeCure, coefficients_of
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
+from torchcure.posterior.sandwich import Sandwich
 from torchcure.posterior.steering import steered
 
 
@@ -39,11 +43,22 @@ class Run:
     digest: str  # of the fitted rows
     partial: bool = False  # Ctrl-C came, and no more work is to be done
     doubts: list[str] = field(default_factory=list)  # about the mode, for a Laplace fit
+    sandwich: Sandwich | None = None  # from the chains to the draws, under sampling weights
 
     @property
     def w(self) -> Tensor:
         """The draws of the model's own vector, (chain, draw, dimension), for its `w` arguments."""
-        return self.trace.w
+        return self.trace.w if self.sandwich is None else self._stretched
+
+    @cached_property
+    def _stretched(self) -> Tensor:
+        return cast(Sandwich, self.sandwich)(self.trace.w)
+
+    def to(self, device: torch.device) -> "Run":
+        """A copy on another device."""
+        names = ("trace", "coordinates", "tuning", "sandwich")
+        moved = tree_map_only(Tensor, lambda x: x.to(device), {x: getattr(self, x) for x in names})
+        return replace(self, model=copy.deepcopy(self.model).to(device), **moved)
 
     @property
     def draws(self) -> dict[str, Tensor]:
@@ -101,11 +116,12 @@ class Run:
                 tuning = kernel.tuning_from(self.tuning)
                 more = draw(kernel, state, tuning, draws, generator, bar.update)
         pairs = zip(self.trace, more, strict=True)
-        self.__dict__.pop("mixing", None)
+        for cached in ("_stretched", "coefficients", "mixing"):
+            vars(self).pop(cached, None)
         self.trace = Trace._make(torch.cat([old, new[0]], 1) for old, new in pairs)
         self.partial = more.w.shape[2] < draws
 
-    @property
+    @cached_property
     def coefficients(self) -> Tensor:
         """Each part's fixed effects and then its terms' σ: a summary's rows, on the last axis."""
         fixed, sds, columns = coefficients_of(self.model, self.w), self._sds(), []
