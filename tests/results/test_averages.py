@@ -15,7 +15,7 @@ import torchcure as tc
 from torchcure.results.fit import state_of
 
 ROWS = tc.simulation.simulate(300, seed=0).assign(
-    age=55.0, year=2005.0, end=lambda f: f["event"] * (1 + f.index % 2)
+    age=55.3, year=2005.0, end=lambda f: f["event"] * (1 + f.index % 2)
 )
 COHORT, TIMES = ROWS[:4], [0.5, 3.0, 9.0]
 TREATED, CONTROLS = COHORT.assign(w2=1), COHORT.assign(w2=0)
@@ -168,6 +168,17 @@ def test_a_time_well_past_the_data_is_said_to_rest_on_the_tail(fit, causes, quic
             assert [x.filename for x in said] == [__file__]
     with pytest.warns(tc.FollowUpWarning, match='no plateau.*tail="forecast"'):
         tc.Fit(replace(state_of(fit), follow_up=short)).survival(COHORT, np.inf)
+
+
+def test_a_moved_fit_is_a_copy_on_that_device(fit, causes):
+    for own, moved in zip(causes.fits.values(), causes.to("meta").fits.values(), strict=True):
+        run = state_of(moved).run
+        tensors = [*run.trace, *run.coordinates, *run.tuning.values(), *run.model.parameters()]
+        assert all(x.is_meta for x in [*tensors, run.model.head.baseline.knots])
+        assert own.model.incidence.is_cpu
+    copy = fit.to("cpu")
+    assert copy.survival(COHORT, TIMES).equals(fit.survival(COHORT, TIMES))
+    assert copy.extend(5).draws["tau"].numel() == fit.draws["tau"].numel() + 5
 
 
 def test_the_options_are_spelt_out_and_no_others_are_taken(fit, causes):

@@ -1,13 +1,7 @@
-"""Each cause's cumulative incidence, ∫ h_k · Π_j S_j.
-
-In each of many short steps, the fall in Π S_j is shared among the causes by the hazard that each
-gains there. So the causes and the survivors add up to 1 however steep a hazard is, and a zero
-tail's drop at its horizon is counted. The error is of second order in the step.
-"""
+"""Each cause's cumulative incidence, ∫ h_k · Π_j S_j, as `shared_falls` over many short steps."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import pandas as pd
@@ -16,6 +10,7 @@ from torch import Tensor
 
 from torchcure.columns.reading import Label
 from torchcure.model.baselines import Baseline
+from torchcure.nn.causes import shared_falls
 from torchcure.predictions.chunks import room, slices
 from torchcure.predictions.integrals import breaks_of, panel_edges, side_by_side, weigh
 from torchcure.predictions.query import Block, Formula, Query
@@ -59,16 +54,13 @@ def shared_out(
     shape: tuple[int, int],
 ) -> Tensor:
     """(draws, n, places, causes). Inside, the draws come last, as survival is quickest so."""
-    (draws, rows), tiny = shape, torch.finfo(times.dtype).tiny
+    draws, rows = shape
     total = times.new_zeros(len(laws), rows, places.shape[1], draws)
     for part in slices(times.shape[1] - 1, max(room(rows * draws * len(laws)), _STEPS_PER_PANEL)):
         edges = times[:, part.start : part.stop + 1].squeeze(0)
         curves = [law.survival(edges, survived=survived) for law in laws]
         curves = [x.reshape(-1, *x.shape[-2:]).permute(1, 2, 0) for x in curves]
-        gains = [x.clamp(min=tiny).log_().diff(dim=1).neg_().clamp_(min=0) for x in curves]
-        fall = reduce(torch.mul, curves).diff(dim=1).neg_().clamp_(min=0)
-        fall /= reduce(torch.add, gains).clamp_(min=tiny)
         counts = places.unsqueeze(-1) > torch.arange(part.start, part.stop, device=times.device)
-        for own, gain in zip(total, gains, strict=True):
-            own += weigh(counts.to(fall.dtype), gain * fall)
+        for own, fall in zip(total, shared_falls(curves, 1), strict=True):
+            own += weigh(counts.to(fall.dtype), fall)
     return total.clamp_(max=1).permute(3, 1, 2, 0)

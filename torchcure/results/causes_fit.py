@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import pandas as pd
 
@@ -132,6 +132,9 @@ class CausesFit(Fitted):
     @property
     def _states(self) -> list[FitState]:
         return [state_of(fit) for fit in self._fits.values()]
+
+    def _holding(self, states: list[FitState]) -> Self:
+        return type(self)(states)
 
     def _query(self, options: Any) -> Query:
         return joint_query(self, **options)[0]

@@ -580,6 +580,9 @@ class Fit(Fitted):
     def _states(self) -> list[FitState]:
         return [self._state]
 
+    def _holding(self, states: list[FitState]) -> Self:
+        return type(self)(*states)
+
     def _query(self, options: Any) -> Query:
         return Query(self._state, **options)
 

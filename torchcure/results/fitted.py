@@ -1,11 +1,18 @@
 """What a fit of one event and a fit of competing events have in common."""
 
+import copy
 import os
 from abc import ABC, abstractmethod
-from typing import Any, BinaryIO, Unpack
+from dataclasses import fields, replace
+from typing import Any, BinaryIO, Self, Unpack
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torchcure import storage
 from torchcure.frames.state import FitState
+from torchcure.posterior.run import Run
 from torchcure.predictions import averages, other_causes
 from torchcure.predictions.averages import Cohorts
 from torchcure.predictions.options import Options, methods_with_options
@@ -27,6 +34,10 @@ class Fitted(ABC):
         """The record of each cause."""
 
     @abstractmethod
+    def _holding(self, states: list[FitState]) -> Self:
+        """A fit of the same kind, with these."""
+
+    @abstractmethod
     def _query(self, options: Any) -> Query:
         """A query that allows for every cause that was fitted."""
 
@@ -46,6 +57,15 @@ class Fitted(ABC):
         """
         states = self._states
         storage.write(states if len(states) > 1 else states[0], path, include_data)
+
+    def to(self, device: torch.device | str) -> Self:
+        """A copy of the fit, whose draws are on that device, and whose predictions are made there.
+
+        Example:
+            >>> fit.to("cpu").draws["tau"].device.type
+            'cpu'
+        """
+        return self._holding([replace(x, run=_moved(x.run, device)) for x in self._states])
 
     def cure_probability(
         self, new: Any = None, *, survived: Any = None, **options: Unpack[Options]
@@ -115,3 +135,9 @@ class Fitted(ABC):
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._states, self.warnings)
+
+
+def _moved(run: Run, device: torch.device | str) -> Run:
+    held = {field.name: getattr(run, field.name) for field in fields(run)}
+    held = pytree.tree_map_only(Tensor, lambda x: x.to(device), held)
+    return Run(**held | {"model": copy.deepcopy(run.model).to(device)})
