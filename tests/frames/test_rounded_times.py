@@ -162,6 +162,7 @@ def test_censorings_are_rounded_as_events_are(tally_fit, write, rounding, times)
 
 
 @pytest.mark.parametrize(("write", "rounding"), [(np.ceil, "up"), (np.floor, "down")])
+@pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 def test_those_left_when_a_study_closes_outlasted_its_last_step(tally_fit, write, rounding):
     with pytest.warns(tc.FollowUpWarning):
         fit = tally_fit(tallied(write, end=4.0), rounding=rounding, spec=tc.Spec(tail="open"))

@@ -88,7 +88,7 @@ def test_columns_may_have_the_names_of_terms():
         ("(w1 + ridge(w2))**2", "part of an interaction"),
         ("log(s(age))", "term of its own"),
         ("(0 + s(age) | site)", "term of its own"),
-        ("strata(site)", "Fit each stratum"),
+        ("strata(site)", "belongs in latency"),
         ("cluster(site)", r"\(1 \| site\)"),
         ("frailty(site)", r"\(1 \| site\)"),
         ("frailty.gaussian(site)", r"\(1 \| site\)"),

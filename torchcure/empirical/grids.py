@@ -72,7 +72,9 @@ class Grid(NamedTuple):
         is_within = time < (self.study_end or math.inf) - _NEAR * self.step
         if self.direction == "down":
             return is_within
-        return is_within & (time > (0 if entry is None else entry))
+        # The nearest 0 is half a step long. Any other row with no length has none.
+        is_first = (time == 0) & (self.direction == "nearest")
+        return is_within & (is_first | (time > (0 if entry is None else entry)))
 
     def holds(self, time: Tensor) -> Tensor:
         """Which times are on the grid, or near enough. Half a step may stand in for 0."""

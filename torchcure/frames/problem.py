@@ -85,6 +85,10 @@ class Problem:
         return cls(kept, sample, formulas, schema, rounding, *read, model, follow_up)
 
     def solved(self, run: Run, warnings: list[Warning]) -> FitState:
-        run = self.schema.corrected(run, self.frame, self.data)
+        corrected = None
+        with run.interruptible():
+            corrected = self.schema.corrected(run, self.frame, self.data)
+        # Without it the intervals would be wrong, so only a second Ctrl-C stops it.
+        run = corrected or self.schema.corrected(run, self.frame, self.data)
         census = Census(len(self.frame), int(self.rows.event.sum()))
         return FitState(run, self.schema, census, warnings, self.follow_up, self.frame)
