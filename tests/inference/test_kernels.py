@@ -104,8 +104,7 @@ def test_the_check_fails_without_the_jacobian():
 def test_laplace_is_exact_for_a_normal_likelihood():
     target = NormalTarget()
     frame = search_mode(target, tolerance=1e-8).frame
-    smoothing = Smoothing(target.penalties, frame.b)
-    assert_exact(laplace_trace(smoothing, frame, 4, 5_000, torch.Generator().manual_seed(0)))
+    assert_exact(laplace_trace(target, frame, 4, 5_000, torch.Generator().manual_seed(0)))
 
 
 class Nested(NormalTarget):

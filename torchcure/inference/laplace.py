@@ -11,7 +11,7 @@ from torchcure.inference.expansion import DIRECTIONS_AT_ONCE, fringe_masks
 from torchcure.inference.metric import is_large
 from torchcure.inference.randomness import gamma, normal, uniform
 from torchcure.inference.smoothing import Smoothing
-from torchcure.inference.target import Target
+from torchcure.inference.target import Target, unpenalized
 from torchcure.inference.trace import Trace
 
 # log τ's right tail falls off only like exp(−log τ / 2).
@@ -19,6 +19,8 @@ _BELOW, _ABOVE, _CELL = 10.0, 26.0, 0.2
 # The step, in sds, of the differences that measure skew.
 _PROBE = 0.5
 _VALUES_AT_ONCE = 2**21
+# All draws are looked at only if over one in 200 of the first are lost.
+_FIRST_LOOK, _MOST_REDRAWS = 256, 10
 
 
 class TauMarginal(NamedTuple):
@@ -93,19 +95,48 @@ def skew_corrected(target: Target, frame: Coordinates) -> tuple[Coordinates, Ten
 
 
 def laplace_trace(
-    smoothing: Smoothing, frame: Coordinates, chains: int, draws: int, generator: torch.Generator
+    target: Target, frame: Coordinates, chains: int, draws: int, generator: torch.Generator
 ) -> Trace:
-    """Independent draws, laid out as chains."""
-    sets, weights, dimension = frame.lam.shape
-    levels = uniform((sets, chains * draws, weights), frame.b, generator)
-    log_tau = TauMarginal.of(frame, smoothing).quantile(levels)
-    w = log_tau.new_empty((sets, chains * draws, dimension))
-    for some, own in zip(*(x.split(_per_chunk(frame), 1) for x in (w, log_tau)), strict=True):
-        some.copy_(frame.position(frame.correlate(normal(some.shape, w, generator)), own).w)
+    """Independent draws, laid out as chains.
+
+    Where no event comes early, the log hazard has a wide normal law, part of which lies far up an
+    exponential wall. The posterior ends at that wall, so such draws are made again.
+    """
+    smoothing = Smoothing(target.penalties, frame.b)
+    marginal = TauMarginal.of(frame, smoothing)
+    w, log_tau = _normal_draws(frame, marginal, chains * draws, generator)
+    first = _heights(target, w[:, :_FIRST_LOOK])
+    # Under a normal law the heights vary as half a χ² does, on d degrees of freedom at most.
+    lowest = first.median(1, keepdim=True).values - 3 * (1 + w.shape[-1] ** 0.5)
+    if ((first < lowest).sum(1) > _FIRST_LOOK // 200).any():
+        is_lost = torch.cat([first, _heights(target, w[:, _FIRST_LOOK:])], 1) < lowest
+        for _ in range(_MOST_REDRAWS):
+            if not (count := int(is_lost.sum(1).max())):
+                break
+            new_w, new_log_tau = _normal_draws(frame, marginal, count, generator)
+            is_needed = torch.arange(count, device=w.device) < is_lost.sum(1, keepdim=True)
+            w[is_lost], log_tau[is_lost] = new_w[is_needed], new_log_tau[is_needed]
+            is_lost = is_lost.masked_scatter(is_lost, (_heights(target, new_w) < lowest)[is_needed])
     delta = gamma(smoothing.delta_shape, smoothing.delta_rate(log_tau.exp()), generator)
     accepted = torch.ones_like(delta[..., 0])
     columns = w, log_tau, delta, accepted, accepted == 0
     return Trace._make(column.unflatten(1, (chains, draws)) for column in columns)
+
+
+def _normal_draws(
+    frame: Coordinates, marginal: TauMarginal, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    sets, weights, dimension = frame.lam.shape
+    log_tau = marginal.quantile(uniform((sets, count, weights), frame.b, generator))
+    w = log_tau.new_empty((sets, count, dimension))
+    for some, own in zip(*(x.split(_per_chunk(frame), 1) for x in (w, log_tau)), strict=True):
+        some.copy_(frame.position(frame.correlate(normal(some.shape, w, generator)), own).w)
+    return w, log_tau
+
+
+def _heights(target: Target, w: Tensor) -> Tensor:
+    parts = [unpenalized(target, x) for x in w.split(2 * DIRECTIONS_AT_ONCE, 1) if x.numel()]
+    return torch.cat([w[:, :0, 0], *parts], 1).nan_to_num(-1e300, -1e300, -1e300)
 
 
 def _per_chunk(frame: Coordinates) -> int:

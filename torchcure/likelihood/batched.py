@@ -74,6 +74,12 @@ class BatchedLikelihood:
         cast.linear, cast.constant = self.linear, self.constant
         return cast
 
+    def unfloored(self) -> "BatchedLikelihood":
+        """Without the quadrature's floor, which costs a third of the time and is seldom felt."""
+        bare = copy.copy(self)
+        bare.nodes = self.nodes._replace(floor=None)
+        return bare
+
     def value(self, w: Tensor) -> Tensor:
         """The log-likelihood (D, C) at float64 parameters (D, C, dimension)."""
         full = self._constrained(w)

@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchcure._torch_settings import exact_dtype
 from torchcure.likelihood.arranging import arranged
 from torchcure.likelihood.batched import BatchedLikelihood
 from torchcure.likelihood.sketch import Likelihood, sketch_of
@@ -69,7 +70,7 @@ class CureTarget:
         return pooled(self.likelihood.gradient(w), self.group)
 
     def to(self, dtype: torch.dtype) -> "CureTarget":
-        return replace(self, likelihood=self.likelihood.to(dtype))
+        return replace(self, likelihood=self.likelihood.to(exact_dtype(dtype, self.start.device)))
 
 
 def check_compatible(model: PromotionTimeCure, data: CureData) -> None:

@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcure._progress import progress_bar
-from torchcure._torch_settings import exact_dtype
 from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.hamiltonian import MOST_STEPS, BlockKernel
 from torchcure.inference.laplace import laplace_trace, skew_corrected
 from torchcure.inference.mode import ModeSearch
 from torchcure.inference.sampler import KERNELS, draw
-from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
@@ -23,7 +21,7 @@ from torchcure.model.layout import Layout
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator
 from torchcure.posterior.run import Run
-from torchcure.posterior.steering import mode_and_target
+from torchcure.posterior.steering import for_chains, mode_and_target, roughly
 
 # The squared distance from the mode, in posterior sds, that is close enough to start from.
 _MODE_TOLERANCE = 1e-3
@@ -52,14 +50,14 @@ def draw_runs(
     search, target = mode_and_target(target or CureTarget.of(models, datasets), _MODE_TOLERANCE)
     _check_finite([search.decrement, *search.frame], datasets)
     generator = make_generator(target.start.device, plan.seed)
-    target = target.to(exact_dtype(DTYPES[plan.dtype], target.start.device))
+    frame, dtype = search.frame, DTYPES[plan.dtype]
     tuning: dict[str, Tensor] = {}
     if plan.method == "laplace":
-        frame, skew = skew_corrected(target, search.frame)
-        smoothing = Smoothing(target.penalties, target.start)
-        trace = laplace_trace(smoothing, frame, plan.chains, plan.draws, generator)
+        frame, skew = skew_corrected(target.to(dtype), frame)
+        trace = laplace_trace(roughly(target), frame, plan.chains, plan.draws, generator)
     else:
-        frame, kernel = search.frame, KERNELS[plan.kernel](target, search.frame)
+        target = for_chains(target, frame, dtype)
+        kernel = KERNELS[plan.kernel](target, frame)
         if isinstance(kernel, BlockKernel):
             kernel.most_steps = most_steps
             # Many rows get short chains, whose ESS would be overstated if their draws opposed

@@ -1,25 +1,21 @@
 """A model with its draws."""
 
-import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchcure._progress import progress_bar
 from torchcure._settings import check_count
-from torchcure._torch_settings import exact_dtype
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import Mixing, mixing
 from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.sampler import KERNELS, draw
-from torchcure.inference.smoothing import Smoothing
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
@@ -28,7 +24,7 @@ from torchcure.model.terms import Term, sd_name
 from torchcure.nn.regression import PromotionTimeCure, coefficients_of
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
 from torchcure.posterior.sandwich import Sandwich
-from torchcure.posterior.steering import steered
+from torchcure.posterior.steering import for_chains, roughly, steered
 
 
 @dataclass(eq=False, repr=False)
@@ -53,12 +49,6 @@ class Run:
     @cached_property
     def _stretched(self) -> Tensor:
         return cast(Sandwich, self.sandwich)(self.trace.w)
-
-    def to(self, device: torch.device) -> "Run":
-        """A copy on another device."""
-        names = ("trace", "coordinates", "tuning", "sandwich")
-        moved = tree_map_only(Tensor, lambda x: x.to(device), {x: getattr(self, x) for x in names})
-        return replace(self, model=copy.deepcopy(self.model).to(device), **moved)
 
     @property
     def draws(self) -> dict[str, Tensor]:
@@ -90,27 +80,20 @@ class Run:
         chains, done, dimension = self.w.shape
         draws = check_count("draws", draws, 1)
         check_memory(chains, done + draws, dimension)
-        target = None
-        if self.plan.method == "mcmc":
-            target = CureTarget.of([self.model], [data.to(self.w.device)], group)
+        target = CureTarget.of([self.model], [data.to(self.w.device)], group)
         self.add_draws(target, draws, progress, "Sampling")
 
     @torch.no_grad()
-    def add_draws(
-        self, target: CureTarget | None, draws: int, progress: bool | None, task: str
-    ) -> None:
-        """Laplace's draws need no target."""
+    def add_draws(self, target: CureTarget, draws: int, progress: bool | None, task: str) -> None:
         chains, done, _ = self.w.shape
         # Fits from one batch share their seed, and the last draw tells them apart.
         last = int(self.trace.log_tau[0, -1, 0].abs().view(torch.int64))
         plan, generator = self.plan, make_generator(self.w.device, self.plan.seed, done, last)
-        if target is None:
-            smoothing = Smoothing(self.model.layout.penalties(self.w), self.w)
-            more = laplace_trace(smoothing, self.coordinates, chains, draws, generator)
+        target, frame = steered(target, self.coordinates), self.coordinates
+        if plan.method == "laplace":
+            more = laplace_trace(roughly(target), frame, chains, draws, generator)
         else:
-            dtype = exact_dtype(DTYPES[plan.dtype], self.w.device)
-            target = steered(target, self.coordinates).to(dtype)
-            kernel = KERNELS[plan.kernel](target, self.coordinates)
+            kernel = KERNELS[plan.kernel](for_chains(target, frame, DTYPES[plan.dtype]), frame)
             state = kernel.start(*(values[None, :, -1] for values in self.trace[:3]))
             with progress_bar(draws, progress, task=task) as bar:
                 tuning = kernel.tuning_from(self.tuning)

@@ -3,7 +3,9 @@
 It is trusted only after its gradient is seen to follow the exact one around the mode.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from torchcure._torch_settings import exact_dtype
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.mode import ModeSearch, search_mode
 from torchcure.inference.randomness import normal
+from torchcure.likelihood.batched import BatchedLikelihood
 from torchcure.likelihood.density import CureTarget
 from torchcure.likelihood.sketch import Corrected, Likelihood, Steered
 from torchcure.posterior.options import make_generator
@@ -55,6 +58,33 @@ def steered(target: CureTarget, frame: Coordinates) -> CureTarget:
     return target
 
 
+def roughly(target: CureTarget) -> CureTarget:
+    """A steered target with its cheap values too, which lack a constant."""
+    if isinstance(target.likelihood, Steered):
+        return replace(target, likelihood=target.likelihood.rough)
+    return target
+
+
+def for_chains(target: CureTarget, frame: Coordinates, dtype: torch.dtype) -> CureTarget:
+    """The target in `dtype`. Its forces leave out the quadrature's floor, if that hardly shows."""
+    if isinstance(exact := target.likelihood, BatchedLikelihood) and exact.nodes.floor is not None:
+        bare = replace(target, likelihood=Steered(exact, exact.unfloored()))
+        if _is_slight(lambda points: target.gradient(points) - bare.gradient(points), frame):
+            target = bare
+    return target.to(dtype)
+
+
+def _is_slight(gap: Callable[[Tensor], Tensor], frame: Coordinates) -> bool:
+    """Whether gradients agree at the centre, and at draws from the normal approximation."""
+    centre, whitening = frame.centre(), frame.whitening()
+    shape = (len(centre), _POINTS_AT_ONCE, centre.shape[-1])
+    white = normal(shape, centre, make_generator(centre.device))
+    white[:, 0] = 0
+    errors = whitening.pull_back(gap(centre + whitening.step(white))).norm(dim=-1)
+    at_mode, around = errors[:, 0], errors[:, 1:].median(1).values
+    return bool(((at_mode < _MOST_ERROR_AT_MODE) & (around < _MOST_ERROR_AROUND)).all())
+
+
 class _Pair:
     """All rows beside their sketch. Over a step of an sd, float32 is precise enough."""
 
@@ -71,14 +101,7 @@ class _Pair:
         return Corrected(self.sketch, anchor, slope, (bend + bend.mT) / 2)
 
     def follows(self, rough: Corrected, frame: Coordinates) -> bool:
-        """Whether the gradients agree at the centre, and at draws from the normal approximation."""
-        centre, whitening = frame.centre(), frame.whitening()
-        shape = (1, _POINTS_AT_ONCE, centre.shape[-1])
-        white = normal(shape, centre, make_generator(centre.device))
-        white[:, 0] = 0
-        gaps = self._gap(rough, centre + whitening.step(white))
-        errors = whitening.pull_back(gaps)[0].norm(dim=1)
-        return bool(errors[0] < _MOST_ERROR_AT_MODE and errors[1:].median() < _MOST_ERROR_AROUND)
+        return _is_slight(partial(self._gap, rough), frame)
 
     def _gap(self, rough: Likelihood, points: Tensor) -> Tensor:
         exact = [self.single.gradient(w) for w in points.split(_POINTS_AT_ONCE, 1)]
