@@ -14,6 +14,7 @@ from torchcure.lifetables.table import LifeTable
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
 from torchcure.networks.sampling import sample_networks
+from torchcure.nn.causes import CausesDistribution
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.head import CureHead
 from torchcure.nn.regression import PromotionTimeCure
@@ -23,6 +24,7 @@ from torchcure.results.fit import Fit
 from torchcure.results.loading import load
 
 __all__ = [
+    "CausesDistribution",
     "CausesFit",
     "ConvergenceWarning",
     "CureData",
