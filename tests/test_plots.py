@@ -1,12 +1,19 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter
+from matplotlib.cbook import is_math_text
+from matplotlib.text import Text
 
 import torchcure as tc
+from experiments import misfit as study
+from experiments.misfit_guide import crossing, renewals
 
 NEW = pd.DataFrame({"w1": 0.0, "w2": [0, 1]}, index=["control", "treated"])
+PRICE, PLANS = "in $ or $_", ["$5_$10", "$10 to $20", "_other"]
 
 
 @pytest.fixture(autouse=True)
@@ -51,22 +58,98 @@ def test_forest_and_traces_show_the_draws(trial, quick_fit):
     assert np.array(chains) == pytest.approx(fit.draws["latency"][..., 0].numpy())
 
 
-@pytest.mark.parametrize(
-    "plot",
-    [
-        tc.plots.fitted_curves,
-        tc.plots.forest,
-        tc.plots.residuals,
-        lambda fit, ax: tc.plots.residuals(fit, "w1", ax=ax),
-        lambda fit, ax: tc.plots.traces(fit, "tau", ax=ax),
-    ],
-)
-def test_a_plot_draws_on_the_axes_given(trial, quick_fit, plot):
+@pytest.fixture(scope="module")
+def awkward():
+    """Competing events with strata and steps, in labels that matplotlib would take for its own."""
+    data = study.competing(np.random.default_rng(0), 450)[0]
+    data["end"] = data["end"].map({0: "open", 1: "_gone", 2: "$a^$"})
+    data[PRICE], data["shop"] = np.resize(PLANS, 450), [f"$_{k % 5}$" for k in range(450)]
+    model = {"incidence": f"`{PRICE}` + (1 | shop)", "latency": f"strata(`{PRICE}`)"}
+    model |= {"spec": tc.Spec(baseline="steps"), "method": "laplace", "draws": 50, "seed": 0}
+    with warnings.catch_warnings(action="ignore"):
+        return data, tc.fit_causes(data, time="time", cause="end", censored="open", **model)
+
+
+def test_every_plot_takes_competing_events_and_shows_labels_as_they_are(awkward):
+    data, causes = awkward
+    new, both = data[:3].set_axis(PLANS), ["_gone", "$a^$"]
+    calls = [
+        (tc.plots.survival, [new], PLANS),
+        (tc.plots.hazard_ratio, [new, new[:1]], [f"{x}: {y}" for x in both for y in PLANS]),
+        (tc.plots.fitted_curves, [PRICE], [f"{PRICE} = {x}" for x in PLANS]),
+        (tc.plots.forest, [], [f"{x}: incidence: sd(1 | shop)" for x in both]),
+        (tc.plots.traces, ["tau"], both),
+        (tc.plots.residuals, [], both),
+        (tc.plots.residuals, [PRICE], [*both, *PLANS, PRICE]),
+        (tc.plots.effects, ["1 | shop"], [*both, "$_4$"]),
+        (tc.plots.cumulative_incidence, [], both),
+        (tc.plots.calibration, [data, 2], []),
+        (tc.plots.check, [PRICE], []),
+    ]
     figure, ax = plt.subplots()
-    assert plot(quick_fit(trial), ax=ax) is ax
-    assert ax.lines
-    assert ax.get_xlabel()
+    for plot, arguments, labels in calls:
+        ax.clear()
+        assert plot(causes, *arguments, ax=ax) is ax
+        assert ax.lines
+        assert ax.get_xlabel()
+        texts = [x.get_text() for x in ax.findobj(Text)]
+        assert not any(map(is_math_text, texts))
+        assert {*labels} <= {x.replace("\\$", "$").lstrip("\u200b") for x in texts}
     assert plt.get_fignums() == [figure.number]
+
+
+def test_the_survival_of_competing_events_is_from_any(awkward):
+    data, causes = awkward
+    seen, _, fitted, _ = tc.plots.fitted_curves(causes).lines
+    free = [(data["time"] > t).mean() for t in (1, 3, 6)]
+    assert np.interp([1, 3, 6], *seen.get_data()) == pytest.approx(free, abs=1e-5)
+    assert np.interp([1, 3, 6], *fitted.get_data()) == pytest.approx(free, abs=450**-0.5)
+    with pytest.raises(ValueError, match="its own susceptible"):
+        tc.plots.survival(causes, data[:1], among="susceptible")
+
+
+def test_survival_shows_each_jump_and_where_the_data_end(quick_fit):
+    model = {"time": "months", "incidence": None, "latency": None, "rounding": "discrete"}
+    fit = quick_fit(renewals(), spec=tc.Spec(baseline="steps"), **model)
+    *_, curve, mark = tc.plots.survival(fit, {"any": 0}).lines
+    exact = fit.survival({"any": 0}, [11, 11, 12, 12])["median"].to_numpy()
+    assert np.interp([11.1, 11.9, 12.1, 12.9], *curve.get_data()) == pytest.approx(exact)
+    assert mark.get_xdata() == [60, 60]
+    assert not tc.plots.survival(fit, {"any": 0}, [1, 30]).texts
+    assert "Kaplan-Meier" in tc.plots.fitted_curves(fit).get_ylabel()
+
+
+def test_the_datas_curve_allows_for_rounded_censorings():
+    data, times = study.completed(np.random.default_rng(0), 20_000)[0], [1, 3, 6]
+    truth = study.plain(np.random.default_rng(0), 20_000)["time"]
+    curve = tc.plots.kaplan_meier(data, time="time", event="event", rounding="down").lines[0]
+    expected = [(truth > t).mean() for t in times]
+    assert np.interp(times, *curve.get_data()) == pytest.approx(expected, abs=0.012)
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.MisfitWarning")
+def test_the_check_adds_up_the_misses_of_the_worst_covariate(quick_fit):
+    fit = quick_fit(crossing(), time="months", incidence="arm", latency=None)
+    ax, table = tc.plots.check(fit), fit.check().query("level == 'drug' and start == 0")
+    drawn = np.interp(
+        table.index.get_level_values("stop"), *named_lines(ax)['arm = "drug"'].get_data()
+    )
+    # The median of a sum is not quite the sum of the medians.
+    assert drawn == pytest.approx((table["observed"] - table["expected"]).to_numpy(), abs=10)
+    assert ax.get_title().splitlines()[1] in str(fit.warnings[-1])
+    with pytest.raises(ValueError, match="by must be one of"):
+        tc.plots.check(fit, "months")
+
+
+def test_a_backtest_is_drawn_from_its_table():
+    index = pd.MultiIndex.from_product([[5.0, 3.0], ["thin", "forecast"]], names=["cut", "tail"])
+    table = pd.DataFrame({"observed": [0.7, 0.7, 0.5, 0.5], "median": [0.9, 0.6, 0.8, 0.4]}, index)
+    ax = tc.plots.backtest(table.assign(lower=0.3, upper=1.0))
+    assert named_lines(ax)["forecast"].get_ydata().tolist() == [0.6, 0.4]
+    assert [x[0, 1] for x in ax.collections[0].get_segments()] == [0.7, 0.5]
+    assert [x.get_text() for x in ax.get_xticklabels()] == ["5", "3"]
+    with pytest.raises(ValueError, match="the table that"):
+        tc.plots.backtest(table)
 
 
 def test_what_cannot_be_drawn_is_refused(trial, quick_fit):
@@ -131,6 +214,7 @@ def test_forest_labels_never_overlap(trial, quick_fit, layout):
     assert layout is None or min(box.x0 for box in boxes) >= 0
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 def test_calibration_sets_kaplan_meier_against_the_mean_prediction(trial, quick_fit):
     fit, new = quick_fit(trial), tc.simulation.simulate(300, cured=40, seed=2)
     points, _, (bars,) = tc.plots.calibration(fit, new, 5, groups=3).containers[0]
@@ -140,8 +224,8 @@ def test_calibration_sets_kaplan_meier_against_the_mean_prediction(trial, quick_
         peer = KaplanMeierFitter().fit(rows["time"], rows["event"], timeline=[5])
         assert point == pytest.approx([rows["predicted"].mean(), peer.predict(5)])
         assert bar[:, 1] == pytest.approx(peer.confidence_interval_.iloc[0].to_numpy(), abs=1e-4)
-    with pytest.raises(ValueError, match="No row is followed up to time 1000"):
-        tc.plots.calibration(fit, new, 1000, groups=1)
+    with pytest.raises(ValueError, match="No row is followed up to time 25"):
+        tc.plots.calibration(fit, new, 25, groups=1)
 
 
 def test_calibration_keeps_ties_together_and_reads_rounded_times(trial, quick_fit):

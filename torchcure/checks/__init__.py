@@ -6,7 +6,17 @@ Those of the rows run before sampling, and those of a fit after it. A fit keeps 
 
 from collections.abc import Callable, Iterable
 
-from torchcure.checks import external, follow_up, formulas, levels, life_tables, outcomes, records
+from torchcure.checks import (
+    external,
+    follow_up,
+    formulas,
+    late_entry,
+    levels,
+    life_tables,
+    misfit,
+    outcomes,
+    records,
+)
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
 
@@ -17,9 +27,11 @@ OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
     external.counts_past_the_horizon,
     life_tables.table_misses_the_rows,
     follow_up.short_follow_up,
+    late_entry.nothing_known_early,
     *outcomes.CHECKS,
 ]
 OF_FIT: list[Callable[[Problem, FitState], Iterable[Warning]]] = [
+    misfit.curves_miss_the_data,
     external.counts_against_rows,
 ]
 

@@ -165,8 +165,11 @@ def _edges(rows: CureData) -> Array:
     if last <= first:
         raise ValueError("No row is at risk for any time, so there is nothing to check.")
     counted = rows.event.numpy() & (weights > 0)
-    inner = quantiles(exits[counted], weights[counted], _BANDS) if counted.any() else []
-    return np.unique([first, *inner, last])
+    ends = exits[counted]
+    inner = quantiles(ends, weights[counted], _BANDS) if counted.any() else ends
+    # A time that ends two bands gets one to itself, so that the warning can name a renewal.
+    before = [ends[ends < x].max(initial=first) for x in set(inner[1:][np.diff(inner) == 0])]
+    return np.unique([first, *inner, *before, last])
 
 
 def _windows(bands: int) -> Any:

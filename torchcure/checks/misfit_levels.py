@@ -42,11 +42,11 @@ def splits(schema: Schema, frame: pd.DataFrame, weights: Array) -> list[Split]:
 
 
 def quantiles(values: Array, weights: Array, parts: int) -> Array:
-    """The distinct values that end each of so many parts of equal weight, but for the last."""
+    """The values that end each of so many parts of equal weight, but for the last."""
     order = values.argsort()
     reached = weights[order].cumsum()
     ends = np.searchsorted(reached, reached[-1] * (np.arange(1, parts) / parts - 1e-12))
-    return np.unique(values[order[ends]])
+    return values[order[ends]]
 
 
 def _covariates(schema: Schema) -> dict[str, bool]:
