@@ -8,6 +8,7 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -54,17 +55,17 @@ def pieces(values: Tensor | str) -> Iterator[bytes]:
             yield from pieces(half)
 
 
-def write(file: Path | IO[bytes], tensors: dict[str, Tensor], metadata: dict[str, str]) -> None:
-    """The library's own writer copies everything twice, and panics if memory then runs out."""
+def write(
+    file: Path | IO[bytes], tensors: dict[str, Tensor], metadata: dict[str, list[str]]
+) -> None:
+    """Each text of the metadata comes in parts.
+
+    The library's own writer copies everything twice, and panics if memory then runs out.
+    """
     # The widest come first, so that each is aligned.
-    names = sorted(tensors, key=lambda name: (-tensors[name].element_size(), name))
-    header: dict[str, Any] = {"__metadata__": metadata}
-    end = 0
-    for name, values in ((name, tensors[name]) for name in names):
-        span = [end, end := end + values.nbytes]
-        header[name] = {"dtype": DTYPES[values.dtype], "shape": values.shape, "data_offsets": span}
-    text = json.dumps(header, separators=(",", ":"))  # in ASCII
-    size = len(text) + -len(text) % 8
+    tensors = dict(sorted(tensors.items(), key=lambda item: (-item[1].element_size(), item[0])))
+    size, end = sum(map(len, _header(tensors, metadata))), sum(x.nbytes for x in tensors.values())
+    size += len(padding := " " * (-size % 8))
     if _is_too_long(size, end):
         raise ValueError(
             f"The fit was not saved, since its labels take {size:,} bytes, which is more than a "
@@ -72,9 +73,23 @@ def write(file: Path | IO[bytes], tensors: dict[str, Tensor], metadata: dict[str
         )
     with _replacing(file) if isinstance(file, Path) else nullcontext(file) as stream:
         _put(stream, size.to_bytes(8, "little"))
-        for part in (text, " " * (size - len(text)), *map(tensors.__getitem__, names)):
+        for part in chain(_header(tensors, metadata), [padding], tensors.values()):
             for piece in pieces(part):
                 _put(stream, piece)
+
+
+def _header(tensors: dict[str, Tensor], metadata: dict[str, list[str]]) -> Iterator[str]:
+    """JSON, in ASCII."""
+    yield '{"__metadata__":'
+    for k, (name, parts) in enumerate(metadata.items()):
+        yield ("," if k else "{") + f'"{name}":"'
+        yield from (json.dumps(part)[1:-1] for part in parts)
+        yield '"'
+    entries, end = {}, 0
+    for name, values in tensors.items():
+        span = [end, end := end + values.nbytes]
+        entries[name] = {"dtype": DTYPES[values.dtype], "shape": values.shape, "data_offsets": span}
+    yield "}," + json.dumps(entries, separators=(",", ":"))[1:]
 
 
 def _is_too_long(header: int, body: int) -> bool:

@@ -89,7 +89,7 @@ def _pack_one(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any
 
 
 def _known_rhat(run: Run, rows: int) -> Tensor:
-    """Diagnostics take several times the draws' memory, so none are computed only to be saved."""
+    """None is computed only to be saved."""
     known = vars(run).get("mixing")
     return run.trace.w.new_zeros(rows) if known is None else known.rhat[:rows].nan_to_num(0, 0, 0)
 
@@ -101,8 +101,7 @@ def _kind(instance: object, kinds: Mapping[str, type]) -> str:
 def unpack(tensors: Tensors, record: Any, *, is_trial: bool = False) -> Saved:
     """The fit, or a ValueError. No size is allocated before a tensor has been seen to have it.
 
-    The trial before saving leaves out what is computed afresh from the draws and from the rows,
-    which would take several times their memory.
+    The trial before saving computes no diagnostics, which take several times the draws' memory.
     """
     if not isinstance(record, dict) or "causes" not in record:
         return _unpack_one(tensors, record, is_trial)
@@ -140,7 +139,6 @@ def _unpack_one(tensors: Tensors, record: Any, is_trial: bool) -> FitState:
         saved["partial"],
         saved["doubts"],
     )
-    frame = None if is_trial else frame
     fit = FitState(run, schema, saved["census"], saved["warnings"], saved["follow_up"], frame)
     check_agreement(fit)
     if not is_trial and held["diagnostics"]["rhat"].any():

@@ -16,6 +16,7 @@ from torchcure._version import __version__
 from torchcure.storage import container, format1, format2
 from torchcure.storage.container import File
 from torchcure.storage.contents import Saved, pack, unpack
+from torchcure.storage.labels import json_parts
 
 FORMAT = 3
 
@@ -23,21 +24,29 @@ FORMAT = 3
 _ITEMS, _ITEMS_PER_VALUE = 10**6, 4
 _MOST_TENSORS = 50_000
 _LONGEST_REASON = 1_500
+_NOT_SAVED = "The fit was not saved, since its file would not load."
 
 
 def write(fit: Saved, file: File, include_data: bool) -> None:
     check_choice("include_data", include_data, (True, False))
     target = container.located(file, "write")
     with _short_of_memory("The fit was not saved"):
-        tensors, record = pack(fit, include_data)
-        tensors = {name: values.detach().cpu() for name, values in tensors.items()}
-        text = json.dumps(record)
-        with _refusing("The fit was not saved, since its file would not load."):
-            _check_items(tensors, text)
-            unpack(tensors, json.loads(text), is_trial=True)
-        metadata = {"torchcure_format": str(FORMAT), "torchcure_version": __version__}
-        metadata |= {"fit": text, "sha256": checksum(tensors, text)}
+        tensors, text = _packed(fit, include_data=False)
+        with _refusing(_NOT_SAVED):
+            unpack(tensors, json.loads("".join(text)), is_trial=True)
+        if include_data:  # The rows are tried as they are packed.
+            tensors, text = _packed(fit, include_data)
+        metadata = {"torchcure_format": [str(FORMAT)], "torchcure_version": [__version__]}
+        metadata |= {"fit": text, "sha256": [checksum(tensors, *text)]}
         container.write(target, tensors, metadata)
+
+
+def _packed(fit: Saved, include_data: bool) -> tuple[dict[str, Tensor], list[str]]:
+    tensors, record = pack(fit, include_data)
+    text = list(json_parts(record))
+    with _refusing(_NOT_SAVED):
+        _check_items(tensors, *text)
+    return {name: values.detach().cpu() for name, values in tensors.items()}, text
 
 
 def read(file: File) -> Saved:
@@ -76,9 +85,12 @@ def _format_of(name: str, metadata: dict[str, str]) -> int:
     return int(version)
 
 
-def _check_items(tensors: dict[str, Tensor], text: str) -> None:
+def _check_items(tensors: dict[str, Tensor], *text: str) -> None:
     values = sum(x.numel() for x in tensors.values())
-    if sum(map(text.count, "[{,")) > _ITEMS + _ITEMS_PER_VALUE * values:
+    if (
+        sum(part.count(sign) for part in text for sign in "[{,")
+        > _ITEMS + _ITEMS_PER_VALUE * values
+    ):
         raise ValueError("Its record is too large.")
 
 
@@ -111,9 +123,9 @@ def _clipped(error: Exception) -> str:
     return reason if len(reason) <= _LONGEST_REASON else f"{reason[:half]} ... {reason[-half:]}"
 
 
-def checksum(tensors: dict[str, Tensor], text: str) -> str:
+def checksum(tensors: dict[str, Tensor], *text: str) -> str:
     digest = hashlib.sha256()
-    for part in (text, *chain.from_iterable(sorted(tensors.items()))):
+    for part in (*text, *chain.from_iterable(sorted(tensors.items()))):
         for piece in container.pieces(part):
             digest.update(piece)
     return digest.hexdigest()

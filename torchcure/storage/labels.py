@@ -1,8 +1,11 @@
 """A frame's index as JSON. Labels of a kind that is not listed here are kept as text."""
 
 import datetime
+import json
 import re
+import secrets
 import zoneinfo
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -25,10 +28,32 @@ _FIELDS = {
     "levels": ("levels",),
 }
 _MOST_LEVELS = 100
+_AT_ONCE = 4_096
 _DAY = 86_400
 
 
+def json_parts(record: dict[str, Any]) -> Iterator[str]:
+    """A record's JSON, in parts. As Python's objects, labels would take five times their text."""
+    mark, arrays = secrets.token_hex(), list[Any]()
+
+    def set_aside(array: Any) -> str:
+        arrays.append(array)
+        return mark
+
+    first, *rest = json.dumps(record, default=set_aside).split(f'"{mark}"')
+    yield first
+    for array, after in zip(arrays, rest, strict=True):
+        yield "["
+        for k in range(0, len(array), _AT_ONCE):
+            labels = array[k : k + _AT_ONCE].tolist()
+            if not set(map(type, labels)) <= {int, str}:
+                labels = list(map(_plain, labels))
+            yield "," * (k > 0) + json.dumps(labels, separators=(",", ":"))[1:-1]
+        yield "]" + after
+
+
 def index_record(index: pd.Index) -> dict[str, Any]:
+    """Its lists are left as arrays, for `json_parts`."""
     kind, *values = _parts(index)
     return {"kind": kind, "name": _plain(index.name)} | dict(
         zip(_FIELDS[kind], values, strict=True)
@@ -53,17 +78,17 @@ def _parts(index: Any) -> tuple[Any, ...]:
                 _listed(x.set_names([n])) for x, n in zip(levels, index.names, strict=True)
             ]
         case pd.CategoricalIndex():
-            return "categories", index.codes.tolist(), _listed(index.categories), index.ordered
+            return "categories", index.codes, _listed(index.categories), index.ordered
         case pd.IntervalIndex():
             return "intervals", _listed(index.left), _listed(index.right), index.closed
         case pd.DatetimeIndex():
-            return "dates", index.asi8.tolist(), index.unit, _zone_record(index.tz)
+            return "dates", index.asi8, index.unit, _zone_record(index.tz)
         case pd.TimedeltaIndex():
-            return "durations", index.asi8.tolist(), index.unit
+            return "durations", index.asi8, index.unit
         case pd.PeriodIndex():
-            return "periods", index.asi8.tolist(), index.freqstr
+            return "periods", index.asi8, index.freqstr
     dtype = str(index.dtype) if str(index.dtype) in _DTYPES else None
-    return "values", [_plain(label) for label in index.tolist()], dtype
+    return "values", index, dtype
 
 
 def _plain(label: Any) -> Any:

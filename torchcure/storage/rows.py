@@ -4,11 +4,12 @@ import math
 import sys
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure.columns.reading import as_categorical, level_codes, numbers
+from torchcure.columns.reading import Array, as_categorical, level_codes, numbers
 from torchcure.formulas.design import Variables
 from torchcure.frames.schema import Schema
 from torchcure.lifetables.link import decimal_years
@@ -36,18 +37,28 @@ def _subject(schema: Schema) -> str | None:
 
 
 def pack(frame: pd.DataFrame, schema: Schema) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    table, link = {str(name): column for name, column in frame.items()}, schema.outcomes.link
-    tensors, record = {}, {"labels": index_record(frame.index)}
+    # Without the labels, of which pandas would build a hash table.
+    table = {str(name): pd.Series(x.array, name=name, copy=False) for name, x in frame.items()}
+    tensors, labels, link = {}, {"labels": frame.index}, schema.outcomes.link
     for name, levels in _levels(schema).items():
         if name == _subject(schema):
-            values, subjects = table[name].factorize()
-            record["subjects"] = index_record(subjects)
+            values, labels["subjects"] = table[name].factorize()
         elif levels is not None:
             values = level_codes(table[name], levels)
         else:
-            values = (decimal_years if link and name == link.year else numbers)(table[name])
+            values = (decimal_years if link and name == link.year else _numbers)(table[name])
         tensors[f"data/{name}"] = torch.from_numpy(values)
-    return tensors, record
+    take(dict(tensors), labels, schema)  # What would not load is not saved.
+    return tensors, {key: index_record(index) for key, index in labels.items()}
+
+
+def _numbers(column: pd.Series) -> Array:
+    """The column's own memory, where that will do."""
+    if column.dtype == np.float64:
+        own = np.asarray(column.array)
+        if own.flags.writeable and own.strides[0] > 0:  # as torch asks
+            return own
+    return numbers(column)
 
 
 def take(unread: dict[str, Tensor], saved: dict[str, Any], schema: Schema) -> pd.DataFrame:
