@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,19 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+import torchcure as tc
 from tests.frames.formula_cases import LISTED, ROWS, formulas, learn, seeded
+from tests.storage.altering import FORMAT_1, File
 from torchcure.formulas import user_code
 from torchcure.storage import designs, format1_designs
 
 # Odd designs that the release of format 1 saved, with the matrices that it made of their rows.
-OLD = json.loads(
-    (Path(__file__).parents[1] / "saved/format_1/designs_format_1.json").read_text("utf-8")
-)
-OLD_ROWS = pd.DataFrame(OLD["rows"])
+OLD = [
+    case | {"rows": pd.DataFrame(saved["rows"])}
+    for name in ("designs_format_1.json", "numpy_designs.json")
+    for saved in [json.loads((FORMAT_1 / name).read_text("utf-8"))]
+    for case in saved["designs"]
+]
 RICH = (
     "scale(x) * g + bs(y, df=4) + cr(y, df=3, constraints='center') + poly(x, 2) "
     "+ C(k, contr.sum) + I((o > 'low') & ~p) + 2:np.clip(x, a_min=0, a_max=1)"
@@ -50,12 +53,23 @@ def test_a_record_gives_the_same_matrix(formula):
     assert loaded.matrix(ROWS).tobytes() == matrix.tobytes()
 
 
-@pytest.mark.parametrize("case", OLD["designs"], ids=lambda case: case["record"]["formula"])
+@pytest.mark.parametrize("case", OLD, ids=lambda case: case["record"]["formula"])
 def test_an_odd_design_of_format_1_gives_its_matrix(case):
-    design, matrix = format1_designs.design_from(case["record"]), np.array(case["matrix"])
+    first, matrix = format1_designs.design_from(case["record"]), np.array(case["matrix"])
+    design = designs.design_from(through_json(designs.design_record(first)))
     assert design.columns == case["record"]["columns"]
-    assert design.matrix(OLD_ROWS).tobytes() == matrix.tobytes()
-    assert design.matrix(OLD_ROWS[2:3]).tobytes() == matrix[2].tobytes()
+    assert design.matrix(case["rows"]).tobytes() == matrix.tobytes()
+    # A matrix product rounds its last digit by its number of rows.
+    rounding = 1e-14 * ("@" in case["record"]["formula"])
+    np.testing.assert_allclose(design.matrix(case["rows"][2:3]), matrix[2:3], rounding)
+
+
+def test_a_sum_over_the_rows_opens_with_a_warning(tmp_path):
+    file, formula = File.read(FORMAT_1 / "laplace.fit"), "I(w1 / (w1 @ w1))"
+    file.record["latency"].update(formula=formula, columns=[formula])
+    fit = tc.load(file.write(tmp_path / "a.fit"))
+    assert any("sums over all the rows" in str(warning) for warning in fit.warnings)
+    assert fit.design_matrices({"w1": [3, 4], "w2": 0})[1].tolist() == [[3 / 25], [4 / 25]]
 
 
 @pytest.mark.parametrize(
@@ -70,10 +84,17 @@ def test_an_odd_design_of_format_1_gives_its_matrix(case):
         "bs(x, **{'df': open('MARK', 'w')})",
         "I(x + I([[0] * 999]) * 999)",
         "(x + k)**40",
+        "np.save('MARK', x, dtype='f8')",
+        "np.load('MARK', dtype=x)",
+        "np.log(x, dtype=open('MARK', 'w'))",
+        "np.log(x, dtype='(999999999,)f8')",
+        "np.log(x, out=x)",
+        "I(x @ [open('MARK', 'w')])",
+        "I(x + [[1], [2]])",
     ],
 )
 def test_the_text_of_format_1_is_not_run(formula, tmp_path):
-    record = OLD["designs"][7]["record"] | {"formula": formula.replace("MARK", str(tmp_path / "a"))}
+    record = OLD[7]["record"] | {"formula": formula.replace("MARK", str(tmp_path / "a"))}
     record["variables"] = record["variables"] | {"x": None}
     with pytest.raises(ValueError, match="must not run code"):
         format1_designs.design_from(record)
@@ -128,9 +149,11 @@ def test_an_altered_record_is_sound_or_refused(data):
 
 
 @seeded(250)
-@given(st.sampled_from([case["record"] for case in OLD["designs"]]), st.data())
-def test_an_altered_record_of_format_1_is_sound_or_refused(record, data):
-    assert_sound_or_refused(format1_designs.design_from, altered(record, data), OLD_ROWS)
+@given(st.sampled_from(OLD), st.data())
+def test_an_altered_record_of_format_1_is_sound_or_refused(case, data):
+    assert_sound_or_refused(
+        format1_designs.design_from, altered(case["record"], data), case["rows"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,9 @@
 import io
 import os
 import pickle
+import tracemalloc
+from dataclasses import replace
+from multiprocessing.reduction import ForkingPickler
 
 import joblib
 import numpy as np
@@ -12,7 +15,11 @@ from pandas.testing import assert_frame_equal
 from torch.testing import assert_close
 
 import torchcure as tc
+from tests.saved.samples import TABLE
 from tests.storage.altering import FORMAT_1, File
+from torchcure.inference.trace import Trace
+from torchcure.results.fit import state_of
+from torchcure.storage import contents
 from torchcure.storage.file import FORMAT
 
 RICH = "bs(w1, df=4) + C(w2) + site"
@@ -24,31 +31,95 @@ def path(tmp_path):
     return tmp_path / "trial.fit"
 
 
+@pytest.fixture(scope="module")
+def fit():
+    return tc.load(FORMAT_1 / "block.fit")
+
+
 def rewrite(path, change_record=lambda record: None, **metadata):
     file = File.read(path)
     change_record(file.record)
     file.write(path, **metadata)
 
 
-@pytest.mark.parametrize(
-    "terms",
-    [
-        RICH,
-        ["w1", "site"],
-        "scale(w1) * site",
-        "poly(w1, 2) + I(w1 > 0)",
-        "cr(w1, df=3, constraints='center') + I(2 * w2**2)",
-        "C(site, contr.treatment(base='west')) + np.log1p(w2) + center(w1)",
-    ],
-)
-def test_a_loaded_fit_is_the_same(trial, quick_fit, path, terms):
-    fit = quick_fit(trial, incidence=terms)
+def test_a_loaded_fit_is_the_same(trial, quick_fit, path):
+    fit = quick_fit(trial, incidence=f"{RICH} + I(2 * w2 * w1**2)", latency=["w1", "site"])
     fit.save(path)
-    loaded = tc.load(path)
-    assert str(loaded) == str(fit)
-    assert (loaded.spec, loaded.follow_up) == (fit.spec, fit.follow_up)
-    assert_close(loaded.draws, fit.draws, atol=0, rtol=0)
-    assert loaded.survival(trial[:1], [1, 5]).equals(fit.survival(trial[:1], [1, 5]))
+    fit.save(file := io.BytesIO())
+    assert file.getvalue() == path.read_bytes()
+    with pytest.raises(ValueError, match="rewind"):
+        tc.load(file)
+    file.seek(0)
+    for loaded in (tc.load(path), tc.load(file)):
+        assert str(loaded) == str(fit)
+        assert (loaded.spec, loaded.follow_up) == (fit.spec, fit.follow_up)
+        assert_close(loaded.draws, fit.draws, atol=0, rtol=0)
+        assert loaded.survival(trial[:1], [1, 5]).equals(fit.survival(trial[:1], [1, 5]))
+    assert not file.closed
+
+
+class Trickle(io.RawIOBase):
+    """Like a pipe, it cannot seek, and takes only a part of what it is given."""
+
+    content = b""
+
+    def write(self, piece):
+        self.content += bytes(piece[:999])
+        return len(piece[:999])
+
+    def readall(self):
+        return self.content
+
+
+def test_a_stream_need_not_seek_but_must_be_binary(fit):
+    fit.save(stream := Trickle(), include_data=True)
+    assert tc.load(stream).lpml() == fit.lpml()
+    for wrong in (io.StringIO(), b"trial.fit", None):
+        for job in (fit.save, tc.load):
+            with pytest.raises(TypeError, match="a path or a binary file object"):
+                job(wrong)
+
+
+def test_a_read_only_file_is_kept(fit, path):
+    path.write_bytes(b"kept")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        fit.save(path)
+    assert [other.read_bytes() for other in path.parent.iterdir()] == [b"kept"]
+
+
+def test_saving_copies_neither_the_draws_nor_the_labels(fit, path):
+    """This sees what Python and NumPy allocate, which is where the copies were."""
+    state, rows = state_of(fit), 60_000
+    trace = Trace._make(x.repeat_interleave(500, 1) for x in state.run.trace)
+    frame = state.frame.iloc[np.arange(rows) % len(state.frame)].set_axis(np.arange(rows) * 2)
+    large = tc.Fit(replace(state, run=replace(state.run, trace=trace), frame=frame))
+    tracemalloc.start()
+    try:
+        large.save(path, include_data=True)
+        assert tracemalloc.get_traced_memory()[1] < 0.7 * path.stat().st_size
+    finally:
+        tracemalloc.stop()
+    tensors = safetensors.torch.load_file(path)
+    assert tensors["trace/w"].equal(trace.w)
+    assert File.read(path).record["labels"]["values"] == frame.index.tolist()
+
+
+def test_running_out_of_memory_is_explained(fit, path, monkeypatch):
+    monkeypatch.setattr(contents, "check_agreement", lambda _: torch.empty(2**58))
+    with pytest.raises(MemoryError, match="not saved, since memory ran out"):
+        fit.save(path)
+    assert not path.exists()
+
+
+def test_processes_are_sent_no_shared_memory(trial, quick_fit):
+    """Each shared tensor would hold a file descriptor, in the sender and in the receiver."""
+    own = quick_fit(trial, incidence="np.tanh(w1) + I(w2.map(lambda x: x**2))", draws=10)
+    causes = tc.load(FORMAT_1.with_name("format_2") / "causes.fit")
+    for whole in (causes, TABLE, tc.Posterior(state_of(own).run), own):
+        assert b"rebuild_storage" not in (sent := bytes(ForkingPickler.dumps(whole)))
+    assert b"rebuild_storage" in bytes(ForkingPickler.dumps(torch.ones(1)))
+    assert pickle.loads(sent).cure_probability().equals(own.cure_probability())
 
 
 def test_a_new_process_predicts_the_same(trial, quick_fit, path, python):
@@ -76,20 +147,16 @@ def test_rows_are_saved_only_on_request(trial, quick_fit, path):
     assert_frame_equal(tc.load(path).residuals(), fit.residuals())
 
 
-def through_joblib(fit):
+def test_pickling(trial, quick_fit):
+    fit = quick_fit(trial, incidence=RICH, draws=10)
     joblib.dump(fit, file := io.BytesIO())
-    return joblib.load(io.BytesIO(file.getvalue()))
-
-
-@pytest.mark.parametrize("copy", [lambda fit: pickle.loads(pickle.dumps(fit)), through_joblib])
-def test_pickling(trial, quick_fit, copy):
-    fit = quick_fit(trial, incidence=RICH)
-    assert copy(fit).quantile(None, 0.2).equals(fit.quantile(None, 0.2))
+    for copy in (pickle.loads(pickle.dumps(fit)), joblib.load(io.BytesIO(file.getvalue()))):
+        assert copy.quantile(None, 0.2).equals(fit.quantile(None, 0.2))
 
 
 @pytest.mark.parametrize("step", ["fsync", "replace"])
-def test_a_failed_save_leaves_the_old_file(trial, quick_fit, path, monkeypatch, step):
-    quick_fit(trial).save(path)
+def test_a_failed_save_leaves_the_old_file(fit, path, monkeypatch, step):
+    fit.save(path)
     before = path.read_bytes()
 
     def fail(*_):
@@ -97,7 +164,7 @@ def test_a_failed_save_leaves_the_old_file(trial, quick_fit, path, monkeypatch, 
 
     monkeypatch.setattr(os, step, fail)
     with pytest.raises(OSError, match="disk full"):
-        quick_fit(trial, seed=1).save(path)
+        fit.save(path, include_data=True)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
 
@@ -114,11 +181,12 @@ def test_a_failed_save_leaves_the_old_file(trial, quick_fit, path, monkeypatch, 
         (lambda p: rewrite(p, lambda record: record.pop("plan")), "not a valid torchcure fit"),
     ],
 )
-def test_a_bad_file_is_explained(trial, quick_fit, path, damage, message):
-    quick_fit(trial).save(path)
+def test_a_bad_file_is_explained(fit, path, damage, message):
+    fit.save(path)
     damage(path)
-    with pytest.raises(ValueError, match=message):
-        tc.load(path)
+    for file in (path, io.BytesIO(path.read_bytes())):
+        with pytest.raises(ValueError, match=message):
+            tc.load(file)
 
 
 @pytest.mark.parametrize(
@@ -147,9 +215,9 @@ def test_a_files_formula_is_never_run_unless_it_is_listed(path, formula):
     assert list(path.parent.iterdir()) == [path]
 
 
-def test_saving_to_a_folder_is_explained(trial, quick_fit, tmp_path):
+def test_saving_to_a_folder_is_explained(fit, tmp_path):
     with pytest.raises(IsADirectoryError, match="is a folder"):
-        quick_fit(trial).save(tmp_path)
+        fit.save(tmp_path)
 
 
 def test_an_unlisted_formula_fits_but_is_not_saved(trial, path):

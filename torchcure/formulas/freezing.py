@@ -12,7 +12,7 @@ from torchcure.formulas.tree import Budget, Node, constant
 from torchcure.formulas.user_code import Snippet, is_stateful
 
 # From a transform's node, its column and its other arguments, to its state.
-Learner = Callable[[Node, Any, State], State]
+Learner = Callable[[Node, Any, State], State | list[State]]
 
 
 def freeze(node: Node, rows: Rows, learn: Learner, budget: Budget) -> tuple[Node, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from torchcure.formulas import advice
+from torchcure.formulas import advice, retired
 from torchcure.formulas.tree import check_levels
 
 _MAX_REPEATS = 1_000
@@ -123,9 +123,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
     "negative": operator.neg,
     "positive": operator.pos,
     "whole": _whole,
-    # What ~ and ^ meant in format 1.
-    "invert": operator.invert,
-    "xor": _chained(operator.xor),
+    **retired.FUNCTIONS,
+    **{name: _chained(function) for name, function in retired.BITWISE.items()},
 }
 
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")
@@ -133,9 +132,11 @@ CONTRASTS: dict[str, Callable[..., Any]] = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
     **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CONTRASTS},
 }
-# These only set a factor up. Freezing turns them into levels, contrasts and states.
+# These set a factor up, and freezing turns them into levels, contrasts and states. A tree that
+# still holds one after that may mix its rows, and is not listed.
 SETTINGS: dict[str, Callable[..., Any]] = CONTRASTS | {
     "C": _categorical,
+    "@": _chained(operator.matmul),
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
 }

@@ -22,7 +22,7 @@ KINDS = {
     "poly": "poly",
     "bs": "bs",
 }
-_MAX_DEGREE = {"bs": 20, "poly": MAX_COLUMNS}
+_MAX_DEGREE = {"bs": 100, "poly": MAX_COLUMNS}
 _EXTRAPOLATIONS = ("raise", "clip", "na", "zero", "extend")
 _SPLINE = ("lower_bound", "upper_bound", "knots", "extrapolation")
 _FIELDS = {
@@ -37,7 +37,10 @@ _OUTSIDE = (
 )
 
 
-def apply(kind: str, x: Any, state: State) -> Any:
+def apply(kind: str, x: Any, state: State | list[State]) -> Any:
+    if isinstance(state, list):  # In format 1, a spline of a basis was one of each of its columns.
+        bases = {key: apply(kind, x[key], own) for key, own in zip(x.keys(), state, strict=True)}
+        return {f"{key}][{k}": basis[k] for key, basis in bases.items() for k in basis}
     if kind == "scale":
         scaled = TRANSFORMS[kind](_stacked(x), _state=state | {"ddof": 0})
         return dict(zip(x, scaled.T, strict=True)) if isinstance(x, dict) else scaled
@@ -187,6 +190,10 @@ _WEIGHTED: dict[str, Callable[[Array, Array, State, State], State]] = {
 
 def check_state(kind: str, state: Any) -> None:
     """Refuse a state that the transform could not have learnt."""
+    if kind in ("bs", "cr") and isinstance(state, list) and set(map(type, state)) == {dict}:
+        for own in state:
+            check_state(kind, own)
+        return
     if not isinstance(state, dict) or set(state) != set(_FIELDS[kind]):
         raise ValueError(f"The state of {kind} must hold {', '.join(_FIELDS[kind])}.")
     degree = state.get("degree", 0)

@@ -70,8 +70,9 @@ class Budget:
         if self.nodes > 10_000:
             raise ValueError("The formula has over 10,000 operations.")
 
-    def spend_basis(self, state: Mapping[str, Any]) -> None:
-        self.basis_columns += len(state.get("knots", ())) or state.get("degree", 0)
+    def spend_basis(self, state: Any) -> None:
+        for own in state if isinstance(state, list) else [state]:
+            self.basis_columns += len(own.get("knots", ())) or own.get("degree", 0)
         if self.basis_columns > 3 * MAX_COLUMNS:
             raise ValueError(
                 f"The formula has too many design columns. The limit is {MAX_COLUMNS}."

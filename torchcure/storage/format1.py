@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcure.formulas.design import Design
 from torchcure.storage import format1_designs
 from torchcure.storage.designs import design_record
 from torchcure.storage.rules import expect, expect_names, list_of, with_added
@@ -26,6 +27,7 @@ def upgrade(tensors: dict[str, Tensor], record: Any) -> tuple[dict[str, Tensor],
     spec, tensors = record["spec"], dict(tensors)
     is_old = isinstance(spec, dict) and "tail_weight" not in spec and spec.get("tail") != "thin"
     expect(is_old, "spec", "one of format 1", spec)
+    designs = {part: format1_designs.design_from(record[part]) for part in ("incidence", "latency")}
     new: dict[str, Any] = {name: record[name] for name in _KEPT} | {
         "spec": spec | {"tail_weight": None},
         "cuts": _cuts(_take(tensors, "model/head._extra_state"), record),
@@ -34,12 +36,11 @@ def upgrade(tensors: dict[str, Tensor], record: Any) -> tuple[dict[str, Tensor],
         "life_table": None,
         "outcomes": with_added("outcomes", record["outcomes"], step=None, direction="up"),
         "follow_up": with_added("follow_up", record["follow_up"], rests_on_one_event=False),
-        "incidence": design_record(format1_designs.design_from(record["incidence"])),
-        "latency": design_record(format1_designs.design_from(record["latency"])),
-        "warnings": list_of(_warning)("warnings", record["warnings"]),
+        **{part: design_record(design) for part, design in designs.items()},
+        "warnings": list_of(_warning)("warnings", record["warnings"]) + _mixing(designs),
         "labels": None if record["labels"] is None else _labels(record["labels"]),
     }
-    return _tensors(tensors, *(len(new[part]["columns"]) for part in ("incidence", "latency"))), new
+    return _tensors(tensors, *(len(design.columns) for design in designs.values())), new
 
 
 def _take(tensors: dict[str, Tensor], name: str) -> Tensor:
@@ -63,6 +64,16 @@ def _warning(name: str, pair: Any) -> dict[str, Any]:
     is_pair = isinstance(pair, list) and len(pair) == 2 and pair[0] in list(_WARNINGS)
     expect(is_pair, name, "pairs of a known kind and a message", pair)
     return {"kind": _WARNINGS[pair[0]], "message": pair[1]}
+
+
+def _mixing(designs: dict[str, Design]) -> list[dict[str, Any]]:
+    factors = (factor for design in designs.values() for factor in design.factors)
+    names = (x.name for x in factors if any(node.op == "inner product" for node in x.tree.walk()))
+    reason = (
+        "sums over all the rows that it is given, so predictions are right only for the fitted "
+        "rows, taken together. Compute it as a column, and fit again."
+    )
+    return [{"kind": "data", "message": f"The term {x!r} {reason}"} for x in dict.fromkeys(names)]
 
 
 def _labels(labels: Any) -> dict[str, Any]:

@@ -5,6 +5,7 @@ walked over no rows, with the saved states, which shows every shape.
 """
 
 import ast
+import functools
 import re
 from collections import defaultdict
 from typing import Any
@@ -15,19 +16,23 @@ from torchcure.formulas import transforms
 from torchcure.formulas.algebra import Atom, Product, parse, spelt
 from torchcure.formulas.coding import Codings, check_size, codings_of, expand, of_column
 from torchcure.formulas.design import Design, Variables, no_rows
-from torchcure.formulas.evaluation import blaming
+from torchcure.formulas.evaluation import blaming, evaluate
 from torchcure.formulas.expressions import tree_of
 from torchcure.formulas.freezing import Learner, coded_column, freeze, typed
 from torchcure.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, is_scalar
+from torchcure.formulas.retired import UFUNC_OPTIONS, UFUNCS
 from torchcure.formulas.tokens import Code
 from torchcure.formulas.transforms import State
-from torchcure.formulas.tree import Budget, Node, column
+from torchcure.formulas.tree import Budget, Node, column, constant
 from torchcure.storage import designs
 from torchcure.storage.designs import ONLY_LISTED, UnlistedFormulaError, require
 
 _FIELDS = ("variables", "formula", "columns", "transforms", "categories")
 _LISTED = {"column", "constant", *OPERATIONS, *SETTINGS, *transforms.KINDS}
-_BITWISE = {"~": "invert", "^": "xor"}
+_BITWISE = {"~": "invert", "^": "xor", "&": "and", "|": "or"}
+_CLIP = (("a",), ("a_min", "min"), ("a_max", "max"))
+_TRUE = constant(True)
+_MOST_NUMBERS = 5_000
 
 
 def design_from(record: Any) -> Design:
@@ -55,9 +60,10 @@ def _read_formula(text: str | None, variables: Variables) -> tuple[list[Product]
     check_size({spelt(term): 1 for term in formula.terms})
     for atom in formula.factors:
         with blaming(atom.text):
-            trees[atom] = _bitwise(tree_of(atom, variables, {}))
+            trees[atom] = _as_numpy(tree_of(atom, variables, {}))
             if not all(_is_listed(node, variables) for node in trees[atom].walk()):
                 raise ValueError("It uses what is not listed.")
+            trees[atom] = _with_arrays(trees[atom])
     whole = {
         name for tree in trees.values() if (name := coded_column(tree)) and not variables[name]
     }
@@ -70,8 +76,69 @@ def _is_listed(node: Node, variables: Variables) -> bool:
     return node.value in variables if node.op == "column" else node.op in _LISTED
 
 
-def _bitwise(node: Node) -> Node:
-    return node._replace(op=_BITWISE.get(node.op, node.op)).with_operands(_bitwise)
+def _as_numpy(node: Node) -> Node:
+    """The tree with the bitwise operators' old meanings, and with NumPy's options."""
+    match node:
+        case Node("call", (Node("attribute", (Node("module", value="numpy"),), _, name), *args)):
+            node = _ufunc(node, name, args)
+        case Node("call", (Node("constant", value=np.ufunc() as function), *args)):
+            node = _ufunc(node, function.__name__, args)
+        case Node(op, args) if op.removeprefix("np.") in UFUNCS:
+            node = _ufunc(node, op.removeprefix("np."), list(args))
+    return node._replace(op=_BITWISE.get(node.op, node.op)).with_operands(_as_numpy)
+
+
+def _ufunc(call: Node, name: str, args: list[Node]) -> Node:
+    """Options that cannot change a value are left out. Writing into a column stays unlisted."""
+    if name not in UFUNCS:
+        return call
+    given = {key: x for key, x in call.keywords.items() if x != constant(None)}
+    args, outs = args[: UFUNCS[name]], [*args[UFUNCS[name] :], given.pop("out", constant(None))]
+    if any(x.column or x.op == "tuple" for x in outs) or given.pop("where", _TRUE) != _TRUE:
+        return call._replace(op="call")
+    options = {key: given.pop(key) for key in UFUNC_OPTIONS if key in given}
+    operands = {key: x for key, x in given.items() if key not in ("order", "subok")}
+    if not options:
+        return Node(f"np.{name}", tuple(args), operands)
+    for spellings in _CLIP[len(args) :] if name == "clip" else ():
+        args.append(next((operands.pop(x) for x in spellings if x in operands), constant(None)))
+    return Node("ufunc", (constant(name), *args), options | operands)
+
+
+def _with_arrays(node: Node) -> Node:
+    """The tree with the constant lists that meet a column worked out."""
+    if not node.columns:
+        return node
+    if node.op == "@":
+        return functools.reduce(_product, map(_with_arrays, node.args))
+    node = node.with_operands(_with_arrays)
+    return node.with_operands(_array) if node.op in OPERATIONS else node
+
+
+def _array(node: Node) -> Node:
+    if node.columns or node.op == "constant":
+        return node
+    values = np.asarray(evaluate(node, {}))
+    if values.ndim == 0:
+        return constant(values.item())
+    return Node("array", _numbers(values[0] if values.shape[:-1] == (1,) else values))
+
+
+def _product(left: Node, right: Node) -> Node:
+    if not right.columns:
+        if not left.columns:
+            return Node("@", (left, right))
+        values = np.asarray(evaluate(right, {}))
+        width = constant(values.shape[1] if values.ndim > 1 else None)
+        return Node("matrix product", (left, width, *_numbers(values.ravel())))
+    if right.op in ("list", "tuple"):
+        return Node("weighted sum", (_array(left), *right.args))
+    return Node("inner product", (left, right))
+
+
+def _numbers(values: np.ndarray) -> tuple[Node, ...]:
+    require(values.size <= _MOST_NUMBERS, "lists must be short")
+    return tuple(map(constant, values.tolist()))
 
 
 def _codings(
@@ -110,14 +177,13 @@ class _States:
         """What freezes one factor with its saved states."""
         keys = self._keys(code)
 
-        def recall(node: Node, x: Any, settings: State) -> State:
-            kind, learnt = transforms.KINDS[node.op], self.states[keys[node.value]]
+        def recall(node: Node, x: Any, settings: State) -> State | list[State]:
+            kind, learnt = transforms.KINDS[node.op], _leaves(self.states[keys[node.value]])
             if kind == "scale" and isinstance(x, dict):
-                learnt = {
-                    name: None if learnt[min(x)][name] is None else [learnt[k][name] for k in x]
-                    for name in ("center", "scale")
-                }
-            state = transforms.state_from(kind, settings, learnt)
+                joined = {name: [own[name] for own in learnt] for name in ("center", "scale")}
+                learnt = [{name: None if v[0] is None else v for name, v in joined.items()}]
+            states = [transforms.state_from(kind, settings, own) for own in learnt]
+            state = states if isinstance(x, dict) and kind != "scale" else states[0]
             transforms.check_state(kind, state)
             return state
 
@@ -145,6 +211,13 @@ class _States:
                 if keys[call] != usual:
                     others.remove(keys[call])
         return keys
+
+
+def _leaves(learnt: dict[Any, Any]) -> list[State]:
+    """A transform of a basis had a state for each column, under its number."""
+    if learnt and all(type(key) is int for key in learnt):
+        return [state for own in learnt.values() for state in _leaves(own)]
+    return [learnt]
 
 
 def _spelling(name: str) -> str:
