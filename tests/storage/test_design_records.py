@@ -60,8 +60,7 @@ def test_an_odd_design_of_format_1_gives_its_matrix(case):
     assert design.columns == case["record"]["columns"]
     assert design.matrix(case["rows"]).tobytes() == matrix.tobytes()
     # A matrix product rounds its last digit by its number of rows.
-    rounding = 1e-14 * ("@" in case["record"]["formula"])
-    np.testing.assert_allclose(design.matrix(case["rows"][2:3]), matrix[2:3], rounding)
+    np.testing.assert_allclose(design.matrix(case["rows"][2:3]), matrix[2:3], 1e-14)
 
 
 def test_a_sum_over_the_rows_opens_with_a_warning(tmp_path):

@@ -18,6 +18,7 @@ from torchcure.nn.head import begin_at
 from torchcure.nn.regression import PromotionTimeCure, blank_model
 from torchcure.nn.start import Start
 from torchcure.posterior.run import Run
+from torchcure.posterior.sandwich import Sandwich
 from torchcure.storage import causes, format3, rows, terms
 from torchcure.storage.agreement import check_agreement
 from torchcure.storage.designs import design_record
@@ -71,6 +72,7 @@ def _pack_one(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any
         "diagnostics": {"rhat": _known_rhat(run, len(schema.terms))},
         "coordinates": run.coordinates._asdict(),
         "tuning": run.tuning,
+        "sandwich": run.sandwich._asdict() if run.sandwich else {},
         "external": vars(schema.external) if schema.external else {},
     }
     tensors = {
@@ -138,6 +140,7 @@ def _unpack_one(tensors: Tensors, record: Any, is_trial: bool) -> FitState:
         saved["digest"],
         saved["partial"],
         saved["doubts"],
+        Sandwich(**held["sandwich"]) if held["sandwich"] else None,
     )
     fit = FitState(run, schema, saved["census"], saved["warnings"], saved["follow_up"], frame)
     check_agreement(fit)

@@ -218,6 +218,7 @@ EXTERNAL = {
     "latency":   Slot("latency",   "external q"),
 }  # fmt: skip
 BACKGROUND = {"background": Slot("background", "external", 0)}
+SANDWICH = {"centre": Slot("centre", "core"), "stretch": Slot("stretch", "core d")}
 DIAGNOSTICS = {"rhat": Slot("rhat", "summary", 0)}  # 0 where it is not finite, or not yet known
 COORDINATES = {
     "origin":   Slot("origin",   "1 1 d"),
@@ -257,5 +258,6 @@ def groups(plan: Plan, outcomes: OutcomeColumns) -> dict[str, dict[str, Slot]]:
         "diagnostics": DIAGNOSTICS,
         "coordinates": COORDINATES,
         "tuning": tuning,
+        "sandwich": {} if outcomes.sampling_weights is None else SANDWICH,
         "external": EXTERNAL | (BACKGROUND if outcomes.has_background else {}),
     }
