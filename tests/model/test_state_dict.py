@@ -92,8 +92,8 @@ def test_a_module_with_no_spec_takes_the_saved_one(spec, make_data):
         assert loaded.head.phi is phi
         w = model.vector().detach()
         tau = torch.full((len(model.layout.penalized),), 2.0).squeeze()
-    assert_close(loaded.log_posterior(data, tau, w), model.log_posterior(data, tau))
-        loaded.log_posterior(data, 2.0).backward()
+        assert_close(loaded.log_posterior(data, tau, w), model.log_posterior(data, tau))
+        loaded.log_posterior(data, tau).backward()
     head = CureHead.from_outcomes(data.time, data.event)
     head.load_state_dict(model.head.state_dict())
     assert head.spec == spec

@@ -52,8 +52,7 @@ class Modules:
 
     @property
     def spec(self) -> Spec | None:
-        heads = (x for member in self.members for x in member.modules() if isinstance(x, CureHead))
-        specs = {head.spec for head in heads}
+        specs = {x.spec for x in self._layers() if isinstance(x, CureHead)}
         if len(specs) > 1:
             raise ValueError("The networks' heads have different Specs. Choose one, with spec=.")
         return specs.pop() if specs else None
@@ -78,7 +77,8 @@ class Modules:
         with torch.enable_grad():
             free = [weight.detach().requires_grad_() for weight in self.weights]
             is_learnt = predictor(free, self._probes).requires_grad
-        return Network(predictor, self.weights) if is_learnt else None
+        is_recurrent = any(isinstance(x, nn.RNNBase) for x in self._layers())
+        return Network(predictor, self.weights, is_recurrent) if is_learnt else None
 
     @torch.no_grad()
     def outputs(self, inputs: Any) -> Tensor:
@@ -107,6 +107,9 @@ class Modules:
             found.append(torch.stack([getattr(law, PREDICTORS[x]).view(rows) for x in parts], 1))
         return torch.stack(found)
 
+    def _layers(self) -> Iterator[nn.Module]:
+        return (layer for member in self.members for layer in member.modules())
+
     def _agrees(self, answers: Tensor) -> bool:
         # TF32 keeps three digits of a float32.
         error = max(8 * max(torch.finfo(x.dtype).eps for x in self.weights), 2e-3)
@@ -115,7 +118,7 @@ class Modules:
     @contextmanager
     def _in_eval_mode(self) -> Iterator[None]:
         with ExitStack() as undo:
-            for layer in (x for member in self.members for x in member.modules()):
+            for layer in self._layers():
                 undo.callback(setattr, layer, "training", layer.training)
                 # cuDNN differentiates a recurrent layer only in training mode.
                 layer.training = isinstance(layer, nn.RNNBase)

@@ -39,12 +39,7 @@ class NetworkPosterior:
 
     @with_default_settings
     def distribution(self, inputs: Any) -> CureDistribution:
-        """The event times of the inputs' rows under each draw: batched as (draws, n).
-
-        Example:
-            >>> posterior.distribution(x[:5]).survival([1.0, 2.0]).shape  # see `sample_networks`
-            torch.Size([500, 5, 2])
-        """
+        """The event times of the inputs' rows under each draw: batched as (draws, n)."""
         with self._modules.as_trained():
             features = _features(self._modules, self._tangents, as_inputs(inputs), False)
         return self._posterior.distribution(*features)
@@ -93,7 +88,8 @@ def sample_networks(
         >>> x, outcomes = torch.tensor(data[["w1", "w2"]].values), (data["time"], data["event"])
         >>> layers = torch.nn.Linear(2, 1).double(), tc.CureHead.from_outcomes(*outcomes)
         >>> network = torch.nn.Sequential(*layers)  # Train it first.
-        >>> posterior = tc.sample_networks(network, x, *outcomes, method="laplace", draws=500)
+        >>> options = {"method": "laplace", "draws": 500, "seed": 0}
+        >>> posterior = tc.sample_networks(network, x, *outcomes, **options)
         >>> posterior.distribution(x[:5]).cure_probability.shape
         torch.Size([500, 5])
     """

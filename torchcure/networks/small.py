@@ -110,7 +110,7 @@ class _Loss:
         data = rest.head.baseline.tail.seen(data, rest.head.horizon)
         self.data, self.inputs = outcomes_of(data), inputs
         self.event_rate = (case_weights(data) * data.event).mean()
-        self.law, self.linear = rest(data.incidence, data.latency), {}
+        self.law, self.linear = rest(data.incidence, data.latency).detach(), {}
         for part, x in inputs.items():
             centred = x - x.mean(0)
             inverse = torch.linalg.pinv(centred.T @ centred, hermitian=True)

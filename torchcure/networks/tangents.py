@@ -38,6 +38,7 @@ class Network(NamedTuple):
 
     predictor: Callable[[Sequence[Tensor], Any], Tensor]
     weights: Sequence[Tensor]
+    is_recurrent: bool = False
 
     @property
     def size(self) -> int:
@@ -142,9 +143,10 @@ def _gradients(network: Network, inputs: Any) -> Tensor:
         return network.predictor(weights, take(row, None)).sum()
 
     # vmap has no rule for recurrent layers, nor for code that branches on a value.
-    with suppress(RuntimeError):
-        pieces = torch.vmap(torch.func.grad(of_row), (None, 0))(list(network.weights), inputs)
-        return torch.cat([piece.reshape(len(piece), -1) for piece in pieces], 1)
+    if not network.is_recurrent:
+        with suppress(RuntimeError):
+            pieces = torch.vmap(torch.func.grad(of_row), (None, 0))(list(network.weights), inputs)
+            return torch.cat([piece.reshape(len(piece), -1) for piece in pieces], 1)
     weights, rows = [weight.detach().requires_grad_() for weight in network.weights], []
     for row in range(row_count(inputs)):
         value = network.predictor(weights, take(inputs, slice(row, row + 1))).sum()

@@ -33,7 +33,7 @@ class NetColumns:
     Attributes:
         inputs: Makes the networks' p columns, with categories coded as the fixed effects code them.
         centre, spread: (p,), their means and sds in the fitted rows.
-        quantiles: (QUANTILES, p), evenly spaced from their least values to their largest.
+        quantiles: (QUANTILES, p), evenly spaced over the middle 99%, or the whole of a rare flag.
     """
 
     inputs: Design
@@ -50,7 +50,9 @@ class NetColumns:
             raise ValueError(f"In the term 'net', {listed(constant)} is constant. Leave it out.")
         centre = np.average(x, 0, weights)
         spread = np.sqrt(np.average((x - centre) ** 2, 0, weights))
-        quantiles = np.quantile(x, np.linspace(0, 1, QUANTILES), axis=0, method="lower")
+        quantiles = np.quantile(x, np.linspace(0.005, 0.995, QUANTILES), axis=0, method="lower")
+        is_rare = quantiles[0] == quantiles[-1]
+        quantiles[0, is_rare], quantiles[-1, is_rare] = x.min(0)[is_rare], x.max(0)[is_rare]
         return cls(inputs, centre, spread, np.ascontiguousarray(quantiles))
 
     def sweeps(self) -> Iterator[tuple[str, list[float] | list[str], Array]]:
