@@ -93,3 +93,33 @@ def test_short_follow_up_is_warned_of_unless_the_tail_forecasts():
     with pytest.warns(tc.FollowUpWarning, match="too short.*forecast"):
         tc.CureHead.from_outcomes(data["time"], data["event"])
     tc.CureHead.from_outcomes(data["time"], data["event"], tc.Spec(tail="forecast"))
+
+
+def test_a_recurrent_encoder_updates_the_cure_probability_at_each_visit():
+    """The recipe of the guide. Each visit brings a noisy reading of log θ."""
+    log_theta = torch.randn(3_000)
+    onset = 3 * (torch.empty(3_000).exponential_() / torch.poisson(log_theta.exp())).sqrt()
+    time, event = onset.clamp(max=12), onset < 12
+    visits = torch.tensor([0.0, 0.3, 0.6, 0.9]).expand(3_000, -1)
+    markers, seen = log_theta[:, None, None] + torch.randn(3_000, 4, 1), visits < time[:, None]
+    subject = seen[:1_000].nonzero()[:, 0]
+    rnn, last = nn.GRU(1, 4, batch_first=True), nn.Linear(4, 1)
+    head = tc.CureHead.from_outcomes(time[:1_000], event[:1_000])
+    optimizer = torch.optim.Adam(nn.ModuleList([rnn, last, head]).parameters(), lr=0.05)
+    for _ in range(50):
+        optimizer.zero_grad()
+        law = head(last(rnn(markers[:1_000])[0])[seen[:1_000]])
+        entry, outcomes = visits[:1_000][seen[:1_000]], (time[subject], event[subject])
+        head.loss(law, *outcomes, entry=entry, dataset_size=len(subject)).backward()
+        optimizer.step()
+
+    states, errors = last(rnn(markers)[0]), []
+    for visit in (0, 3):
+        new = seen[:, visit] & (torch.arange(3_000) >= 1_000)
+        cure = head(states[new, visit]).cure_given(visits[0, visit]).detach()
+        misses = cure - onset[new].isinf().float()
+        # Both the 1,000 fitted subjects and the new ones bring an error.
+        assert misses.mean().abs() < 4 * misses.std() * (1 / 1_000 + 1 / len(cure)) ** 0.5
+        truth = -(log_theta[new] - (visits[0, visit] / 3) ** 2).exp()
+        errors.append((cure - truth.exp()).abs().mean())
+    assert errors[1] < 0.8 * errors[0]

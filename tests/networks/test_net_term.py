@@ -64,7 +64,8 @@ def test_a_seed_repeats_it_and_a_file_keeps_it(quick_fit, briefly):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("tail", ["thin", "forecast"])
 def test_the_networks_are_trained_on_the_fits_own_likelihood(quick_fit, briefly, monkeypatch, tail):
-    rows = ROWS.assign(entry=ROWS["time"] / 4, rate=0.01, time=np.ceil(ROWS["time"] * 2) / 2)
+    rows = ROWS.assign(rate=0.01, time=np.ceil(ROWS["time"] * 2) / 2)
+    rows["entry"] = 1.0 * (rows["time"] > 1) * (rows.index % 2)
     losses, kind = [], vars(small)["_Loss"]
     monkeypatch.setattr(small, "_Loss", lambda *x: losses.append(kind(*x)) or losses[0])
     design = {"entry": "entry", "background": "rate", "weights": "count", "rounding": 0.5}
