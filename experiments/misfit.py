@@ -1,5 +1,6 @@
-"""How often the check of fit warns of data that were drawn from the model, by size and design."""
+"""How often the check of fit warns of data that were drawn from the model, and what it costs."""
 
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +11,8 @@ import pandas as pd
 
 import torchcure as tc
 from experiments.runner import Run, Tables, seed_for
+from torchcure.checks.misfit_cells import screened
+from torchcure.results.fit import state_of
 
 Case = tuple[pd.DataFrame, dict[str, Any]]
 BOTH = {"incidence": "w1 + w2", "latency": "w1 + w2"}
@@ -138,8 +141,8 @@ def remedied(rng: np.random.Generator, n: int) -> Case:
 
 # Each design's sizes, with the number of data sets of that size.
 DESIGNS: dict[str, tuple[Callable[..., Case], dict[int, int]]] = {
-    "exact": (exact, {150: 200, 1_000: 150, 30_000: 20, 1_000_000: 2}),
-    "rounded": (rounded, {150: 200, 1_000: 150, 30_000: 20}),
+    "exact": (exact, {150: 200, 1_000: 100, 30_000: 15, 1_000_000: 2}),
+    "rounded": (rounded, {150: 200, 1_000: 100, 30_000: 15}),
     "rounded, counted": (counted, {30_000: 50, 1_000_000: 25}),
     "finely rounded, counted": (partial(counted, step=1 / 64), {1_000_000: 10}),
     "rounded down, heavy loss": (completed, {1_000: 25, 30_000: 5}),
@@ -163,6 +166,16 @@ DESIGNS: dict[str, tuple[Callable[..., Case], dict[int, int]]] = {
 }
 
 
+COSTS = [
+    ("exact", 150, "mcmc"),
+    ("rounded", 2_000, "mcmc"),
+    ("exact", 20_000, "mcmc"),
+    ("exact", 100_000, "laplace"),
+    ("exact", 1_000_000, "laplace"),
+    ("exact", 300, "laplace"),
+]
+
+
 def misfits(data: pd.DataFrame, **arguments: Any) -> list[str]:
     door = tc.fit_causes if "cause" in arguments else partial(tc.fit, event="event")
     quick = {"time": "time", "method": "laplace", "draws": 200, "progress": False}
@@ -182,6 +195,23 @@ def alarms(design: str, rows: int, sets: int) -> Tables:
     }
 
 
+def cost(design: str, rows: int, method: str) -> Tables:
+    """Seconds of CPU: a whole fit's, its check's, and `fit.check()`'s, which never samples."""
+    data, arguments = DESIGNS[design][0](np.random.default_rng(0), rows)
+
+    def timed(job: Callable[[], Any]) -> tuple[Any, float]:
+        start = time.process_time()
+        return job(), time.process_time() - start
+
+    arguments = arguments | {"time": "time", "event": "event", "seed": 0, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        fit, whole = timed(lambda: tc.fit(data, method=method, **arguments))
+    read = state_of(fit).schema.rows(data)
+    check = timed(lambda: (cells := screened(state_of(fit), data, read)) and cells.misses)[1]
+    row = {"design": design, "rows": rows, "method": method, "fit": whole, "check": check}
+    return {"cost": pd.DataFrame([row | {"share": check / whole, "table": timed(fit.check)[1]}])}
+
+
 def main() -> None:
     run = Run.from_command_line("misfit", __doc__)
     tasks = {
@@ -190,8 +220,11 @@ def main() -> None:
         for rows, sets in sizes.items()
         if not run.quick or rows == 150
     }
+    for case in COSTS[-1:] if run.quick else COSTS:
+        tasks[f"cost {case}"] = partial(cost, *case)
     if tables := run.complete(tasks):
         run.publish("misfit_alarms", tables["alarms"])
+        run.publish("misfit_cost", tables["cost"])
 
 
 if __name__ == "__main__":

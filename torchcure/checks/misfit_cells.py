@@ -95,9 +95,9 @@ class Cells:
         names = [(split.covariate, level) for split, level in self.levels]
         by_level = np.repeat(np.array(names, object), len(self.windows), 0).T
         by_window = np.tile(self.edges[self.windows], (len(names), 1)).T
-        index = pd.MultiIndex.from_arrays(
-            [*by_level, *by_window], names=["covariate", "level", "start", "stop"]
-        )
+        # Codes in order of appearance spare `.loc[covariate, level]` a warning about sorting.
+        codes, levels = zip(*map(pd.factorize, [*by_level, *by_window]), strict=True)
+        index = pd.MultiIndex(levels, codes, names=["covariate", "level", "start", "stop"])
         columns = {x: getattr(self, x).ravel() for x in ("observed", "expected", "p", "size")}
         return pd.DataFrame(columns | {"misfit": self.misses.ravel()}, index)
 

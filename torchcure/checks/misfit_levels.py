@@ -12,7 +12,7 @@ from torchcure.frames.schema import Schema
 EVERYONE = "all rows"
 
 _MOST_COVARIATES = 32
-# A ridge or a network with more columns has too little in each for a cell to show.
+# A ridge with more columns has too little in each for a cell to show.
 _WIDEST_TERM = 12
 _MOST_LEVELS = 20
 _FEW_VALUES = 6

@@ -21,6 +21,7 @@ def backtest(
     at: Any = None,
     tails: Any = None,
     *,
+    level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
     """Each tail's forecast from each cut, with its interval, against what then happened.
@@ -31,7 +32,7 @@ def backtest(
         >>> tc.plots.backtest(fit, at=[8], tails=["thin"]).get_legend_handles_labels()[1]
         ['observed', 'thin']
     """
-    table = _table(fit, data, at, tails)
+    table = _table(fit, level, data, at, tails)
     cuts, ax = table.index.unique("cut"), canvas.axes(ax)
     seen, x = table["observed"].groupby("cut", sort=False).first(), np.arange(len(cuts))
     ax.hlines(seen, x - 0.4, x + 0.4, "black", label="observed")
@@ -45,13 +46,15 @@ def backtest(
         ax.plot(places, own["median"], marker, color=style["color"], label=canvas.label(tail))
     canvas.name_ticks(ax, [f"{cut:.4g}" for cut in cuts])
     ax.set_ylim(0, 1.02)
-    return canvas.finish(ax, "Time of the cut", "Survival from the cut to the end")
+    canvas.finish(ax, "Time of the cut", "Survival from the cut to the end")
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+    return ax
 
 
-def _table(fit: Any, *arguments: Any) -> pd.DataFrame:
+def _table(fit: Any, level: float, *arguments: Any) -> pd.DataFrame:
     if not isinstance(fit, pd.DataFrame):
         state_of(fit)  # It says what to pass instead.
-        return fit.backtest(*arguments)
+        return fit.backtest(*arguments, level=level)
     if any(given is not None for given in arguments):
         raise ValueError("data, at and tails are for a fit. With a table, pass them to backtest.")
     if fit.index.names != ["cut", "tail"] or not set(_COLUMNS) <= set(fit.columns):
