@@ -24,6 +24,8 @@ QUICK = {
     "causes_coverage": ("causes_coverage", "coverage"),
     "forecasts": ("forecasts", "crps"),
     "shapes_coverage": ("shapes_coverage", "coverage"),
+    "misfit": ("misfit_alarms", "alarms"),
+    "sampling": ("sampling", "bias"),
     "designs": ("designs", "bias"),
     "e1684": ("baselines", "lpml"),
     "head_step": ("head_step", "ratio"),

@@ -91,7 +91,7 @@ class Excess(NamedTuple):
 
 
 def padded(columns: Sequence[Tensor]) -> Tensor:
-    return pad_sequence(list(columns), batch_first=True)
+    return columns[0][None] if len(columns) == 1 else pad_sequence(list(columns), batch_first=True)
 
 
 def _least(like: Tensor) -> float:

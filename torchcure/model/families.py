@@ -200,7 +200,8 @@ class NoCure(Family):
         return gain.clone(), torch.zeros_like(gain), slope
 
     def log_term_(self, eta: Tensor, latent: Tensor, event: Tensor) -> Tensor:
-        return latent.neg_()
+        # A late entry subtracts its own Λ, and of two such giants only rounding would be left.
+        return latent.masked_fill_(latent > 1e8, math.nan).neg_()
 
 
 FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture()}

@@ -98,9 +98,9 @@ def _clock(
     is_first = data.event & (data.time == 0) & (last > 0)
     if slope or spec.knots < 3 or case_weights(data)[is_first].sum() <= _CROWDED:
         return None
-    # The first knot goes to the middle of the second step. Any later, the early curve is too stiff.
+    # The first knot goes just past that step. Earlier, chains stall; later, the curve is stiff.
     intervals = spec.knots - 1
-    slope = (1.5 * float(last[is_first].min()) / horizon * intervals**2 - 1) / (intervals - 1)
+    slope = (1.25 * float(last[is_first].min()) / horizon * intervals**2 - 1) / (intervals - 1)
     return Clock(0.0, min(slope, 1.0)) if slope > 0 else None
 
 
