@@ -148,7 +148,7 @@ def test_follow_up_by_hand():
 def test_short_follow_up_warns_to_suit_the_tail(quick_fit):
     data, open_tail = tc.simulation.simulate(600, setting=4, seed=0), tc.Spec(tail="open")
     with pytest.warns(
-        tc.FollowUpWarning, match=r"upper bound.*flattened.*tail=\"open\".*share 'w1'"
+        tc.FollowUpWarning, match=r"upper bound.*flattened.*tail=\"forecast\".*share 'w1'"
     ) as caught:
         quick_fit(data)
     assert caught[0].filename.endswith("conftest.py")

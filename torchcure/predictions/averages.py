@@ -106,18 +106,18 @@ def _means(query: Query, cohorts: Cohorts, axis: Axis) -> list[Mean]:
     """The cohort's and any other's. They are within each draw, as the two share its parameters."""
     waning = _read_waning(query, cohorts)
     sides = _sides(query, cohorts)
-    frames, references = [frame for frame, _ in sides], [None, None]
+    references: list[pd.DataFrame | None] = [None, None]
     if waning is not None:
-        other = paired(frames[0], frames[1], cohorts[:2], ("cohort", "versus"))
-        references[0] = other.iloc[np.arange(len(frames[0])) % max(len(other), 1)]
+        other = paired(sides[0][0], sides[1][0], cohorts[:2], ("cohort", "versus"))
+        references[0] = other.iloc[np.arange(len(sides[0][0])) % max(len(other), 1)]
         sides[1] = other, None
     # Two versions of the same subjects must lose the same rows, or they would differ by those.
     are_paired = sides[0][0].index.equals(sides[-1][0].index)
     faults = [Faults(frame.index) for frame, _ in sides[: 1 if are_paired else 2]]
     read = []
-    for (frame, spells), other, own in zip(sides, references, faults + faults, strict=False):
+    for (frame, spells), against, own in zip(sides, references, faults + faults, strict=False):
         weights = _weights(query, frame, own)
-        read.append((query.read(frame, axis, cohorts.survived, other, own, spells), weights))
+        read.append((query.read(frame, axis, cohorts.survived, against, own, spells), weights))
     warn(*(warning for record in faults for warning in record.warnings("are left out")))
     return [_mean(query, *pair, axis, waning) for pair in read]
 

@@ -1,18 +1,14 @@
 """What a fit of one event and a fit of competing events have in common."""
 
-import copy
-import os
 from abc import ABC, abstractmethod
-from dataclasses import fields, replace
-from typing import Any, BinaryIO, Self, Unpack
+from dataclasses import replace
+from typing import Any, Self, Unpack
 
 import torch
-from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torchcure import storage
 from torchcure.frames.state import FitState
-from torchcure.posterior.run import Run
+from torchcure.posterior.options import check_device
 from torchcure.predictions import averages, other_causes
 from torchcure.predictions.averages import Cohorts
 from torchcure.predictions.options import Options, methods_with_options
@@ -45,8 +41,8 @@ class Fitted(ABC):
     def _by_cause(self, options: Any) -> tuple[Query, Formula]:
         """One whose formula is each cause's cumulative incidence."""
 
-    def save(self, path: str | os.PathLike[str] | BinaryIO, *, include_data: bool = False) -> None:
-        """Write the fit to one file, atomically, or to a binary file object.
+    def save(self, path: storage.File, *, include_data: bool = False) -> None:
+        """Write the fit to one file, atomically, or to a binary file object, which is left open.
 
         By default it holds no row of the data.
 
@@ -65,7 +61,8 @@ class Fitted(ABC):
             >>> fit.to("cpu").draws["tau"].device.type
             'cpu'
         """
-        return self._holding([replace(x, run=_moved(x.run, device)) for x in self._states])
+        device = check_device(device)
+        return self._holding([replace(x, run=x.run.to(device)) for x in self._states])
 
     def cure_probability(
         self, new: Any = None, *, survived: Any = None, **options: Unpack[Options]
@@ -135,9 +132,3 @@ class Fitted(ABC):
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._states, self.warnings)
-
-
-def _moved(run: Run, device: torch.device | str) -> Run:
-    held = {field.name: getattr(run, field.name) for field in fields(run)}
-    held = pytree.tree_map_only(Tensor, lambda x: x.to(device), held)
-    return Run(**held | {"model": copy.deepcopy(run.model).to(device)})
