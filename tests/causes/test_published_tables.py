@@ -133,6 +133,10 @@ def changed(age, value, column="mx"):
     ("frame", "message"),
     [
         (cells([1970, 1980, 2000, 2010]), "a gap between 1980 and 2000"),
+        (
+            cells([0, 1, 3, 4]).assign(year=lambda x: [f"200{y}-200{y + 2}" for y in x["year"]]),
+            "a gap between '2001-2003' and '2003-2005'",
+        ),
         (cells([200, 2001, 2002]), "a gap between 200 and 2001"),
         (pd.concat([cells([2001]), cells().assign(year="2000-2002")]), "an overlap of"),
         (changed(60, "."), "lacks 1 of its 111 cells, first that of age 60"),

@@ -36,7 +36,7 @@ def read_ages(column: pd.Series) -> tuple[Bands, NDArray[np.bool_]]:
     bands = Bands(starts, np.where(ends == 0, starts + 1, ends), (kept.cumsum() - 1)[codes])
     if (faults := _breaks(bands)).any():
         remedy = 'Bands of uneven width need labels that hold both ends, such as "1-4" and "5-9".'
-        _refuse(column, bands, labels, int(faults.argmax()), remedy)
+        _refuse(column, labels, faults, bands.ends[:-1] < starts[1:], remedy)
     return bands, is_open[codes]
 
 
@@ -52,7 +52,7 @@ def read_periods(column: pd.Series) -> Bands:
         is_inside = (np.diff(starts) <= 0) | (np.diff(periods.ends) < 0)
         if (faults := is_hole | is_inside | ~(gaps <= _WIDEST_GAP)).any():
             remedy = "It needs one series of years or periods, with none left out."
-            _refuse(column, periods, labels, int(faults.argmax()), remedy)
+            _refuse(column, labels, faults, ~is_inside, remedy)
     return periods
 
 
@@ -97,8 +97,8 @@ def _breaks(bands: Bands) -> NDArray[np.bool_]:
     return ~np.isclose(bands.ends[:-1], bands.starts[1:], 0, 1e-9) | (np.diff(bands.starts) == 0)
 
 
-def _refuse(column: pd.Series, bands: Bands, labels: Any, k: int, remedy: str) -> NoReturn:
-    fault = "a gap between" if bands.ends[k] < bands.starts[k + 1] else "an overlap of"
+def _refuse(column: pd.Series, labels: Any, faults: Any, is_gap: Any, remedy: str) -> NoReturn:
+    fault = "a gap between" if is_gap[k := faults.argmax()] else "an overlap of"
     raise ValueError(
         f"Column {column.name!r} of the life table has {fault} {labels[k]!r} and "
         f"{labels[k + 1]!r}. {remedy}"
