@@ -93,6 +93,7 @@ def test_residuals_of_intervals_with_a_background_by_quadrature(trial, quick_fit
         assert row.tolist() == pytest.approx([cumulative, share - cumulative], abs=5e-4)
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.MisfitWarning")
 def test_a_thin_tail_warns_of_a_horizon_before_the_plateau():
     data = tc.simulation.simulate(800, seed=3)
     options = {"time": "time", "event": "event", "method": "laplace", "seed": 0}
