@@ -16,6 +16,7 @@ from torchcure.model.spec import Spec, tail_of
 
 _VALUES_FOR_A_SMOOTH = 10
 _MANY_LATE = 0.05
+_NO_PLATEAU = 'The fit levels off where the data do not: Spec(tail="open") assumes no plateau.'
 
 
 def curves_miss_the_data(problem: Problem, state: FitState) -> Iterator[Warning]:
@@ -24,7 +25,7 @@ def curves_miss_the_data(problem: Problem, state: FitState) -> Iterator[Warning]
         return
     if _is_astray(cells, state) and state.run.doubts:
         return  # The warning about the draws has the cause.
-    advice = " ".join(filter(None, _remedies(cells, problem.rows, state))) or (
+    advice = " ".join(dict.fromkeys(filter(None, _remedies(cells, problem.rows, state)))) or (
         "Look for a covariate or an interaction that is missing, or for times that were recorded "
         "at visits, which time=(lower, upper) reads as intervals."
     )
@@ -65,8 +66,8 @@ def _for_all_rows(cells: Cells, state: FitState) -> str | None:
         return f"The hazard does not look {spec.monotone}: leave monotone out of the Spec."
     is_at_end = cells.edges[cells.windows[window, 1]] >= state.run.model.head.horizon
     is_too_flat = is_at_end and cells.observed[0, window] > cells.expected[0, window]
-    if is_too_flat and state.follow_up.looks_short and tail_of(spec).assumes_plateau:
-        return 'The fit levels off where the data do not: Spec(tail="open") assumes no plateau.'
+    if is_too_flat and _forces_a_plateau(state):
+        return _NO_PLATEAU
     if spec.baseline == "steps":
         return None
     steps = 'Spec(baseline="steps")'
@@ -82,6 +83,8 @@ def _for_a_covariate(between: Cells, cell: Cell, state: FitState) -> str | None:
     by_window = between.deviance[own].sum(0)
     if by_window[-1] > by_window.max() / 2:  # The miss is much the same at all times.
         if name not in schema.incidence.reads:
+            if _forces_a_plateau(state):  # Then events that are only late must pass for cures.
+                return _NO_PLATEAU
             return f"{x} seems to bear on cure as well as on timing: add it to incidence."
         if split.values >= _VALUES_FOR_A_SMOOTH and split.cuts:
             if not _has(schema.incidence, name, "s(", "net"):
@@ -107,6 +110,10 @@ def _for_a_covariate(between: Cells, cell: Cell, state: FitState) -> str | None:
 def _is_astray(cells: Cells, state: FitState) -> bool:
     """Thanks to its intercept, a true posterior expects as many events in all as there were."""
     return state.run.plan.method == "laplace" and bool(cells.p[0, -1] < 0.002)
+
+
+def _forces_a_plateau(state: FitState) -> bool:
+    return state.follow_up.looks_short and tail_of(state.run.model.spec).assumes_plateau
 
 
 def _has(design: Design, column: str, *kinds: str) -> bool:

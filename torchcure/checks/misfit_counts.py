@@ -56,7 +56,7 @@ def count(run: Run, checked: Checked, edges: Array) -> Counts:
     law_of = distributions_at(run, spread_draws(run.w.shape[:2].numel(), draws))
     times = run.w.new_tensor(edges)
     totals = [times.new_zeros(())] * 3
-    for span in slices(len(checked.rows), room(4 * draws * len(edges))):
+    for span in slices(len(checked.rows), room(2 * draws * len(edges))):
         rows, splits, lives, importance = checked.take(span)
         member = np.vstack([np.arange(len(x.levels))[:, None] == x.codes for x in splits])
         member = member if importance is None else np.vstack([member, member * importance])
