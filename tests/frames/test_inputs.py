@@ -310,4 +310,6 @@ def test_a_power_that_the_formula_drops_is_warned_of(trial, quick_fit, part, ter
 
 @pytest.mark.parametrize("terms", ["w1 + I(w1**2)", "(w1 + w2)**2", "w1**2", "`w1**2`"])
 def test_a_power_that_takes_effect_is_not_warned_of(trial, quick_fit, terms):
-    assert not quick_fit(trial.assign(**{"w1**2": trial["w1"] ** 2}), incidence=terms).warnings
+    assert not quick_fit(
+        trial.assign(**{"w1**2": trial["w1"] ** 2}), incidence=terms, latency=None
+    ).warnings

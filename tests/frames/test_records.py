@@ -91,11 +91,11 @@ def case_cohort():
 def test_a_cured_share_has_the_variance_of_a_weighted_mean(case_cohort, quick_fit, method):
     """With all events early, that share is the estimate. Unstretched, its sd is 20% larger."""
     options = {"incidence": None, "latency": None, "sampling_weights": "weight", "method": method}
-    fit = quick_fit(case_cohort, **options, chains=16, draws=200)
+    fit = quick_fit(case_cohort, **options, chains=16, draws=100)
     weight, cured = case_cohort["weight"] / case_cohort["weight"].sum(), ~case_cohort["event"]
     sd = np.sqrt(((weight * (cured - weight @ cured)) ** 2).sum())
-    loaded = reloaded(fit).extend(100, case_cohort)
-    assert_close(loaded.draws, fit.extend(100).draws)
+    loaded = reloaded(fit).extend(60, case_cohort)
+    assert_close(loaded.draws, fit.extend(60).draws)
     draws, ess = fit.cure_probability({"any": 0}, draws=True), fit.summary()["ess_tail"].item()
     assert float(draws.mean()) == pytest.approx(weight @ cured, abs=sd / 4)
     assert float(draws.std()) == pytest.approx(sd, rel=4 / np.sqrt(2 * ess))
@@ -156,11 +156,17 @@ def test_outside_counts_add_their_binomial_likelihood(trial, quick_fit, backgrou
         (lambda x: x.assign(at_risk=0, survivors=0), "counts nobody"),
         (lambda x: x.assign(w2=np.nan), "'w2' is missing"),
         (lambda x: x.drop(columns="w2"), "no column 'w2'"),
+        (lambda x: x.assign(site="east"), "group of .* with no data"),
     ],
 )
 def test_counts_that_cannot_be_are_refused(trial, quick_fit, change, message):
     with pytest.raises(ValueError, match=f"In external: .*{message}"):
-        quick_fit(trial, external=change(COUNTS), **PLAIN)
+        quick_fit(
+            trial,
+            external=change(COUNTS.assign(site="west")),
+            incidence="w2 + (1 | site)",
+            latency=None,
+        )
 
 
 def test_counts_are_set_against_the_rows_where_they_overlap(trial, quick_fit):

@@ -166,9 +166,8 @@ def test_censorings_are_rounded_as_events_are(tally_fit, write, rounding, times)
 def test_those_left_when_a_study_closes_outlasted_its_last_step(tally_fit, write, rounding):
     with pytest.warns(tc.FollowUpWarning):
         fit = tally_fit(tallied(write, end=4.0), rounding=rounding, spec=tc.Spec(tail="open"))
-    assert fit.survival({"any": 0}, 4)["median"].item() == pytest.approx(
-        true_survival(4), abs=0.005
-    )
+    at_mode = fit.model(*fit.design_matrices({"any": 0})).survival([4.0])
+    assert at_mode.item() == pytest.approx(true_survival(4), abs=0.005)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from torchcure.columns.reading import listed
 from torchcure.formulas.algebra import Formula
 from torchcure.formulas.design import Design, Extra
 from torchcure.formulas.learning import Sample, Terms, check_rank, learn_design
-from torchcure.formulas.terms.groups import refuse_lone_contrasts
+from torchcure.formulas.terms.groups import GroupColumns, refuse_lone_contrasts
 from torchcure.formulas.terms.offsets import OffsetColumn
 from torchcure.formulas.terms.parts import check_asked, check_sizes, learn_extras
 from torchcure.formulas.terms.ridges import RidgeColumns
@@ -95,7 +95,14 @@ class Schema:
     def with_counts(self, counts: pd.DataFrame | None) -> "Schema":
         if counts is None:
             return self
-        return replace(self, external=read_counts(counts, self.outcomes, self.covariates))
+
+        def covariates(frame: pd.DataFrame) -> tuple[Tensor, Tensor]:
+            for group in (x for x in self.others.values() if isinstance(x, GroupColumns)):
+                if (group.matrix(frame)[:, 0] < 0).any():
+                    raise ValueError(f"Some rows are of a group of '({group.name})' with no data.")
+            return self.covariates(frame)
+
+        return replace(self, external=read_counts(counts, self.outcomes, covariates))
 
     def corrected(self, run: Run, frame: pd.DataFrame, data: CureData | None = None) -> Run:
         """The run, with draws that allow for any sampling weights. `data` is `read(frame)`."""

@@ -52,7 +52,7 @@ def sandwich_of(model: PromotionTimeCure, frame: Coordinates, w: Tensor, rows: S
     )
     change = axes * (variances.clamp(min=0).sqrt() - 1) @ axes.T
     stretch = torch.linalg.solve(directions[:, :core], change @ directions)
-    return Sandwich(w[..., :core].mean((0, 1)), stretch)
+    return Sandwich(w[..., :core].mean((0, 1)), stretch.contiguous())
 
 
 def _difference(values: Tensor) -> Tensor:
