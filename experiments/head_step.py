@@ -1,7 +1,11 @@
-"""The cost of a training step with our head, beside one with torchsurv's Weibull loss."""
+"""The cost of a training step with our head, beside one with torchsurv's Weibull loss.
 
+`--compile 1` also times one case under `torch.compile`, which needs a C++ compiler.
+"""
+
+import warnings
 from collections.abc import Callable
-from time import perf_counter
+from time import process_time
 
 import numpy as np
 import pandas as pd
@@ -15,12 +19,13 @@ from experiments.runner import Run
 Step = Callable[[], None]
 
 
-def steps(rows: int, encoder: str) -> list[Step]:
-    """A step of Adam on one batch, with our loss and with theirs."""
+def steps(rows: int, encoder: str, compile: bool = False) -> list[Step]:
+    """A step of Adam on one batch, with our loss, with theirs, and perhaps with ours compiled."""
     frame = tc.simulation.simulate(rows, seed=0)
     x, time = (torch.tensor(frame[names].to_numpy("float32")) for names in (["w1", "w2"], "time"))
     event = torch.tensor(frame["event"].to_numpy() == 1)
-    head = tc.CureHead.from_outcomes(time, event)
+    with warnings.catch_warnings(action="ignore", category=tc.FollowUpWarning):
+        head = tc.CureHead.from_outcomes(time, event)
 
     def ours(outputs: Tensor) -> Tensor:
         return head.loss(head(*outputs.unbind(-1)), time, event, dataset_size=rows)
@@ -28,37 +33,45 @@ def steps(rows: int, encoder: str) -> list[Step]:
     def theirs(outputs: Tensor) -> Tensor:
         return neg_log_likelihood_weibull(outputs, event, time)
 
-    def step_with(loss: Callable[[Tensor], Tensor], *others: Tensor) -> Step:
+    def step_with(loss: Callable[[Tensor], Tensor], *others: Tensor, compile: bool = False) -> Step:
         hidden = [nn.Linear(2, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2)]
         network = nn.Sequential(*hidden) if encoder == "MLP" else nn.Linear(2, 2)
         optimizer = torch.optim.Adam([*network.parameters(), *others], lr=1e-4)
 
+        def forward() -> Tensor:
+            return loss(network(x))
+
+        compute = torch.compile(forward, fullgraph=True) if compile else forward
+
         def step() -> None:
             optimizer.zero_grad()
-            loss(network(x)).backward()
+            compute().backward()
             optimizer.step()
 
         return step
 
-    return [step_with(ours, head.phi), step_with(theirs)]
+    compiled = [step_with(ours, head.phi, compile=True)] if compile else []
+    return [step_with(ours, head.phi), step_with(theirs), *compiled]
 
 
 def microseconds(step: Step, repeats: int = 10) -> float:
-    start = perf_counter()
+    start = process_time()
     for _ in range(repeats):
         step()
-    return 1e6 * (perf_counter() - start) / repeats
+    return 1e6 * (process_time() - start) / repeats
 
 
 def main() -> None:
-    run, results = Run.from_command_line("head_step", __doc__), []
+    run, results = Run.from_command_line("head_step", __doc__, compile=0), []
     torch.manual_seed(0)
     for encoder in ("MLP", "linear"):
         for rows in (64, 256, 1024, 4096):
             # They take turns, so that a busy machine slows both alike.
-            pair, rounds = steps(rows, encoder), range(1 if run.quick else 40)
-            ours, theirs = np.median([[microseconds(step) for step in pair] for _ in rounds], 0)
-            results.append({"encoder": encoder, "rows": rows, "ours": ours, "weibull": theirs})
+            compile = bool(run.arguments.compile) and (encoder, rows) == ("MLP", 256)
+            each, rounds = steps(rows, encoder, compile), range(1 if run.quick else 25)
+            times = np.median([[microseconds(step) for step in each] for _ in rounds], 0)
+            named = dict(zip(("ours", "weibull", "compiled"), times, strict=False))
+            results.append({"encoder": encoder, "rows": rows} | named)
     run.publish("head_step", pd.DataFrame(results).eval("ratio = ours / weibull"))
 
 

@@ -7,7 +7,8 @@ import torch
 from torch.testing import assert_close
 
 from torchcure.model.spec import Spec
-from torchcure.nn.head import CureHead, curve_at
+from torchcure.nn.head import CureHead
+from torchcure.nn.recorded import curve_at
 
 REFERENCE = json.loads(
     (Path(__file__).parents[1] / "reference/log_likelihood.json").read_text("utf-8")

@@ -233,3 +233,12 @@ def test_a_forecast_head_trains_on_the_rows_as_they_stood_at_its_horizon(make_he
     assert all(x.any() for x in torch.autograd.grad(losses[0], (eta, head.phi)))
     with pytest.raises(ValueError, match="no latency part"):
         head(eta, eta)
+
+
+def test_an_output_stays_as_it_was_and_keeps_its_graph_whenever_it_is_first_read(make_head):
+    head, eta = make_head(), torch.randn(7)
+    law, expected = head(eta), head(eta).detach().hazard(TIME)
+    with torch.no_grad():
+        head.phi += 1
+        assert_close(law.hazard(TIME), expected)
+    assert torch.autograd.grad(law.survival(2.0).sum(), head.phi)[0].any()

@@ -14,10 +14,9 @@ from torchcure.model.spec import Spec, check_spec, tail_of
 from torchcure.nn.distribution import CureDistribution, outcomes_for
 from torchcure.nn.log_prob import checked
 from torchcure.nn.loss import Batch, penalty
-from torchcure.nn.quick_loss import total_cost
-from torchcure.nn.recorded import RecordedBaseline, record_of
-from torchcure.nn.recorded import begin_at as begin_at
-from torchcure.nn.recorded import curve_at as curve_at
+from torchcure.nn.quick_loss import DeferredCurve, total_cost
+from torchcure.nn.recorded import RecordedBaseline, coefficients_at, record_of
+from torchcure.nn.recorded import begin_at as begin_at  # The storage imports it from here.
 from torchcure.nn.start import choose_start
 from torchcure.nn.warm_start import warm_start
 
@@ -99,7 +98,7 @@ class CureHead(RecordedBaseline):
         log_risk = as_rows("log_risk", log_risk, log_theta.shape)
         dtypes = (log_theta.dtype, log_risk.dtype, self.phi.dtype)
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-        curve = curve_at(self, self.phi.to(dtype))
+        curve = DeferredCurve.of(*coefficients_at(self, self.phi.to(dtype)))
         if curve.baseline.tail.is_population:
             rule = f'tail="{curve.baseline.spec.tail}" has no latency part, so log_risk must be 0'
             log_theta = checked(log_theta, {rule: log_risk == 0})
@@ -163,10 +162,11 @@ class CureHead(RecordedBaseline):
         columns, rules = outcomes_for(distribution, time, event, **given)
         record, baseline, late_events = record_of(self)
         batch = Batch(distribution, columns, rules, self.phi, baseline, dataset_size, _checked(tau))
-        loss = batch.costs() if reduction == "none" else total_cost(batch)
+        divisor = columns["time"].numel() if reduction == "mean" else 1
+        loss = batch.costs() if reduction == "none" else total_cost(batch, divisor)
         if loss.requires_grad:
             late_events.count(columns, record, dataset_size)
-        return loss / columns["time"].numel() if reduction == "mean" else loss
+        return loss
 
 
 def _checked(tau: Tensor | float | None) -> Tensor | float | None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -36,18 +37,18 @@ class LateEvents:
     def count(self, batch: Mapping[str, Tensor], record: Record, dataset_size: float) -> None:
         if is_traced() or self.has_warned or self.is_epoch:
             return
-        events = (
-            batch["event"] * batch["weights"].detach() if "weights" in batch else batch["event"]
-        )
-        is_late = batch["time"] > max(record.horizon, record.last_event or 0)
-        with suppress(RuntimeError):  # What was counted under vmap cannot be added to.
-            self.events, self.late = (
-                self.events + events.sum(),
-                self.late + (events * is_late).sum(),
-            )
-        self.rows += events.numel()
+        time = batch["time"]
+        with suppress(RuntimeError):  # Under vmap there is nothing that could be kept.
+            rows: Any = {name: x.detach() for name, x in batch.items()}
+            if time.is_cpu:  # NumPy's small operations cost a quarter of torch's.
+                rows = {name: x.numpy() for name, x in rows.items()}
+            events = rows["event"] * rows["weights"] if "weights" in rows else rows["event"]
+            is_late = rows["time"] > max(record.horizon, record.last_event or 0)
+            self.events = self.events + events.sum()
+            self.late = self.late + (events * is_late).sum()
+        self.rows += time.numel()
         self.is_epoch = self.rows >= dataset_size
-        if events.is_cpu:
+        if time.is_cpu:
             self.report(record.horizon)
 
     def report(self, horizon: float) -> None:

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcure.model.baselines import Spline
-from torchcure.model.curves import curve_of
+from torchcure.model.baselines import Baseline, Spline
+from torchcure.model.curves import BaselineCurve, curve_of
 from torchcure.model.data import is_traced
 from torchcure.nn.distribution import CureDistribution, curve_behind
 from torchcure.nn.loss import LEEWAY, TRAINING_DELTA, Batch
@@ -23,13 +23,40 @@ _MOST_ROWS = 2_048
 _ORDINARY = 20.0
 
 
-def total_cost(batch: Batch) -> Tensor:
+def total_cost(batch: Batch, divisor: int = 1) -> Tensor:
     if not is_traced() and _is_usual(batch):
         # Under torch.func, and on fake tensors, there is no value to read.
         with suppress(RuntimeError), np.errstate(all="ignore"):
             if found := _worked_out(batch):
-                return _Known.apply(batch, *found, *_variables(batch))
-    return batch.costs().sum()
+                return _Known.apply((batch, divisor, *found), *_variables(batch))
+    return batch.costs().sum() / divisor
+
+
+class DeferredCurve(BaselineCurve):
+    """A curve whose tables are made when they are first read, as the short cut never does."""
+
+    @classmethod
+    def of(cls, baseline: Baseline, phi: Tensor) -> BaselineCurve:
+        is_training = phi.requires_grad and torch.is_grad_enabled() and phi.is_cpu
+        if is_traced() or not is_training or baseline.tail.is_population:
+            return curve_of(baseline, phi)
+        curve = object.__new__(cls)
+        # An optimizer may move φ before they are read.
+        vars(curve).update(baseline=baseline, phi=phi.clone(), _inverse=[])
+        return curve
+
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        return {"phi": self.phi, "increments": self.increments, "totals": self.totals}
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name not in ("increments", "totals"):
+            raise AttributeError(name)
+        if is_traced():
+            return curve_of(self.baseline, self.phi).tensors[name]
+        with torch.inference_mode(False), torch.enable_grad():
+            vars(self).update(curve_of(self.baseline, self.phi).tensors)
+        return self.tensors[name]
 
 
 def _variables(batch: Batch) -> tuple[Tensor, ...]:
@@ -57,26 +84,25 @@ def _is_usual(batch: Batch) -> bool:
 def _worked_out(batch: Batch) -> tuple[float, list[np.ndarray]] | None:
     """The sum, and its gradient in each of `_variables`."""
     baseline: Any = batch.baseline
-    time, curve = batch.columns["time"], curve_behind(batch.law)
-    eta, risk, phi, free = (_numbers(x) for x in _variables(batch))
+    time, (eta, risk, phi, free) = batch.columns["time"], map(_numbers, _variables(batch))
     weights = _numbers(batch.columns["weights"]) if "weights" in batch.columns else 1.0
-    events, increments = weights * _numbers(batch.columns["event"]), _numbers(curve.increments)
+    events = weights * batch.columns["event"].numpy()
     node_basis, blend = baseline.node_basis.numpy(), baseline.blend.numpy()
     nodes = np.exp(node_basis @ phi + baseline.node_log_weight.numpy())
     blended = (blend @ nodes[:-1].reshape(len(blend), -1, 1)).ravel()
-    is_floored = (
-        np.abs(blended / increments[:-1] - 1).max() > 1e3 * torch.finfo(curve.phi.dtype).eps
-    )
-    is_ordinary = np.abs([eta, risk]).max() < _ORDINARY and np.abs(phi).max() < _ORDINARY
-    if is_floored or not is_ordinary or not all(x.numpy().all() for x in batch.rules.values()):
+    floor = np.exp(baseline.floor_basis.numpy() @ phi + baseline.floor_log_weight.numpy())
+    is_ordinary = np.abs(np.concatenate([eta, risk, phi])).max() < _ORDINARY
+    if not (is_ordinary and all(x.all() for x in (blended > floor, *batch.rules.values()))):
         return None
 
+    increments = np.concatenate([blended, nodes[-1:]])
     (first, shares), (spline, values) = (
         (index.numpy(), table.numpy())
         for index, table in (baseline.locate(time), baseline.basis(time))
     )
     panel, splines = (x[:, None] + np.arange(4) for x in (first, spline))
-    totals, past = _numbers(curve.totals), np.maximum(_numbers(time) / baseline.horizon - 1, 0)
+    totals = np.concatenate([[0.0], increments.cumsum()])
+    past = np.maximum(_numbers(time) / baseline.horizon - 1, 0)
     rate, theta = np.exp(risk), weights * np.exp(eta)
     latent = rate * (totals[first] + (increments[panel] * shares).sum(1) + increments[-1] * past)
     log_hazard = (phi[splines] * values).sum(1) - math.log(baseline.unit)
@@ -127,16 +153,19 @@ class _Known(torch.autograd.Function):
     """A value whose gradient is known. Higher derivatives go the long way."""
 
     @staticmethod
-    def forward(context: Any, batch: Batch, cost: float, slopes: Any, *variables: Tensor) -> Tensor:
-        context.batch, context.slopes = batch, slopes
-        return variables[0].new_full((), cost)
+    def forward(context: Any, known: Any, *variables: Tensor) -> Tensor:
+        context.batch, context.divisor, cost, context.slopes = known
+        return variables[0].new_full((), cost / context.divisor)
 
     @staticmethod
     def backward(context: Any, by_cost: Tensor) -> tuple[Tensor | None, ...]:
-        batch, slopes = context.batch, map(torch.from_numpy, context.slopes)
-        if torch.is_grad_enabled():
-            slopes = _differentiable_slopes(batch)
-        return None, None, None, *(by_cost * slope for slope in slopes)
+        if not torch.is_grad_enabled():
+            with suppress(RuntimeError):  # A batch of gradients is no one number.
+                factor = by_cost.item() / context.divisor
+                kind = np.float64 if by_cost.dtype == torch.float64 else np.float32
+                return None, *(torch.from_numpy((factor * x).astype(kind)) for x in context.slopes)
+        slopes = _differentiable_slopes(context.batch)
+        return None, *(by_cost * slope / context.divisor for slope in slopes)
 
 
 def _differentiable_slopes(batch: Batch) -> Any:

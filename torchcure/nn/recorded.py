@@ -181,13 +181,18 @@ def _resize(parameter: nn.Parameter, size: int) -> None:
 
 def curve_at(head: RecordedBaseline, free: Tensor, noise: Tensor | None = None) -> BaselineCurve:
     """The head's baseline at free coefficients (..., K), computed in at least float32."""
+    return curve_of(*coefficients_at(head, free), noise)
+
+
+def coefficients_at(head: RecordedBaseline, free: Tensor) -> tuple[Baseline, Tensor]:
+    """The head's baseline, and its φ for free coefficients."""
     free = free.to(at_least_float32(free.dtype))
     if not head._follow(may_stall=not free.requires_grad):
         # A record that has changed, and could not be read, gives NaN.
         is_read = head.record.round() == head._digits.to(head.record).round()
         free = torch.where(is_read.all(), free, torch.nan)
     baseline = head._baseline.like(head.phi)
-    return curve_of(baseline, baseline.constrain(free), noise)
+    return baseline, baseline.constrain(free)
 
 
 def record_of(head: RecordedBaseline) -> tuple[Record, Baseline, LateEvents]:

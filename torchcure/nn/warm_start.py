@@ -13,7 +13,7 @@ from torchcure.model.curves import curve_of
 from torchcure.model.data import OUTCOMES, CureData, case_weights, time_order
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.loss import Batch
-from torchcure.nn.quick_loss import total_cost
+from torchcure.nn.quick_loss import DeferredCurve, total_cost
 
 # Of the events, and of the censored rows.
 _MOST_OF_A_KIND = 500
@@ -34,7 +34,7 @@ def warm_start(
     def closure() -> float:
         nonlocal best, least
         free, eta = point[:-1], point[-1]
-        curve = curve_of(baseline, baseline.constrain(free))
+        curve = DeferredCurve.of(baseline, baseline.constrain(free))
         # A population's baseline has a log θ of its own.
         predictors = (zeros, zeros) if baseline.tail.is_population else (zeros + eta, zeros)
         law = CureDistribution(*curve.predictors(*predictors), curve)
