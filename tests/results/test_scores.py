@@ -152,7 +152,7 @@ def test_short_follow_up_warns_to_suit_the_tail(quick_fit):
     ) as caught:
         quick_fit(data)
     assert caught[0].filename.endswith("conftest.py")
-    with pytest.warns(tc.FollowUpWarning, match="share 'w1'.*does not remove"):
+    with pytest.warns(tc.FollowUpWarning, match="share 'w1'.*one part only"):
         quick_fit(data, spec=open_tail)
     with pytest.warns(tc.FollowUpWarning, match="lean on the prior"):
         fit = quick_fit(data, incidence="w2", spec=open_tail)
