@@ -1,17 +1,23 @@
-"""Fits and predictions under the settings of a caller's training code."""
+"""Fits beside a caller's training code. `test_routes` takes every route through its settings."""
 
+import threading
 from contextlib import contextmanager
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 import torchcure as tc
-from torchcure._torch_settings import default_settings
+from torchcure import _torch_settings
+from torchcure._threads import one_thread, shared
+from torchcure.likelihood import batched
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 FRAME = tc.simulation.simulate(120, cured=40, seed=1)
 RUN = {"chains": 2, "warmup": 5, "draws": 5, "seed": 0, "progress": False}
+CPU = torch.device("cpu")
+needs_openmp = pytest.mark.skipif(not torch.backends.openmp.is_available(), reason="no OpenMP")
 
 
 @contextmanager
@@ -23,53 +29,15 @@ def changed(write, value, default):
         write(default)
 
 
-def switch(owner, value):
-    return changed(lambda level: setattr(owner, "fp32_precision", level), value, "none")
+def threads(count):
+    return changed(torch.set_num_threads, count, 1)
 
 
-@contextmanager
-def medium_precision():
-    with (
-        switch(torch.backends.cuda.matmul, "none"),
-        switch(torch.backends.mkldnn.matmul, "none"),
-        changed(torch.set_float32_matmul_precision, "medium", "highest"),
-    ):
-        yield
-
-
-PRECISIONS = {
-    "medium": medium_precision,
-    "one backend": lambda: switch(torch.backends.mkldnn.matmul, "bf16"),
-    "every backend": lambda: switch(torch.backends, "tf32"),
-}
-SETTINGS = {
-    "autocast": lambda: torch.autocast("cpu", torch.bfloat16),
-    "inference": torch.inference_mode,
-    "bfloat16": lambda: changed(torch.set_default_dtype, torch.bfloat16, torch.float32),
-    "device": lambda: torch.device("meta"),
-    "medium": medium_precision,
-}
-
-
-def settings():
-    levels = torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision
-    modes = torch.is_autocast_enabled("cpu"), torch.is_inference_mode_enabled()
-    return *levels, *modes, torch.is_grad_enabled(), torch.empty(0).dtype, torch.empty(0).device
-
-
-def work(model, data):
-    options = {"time": "time", "event": "event", "incidence": "w1", "latency": "w2"} | RUN
-    fit = tc.fit(FRAME, dtype=torch.float32, **options).extend(2)
-    (other,) = tc.fit_many([FRAME], **options)
-    return [
-        fit.survival(FRAME[:3], [1.0, 5.0]).to_numpy(),
-        fit.quantile(FRAME[:3], [0.1], draws=True),
-        fit.summary()["median"].to_numpy(),
-        fit.lpml(),
-        other.draws["phi"],
-        tc.sample(model, data, **RUN).extend(data, 2).w,
-        tc.find_mode(model, data).w,
-    ]
+def counts():
+    """Torch's, OpenMP's and MKL's."""
+    torch.get_num_threads()
+    lines = torch.__config__.parallel_info().splitlines()
+    return {int(x.split()[-1]) for x in lines if "get_num_threads" in x or "max_threads" in x}
 
 
 def tensors():
@@ -77,32 +45,88 @@ def tensors():
     return tc.PromotionTimeCure.from_data(data, dtype=torch.float32), data
 
 
-@pytest.fixture(scope="module")
-def expected():
-    return work(*tensors())
-
-
-@pytest.mark.parametrize("name", SETTINGS)
-def test_no_setting_changes_a_digit_or_is_changed(name, expected):
-    model, data = tensors()
-    with SETTINGS[name]():
-        before = settings()
-        results = work(model, data)
-        assert settings() == before
-    assert_close(results, expected, atol=0, rtol=0)
-
-
-@pytest.mark.parametrize("name", PRECISIONS)
-def test_products_are_exact_inside_and_all_is_restored_after_an_error(name):
-    original = settings()
-    with PRECISIONS[name]():
-        before = settings()
-        with pytest.raises(KeyError), default_settings():
-            assert settings()[:2] == ("ieee", "ieee")
-            assert torch.get_float32_matmul_precision() == "highest"
+@needs_openmp
+def test_only_the_calling_thread_goes_serial_and_an_error_restores_it():
+    seen = []
+    with threads(2):
+        before = counts()
+        with pytest.raises(KeyError), one_thread():
+            (other := threading.Thread(target=lambda: seen.append(counts()))).start()
+            other.join()
+            assert counts() == {1}
             raise KeyError
-        assert settings() == before != original
-    assert settings() == original
+        assert seen == [before] == [counts()] != [{1}]
+
+
+@needs_openmp
+def test_helpers_take_items_in_the_callers_modes_and_pass_errors_on():
+    barrier, existing = threading.Barrier(2, timeout=60), threading.active_count()
+
+    def modes(item):
+        barrier.wait()  # So each thread takes one.
+        if item is None and threading.current_thread().name.startswith("torchcure"):
+            raise KeyError
+        return item, counts(), torch.is_inference_mode_enabled()
+
+    with threads(2), one_thread(), one_thread(), torch.inference_mode():
+        assert shared(modes, "ab", CPU) == [("a", {1}, True), ("b", {1}, True)]
+        with pytest.raises(KeyError):
+            shared(modes, [None, None], CPU)
+    assert threading.active_count() == existing
+
+
+def test_the_draws_do_not_depend_on_the_number_of_threads(quick_fit, monkeypatch):
+    monkeypatch.setitem(batched._BLOCK_ROWS, "cpu", 30)
+    alone = quick_fit(FRAME, method="mcmc", **RUN)
+    with threads(3):
+        assert_close(quick_fit(FRAME, method="mcmc", **RUN).draws, alone.draws, atol=0, rtol=0)
+
+
+class RoundedProducts(TorchFunctionMode):
+    """What some processors do to float32 under `set_float32_matmul_precision("medium")`."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        name = function.__name__.strip("_")
+        if name.endswith(("mm", "matmul", "einsum", "linear")) and result.dtype == torch.float32:
+            return result.copy_(result.bfloat16())
+        return result
+
+
+def test_rounded_products_decide_no_result(quick_fit):
+    def work():
+        fit = quick_fit(FRAME, method="mcmc", dtype=torch.float32, **RUN)
+        quick = quick_fit(FRAME)
+        bands = [quick.survival(FRAME, [1.0, 5.0], point=point) for point in (False, True)]
+        bands += [quick.restricted_mean(FRAME[:3], 5.0), quick.average_survival(FRAME, 5.0)]
+        return [
+            fit.draws["incidence"],
+            quick.check()["expected"].to_numpy(),
+            *(x.to_numpy() for x in bands),
+        ]
+
+    expected = work()
+    with RoundedProducts():
+        assert _torch_settings.exact_dtype(torch.float32, CPU) == torch.float64
+        assert_close(work(), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_tf32_on_a_gpu_is_read_from_its_switch():
+    def dtype():
+        return _torch_settings.exact_dtype(torch.float32, torch.device("cuda"))
+
+    with changed(torch.set_float32_matmul_precision, "high", "highest"):
+        assert dtype() == torch.float64
+    assert dtype() == torch.float32
+
+
+def test_tensor_routes_ignore_autocast_and_the_default_device():
+    def work(model, data):
+        return tc.sample(model, data, **RUN).extend(data, 2).w, tc.find_mode(model, data).w
+
+    expected, pair = work(*tensors()), tensors()
+    with torch.autocast("cpu", torch.bfloat16), torch.device("meta"):
+        assert_close(work(*pair), expected, atol=0, rtol=0)
 
 
 def test_what_is_made_in_inference_mode_works_outside_it(quick_fit):

@@ -1,24 +1,18 @@
-"""What can be shown about CUDA without a GPU, and the tests that need one.
+"""What can be shown about CUDA without a GPU, beyond `test_routes`, and the tests that need one."""
 
-A meta tensor has no values, so reading one back raises. `OneDevice` is stricter than CUDA about
-mixing devices: it lets only zero-dimensional CPU tensors through.
-"""
-
-import copy
 import re
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import torchgen
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchcure as tc
+from tests.pretend_device import PretendDevice
 from torchcure.inference.chains import overdispersed_starts
-from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.mode import search_mode
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.likelihood.density import CureTarget
@@ -34,18 +28,14 @@ SPECS = [
 ATOMIC = ("index_add", "scatter_add", "index_put", "scatter_reduce", "bincount")
 
 
-class OneDevice(TorchDispatchMode):
+class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.operations = set()
+        self.names = set()
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
-        devices = {x.device.type for x in tensors if x.ndim or x.is_meta}
-        assert len(devices) <= 1, f"{operation} mixes devices"
-        self.operations.add(operation)
-        return operation(*args, **kwargs)
+        self.names.add(operation.name().removeprefix("aten::"))
+        return operation(*args, **kwargs or {})
 
 
 @cache
@@ -63,19 +53,6 @@ def has_cuda_kernel(name):
     return "dispatch:" not in entry or bool(re.search(r"\bCUDA\b|Composite|ufunc_inner", entry))
 
 
-def to_meta(value):
-    return tree_map_only(torch.Tensor, lambda x: x.to("meta"), value)
-
-
-def target_on_meta(target):
-    likelihood = copy.deepcopy(target.likelihood)
-    vars(likelihood).update(to_meta(vars(likelihood)))
-    likelihood.baseline = likelihood.baseline.like(torch.empty(0, device="meta").double())
-    penalties = [replace(penalty, **to_meta(vars(penalty))) for penalty in target.penalties]
-    moved = to_meta(vars(target)) | {"likelihood": likelihood, "penalties": penalties}
-    return CureTarget(**moved)
-
-
 def rows(trial, *extras):
     columns = {"entry": trial["time"] / 4, "weights": 1 + trial["w2"]}
     columns |= {"upper": trial["time"] + trial["w2"], "background": trial["w2"] / 100}
@@ -83,54 +60,45 @@ def rows(trial, *extras):
     return tc.CureData(trial["time"], trial["event"], x, x, **{k: columns[k] for k in extras})
 
 
-@pytest.mark.parametrize("name", ["block", "univariate"])
 @pytest.mark.parametrize(
     ("spec", "extras"),
     list(zip(SPECS, [(), ("entry", "weights"), ("background",), ("upper",)], strict=True)),
 )
 @torch.no_grad()
-def test_an_iteration_stays_on_the_device(trial, name, spec, extras):
-    data, generator = rows(trial, *extras), torch.Generator().manual_seed(0)
-    target = CureTarget.of([tc.PromotionTimeCure.from_data(data, spec)], [data])
-    frame = search_mode(target, tolerance=1e-3).frame
-    kernel = KERNELS[name](target, frame)
-    state = kernel.start(*overdispersed_starts(target, frame, 3, generator))
-    state, tuning, frame = to_meta((*kernel.warm_up(state, 1, generator, lambda: None), frame))
-    target = target_on_meta(target)
-    kernel = KERNELS[name](target, frame)
-    with OneDevice() as mode:
-        trace = draw(kernel, state, tuning, 1, generator, lambda: None)
-    assert trace.w.is_meta
-    names = {operation.name().removeprefix("aten::") for operation in mode.operations}
-    assert "_standard_gamma" in names
-    assert not [name for name in names if name.startswith(ATOMIC)]
-    assert [name for name in names if not has_cuda_kernel(name)] == []
-    with OneDevice():
-        assert laplace_trace(kernel.smoothing, frame, 1, 5, generator).w.is_meta
-
-
-@pytest.mark.parametrize("spec", SPECS)
-def test_the_log_posterior_and_predictions_stay_on_the_device(trial, spec):
-    data = rows(trial, "entry", "upper", "weights")
-    model, data = tc.PromotionTimeCure.from_data(data, spec).to("meta"), data.to("meta")
-    w, times = model.vector().detach().expand(5, -1), data.time[:4]
-    with OneDevice():
-        model.log_posterior(data, 2.0).backward()
-        law = model(data.incidence, data.latency, w)
-        results = [law.cure_given(data.time), law.time_to_cure(), law.sample(torch.Generator())]
-        for among in ("population", "susceptible"):
-            results += [law.survival(times, among, survived=1.0), law.hazard([1.0, 2.0], among)]
-            results.append(law.quantile(0.5, among))
-    assert all(result.is_meta for result in [*results, model.head.phi.grad])
+def test_an_iteration_stays_on_the_device(trial, spec, extras):
+    with PretendDevice() as device:
+        data, generator = rows(trial, *extras).to("cuda"), torch.Generator("cuda")
+        target = CureTarget.of([tc.PromotionTimeCure.from_data(data, spec)], [data])
+        frame = search_mode(target, tau=10.0, tolerance=1e3).frame
+        for name in ("block", "univariate"):
+            kernel = KERNELS[name](target, frame)
+            state = kernel.start(*overdispersed_starts(target, frame, 3, generator))
+            state, tuning = kernel.warm_up(state, 0, generator, lambda: None)
+            device.reads.clear()
+            with Operations() as used:
+                assert draw(kernel, state, tuning, 1, generator, lambda: None).w.is_cuda
+            assert not device.reads.total()
+            assert "_standard_gamma" in used.names
+            assert [x for x in used.names if x.startswith(ATOMIC) or not has_cuda_kernel(x)] == []
 
 
 def test_these_checks_can_fail():
     assert not has_cuda_kernel("mkldnn_linear")
-    with OneDevice():
-        with pytest.raises(AssertionError, match="mixes devices"):
-            torch.cat([torch.zeros(2, device="meta"), torch.zeros(2)])
-        with pytest.raises(RuntimeError):
-            float(torch.zeros((), device="meta"))
+    with PretendDevice() as device:
+        here, there = torch.ones(2), torch.ones(2, device="cuda")
+        assert (here[0] * there[here.long()][:1]).is_cuda
+        assert there.cpu().is_cpu and here.is_cpu and float(there.sum()) == 2
+        assert device.reads.total() == 2
+        for mistake in (
+            lambda: torch.cat([here, there[:1]]),
+            lambda: here[there.long()],
+            lambda: here[0].add_(there[0]),
+            lambda: torch.rand(2, device="cuda", generator=torch.Generator()),
+        ):
+            with pytest.raises(RuntimeError, match="mixes devices"):
+                mistake()
+        with pytest.raises(TypeError, match="NumPy"):
+            np.asarray(there.exp())
 
 
 def test_asking_for_a_missing_gpu(trial, quick_fit):

@@ -1,6 +1,7 @@
 """A fit is finite, or is refused with a likely cause."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchcure as tc
@@ -34,3 +35,22 @@ def test_a_posterior_that_overflows_is_refused(method):
     model = tc.PromotionTimeCure.from_data(data, tc.Spec(standardize=False))
     with pytest.raises(ValueError, match=r"could not be computed.*covariates are extreme"):
         tc.sample(model, data, method=method)
+
+
+def test_laplace_draws_stop_at_the_wall_where_no_event_comes_early():
+    rng = np.random.default_rng(0)
+    onset = np.where(rng.random(230) < 0.25, 2 + rng.exponential(2, 230), np.inf)
+    data = pd.DataFrame({"time": np.minimum(onset, 20), "event": onset < 20})
+    fit = tc.fit(data, time="time", event="event", method="laplace", draws=1_000, seed=0)
+    # None of the 230 had an event by then, which a survival of 0.9 would allow once in e^24.
+    assert fit.extend(1_000).survival({"any": 0}, [1.0], draws=True).min() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
+def test_a_fit_on_the_age_scale_says_what_its_cure_fraction_means(trial, quick_fit):
+    aged = trial.assign(time=trial["time"] + 40, entry=40 + trial["time"] / 4 * (trial.index % 2))
+    with pytest.warns(tc.DataWarning, match="event-free at 40.*not lifetime"):
+        quick_fit(aged, entry="entry")
+    aged.loc[aged["event"].idxmax(), ["entry", "time"]] = 1.0, 2.0
+    with pytest.warns(tc.DataWarning, match="Hardly anybody enters before 40.*survived=40"):
+        quick_fit(aged, entry="entry", spec=tc.Spec.piecewise(3))

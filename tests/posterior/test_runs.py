@@ -1,13 +1,18 @@
 """Warnings about the chains, interruption, extension, and many fits at once."""
 
+import copy
+import pkgutil
+from dataclasses import replace
 from functools import partial
+from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 
 import torchcure as tc
 from torchcure.inference.hamiltonian import BlockKernel
-from torchcure.posterior import batches
+from torchcure.posterior import batches, options, second_run
 from torchcure.results.fit import state_of
 
 MODEL = {"time": "time", "event": "event", "incidence": "w1 + w2", "latency": "w1", "seed": 0}
@@ -23,23 +28,27 @@ def test_short_chains_warn_until_they_are_extended(trial, assert_same_posterior,
     assert_same_posterior(fit.summary(), expected)
 
 
-@pytest.mark.parametrize(
-    ("field", "change", "message"),
-    [
-        ("w", lambda w: w[:4].add_(1), "R-hat is"),
-        ("w", lambda w: w[0].add_(1e3), "1 of the 8 chains lie far from the others"),
-        ("w", lambda w: w.zero_(), "too still"),
-        ("divergent", lambda flags: flags[:, :10].fill_(True), "5.0% of the steps diverged"),
-        ("acceptance", lambda rates: rates[0].zero_(), "1 of the 8 chains are stuck"),
-    ],
-)
-def test_each_fault_is_reported(trial, field, change, message):
-    fit = tc.fit(trial, chains=8, **MODEL)
-    change(getattr(state_of(fit).run.trace, field))
-    del state_of(fit).run.mixing
-    (warning,) = fit.warnings
-    assert message in str(warning)
-    assert "'w1' on cure and on timing" in str(warning)
+def test_each_fault_is_reported_with_its_likely_cause(trial):
+    state = state_of(tc.fit(trial, chains=8, **MODEL))
+    shared = "'w1' on cure and on timing"
+    for field, change, message, cause in [
+        ("w", lambda w: w[:4].add_(1), "R-hat is", shared),
+        ("w", lambda w: w[:4, :, 0].add_(30), "for the baseline hazard", "fewer knots"),
+        ("w", lambda w: w[0].add_(1e3), "1 of the 8 chains lie far from the others", shared),
+        ("w", lambda w: w.zero_(), "too still", ""),
+        (
+            "divergent",
+            lambda flags: flags[:, :10].fill_(True),
+            "5.0% of the steps diverged",
+            shared,
+        ),
+        ("acceptance", lambda rates: rates[0].zero_(), "1 of the 8 chains are stuck", shared),
+    ]:
+        run = replace(state.run, trace=copy.deepcopy(state.run.trace))
+        change(getattr(run.trace, field))
+        (warning,) = tc.Fit(replace(state, run=run)).warnings
+        assert message in str(warning) and cause in str(warning)
+        assert (shared in str(warning)) == (cause == shared) or not cause
 
 
 def interrupt_at(monkeypatch, count):
@@ -75,11 +84,11 @@ def test_ctrl_c_before_any_draw_is_passed_on(trial, monkeypatch):
 @pytest.mark.parametrize(("step", "kept"), [(5, 0), (20 + 8, 7)], ids=["warming up", "drawing"])
 def test_ctrl_c_among_many_keeps_the_fits_so_far(trial, monkeypatch, step, kept):
     monkeypatch.setitem(batches._BATCH_ELEMENTS, "cpu", 2 * 200 * 8)
-    frames, options = [trial] * 6, MODEL | {"warmup": 20, "draws": 20}
-    whole = tc.fit_many(frames, **options)
+    frames, brief = [trial] * 6, MODEL | {"warmup": 20, "draws": 20}
+    whole = tc.fit_many(frames, **brief)
     interrupt_at(monkeypatch, 40 + step)  # In the second batch of two.
     with pytest.warns(tc.DataWarning, match=f"{2 if kept else 4} of the 6 .* interrupted"):
-        fits = tc.fit_many(frames, **options)
+        fits = tc.fit_many(frames, **brief)
     for fit, same, count in zip(fits, whole, [20, 20, kept, kept, 0, 0], strict=True):
         if count:
             assert torch.equal(fit.draws["phi"], same.draws["phi"][:, :count])
@@ -92,6 +101,72 @@ def test_ctrl_c_before_any_of_many_is_passed_on(trial, monkeypatch):
     interrupt_at(monkeypatch, 5)
     with pytest.raises(KeyboardInterrupt):
         tc.fit_many([trial.assign(event=0), trial], **MODEL)
+
+
+@pytest.fixture
+def unconverged(trial, monkeypatch):
+    """A default fit whose first run is 5 + 10 iterations, and whose second would be 10 + 20."""
+    monkeypatch.setitem(options._DEFAULTS, "block", (5, 10, 32))
+    monkeypatch.setattr(second_run, "_WARMUP", 10)
+    monkeypatch.setattr(second_run, "_DRAWS", 20)
+
+    def fit():
+        with pytest.warns(tc.ConvergenceWarning):
+            run = state_of(tc.fit(trial, **MODEL)).run
+        return run.plan.kernel, run.w.shape[1], run.partial
+
+    return fit
+
+
+@pytest.mark.parametrize(
+    ("step", "kept"), [(18, ("block", 10)), (30, ("block", 10)), (45 + 4, ("roaming", 23))]
+)
+def test_ctrl_c_in_the_second_run_keeps_a_whole_run(unconverged, monkeypatch, step, kept):
+    interrupt_at(monkeypatch, step)
+    assert unconverged() == (*kept, True)
+
+
+@pytest.mark.parametrize(
+    "place", ["posterior.run.mixing", "posterior.drawing._own", "checks.of_fit"]
+)
+def test_ctrl_c_after_the_draws_keeps_them(trial, place):
+    real, calls = pkgutil.resolve_name(f"torchcure.{place}"), iter([True])
+
+    def once(*arguments):
+        if next(calls, False):
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    with (
+        mock.patch(f"torchcure.{place}", once),
+        pytest.warns(tc.ConvergenceWarning, match="interr"),
+    ):
+        assert tc.fit(trial, chains=2, warmup=5, draws=7, **MODEL).draws["tau"].shape == (2, 7)
+
+
+def test_limits_and_failures_leave_the_finished_run(unconverged, monkeypatch):
+    with mock.patch.object(second_run, "draw_runs", wraps=second_run.draw_runs) as runs:
+        runs.side_effect = [mock.DEFAULT, MemoryError]
+        assert unconverged() == ("block", 10, False)
+    monkeypatch.setattr(second_run, "_LEAST_BUDGET", 0)  # It then affords only more draws.
+    assert unconverged() == ("block", 30, False)
+    monkeypatch.setattr(options, "MAX_DRAW_BYTES", 8 * 32 * 25 * 18)
+    assert unconverged() == ("block", 20, False)
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
+def test_ctrl_c_stops_a_job_of_several_fits_and_hands_them_over(trial, monkeypatch):
+    brief = {"chains": 2, "warmup": 5, "draws": 10}
+    ends = trial.assign(end=trial["event"] * (1 + trial.index % 3))
+    interrupt_at(monkeypatch, 15 + 5 + 4)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        tc.fit_causes(ends, time="time", cause="end", censored=0, **brief)
+    assert [fit.draws["tau"].shape[1] for fit in stop.value.fits.values()] == [10, 3]
+    estimator = tc.integrations.CureEstimator(**brief)
+    interrupt_at(monkeypatch, 5 + 4)
+    with pytest.raises(KeyboardInterrupt):
+        estimator.fit(trial[["w1"]], np.rec.fromarrays([trial["event"] == 1, trial["time"]]))
+    assert estimator.fit_.partial
 
 
 def test_each_of_many_gets_its_own_posterior(assert_same_posterior):
@@ -108,10 +183,10 @@ def test_a_failure_stays_its_own(trial, monkeypatch):
     frames = [trial, trial.assign(event=0), trial[:150], trial[trial["site"] != "west"], trial[50:]]
     solve = batches.draw_runs
 
-    def fragile(models, datasets, *arguments, **options):
+    def fragile(models, datasets, *arguments, **keywords):
         if any(len(data) == 150 and data.time[0] == trial["time"][0] for data in datasets):
             raise RuntimeError("no convergence in eigh")
-        return solve(models, datasets, *arguments, **options)
+        return solve(models, datasets, *arguments, **keywords)
 
     monkeypatch.setattr(batches, "draw_runs", fragile)
     with pytest.warns(tc.DataWarning, match=r"2 of the 5 data sets failed.*positions 1, 2"):
@@ -141,16 +216,16 @@ def test_compiled_pieces_are_whole_graphs_and_give_the_same_draws(trial, kernel,
 
     torch.compiler.reset()
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=record, fullgraph=True))
-    options = MODEL | {"kernel": kernel, "chains": 4, "warmup": 5, "draws": 5}
-    eager = tc.fit(trial, **options)
+    brief = MODEL | {"kernel": kernel, "chains": 4, "warmup": 5, "draws": 5}
+    eager = tc.fit(trial, **brief)
     assert not graphs
-    compiled = tc.fit(trial, compile=True, **options)
+    compiled = tc.fit(trial, compile=True, **brief)
     assert graphs
     # Tracing splits some fused operations, so the float32 forces round differently.
     torch.testing.assert_close(compiled.draws, eager.draws, atol=1e-4, rtol=1e-4)
 
 
-def test_chains_that_do_not_converge_are_run_again_by_the_roaming_kernel(tmp_path):
+def test_chains_that_do_not_converge_are_run_again_by_the_roaming_kernel(tmp_path, capsys):
     # A small group that left early: only the sum of its effects on cure and on timing is known.
     data = tc.simulation.simulate(200, seed=2).assign(rare=lambda f: f.index < 20)
     cut = data["rare"] & (data["time"] > 6)
@@ -158,7 +233,8 @@ def test_chains_that_do_not_converge_are_run_again_by_the_roaming_kernel(tmp_pat
     model = MODEL | {"incidence": "rare", "latency": "rare", "chains": 16}
     with pytest.warns(tc.ConvergenceWarning):
         tc.fit(data, draws=200, **model)
-    fit = tc.fit(data, **model)
+    fit = tc.fit(data, **model, progress=True)
+    assert "Not converged: sampling again" in capsys.readouterr().err
     assert "roaming kernel" in str(fit)
     fit.save(tmp_path / "fit")
     assert tc.load(tmp_path / "fit").extend(5, data).draws["tau"].shape[1] > 300

@@ -110,17 +110,6 @@ def test_progress_bar(pair, capsys, progress):
     assert ("20/20" in capsys.readouterr().err) == progress
 
 
-@pytest.mark.parametrize("kernel", ["block", "univariate"])
-def test_compiled_code_makes_the_same_draws(pair, monkeypatch, kernel):
-    # Tracing is what can break. Generating machine code would need a compiler, and a minute.
-    compile_ = torch.compile
-    monkeypatch.setattr(torch, "compile", lambda f, **k: compile_(f, backend="eager", **k))
-    eager, compiled = (
-        tc.sample(*pair, kernel=kernel, seed=0, compile=flag, **BRIEF) for flag in (False, True)
-    )
-    assert_close(compiled.w, eager.w, atol=1e-3, rtol=0)
-
-
 def test_two_shards_give_the_posterior_of_one(torchrun, tmp_path, assert_same_posterior):
     torchrun(Path(__file__).with_name("shard_worker.py"), tmp_path)
     first, second = (torch.load(tmp_path / f"{rank}.pt", weights_only=False) for rank in (0, 1))
@@ -130,8 +119,7 @@ def test_two_shards_give_the_posterior_of_one(torchrun, tmp_path, assert_same_po
     assert_close(first["mode"], tc.find_mode(tc.PromotionTimeCure.from_data(data), data, tau=5).w)
     terms = ["w1", "w2"]
     fit = tc.fit(frame, time="time", event="event", incidence=terms, latency=terms, seed=1)
-    sharded = copy.copy(fit)
-    sharded._run = first["posterior"]._run
+    sharded = tc.Fit(dataclasses.replace(state_of(fit), run=first["posterior"]._run))
     assert_same_posterior(sharded.summary(), fit.summary())
 
 
