@@ -12,6 +12,7 @@ from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.hamiltonian import MOST_STEPS, BlockKernel
 from torchcure.inference.laplace import laplace_trace, skew_corrected
+from torchcure.inference.metric import MOST_DENSE_RANK
 from torchcure.inference.mode import ModeSearch
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.trace import Trace
@@ -126,7 +127,11 @@ def _check_finite(tensors: Iterable[Tensor], datasets: Sequence[CureData]) -> No
 
 def _laplace_doubts(search: ModeSearch, index: int, layout: Layout, skew: Tensor) -> list[str]:
     doubts = mode_doubts(search, index)
-    if (largest := float(layout.fixed_effects(skew).abs().max())) > _MOST_SKEW:
+    shifts = layout.fixed_effects(skew).abs()
+    # Many uncertain effects raise the mean of exp(η). The intercept's shift undoes that, and is
+    # no sign of skew.
+    has_many = any(term.size > MOST_DENSE_RANK for term in layout.others)
+    if (largest := max(shifts[int(has_many) :].tolist(), default=0.0)) > _MOST_SKEW:
         doubts.append(f"the posterior is skewed, with a mean {largest:.1f} sd from the mode")
     if sum(layout.spans[term].start >= layout.core for term in layout.penalized) > 1:
         doubts.append("it takes large groups for independent, and understates a nested one's sd")
