@@ -26,6 +26,7 @@ def _advantage(rounds: pd.DataFrame, peer: str) -> dict[str, float]:
     tails = rates["tail_rate"].median()
     figures = {"ratio": np.median(ours) / np.median(theirs), "low": low, "high": high}
     return figures | {
+        "ours": np.median(ours),
         "tail": tails["torchcure"] / tails[peer],
         "best": np.median(ours) / theirs.max(),
     }
@@ -41,13 +42,14 @@ def _advantages(name: str = "speed") -> pd.DataFrame:
 
 
 def _large() -> pd.DataFrame:
-    return read("large").groupby(["data", "method", "contender", "threads"], sort=False).median()
+    ours = read("large").query("contender == 'ours' and threads == 1")
+    return ours.groupby(["data", "method"], sort=False).median(numeric_only=True)
 
 
 def headlines() -> str:
     closest = _advantages().query("data == 'e1684'").sort_values("ratio")
     first, second = closest.itertuples()
-    seconds = _large()["seconds"]["1,000,000 rows", :, "ours", 1]
+    seconds = _large()["seconds"]["1,000,000 rows"]
     return (
         f"- **Speed:** on e1684, {first.ratio:.0f} times the effective draws a second of "
         f"{first.peer}, the strongest peer,\n  and {second.ratio:.0f} times those of "
@@ -59,86 +61,69 @@ def headlines() -> str:
 
 
 def speed() -> str:
-    columns = {"Data": "{data}", "Contender": "{contender}", "Seconds": "{seconds:.2f}"}
-    columns |= {"ESS": "{ess:,.0f}", "ESS a second": "{rate:,.0f}", "Its range": "{range}"}
-    ranges = _rounds("speed").groupby(["data", "contender"])["rate"].apply(span, ",.0f")
-    return markdown(_medians("speed").assign(range=ranges).reset_index(), columns)
+    table = pd.concat([_advantages(), _advantages("terms_speed")])
+    columns = {"Data": "{data}", "Our ESS/s": "{ours:,.0f}", "Peer": "{peer}"}
+    columns |= {"Ratio (90% interval)": "{ratio:.0f} ({low:.0f} to {high:.0f})"}
+    return markdown(table, columns | {"In tail ESS": "{tail:.0f}", "To its best": "{best:.0f}"})
 
 
-_RATIOS = {"Data": "{data}", "Peer": "{peer}", "Ratio": "{ratio:.1f}", "In tail ESS": "{tail:.1f}"}
-_RATIOS |= {"To its best round": "{best:.1f}"}
-
-
-def advantage() -> str:
-    return markdown(
-        _advantages(), _RATIOS | {"The ratio's 90% interval": "{low:.0f} to {high:.0f}"}
-    )
-
-
-def terms_speed() -> str:
-    return markdown(_advantages("terms_speed"), _RATIOS)
+def sharing() -> str:
+    table = read("sharing").groupby("case", sort=False).mean()
+    shares = table[["alone", "beside"]].div(table["one_thread"], axis=0)
+    table = table.assign(**shares, together=table["together"] / table["alone"]).reset_index()
+    columns = {"Work": "{case}", "One thread, s": "{one_thread:.1f}", "Alone": "{alone:.2f}"}
+    columns |= {"Beside a busy core": "{beside:.2f}", "On every core": "{together:.2f}"}
+    return markdown(table, columns)
 
 
 def terms_size() -> str:
     columns = {"Term": "{kind}", "Rows": "{rows:,}", "Levels or columns": "{size:,}"}
     columns |= {"Seconds": "{seconds:.0f}", "Peak GB": "{peak_gb:.2f}", "ESS of σ": "{ess:,.0f}"}
-    return markdown(read("terms_size"), columns | {"Converged": "{converged}"})
-
-
-def large() -> str:
-    table = _large().reset_index()
-    table["tail"] = table["tail"].where(table["method"] == "mcmc")
-    table["code"] = table["contender"].map({"ours": "this", "other": "1e5cc35"})
-    columns = {"Data": "{data}", "Method": "{method}", "Code": "{code}", "Threads": "{threads}"}
-    columns |= {"Seconds": "{seconds:.1f}", "Peak GB": "{peak_gb:.2f}"}
-    return markdown(table, columns | {"Least tail ESS": "{tail:,.0f}"})
+    return markdown(read("terms_size"), columns)
 
 
 def variants() -> str:
-    table = _medians("variants")
-    shares = table.div(table.xs("default", level="contender"), level="data")
-    table = table.assign(time=shares["seconds"], gain=shares["rate"]).reset_index()
-    # Laplace draws are of an approximation, so their ESS is not comparable.
-    table.loc[table["contender"] == "Laplace", ["rate", "gain"]] = float("nan")
-    columns = {"Data": "{data}", "Variant": "{contender}", "Seconds": "{seconds:.2f}"}
-    columns |= {"Against the default": "{time:.2f}", "ESS a second": "{rate:,.0f}"}
-    return markdown(table, columns | {"Against the default's": "{gain:.3g}"})
-
-
-def cold_start() -> str:
-    table = read("cold_start").groupby("contender", sort=False).median().reset_index()
-    return markdown(table, {"Contender": "{contender}", "Seconds": "{seconds:.1f}"})
-
-
-def gradient() -> str:
-    columns = {"Data": "{data}", "Gradient, µs": "{gradient:.0f}"}
-    columns |= {"Exponentials, µs": "{exponentials:.0f}", "Ratio": "{ratio:.1f}"}
-    return markdown(read("gradient").eval("ratio = gradient / exponentials"), columns)
+    table = _medians("variants").loc["e1684"]
+    seconds, rates = table["seconds"], table["rate"] / table["rate"]["default"]
+    starts = read("cold_start").groupby("contender")["seconds"].median()
+    floor = read("gradient").eval("gradient / exponentials")
+    return (
+        f"A default fit to e1684 takes {seconds['default']:.1f} s, and Laplace "
+        f"{seconds['Laplace']:.2f} s. In ESS a second, float32 gives {rates['float32']:.1f} times\n"
+        f"the default's, and the paper's univariate kernel {rates['univariate']:.2f} times. From "
+        f"starting Python to the first answer\ntakes {starts['torchcure']:.0f} s, against "
+        f"NumPyro's {starts['NumPyro']:.0f} s. A gradient costs {span(floor, '.0f')} times its "
+        "bare exponentials."
+    )
 
 
 def many_fits() -> str:
-    columns = {"Contender": "{contender}", "Chains, warm-up, draws": "{chains}, {warmup}, {draws}"}
-    columns |= {"Seconds a data set": "{seconds_each:.3f}", "Speed-up": "{ratio:.1f}"}
-    return markdown(read("many_fits"), columns)
+    loop, batch = read("many_fits").itertuples()
+    return (
+        f"`fit_many` takes {batch.seconds_each:.3f} s for each, and is {batch.ratio:.1f} times as "
+        f"fast as a loop over `fit` ({loop.seconds_each:.2f} s)."
+    )
 
 
 def size() -> str:
-    columns = {
-        "Method": "{method}, {dtype}",
-        "Rows": "{rows:,}",
-        "Covariates a part": "{covariates}",
-    }
-    columns |= {"Chains": "{chains:.0f}", "Seconds": "{seconds:.1f}", "Peak GB": "{peak_gb:.2f}"}
-    columns |= {"Added by the fit": "{added_gb:.2f}", "Least ESS": "{least_ess:,.0f}"}
-    table = read("size")
-    table[["chains", "least_ess"]] = table[["chains", "least_ess"]].where(table["method"] == "mcmc")
-    return markdown(table, columns | {"Converged": "{converged}"})
+    small = read("size").query("dtype == 'float64'")
+    wide = small["covariates"].map(lambda count: "" if count == 10 else f", {count} a part")
+    small = small.assign(data=small["rows"].map("{:,} rows".format) + wide)
+    figures = ["data", "method", "seconds", "peak_gb"]
+    table = pd.concat([small[figures], _large().reset_index()[figures]])
+    table = table.pivot_table(index="data", columns="method", sort=False)
+    table = table.set_axis(table.columns.map("_".join), axis=1).reset_index()
+    columns = {"Data": "{data}", "MCMC, s": "{seconds_mcmc:.1f}"}
+    columns |= {"Laplace, s": "{seconds_laplace:.1f}", "Peak GB": "{peak_gb_mcmc:.2f}"}
+    return markdown(table, columns)
 
 
 def precision() -> str:
-    columns = {"Posterior": "{statistic}", "Coefficients": "{coefficients}"}
-    columns |= {"Root mean square": "{rms_z:.2f}", "Largest": "{largest_z:.2f}"}
-    return markdown(read("precision"), columns)
+    mean, sd = read("precision").itertuples()
+    return (
+        f"Over {mean.coefficients} coefficients, their means differ by {mean.rms_z:.2f} Monte "
+        f"Carlo errors and their sds by {sd.rms_z:.2f} (root mean square)."
+    )
 
 
 def scoring() -> str:
@@ -153,9 +138,11 @@ def scoring() -> str:
 
 
 def bands() -> str:
-    columns = {"Fit": "{method}, {fitted:,} rows", "Call": "`{call}`", "Rows": "{rows:,}"}
-    columns |= {"Seconds": "{seconds:.3f}", "The other's": "{other:.2f}", "Speed-up": "{gain:.1f}"}
-    return markdown(read("bands").eval("gain = other / seconds"), columns)
+    table = read("bands").eval("each = 1e3 * seconds / rows").groupby("call")["each"]
+    curve, area = (span(table.get_group(call)) for call in ("survival", "restricted_mean"))
+    return (
+        f"Default bands at those times take {curve} ms a row, and {area} ms for restricted means."
+    )
 
 
 def scoring_memory() -> str:
@@ -168,6 +155,7 @@ def scoring_memory() -> str:
 
 
 def head_step() -> str:
-    columns = {"Encoder": "{encoder}", "Rows a batch": "{rows:,}", "Our head, µs": "{ours:,.0f}"}
-    columns |= {"Weibull, µs": "{weibull:,.0f}", "Ratio": "{ratio:.2f}"}
-    return markdown(read("head_step"), columns)
+    table = read("head_step").pivot(index="encoder", columns="rows", values="ratio")
+    table = table.rename(columns="n{}".format).reset_index()
+    sizes = {f"{int(name[1:]):,}": f"{{{name}:.2f}}" for name in table.columns[1:]}
+    return markdown(table, {"Rows a batch": "{encoder}"} | sizes)
