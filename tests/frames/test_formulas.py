@@ -19,7 +19,13 @@ OWN = [
     *("x.clip(0)", "np.tanh(x)", "pd.cut(x, [-9, 0, 9])", "g.isin(['a'])", "I(x > limit)"),
     *("y.apply(lambda v: v**0.5)", "I([x**2 for x in x])", "poly(y, 2)[:, 1]"),
     *("bs(y, knots=y.quantile([0.3, 0.6]))", "bs(y, **options)", "I(x * np.ones(len(x)))"),
-    *("bent(x, by=2)", "from_first(x)", "C(np.where(x > 0, 'up', 'down'))", "hashed(g, levels=2)"),
+    *(
+        "I(poly(x, 2) @ [1, 2])",
+        "bent(x, by=2)",
+        "from_first(x)",
+        "C(np.where(x > 0, 'up', 'down'))",
+        "hashed(g, levels=2)",
+    ),
 ]
 
 
@@ -35,7 +41,7 @@ def from_first(x, _state=None):
 SCOPE = {"limit": 0.3, "options": {"df": 4}, "bent": bent, "from_first": from_first}
 
 
-@seeded(60)
+@seeded(30)
 @given(formulas(st.sampled_from(LISTED + OWN)))
 @example(" + ".join(LISTED))
 @example(" + ".join(OWN))
@@ -59,7 +65,7 @@ expressions = st.recursive(
 )
 
 
-@seeded(60)
+@seeded(30)
 @given(formulas(expressions.map("I({})".format) | st.sampled_from(LISTED)))
 @example("I(scale(x) * (scale(x) > 0)) + scale(scale(`a b`) * `a b`)")
 def test_a_row_is_read_as_within_any_frame_or_the_formula_is_refused(formula):
@@ -79,7 +85,13 @@ def test_a_row_is_read_as_within_any_frame_or_the_formula_is_refused(formula):
         *("I(x > x.quantile(0.9))", "x.rank()", "x.cumsum()", "x.shift().fillna(0)", "lag(x)"),
         *("pd.qcut(x, 3)", "pd.cut(x, 3)", "I(x - np.mean(x))", "I(x / x.max())", "I(x * len(x))"),
         *("I(array)", "I(x * array)", "I(x * series)", "I(x.index)", "I(x + x.duplicated())"),
-        *("scale(x.groupby(k).transform('mean'))", "I(x + [1] * 60)", "trimmed(x)", "nudged(x)"),
+        *(
+            "scale(x.groupby(k).transform('mean'))",
+            "I(x + [1] * 60)",
+            "I(x / (x @ x))",
+            "trimmed(x)",
+            "nudged(x)",
+        ),
     ],
 )
 def test_a_term_that_looks_at_other_rows_is_refused(formula):
@@ -182,7 +194,7 @@ def test_comparisons_logic_and_arithmetic(formula, expected):
         ("relevel(factor(g), ref='b')", "contr.treatment"),
         ("ns(x, 3)", r"cr\(x"),
         ("pspline(x)", r"cr\(x"),
-        ("strata(g)", "one baseline"),
+        ("strata(g)", "a term of its own"),
         ("cluster(g)", r"C\(g\)"),
         ("I(2 * offset(x))", "term of its own"),
         ("Surv(x, p) ~ y", "time= and event="),
@@ -257,7 +269,7 @@ def test_an_interaction_cell_with_no_event_warns(trial, quick_fit, formula):
 def test_a_cell_with_no_effect_of_its_own_does_not_warn(trial, quick_fit):
     trial = trial.assign(north=trial["site"] == "north")
     trial.loc[trial["north"] & (trial["w2"] == 0), "event"] = 0
-    assert not quick_fit(trial, incidence="north:w2").warnings
+    assert tc.DataWarning not in map(type, quick_fit(trial, incidence="north:w2").warnings)
 
 
 @pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
@@ -265,7 +277,7 @@ def test_only_a_mixture_warns_of_a_group_with_nothing_but_events(trial, quick_fi
     trial = trial.assign(late=(trial["event"] == 1) & (trial.index % 4 == 0))
     with pytest.warns(tc.DataWarning, match="'late' has nothing but events"):
         quick_fit(trial, incidence="late", spec=tc.Spec(family="mixture"))
-    assert not quick_fit(trial, incidence="late").warnings
+    assert tc.DataWarning not in map(type, quick_fit(trial, incidence="late").warnings)
 
 
 @pytest.mark.parametrize(

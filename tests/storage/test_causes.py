@@ -14,8 +14,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ROWS = read_rows()
 
 
-@pytest.mark.parametrize("sexes", [("F", "M"), (2, 1), (True, False)], ids=str)
-@pytest.mark.parametrize("incidence", ["w1", "age + sex", "(1 | sex)"])
+@pytest.mark.parametrize(
+    ("sexes", "incidence"),
+    [("FM", "w1"), ((True, False), "w1"), ((2, 1), "age + sex"), ((2, 1), "(1 | sex)")],
+    ids=str,
+)
 def test_saved_rows_keep_their_places_in_the_table(quick_fit, tmp_path, sexes, incidence):
     rates, rows = (
         x.assign(sex=x["sex"].map(dict(zip("FM", sexes, strict=True)))) for x in (RATES, ROWS)

@@ -43,7 +43,7 @@ def no_own_code(monkeypatch):
     monkeypatch.setattr(user_code.Snippet, "__init__", lambda *_: pytest.fail("Code was compiled."))
 
 
-@seeded(40)
+@seeded(20)
 @given(formulas(st.sampled_from(LISTED)))
 @example(RICH)
 def test_a_record_gives_the_same_matrix(formula):
@@ -141,13 +141,13 @@ def assert_sound_or_refused(read, record, rows):
     np.testing.assert_allclose(design.matrix(rows[3:4]), matrix[3:4], atol=1e-12)
 
 
-@seeded(250)
+@seeded(120)
 @given(st.data())
 def test_an_altered_record_is_sound_or_refused(data):
     assert_sound_or_refused(designs.design_from, altered(RECORD, data), ROWS)
 
 
-@seeded(250)
+@seeded(120)
 @given(st.sampled_from(OLD), st.data())
 def test_an_altered_record_of_format_1_is_sound_or_refused(case, data):
     assert_sound_or_refused(

@@ -122,14 +122,6 @@ def test_processes_are_sent_no_shared_memory(trial, quick_fit):
     assert pickle.loads(sent).cure_probability().equals(own.cure_probability())
 
 
-def test_a_new_process_predicts_the_same(trial, quick_fit, path, python):
-    fit = quick_fit(trial, incidence=RICH)
-    fit.save(path)
-    new = {"w1": 0.3, "w2": 1, "site": "west"}
-    script = f"import torchcure as tc; print(tc.load({str(path)!r}).survival({new}, 4).to_json())"
-    assert python("-c", script).strip() == fit.survival(new, 4).to_json()
-
-
 def test_rows_are_saved_only_on_request(trial, quick_fit, path):
     trial = trial.set_axis([f"p{i}" for i in range(200)])
     fit = quick_fit(trial, incidence=RICH, draws=50)

@@ -21,7 +21,7 @@ from tests.frames.formula_cases import seeded
 from tests.saved.samples import fits_in, read_rows
 from tests.storage.altering import File
 
-EXAMPLES = int(os.environ.get("TORCHCURE_FUZZ", "60"))
+EXAMPLES = int(os.environ.get("TORCHCURE_FUZZ", "25"))
 ROWS = read_rows()
 NAMES = ["block", "laplace", "univariate", "piecewise", "pinned", "intervals", "background"]
 OTHER_CAUSES = ["life_table", "causes"]

@@ -50,6 +50,14 @@ def test_an_index(fit, tmp_path, kind):
     assert_index_equal(tc.load(tmp_path / "a.fit").residuals().index, INDEXES[kind])
 
 
+@pytest.mark.parametrize("kind", ["dates", "text"])
+def test_subjects_keep_their_labels(quick_fit, tmp_path, kind):
+    rows = ROWS[1:].assign(id=INDEXES[kind][1:])
+    fit = quick_fit(rows, subject="id", draws=10)
+    fit.save(tmp_path / "a.fit", include_data=True)
+    assert state_of(tc.load(tmp_path / "a.fit")).frame["id"].equals(rows["id"])
+
+
 def test_columns_of_every_kind(quick_fit, tmp_path):
     order = pd.CategoricalDtype(["west", "unused", *sorted({*ROWS["site"]} - {"west"})], True)
     rows = pd.DataFrame(

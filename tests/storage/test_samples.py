@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch.testing import assert_close
 
 import torchcure as tc
 from tests.saved.samples import (
@@ -46,27 +47,24 @@ def assert_answers(answers, path):
 
 
 @samples(".fit")
-def test_a_fit_gives_its_answers_before_and_after_saving_again(path, tmp_path):
+def test_a_fit_gives_its_answers_and_extends_on_its_own_rows_only(path, tmp_path):
     facts = {name: x for name, x in EXPECTED[path].items() if name != "answers"}
-    first = tc.load(path)
-    first.save(tmp_path / "again.fit", include_data=path.stem not in WITHOUT_DATA)
-    for fit in (first, tc.load(tmp_path / "again.fit")):
-        assert_answers(answers_of(fit, path.stem, ROWS), path)
-        assert facts_of(fit, tmp_path / "again.fit") == {"rounding": None} | facts
+    first, again = tc.load(path), tmp_path / "again.fit"
+    assert_answers(answers_of(first, path.stem, ROWS), path)
+    first.save(again, include_data=path.stem not in WITHOUT_DATA)
+    second = tc.load(again)
+    assert facts_of(second, again) == {"rounding": None} | facts
 
-
-@samples(".fit")
-def test_a_fit_extends_on_its_own_rows_only(path):
-    fit = fits_in(tc.load(path))[-1]
-    before = fit.draws["phi"]
+    first, fit = fits_in(first)[-1], fits_in(second)[-1]
+    assert fit.lpml(ROWS) == first.lpml(ROWS)
+    before = fit.draws
+    assert_close(before, first.draws, atol=0, rtol=0)
     with pytest.raises(ValueError, match="rows that were fitted"):
         fit.extend(1, ROWS[::-1])
-    if path.stem not in WITHOUT_DATA:
-        fit.extend(1)
-    after = fit.extend(10, ROWS).draws["phi"]
-    assert torch.equal(after[:, : before.shape[1]], before)
+    after = fit.extend(5, ROWS if path.stem in WITHOUT_DATA else None).draws["phi"]
+    assert_close(after[:, :-5], before["phi"], atol=1e-12, rtol=0)
     assert after.isfinite().all()
-    assert (after[:, -1] != before[:, -1]).any()
+    assert (after[:, -1] != before["phi"][:, -1]).any()
 
 
 def test_the_first_sample_opens_whole():

@@ -138,16 +138,11 @@ class _Builder:
         has_options = name.startswith(("np.", "log", "exp")) and keywords and name != "np.clip"
         if name in LISTED_TRANSFORMS and not is_method and not has_options:
             return Node(name, args, keywords, self.code.text(call) if name in KINDS else None)
-        if isinstance(head, ast.Name):
-            function = self._object_or_column(
-                name
-            )  # A column is never called, so it hides no function.
-        elif (
-            isinstance(head, ast.Attribute)
-            and not is_method
-            and (module := self._module(head.value))
-        ):
-            function = Node("attribute", (module,), value=head.attr)
+        module = isinstance(head, ast.Attribute) and not is_method and self._module(head.value)
+        if isinstance(head, ast.Name):  # A column is never called, so it hides no function.
+            function = self._object_or_column(name)
+        elif module:
+            function = Node("attribute", (module,), value=name.rpartition(".")[2])
         else:
             function = self.build(head, depth)
         return Node("call", (function, *args), keywords)
@@ -205,10 +200,8 @@ def _as_function(root: ast.expr) -> tuple[str, list[ast.expr]]:
 
     class Hoist(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> ast.AST:
-            names = (name.id for name in ast.walk(node) if isinstance(name, ast.Name))
-            is_free = isinstance(node, ast.Name | ast.Attribute | ast.Call) and bound.isdisjoint(
-                names
-            )
+            names = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
+            is_free = isinstance(node, ast.Name | ast.Attribute | ast.Call) and not bound & names
             if isinstance(node, ast.expr) and (is_free or node in outside):
                 operands.append(node)
                 return ast.Name(f"_operand{len(operands)}", ast.Load())

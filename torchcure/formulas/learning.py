@@ -124,9 +124,8 @@ def _codings(
             codings[atom] = of_column(atom.text, tree, variables[tree.value])
             continue
         with blaming(atom.text):
-            codings[atom] = codings_of(
-                atom.text, *freeze(tree, rows, learn, budget), len(sample.frame)
-            )
+            frozen, value = freeze(tree, rows, learn, budget)
+            codings[atom] = codings_of(atom.text, frozen, value, len(sample.frame))
     return codings
 
 

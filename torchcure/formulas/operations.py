@@ -69,9 +69,8 @@ def _equal(a: Any, b: Any) -> Any:
 
 def _whole(x: pd.Series) -> pd.Series:
     """So that stage 2 is called C(stage)[T.2], whichever dtype held it."""
-    return (
-        x.astype(np.int64) if ((x.to_numpy() % 1 == 0) & (abs(x.to_numpy()) < 2**63)).all() else x
-    )
+    values = x.to_numpy()
+    return x.astype(np.int64) if ((values % 1 == 0) & (abs(values) < 2**63)).all() else x
 
 
 def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:

@@ -66,15 +66,11 @@ def _is_count(value: object, count: int) -> bool:
 
 def _parts(rows: Rows, table: np.ndarray) -> Iterator[np.ndarray]:
     """Sets of row positions, those most likely to disagree first."""
-    inputs = np.column_stack(
-        [x.codes if isinstance(x, pd.Categorical) else x for x in rows.values()]
-    )
-    both = np.column_stack([inputs, table[:, :20]]).astype(np.float64)
+    inputs = [x.codes if isinstance(x, pd.Categorical) else x for x in rows.values()]
+    both = np.column_stack([*inputs, table[:, :20]]).astype(np.float64)
     order = np.argsort(both, axis=0)
     shuffled = np.random.default_rng(0).permutation(len(both))
-    candidates = np.concatenate(
-        [order[:3].ravel(), order[-3:].ravel(), [0, len(both) - 1], shuffled]
-    )
+    candidates = np.r_[order[:3].ravel(), order[-3:].ravel(), 0, len(both) - 1, shuffled]
     distinct = candidates[~pd.DataFrame(both[candidates]).duplicated().to_numpy()]
     yield from distinct[:_SINGLE_ROWS, None]
     yield shuffled

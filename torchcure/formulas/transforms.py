@@ -92,9 +92,7 @@ def learn(name: str, x: Any, settings: State, weights: Array | None) -> State:
     if x.dtype.kind not in "biuf" or not np.isfinite(x).all():
         raise ValueError(f"What {name} is given is not finite, or not a number, in some rows.")
     if kind == "bs" and settings["knots"] is not None:
-        settings = settings | {
-            "knots": sorted(settings["knots"])
-        }  # Formulaic takes them as sorted.
+        settings = settings | {"knots": sorted(settings["knots"])}  # as formulaic assumes
     TRANSFORMS[name](x, **settings, _state=learnt)
     state = state_from(kind, settings, learnt)
     if kind == "scale" and any(np.size(v) not in (1, x[0].size) for v in state.values()):

@@ -8,6 +8,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchcure.formulas.terms.nets import NetColumns
 from torchcure.formulas.terms.smooths import SmoothColumns
@@ -24,6 +25,7 @@ _TOLERANCE = 1e-6
 _ROUNDING = 1e-12
 _MOST_SDS = 10.0
 _DRAWS_CHECKED = 100
+_DIRECTIONS_AT_ONCE = 32
 
 
 def check_agreement(fit: FitState) -> None:
@@ -118,12 +120,13 @@ def _check_coordinates(frame: Coordinates, penalties: list[Penalty]) -> None:
 
 def _check_diagonal(directions: Tensor, root: Tensor, lam: Tensor) -> None:
     rough, noise = directions @ root.T, _ROUNDING * directions.norm() * root.norm()
-    # Only the directions that the penalty touches, or should, are multiplied out.
-    touched = (lam > 0) | ~(rough.norm(dim=1) <= noise)
-    rough, size = rough[touched], lam[touched].sqrt()
-    error = (rough @ rough.T - lam[touched].diag()).abs()
-    allowed = _TOLERANCE * size.outer(size) + noise * (size + size.unsqueeze(1) + noise)
-    _require((error <= allowed).all(), "basis does not diagonalise a penalty as lam says")
+    # Only the directions that the penalty touches, or should, are multiplied out, a few at a time.
+    touched, size = ((lam > 0) | ~(rough.norm(dim=1) <= noise)).nonzero()[:, 0], lam.sqrt()
+    for some in touched.split(_DIRECTIONS_AT_ONCE):
+        error = rough[some] @ rough.T - lam * one_hot(some, len(lam))
+        allowed = _TOLERANCE * size[some].outer(size) + noise * (size + size[some, None] + noise)
+        is_near = (error.abs() <= allowed)[:, touched]
+        _require(is_near.all(), "basis does not diagonalise a penalty as lam says")
 
 
 def _check_normal_draws(run: Run) -> None:

@@ -1,6 +1,5 @@
 """A fit as the named tensors and the JSON record of format 3."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -22,11 +21,13 @@ from torchcure.posterior.sandwich import Sandwich
 from torchcure.storage import causes, format3, rows, terms
 from torchcure.storage.agreement import check_agreement
 from torchcure.storage.designs import design_record
-from torchcure.storage.rules import expect, expect_names
+from torchcure.storage.rules import expect, expect_names, fields
 
 Tensors = dict[str, Tensor]
 # One fit, or one for each of several competing causes.
 Saved = FitState | list[FitState]
+
+_KINDS = {kind: name for name, kind in format3.WARNINGS.items()}
 
 
 def pack(fit: Saved, include_data: bool) -> tuple[Tensors, dict[str, Any]]:
@@ -59,10 +60,7 @@ def _pack_one(fit: FitState, include_data: bool) -> tuple[Tensors, dict[str, Any
         "external": len(schema.external or ()),
         "census": format3.CENSUS.write(fit.census),
         "follow_up": format3.FOLLOW_UP.write(fit.follow_up),
-        "warnings": [
-            {"kind": _kind(warning, format3.WARNINGS), "message": str(warning)}
-            for warning in fit.data_warnings
-        ],
+        "warnings": [{"kind": _KINDS[type(x)], "message": str(x)} for x in fit.data_warnings],
         "labels": None,
         "subjects": None,
     }
@@ -96,10 +94,6 @@ def _known_rhat(run: Run, rows: int) -> Tensor:
     return run.trace.w.new_zeros(rows) if known is None else known.rhat[:rows].nan_to_num(0, 0, 0)
 
 
-def _kind(instance: object, kinds: Mapping[str, type]) -> str:
-    return {kind: name for name, kind in kinds.items()}[type(instance)]
-
-
 def unpack(tensors: Tensors, record: Any, *, is_trial: bool = False) -> Saved:
     """The fit, or a ValueError. No size is allocated before a tensor has been seen to have it.
 
@@ -107,9 +101,9 @@ def unpack(tensors: Tensors, record: Any, *, is_trial: bool = False) -> Saved:
     """
     if not isinstance(record, dict) or "causes" not in record:
         return _unpack_one(tensors, record, is_trial)
-    expect_names("the record", record, ["causes"])
+    (records,) = fields("the record", record, ["causes"])
     unread, fits = dict(tensors), []
-    for k, own in enumerate(format3.CAUSES("causes", record["causes"])):
+    for k, own in enumerate(format3.CAUSES("causes", records)):
         names = [name for name in unread if name.startswith(f"causes/{k}/")]
         held = {name.split("/", 2)[2]: unread.pop(name) for name in names}
         fits.append(_unpack_one(held, own, is_trial))

@@ -13,6 +13,7 @@ from torchcure.formulas.expressions import LISTED_TRANSFORMS
 from torchcure.formulas.factors import Factor, Interaction
 from torchcure.formulas.operations import OPERATIONS, is_scalar
 from torchcure.formulas.tree import MAX_COLUMNS, MAX_DEPTH, Budget, Node
+from torchcure.storage.rules import fields
 
 ONLY_LISTED = (
     "A saved fit must not run code, so its formulas may hold only columns, constants, arithmetic "
@@ -54,7 +55,7 @@ def _tree_record(node: Node) -> dict[str, Any]:
 
 def design_from(record: Any) -> Design:
     """The design of a record, or a ValueError that says what is wrong with it."""
-    variables, factors, interactions, columns = fields(record, "design", *_FIELDS)
+    variables, factors, interactions, columns = fields("a design", record, _FIELDS)
     variables, budget = read_variables(variables), Budget()
     require(_is_list(columns, MAX_COLUMNS, str), "columns must be a list of names")
     require(_is_list(factors, 10 * MAX_COLUMNS, dict), "factors must be a list")
@@ -72,12 +73,6 @@ def design_from(record: Any) -> Design:
 def require(holds: object, rule: str) -> None:
     if not holds:
         raise ValueError(f"A design's {rule}.")
-
-
-def fields(record: Any, what: str, *names: str) -> list[Any]:
-    if not isinstance(record, dict) or set(record) != set(names):
-        raise ValueError(f"The record of a {what} must hold {', '.join(names)}, and no more.")
-    return [record[name] for name in names]
 
 
 def read_variables(record: Any) -> Variables:
@@ -108,7 +103,7 @@ def _are_indices(items: Any, count: int) -> bool:
 
 
 def _factor(record: Any, variables: Variables, budget: Budget) -> Factor:
-    name, tree, levels, kept, contrasts = fields(record, "factor", *Factor._fields)
+    name, tree, levels, kept, contrasts = fields("a factor", record, Factor._fields)
     require(isinstance(name, str), "factors must be named")
     require(levels is None or are_levels(levels), f"levels of {name!r} must be distinct labels")
     tree = _tree(tree, variables, budget, 0)
@@ -131,14 +126,12 @@ def _factor(record: Any, variables: Variables, budget: Budget) -> Factor:
 def _tree(record: Any, variables: Variables, budget: Budget, depth: int) -> Node:
     budget.spend_node()
     require(depth <= MAX_DEPTH + 1, f"trees must be at most {MAX_DEPTH} deep")
-    op, args, keywords, value = fields(record, "node", *Node._fields)
+    op, args, keywords, value = fields("a node", record, Node._fields)
     require(isinstance(op, str), "operations must be named")
     require(isinstance(args, list) and isinstance(keywords, dict), "operands must be listed")
     count = len(args) + 2 * len(keywords)
     if op == "column":
-        require(
-            not count and isinstance(value, str) and value in variables, "columns must be known"
-        )
+        require(not count and type(value) is str and value in variables, "columns must be known")
     elif op == "constant":
         require(not count and is_scalar(value), "constants must be single values")
         require(type(value) is not int or abs(value) < 2**63, "integers must fit in 64 bits")
@@ -161,7 +154,7 @@ def _tree(record: Any, variables: Variables, budget: Budget, depth: int) -> Node
 
 
 def _interaction(record: Any, count: int) -> Interaction:
-    factors, multiplier = fields(record, "term", *Interaction._fields)
+    factors, multiplier = fields("an interaction", record, Interaction._fields)
     require(_is_list(factors, MAX_COLUMNS, int), "interactions must list their factors")
     require(factors and all(0 <= k < count for k in factors), "interactions must be of its factors")
     require(transforms.shape_of(multiplier) == (), "multipliers must be finite numbers")

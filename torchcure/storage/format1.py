@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcure.formulas.design import Design
 from torchcure.storage import format1_designs
 from torchcure.storage.designs import design_record
-from torchcure.storage.rules import expect, expect_names, list_of, with_added
+from torchcure.storage.rules import expect, expect_names, fields, list_of, with_added
 
 _KEPT = ("horizon", "plan", "digest", "partial", "doubts", "outcomes", "census", "follow_up")
 _CHANGED = ("spec", "incidence", "latency", "warnings", "labels")
@@ -77,8 +77,7 @@ def _mixing(designs: dict[str, Design]) -> list[dict[str, Any]]:
 
 
 def _labels(labels: Any) -> dict[str, Any]:
-    expect_names("labels", labels, ("names", "levels"))
-    names, levels = labels["names"], labels["levels"]
+    names, levels = fields("labels", labels, ("names", "levels"))
     is_paired = isinstance(names, list) and isinstance(levels, list) and len(names) == len(levels)
     expect(is_paired, "labels", "lists with a name for each level", names)
     parts = [

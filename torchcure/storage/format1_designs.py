@@ -26,6 +26,7 @@ from torchcure.formulas.transforms import State
 from torchcure.formulas.tree import Budget, Node, column, constant
 from torchcure.storage import designs
 from torchcure.storage.designs import ONLY_LISTED, UnlistedFormulaError, require
+from torchcure.storage.rules import fields
 
 _FIELDS = ("variables", "formula", "columns", "transforms", "categories")
 _LISTED = {"column", "constant", *OPERATIONS, *SETTINGS, *transforms.KINDS}
@@ -42,7 +43,7 @@ def design_from(record: Any) -> Design:
     require(text is None or isinstance(text, str), "formula must be text")
     try:
         terms, trees = _read_formula(text, variables)
-        _, _, columns, states, categories = designs.fields(record, "design", *_FIELDS)
+        _, _, columns, states, categories = fields("a design", record, _FIELDS)
         codings = _codings(trees, variables, states, categories)
     except ValueError as error:
         raise UnlistedFormulaError(f"{error} {ONLY_LISTED}") from error
@@ -195,11 +196,9 @@ class _States:
             spelling = _spelling(name)
             owners.setdefault(spelling, spelling if spelling in self.variables else name)
         keys: dict[str, str] = {}
-        for node in ast.walk(code.body):  # the order in which the keys were written
-            if (
-                not isinstance(node, ast.Call)
-                or getattr(node.func, "id", "") not in transforms.KINDS
-            ):
+        # In the order in which the keys were written.
+        for node in (node for node in ast.walk(code.body) if isinstance(node, ast.Call)):
+            if getattr(node.func, "id", "") not in transforms.KINDS:
                 continue
             parts = (call := code.text(node)).split("`")
             is_usual = all(owners.get(_spelling(name)) == name for name in parts[1::2])

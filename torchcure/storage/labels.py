@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcure.storage.rules import count, expect, expect_names, flag, one_of, text
+from torchcure.storage.rules import count, expect, fields, flag, one_of, text
 
 _NUMBERS = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)]
 _NUMBERS += ["float32", "float64"]
@@ -55,9 +55,8 @@ def json_parts(record: dict[str, Any]) -> Iterator[str]:
 def index_record(index: pd.Index) -> dict[str, Any]:
     """Its lists are left as arrays, for `json_parts`."""
     kind, *values = _parts(index)
-    return {"kind": kind, "name": _plain(index.name)} | dict(
-        zip(_FIELDS[kind], values, strict=True)
-    )
+    own = dict(zip(_FIELDS[kind], values, strict=True))
+    return {"kind": kind, "name": _plain(index.name), **own}
 
 
 def _listed(index: pd.Index) -> dict[str, Any]:
@@ -71,12 +70,8 @@ def _parts(index: Any) -> tuple[Any, ...]:
             return "range", int(index.start), int(index.stop), int(index.step)
         case pd.MultiIndex():
             # A level that is named 0 would be taken for the first.
-            levels = map(
-                index.set_names([None] * index.nlevels).get_level_values, range(index.nlevels)
-            )
-            return "levels", [
-                _listed(x.set_names([n])) for x, n in zip(levels, index.names, strict=True)
-            ]
+            level = index.set_names([None] * index.nlevels).get_level_values
+            return "levels", [_listed(level(k).set_names([x])) for k, x in enumerate(index.names)]
         case pd.CategoricalIndex():
             return "categories", index.codes, _listed(index.categories), index.ordered
         case pd.IntervalIndex():
@@ -112,10 +107,10 @@ def _zone_record(zone: Any) -> str | int | None:
 def index_from(name: str, record: Any) -> pd.Index:
     expect(isinstance(record, dict), name, "an object", record)
     kind = one_of(*_FIELDS)(f"{name}.kind", record.get("kind"))
-    expect_names(name, record, ("kind", "name", *_FIELDS[kind]))
-    index = _index(name, kind, [record[key] for key in _FIELDS[kind]])
+    _, own_name, *parts = fields(name, record, ("kind", "name", *_FIELDS[kind]))
+    index = _index(name, kind, parts)
     if kind != "levels":
-        index.name = _label(record["name"])
+        index.name = _label(own_name)
     return index
 
 
@@ -153,8 +148,7 @@ def _inner(name: str, record: Any) -> pd.Index:
 
 def _label(value: Any) -> Any:
     if isinstance(value, dict):
-        expect_names("a label", value, ("date",))
-        return datetime.date.fromordinal(value["date"])
+        return datetime.date.fromordinal(*fields("a label", value, ("date",)))
     return tuple(map(_label, value)) if isinstance(value, list) else value
 
 

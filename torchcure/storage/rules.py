@@ -31,6 +31,12 @@ def expect_names(name: str, found: Any, names: Collection[str]) -> None:
         raise ValueError(f"{reprlib.repr(unknown[0])} has no place in {name}.")
 
 
+def fields(name: str, found: Any, names: Collection[str]) -> list[Any]:
+    """The values of an object that has just these names, in their order."""
+    expect_names(name, found, names)
+    return [found[key] for key in names]
+
+
 def with_added(name: str, fields: Any, /, **added: Any) -> dict[str, Any]:
     """An older format's object, with the fields that the next one added."""
     is_old = isinstance(fields, dict) and not added.keys() & fields.keys()
