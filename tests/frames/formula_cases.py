@@ -54,7 +54,13 @@ def formulas(factors):
 
 
 def seeded(examples):
-    return settings(max_examples=examples, derandomize=True, database=None, deadline=None)
+    return settings(
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        report_multiple_bugs=False,
+    )
 
 
 def learn(formula, rows=ROWS, weights=None, **scope):

@@ -17,7 +17,7 @@ from tests.frames.formula_cases import LISTED, ROWS, formulas, learn, seeded
 
 OWN = [
     *("x.clip(0)", "np.tanh(x)", "pd.cut(x, [-9, 0, 9])", "g.isin(['a'])", "I(x > limit)"),
-    *("y.apply(lambda v: v**0.5)", "I([x**2 for x in x])", "poly(y, 2)[:, 1]"),
+    *("y.apply(lambda v: v**0.5)", "I(np.array([x**2 for x in x]))", "poly(y, 2)[:, 1]"),
     *("bs(y, knots=y.quantile([0.3, 0.6]))", "bs(y, **options)", "I(x * np.ones(len(x)))"),
     *(
         "I(poly(x, 2) @ [1, 2])",
@@ -45,6 +45,7 @@ SCOPE = {"limit": 0.3, "options": {"df": 4}, "bent": bent, "from_first": from_fi
 @given(formulas(st.sampled_from(LISTED + OWN)))
 @example(" + ".join(LISTED))
 @example(" + ".join(OWN))
+@example("I([x**2 for x in x])")  # Formulaic cannot put a list in an interaction.
 @example("(x + y + g)**2 - x:g + 2.5:`a b` + [x + y]:C(k) - 0")
 def test_columns_are_those_of_formulaic(formula):
     context = SCOPE | {"pd": pd}
