@@ -65,9 +65,31 @@ FITS = {
     "nested_groups": {"incidence": "(1 | site/stage)", "latency": "s(age, k=4)"} | LAPLACE,
     "undated_table": {"background": UNDATED.link(age="age", unit="months")} | LAPLACE,
 }
-# Each format's folder has these. Format 1 had those down to "nested".
+# Format 1 had those down to "nested". Format 3's folder has what was new in it.
 FITS_OF = {2: FITS}
+COUNTS = pd.DataFrame({"start": [10, 20], "stop": [20, 30], "at_risk": [50, 45], "w1": 0, "w2": 1})
+FORECAST = tc.Spec(tail="forecast", cure_by=99, knots=5) if FORMAT > 2 else None
+STEPS = tc.Spec(baseline="steps", knots=5) if FORMAT > 2 else None
+if FORMAT > 2:
+    HIGHER = TABLE.link(age="age", year="day", unit="months", multiplier=1.5)
+    FITS_OF[3] = {
+        "strata": {"latency": "strata(sex)"},
+        "steps": {"time": "whole", "spec": STEPS} | LAPLACE,
+        "forecast": {"latency": "strata(sex)", "spec": FORECAST} | LAPLACE,
+        "net": {"incidence": "net(w1)"} | LAPLACE,
+        "skewed_smooth": {"incidence": "s(income, k=5)"} | LAPLACE,
+        "late_entry": {"time": "age_at_exit", "entry": "age_at_entry"} | LAPLACE,
+        "rounded_down": {"time": "completed", "rounding": "down"} | LAPLACE,
+        "rounded_nearest": {"time": "whole", "rounding": "nearest"} | LAPLACE,
+        "discrete": {"time": "whole", "rounding": "discrete"} | LAPLACE,
+        "subject": {"subject": "id"} | LAPLACE,
+        "sampling_weights": {"sampling_weights": "count"},
+        "external": {"external": COUNTS.assign(survivors=[45, 44])} | LAPLACE,
+        "life_table": {"background": HIGHER} | LAPLACE,
+    }
 SPECS = {
+    "steps": STEPS,
+    "forecast": FORECAST,
     "default": None,
     "piecewise": tc.Spec.piecewise(3, tail="open"),
     "zero": tc.Spec(tail="zero", knots=5),
@@ -87,6 +109,10 @@ def read_rows():
         status=np.where(rows["event"], np.where(k % 3, "a", "b"), "open"),
         completed=rows["whole"] - 1,
         middle=rows["whole"] - 0.5,
+        id=rows.index.str.upper(),
+        income=np.exp(2 * rows["w1"]).round(3),
+        age_at_entry=rows["entry"] + 40,
+        age_at_exit=rows["time"] + 40,
     )
 
 
@@ -134,7 +160,10 @@ def fit_answers(fit, rows):
 
 def module_answers(module, rows):
     x = torch.tensor(rows[["w1", "w2"]].to_numpy()[:3])
-    law = module(*x.T) if isinstance(module, tc.CureHead) else module(x, x[:, :1])
+    if not isinstance(module, tc.CureHead):
+        law = module(x, x[:, :1])
+    else:
+        law = module(x[:, 0]) if module.spec.tail == "forecast" else module(*x.T)
     return {"survival": law.survival(TIMES).tolist(), "hazard": law.hazard(TIMES[:3]).tolist()}
 
 
@@ -179,7 +208,8 @@ def fitted(name, rows, **changes):
 
 
 def trained(rows, spec=None, **options):
-    data = tc.CureData(rows["time"], rows["event"], rows[["w1", "w2"]], rows[["w1"]])
+    latency = None if getattr(spec, "tail", None) == "forecast" else rows[["w1"]]
+    data = tc.CureData(rows["time"], rows["event"], rows[["w1", "w2"]], latency)
     model = tc.PromotionTimeCure.from_data(data, spec, **options)
     tc.find_mode(model, data)
     return model, data
@@ -235,10 +265,12 @@ def wanted():
     """Each file's name, and its writer."""
     yield from ((f"{name}.fit", write_fit) for name in FITS_OF[FORMAT])
     if FORMAT == 2:
-        yield from ((f"head_{name}.pt", write_state) for name in SPECS)
+        yield from ((f"head_{name}.pt", write_state) for name in list(SPECS)[2:])
         yield from ((f"regression_{name}.pt", write_state) for name in ("default", "piecewise"))
         yield "head_piecewise.ckpt", write_state
         yield from ((f"{name}.pickle.gz", write_pickle) for name in PICKLES)
+    else:
+        yield from ((f"head_{name}.pt", write_state) for name in list(SPECS)[:2])
 
 
 if __name__ == "__main__":

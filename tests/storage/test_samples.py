@@ -85,8 +85,8 @@ def test_a_state_dict_gives_its_answers(path):
     if path.suffix == ".ckpt":
         assert state["hyper_parameters"]["spec"] == spec
         state, spec = state["state_dict"], state["hyper_parameters"]["spec"]
-    module = tc.PromotionTimeCure(1.0, 2, 1, spec, dtype=torch.float64)
-    module = module.head if kind == "head" else module
+    build, sizes = (tc.CureHead, ()) if kind == "head" else (tc.PromotionTimeCure, (2, 1))
+    module = build(1.0, *sizes, spec, dtype=torch.float64)
     module.load_state_dict(state)
     assert module.spec.tail == EXPECTED[path]["tail"]
     assert_answers(module_answers(module, ROWS), path)
