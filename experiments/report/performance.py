@@ -63,7 +63,7 @@ def headlines() -> str:
 def speed() -> str:
     table = pd.concat([_advantages(), _advantages("terms_speed")])
     columns = {"Data": "{data}", "Our ESS/s": "{ours:,.0f}", "Peer": "{peer}"}
-    columns |= {"Ratio (90% interval)": "{ratio:.0f} ({low:.0f} to {high:.0f})"}
+    columns |= {"Ratio (90% interval)": "{ratio:.0f} ({low:.0f}–{high:.0f})"}
     return markdown(table, columns | {"In tail ESS": "{tail:.0f}", "To its best": "{best:.0f}"})
 
 
@@ -77,7 +77,7 @@ def sharing() -> str:
 
 
 def terms_size() -> str:
-    columns = {"Term": "{kind}", "Rows": "{rows:,}", "Levels or columns": "{size:,}"}
+    columns = {"Term": "{kind}", "Rows": "{rows:,}", "Size": "{size:,}"}
     columns |= {"Seconds": "{seconds:.0f}", "Peak GB": "{peak_gb:.2f}", "ESS of σ": "{ess:,.0f}"}
     return markdown(read("terms_size"), columns)
 

@@ -32,6 +32,7 @@ from torchcure.inference.target import Target, unpenalized
 # A quarter turn, π / 2, forgets the starting point. Going further makes up for rejections, and
 # makes successive draws oppose each other. Much beyond this, the tails would mix more slowly.
 TURN = 2.1
+_QUARTER_TURN = 1.62
 MOST_STEPS = 32
 _DIVERGENCE = 1000.0
 _CAUTIOUS_ACCEPTANCE = 0.97
@@ -63,6 +64,13 @@ class BlockKernel:
         self._rough_target = target.to(self.rough)
         self._exact_force = Force(target, frame, frame.b.dtype)
         self._rough_force = Force(target, frame, self.rough)
+
+    def aim_for_independence(self) -> None:
+        """For short chains, whose ESS would be overstated if their draws opposed one another.
+
+        A quarter turn then has no rejections to make up for, since few are allowed.
+        """
+        self.turn, self.acceptance = _QUARTER_TURN, _CAUTIOUS_ACCEPTANCE
 
     def tuning_from(self, tensors: dict[str, Tensor]) -> BlockTuning:
         matrices = (tensors[name] for name in ("shift", "scale", "unscale"))

@@ -1,7 +1,6 @@
 """From models and data to posteriors: the mode, the reparametrization, then the draws."""
 
 import copy
-import math
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -61,9 +60,8 @@ def draw_runs(
         kernel = KERNELS[plan.kernel](target, frame)
         if isinstance(kernel, BlockKernel):
             kernel.most_steps = most_steps
-            # Many rows get short chains, whose ESS would be overstated if their draws opposed
-            # one another. A quarter turn makes them independent.
-            kernel.turn = math.pi / 2 if target.rows > MANY_ROWS else kernel.turn
+            if target.rows > MANY_ROWS:
+                kernel.aim_for_independence()
         state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
         with progress_bar(plan.warmup + plan.draws, progress, task=task) as bar:
             with torch.inference_mode():
