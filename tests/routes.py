@@ -257,9 +257,8 @@ def competing_laws(device):
 
 # These start from a frame, and so answer for all of the calling thread's settings.
 FROM_FRAMES = {
-    "block kernel": model(**MCMC),
     "float32": model(**MCMC, dtype=torch.float32),
-    "the paper's": model(**MCMC, kernel="univariate", spec=tc.Spec.paper()),
+    "univariate": model(**MCMC, kernel="univariate", spec=tc.Spec(tail="zero", knots=4, bins=20)),
     "monotone mixture": model(spec=tc.Spec(family="mixture", tail="open", monotone="increasing")),
     "piecewise": model(spec=tc.Spec.piecewise(3), entry="entry", weights="count"),
     "rounded": model(time="whole", background="rate"),

@@ -174,7 +174,7 @@ def test_each_of_many_gets_its_own_posterior(assert_same_posterior):
     frames = [tc.simulation.simulate(n, cured=cured, seed=n) for n, cured in sizes.items()]
     frames[1]["time"] *= 365
     for frame, fit in zip(frames, tc.fit_many(frames, draws=400, **MODEL), strict=True):
-        alone = tc.fit(frame, **MODEL | {"seed": 1})
+        alone = tc.fit(frame, chains=32, **MODEL | {"seed": 1})
         assert fit.horizon == alone.horizon
         assert_same_posterior(fit.summary(), alone.summary())
 

@@ -1,14 +1,16 @@
 """A model with its draws."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchcure._progress import progress_bar
 from torchcure._settings import check_count
@@ -49,6 +51,12 @@ class Run:
     @cached_property
     def _stretched(self) -> Tensor:
         return cast(Sandwich, self.sandwich)(self.trace.w)
+
+    def to(self, device: torch.device) -> "Run":
+        """A copy on another device."""
+        names = ("trace", "coordinates", "tuning", "sandwich")
+        moved = tree_map_only(Tensor, lambda x: x.to(device), {x: getattr(self, x) for x in names})
+        return replace(self, model=copy.deepcopy(self.model).to(device), **moved)
 
     @property
     def draws(self) -> dict[str, Tensor]:
