@@ -73,9 +73,9 @@ def write(
         )
     with _replacing(file) if isinstance(file, Path) else nullcontext(file) as stream:
         _put(stream, size.to_bytes(8, "little"))
-        for part in chain(_header(tensors, metadata), [padding], tensors.values()):
-            for piece in pieces(part):
-                _put(stream, piece)
+        texts = map(pieces, chain(_header(tensors, metadata), [padding]))
+        for piece in chain.from_iterable(chain(texts, map(pieces, tensors.values()))):
+            _put(stream, piece)
 
 
 def _header(tensors: dict[str, Tensor], metadata: dict[str, list[str]]) -> Iterator[str]:

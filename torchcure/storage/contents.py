@@ -27,7 +27,7 @@ Tensors = dict[str, Tensor]
 # One fit, or one for each of several competing causes.
 Saved = FitState | list[FitState]
 
-_KINDS = {kind: name for name, kind in format3.WARNINGS.items()}
+_KINDS: dict[type, str] = {kind: name for name, kind in format3.WARNINGS.items()}
 
 
 def pack(fit: Saved, include_data: bool) -> tuple[Tensors, dict[str, Any]]:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
@@ -125,7 +126,7 @@ def _clipped(error: Exception) -> str:
 
 def checksum(tensors: dict[str, Tensor], *text: str) -> str:
     digest = hashlib.sha256()
-    for part in (*text, *chain.from_iterable(sorted(tensors.items()))):
-        for piece in container.pieces(part):
-            digest.update(piece)
+    parts: list[Any] = [*text, *chain.from_iterable(sorted(tensors.items()))]
+    for piece in chain.from_iterable(map(container.pieces, parts)):
+        digest.update(piece)
     return digest.hexdigest()

@@ -39,7 +39,8 @@ def _subject(schema: Schema) -> str | None:
 def pack(frame: pd.DataFrame, schema: Schema) -> tuple[dict[str, Tensor], dict[str, Any]]:
     # Without the labels, of which pandas would build a hash table.
     table = {str(name): pd.Series(x.array, name=name, copy=False) for name, x in frame.items()}
-    tensors, labels, link = {}, {"labels": frame.index}, schema.outcomes.link
+    tensors, link = {}, schema.outcomes.link
+    labels: dict[str, Any] = {"labels": frame.index}
     for name, levels in _levels(schema).items():
         if name == _subject(schema):
             values, labels["subjects"] = table[name].factorize()
