@@ -34,10 +34,12 @@ def test_weights_count():
 
 @pytest.mark.filterwarnings("ignore::torchcure.DataWarning")
 @pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
-def test_a_horizon_from_the_same_rows_never_warns_even_after_a_checkpoint():
-    # Nobody outlasts the last time, so the thin tail's horizon leaves half of the events past it.
-    time, event = torch.cat([torch.rand(50), torch.full((50,), 2.0)]), torch.ones(100)
+def test_events_up_to_the_last_that_chose_the_horizon_never_warn_even_after_a_checkpoint():
+    # Too few outlast the last events, so the thin tail's horizon leaves them past it.
+    time = torch.cat([torch.rand(50), torch.full((2,), 2.0), torch.full((9,), 3.0)])
+    event = time < 3
     head, resumed = tc.CureHead.from_outcomes(time, event), tc.CureHead(1.0)
+    time, event = torch.cat([time, torch.full((50,), 2.0)]), torch.cat([event, torch.ones(50) > 0])
     resumed.load_state_dict(head.state_dict())
     assert head.horizon < 1
     assert said(head, time, event, 10) == said(resumed, time, event, 10) == []

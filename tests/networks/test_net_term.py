@@ -61,6 +61,17 @@ def test_a_seed_repeats_it_and_a_file_keeps_it(quick_fit, briefly):
     np.testing.assert_allclose(law.cure_probability.detach(), point.ravel())
 
 
+def test_an_estimator_takes_it_and_a_module_called_net_does_not_hide_it(briefly):
+    net = torch.nn.Identity()
+    options = {"incidence": "net(x_0, x_1)", "method": "laplace", "draws": 50}
+    fit = tc.fit(net(ROWS), time="time", event="event", seed=0, **options)
+    estimator = tc.integrations.CureEstimator(**options, random_state=0)
+    estimator.fit(ROWS[["x_0", "x_1"]], ROWS[["event", "time"]].to_records(index=False))
+    assert ("incidence", "sd(net)") in fit.summary().index
+    cure = estimator.predict_cure_probability(ROWS[["x_0", "x_1"]])
+    assert np.corrcoef(cure, fit.cure_probability(ROWS)["median"])[0, 1] > 0.95
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("tail", ["thin", "forecast"])
 def test_the_networks_are_trained_on_the_fits_own_likelihood(quick_fit, briefly, monkeypatch, tail):

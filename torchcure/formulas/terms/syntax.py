@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import nn
 
 from torchcure.columns.reading import find_column, kind_of, listed
 from torchcure.formulas.algebra import Atom, Formula, Product, parse, parse_group
@@ -156,10 +157,14 @@ def _require(holds: object, remedy: str) -> None:
 
 
 def _is_special(atom: Atom, sample: Sample) -> bool:
-    """A function of the caller's own keeps its meaning, and a mere variable hides nothing."""
+    """A function of the caller's own keeps its meaning, and a mere variable hides nothing.
+
+    Nor does a torch module, which is often called `net` and could never take a column.
+    """
     match atom.code and atom.code.body:
         case ast.Call(func=ast.Name(id=name)):
-            return name in _CALLS and not callable(sample.scope.get(name))
+            own = sample.scope.get(name)
+            return name in _CALLS and (not callable(own) or isinstance(own, nn.Module))
     return atom.kind == "group"
 
 
