@@ -125,14 +125,14 @@ def test_an_early_horizon_is_sent_to_a_later_one():
 
 
 def test_a_plateau_that_is_not_there_is_sent_to_another_tail():
-    data = tc.simulation.simulate(5000, setting=4, seed=0)
+    data = tc.simulation.simulate(10_000, setting=4, seed=0)
     model = {"incidence": "w2", "latency": "w1"}
     assert 'tail="open"' in warning(fitted(data, **model))
     assert not warning(fitted(data, spec=tc.Spec(tail="open"), **model))
 
 
 def test_no_remedy_is_one_that_the_fit_has():
-    data = pd.concat([renewals(term=term).assign(plan=f"every {term}") for term in (9, 12)])
+    data = pd.concat([renewals(term=term).assign(plan=f"every {term}") for term in (11, 12)])
     model = {"incidence": "plan", "latency": "strata(plan)", "spec": tc.Spec(baseline="steps")}
     text = warning(fitted(data, time="months", **model))
     assert "fit them apart" in text

@@ -124,7 +124,7 @@ def _as_fitted(state: FitState, frame: pd.DataFrame, rows: CureData) -> Checked:
     """The likelihood splits a row whose exit is known only to a step, and a tail may censor it."""
     baseline, outcomes = state.run.model.head.baseline, state.schema.outcomes
     found = splits(state.schema, frame, case_weights(rows).numpy())
-    lives = outcomes.link and outcomes.link.lives(frame)
+    lives = outcomes.link.lives(frame) if outcomes.link else None
     checked = Checked(rows, found, lives, outcomes.importance(frame))
     positions = torch.arange(len(rows), dtype=torch.float64, device="cpu")
     parts = outcomes.to_fit(frame, _with_covariates(rows, positions, None))

@@ -69,9 +69,10 @@ def _by_label(column: pd.Series, weights: Array) -> Split:
 
 
 def _by_number(column: pd.Series, weights: Array) -> Split:
-    values, some = finite_numbers(column), slice(None)
-    if len(values) > _ENOUGH_FOR_THIRDS:
-        some = np.random.default_rng(0).integers(len(values), size=_ENOUGH_FOR_THIRDS)
+    values = finite_numbers(column)
+    some = np.arange(min(len(values), _ENOUGH_FOR_THIRDS))
+    if len(some) < len(values):
+        some = np.random.default_rng(0).integers(len(values), size=len(some))
     if (distinct := len(np.unique(values[some]))) <= _FEW_VALUES:
         return _by_label(column, weights)
     cuts = quantiles(values[some], weights[some], 3)

@@ -1,5 +1,7 @@
 """The coefficients, and their chains."""
 
+from typing import Any
+
 import pandas as pd
 
 from torchcure._settings import check_choice
@@ -23,21 +25,22 @@ def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         >>> [label.get_text() for label in tc.plots.forest(fit).get_yticklabels()]
         ['incidence: w1', 'incidence: w2', 'latency: w1']
     """
-    names, rows = [], []
+    rows = []
     for cause, own in fits.by_cause(fit).items():
         fixed, table = state_of(own).schema.fixed, own.summary(level)
         for row in table.iloc[int(len(table) > 1) :].reset_index().to_dict("records"):
-            names.append(canvas.label(cause, row["part"], row["term"]))
-            rows.append(row | {"is_sd": row["term"] not in fixed[row["part"]], "y": -len(rows)})
+            row["name"] = canvas.label(cause, row["part"], row["term"])
+            rows.append(row | {"is_sd": row["term"] not in fixed[row["part"]]})
     table, is_own, ax = pd.DataFrame(rows), ax is None, canvas.axes(ax)
+    table["y"] = -table.index
     for (part, is_sd), some in table.groupby(["part", "is_sd"]):
         colour, marker = _LOOKS[str(part)]
         ax.hlines(some["y"], some["lower"], some["upper"], colour)
         meaning = "spread of effects" if is_sd else f"positive: {canvas.MEANINGS[str(part)]}"
-        style = {"color": colour, "mfc": "white" if is_sd else colour}
+        style: Any = {"color": colour, "mfc": "white" if is_sd else colour}
         ax.plot(some["median"], some["y"], marker, label=f"{part} ({meaning})", **style)
     ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.set_yticks(table["y"], names)
+    ax.set_yticks(table["y"], table["name"])
     ax.set_ylim(0.5 - len(table), 0.5)
     ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1))
     ax.set_xlabel(f"Coefficient, with {100 * level:g}% interval")

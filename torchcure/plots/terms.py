@@ -63,7 +63,7 @@ def _along(tables: Tables, ax: Axes) -> Axes:
         if isinstance(x[0], str):
             canvas.name_ticks(ax, x)
             ax.set_xlim(-0.5, len(x) - 0.5)
-            x = np.arange(len(x)) + canvas.beside(k, len(tables))
+            x = [place + canvas.beside(k, len(tables)) for place in range(len(x))]
             ax.vlines(x, lower, upper, style["color"])
             style = style | {"marker": "o", "markersize": 4, "linestyle": ""}
         else:
@@ -77,7 +77,8 @@ def _panels(tables: Tables, meaning: str, ax: Axes, is_own: bool) -> Axes:
     """The axes are divided among the inputs. They are its `child_axes`."""
     inputs = [*dict.fromkeys(x for table in tables.values() for x, _ in table.index)][:_MOST_PANELS]
     columns = math.ceil(math.sqrt(len(inputs)))
-    rows, panels = math.ceil(len(inputs) / columns), []
+    rows = math.ceil(len(inputs) / columns)
+    panels: list[Axes] = []
     if is_own:
         ax.figure.figure.set_size_inches(max(2.3 * columns + 0.8, 6.4), max(2.1 * rows, 4))
     ax.set(xticks=[], yticks=[], frame_on=False)
@@ -86,7 +87,8 @@ def _panels(tables: Tables, meaning: str, ax: Axes, is_own: bool) -> Axes:
         row, column = divmod(k, columns)
         box = column / columns, 1 - (row + 0.72) / rows, 0.92 / columns, 0.72 / rows
         panel = ax.inset_axes(box, sharey=panels[0] if panels else None)
-        _along({cause: x.xs(name) for cause, x in tables.items() if name in x.index}, panel)
+        own: Any = {cause: x.xs(name) for cause, x in tables.items() if name in x.index}
+        _along(own, panel)
         panel.set_xlabel(canvas.label(name), labelpad=1)
         panel.tick_params(labelleft=column == 0, labelsize="small")
         panels.append(panel)
