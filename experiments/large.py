@@ -1,6 +1,6 @@
 """Default fits to many rows, beside another checkout's. Run it on an idle machine.
 
-Each fit runs in a new process, after a small one has loaded torch's optimizers. Contenders take
+Each fit runs in a new process, after a small one has warmed it up. Contenders take
 turns. `--against FOLDER` names the other checkout.
 """
 

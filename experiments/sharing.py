@@ -57,7 +57,7 @@ def _start(barrier: Any, threads: int | None) -> None:
     warnings.simplefilter("ignore")
     if threads:
         torch.set_num_threads(threads)
-    _work("a trial run")()  # The first fit in a process imports torch's optimizers.
+    _work("a trial run")()  # The first fit in a process is slower.
 
 
 def _seconds(case: str, is_together: bool = False) -> float:

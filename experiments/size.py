@@ -1,6 +1,6 @@
 """Time and memory against the number of rows and of covariates. Run it on an idle machine.
 
-Each case runs in a new process, on one thread, after a small fit has loaded torch's optimizers.
+Each case runs in a new process, on one thread, after a small fit has warmed it up.
 """
 
 import re

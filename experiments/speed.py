@@ -141,7 +141,7 @@ def main() -> None:
             label: ours(data, terms, terms, device=device, **brief, **options)
             for label, options in VARIANTS.items()
         }
-        variants["Laplace"](0)  # The first fit in a process imports torch's optimizers.
+        variants["Laplace"](0)  # The first fit in a process is slower.
         peer = PeerModel(data["time"], data["event"], data[terms], data[terms])
         rivals = {"NumPyro": numpyro(peer), "torchcure": variants["default"]}
         if find_spec("nutpie") and not run.quick:

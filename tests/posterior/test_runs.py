@@ -169,6 +169,12 @@ def test_ctrl_c_stops_a_job_of_several_fits_and_hands_them_over(trial, monkeypat
     assert estimator.fit_.partial
 
 
+def test_a_first_fit_makes_no_long_import_for_ctrl_c_to_break(python):
+    fit = "tc.fit(tc.simulation.simulate(99, seed=0), time='time', event='event', draws=4)"
+    check = "assert not {'sympy', 'torch._dynamo'} & (set(sys.modules) - before)"
+    python("-c", f"import sys, torchcure as tc; before = set(sys.modules); {fit}; {check}")
+
+
 def test_each_of_many_gets_its_own_posterior(assert_same_posterior):
     sizes = {150: 25, 400: 40, 260: 15}
     frames = [tc.simulation.simulate(n, cured=cured, seed=n) for n, cured in sizes.items()]

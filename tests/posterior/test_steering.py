@@ -112,6 +112,7 @@ def test_the_short_chains_of_many_rows_are_not_opposed(monkeypatch):
     monkeypatch.setattr("torchcure.posterior.drawing.MANY_ROWS", 0)
     frame = tc.simulation.simulate(1_000, seed=0)
     options = {"time": "time", "event": "event", "incidence": "w1 + w2", "seed": 0}
+    options["latency"] = "w1 + w2"
     draws = tc.fit(frame, chains=16, draws=100, **options).draws["incidence"]
     u = (draws - draws.mean((0, 1))) / draws.std((0, 1))
     # A whole turn gives about -0.3, and the Monte Carlo error is under 1 / √1,600.

@@ -6,7 +6,7 @@ is one separable problem, and a first step of its own length lets each of them m
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -118,6 +118,13 @@ def _damped_newton(objective: _Objective, point: Tensor, step: Tensor) -> Tensor
     return trials.take_along_dim(objective.cost(trials).argmin(1, keepdim=True), 1)
 
 
+class _LBFGS(torch.optim.LBFGS):
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Torch's own imports its compiler. That takes seconds, and Ctrl-C would leave it half
+        imported, so that no later fit could run."""
+        self.param_groups.append(self.defaults | param_group)
+
+
 def _lbfgs(objective: _Objective, point: Tensor, basis: Whitening, tolerance: float) -> Tensor:
     step, initial = torch.zeros_like(point), objective.cost(point)
     best, least = point, initial
@@ -134,7 +141,7 @@ def _lbfgs(objective: _Objective, point: Tensor, basis: Whitening, tolerance: fl
         step.grad = (slope / (1 + rise)).nan_to_num(0.0, 0.0, 0.0)
         return float(((cost - initial).clamp(max=0) + rise.log1p()).sum())
 
-    torch.optim.LBFGS(
+    _LBFGS(
         [step],
         max_iter=_LBFGS_STEPS,
         max_eval=4 * _LBFGS_STEPS,
