@@ -95,7 +95,7 @@ def scored(study: str, name: str, band: pd.DataFrame, true: np.ndarray) -> pd.Da
     return pd.DataFrame({"study": study, "quantity": name} | figures).reset_index(drop=True)
 
 
-def cover_registry(replicates: range, horizon: float | None) -> Tables:
+def cover_registry(replicates: range) -> Tables:
     months = np.arange(0, 1200, 0.02)
     excess = cumulative_hazard(EXCESS, PATIENTS["late"].to_numpy(), months)
     other = background(PATIENTS, months)
@@ -107,12 +107,12 @@ def cover_registry(replicates: range, horizon: float | None) -> Tables:
     frames = [registry(seed_for("registry", index)) for index in replicates]
     with warnings.catch_warnings(action="ignore"):
         seed = seed_for("registry", "fits", replicates.start)
-        fits = tc.fit_many(frames, spec=tc.Spec(horizon=horizon), seed=seed, **model)
-    study, rows = f"registry, horizon {horizon:g}" if horizon else "registry", []
+        fits = tc.fit_many(frames, seed=seed, **model)
+    rows = []
     for index, fit in zip(replicates, fits, strict=True):
         parts = [
-            scored(study, " incidence", fit.cumulative_incidence(PATIENTS, MONTHS), true),
-            scored(study, "years lost", fit.life_years_lost(PATIENTS), lost),
+            scored("registry", " incidence", fit.cumulative_incidence(PATIENTS, MONTHS), true),
+            scored("registry", "years lost", fit.life_years_lost(PATIENTS), lost),
         ]
         rows.append(pd.concat(parts).assign(replicate=index, converged=has_converged(fit)))
     return {"rows": pd.concat(rows)}
@@ -151,11 +151,7 @@ def main() -> None:
     run = Run.from_command_line("causes_coverage", __doc__)
     count = 2 if run.quick else 200
     batches = [range(first, min(first + BATCH, count)) for first in range(0, count, BATCH)]
-    studies = {
-        "registry": partial(cover_registry, horizon=None),
-        "horizon": partial(cover_registry, horizon=96.0),
-        "loans": cover_loans,
-    }
+    studies = {"registry": cover_registry, "loans": cover_loans}
     tasks = {f"{name}-{x.start}": partial(job, x) for name, job in studies.items() for x in batches}
     if tables := run.complete(tasks):
         groups = tables["rows"].groupby(["study", "quantity"], sort=False)
