@@ -45,7 +45,7 @@ def _doubt(grid: Grid, rows: CureData, problem: Problem) -> str | None:
         text = (
             "But many events are at 0, which rounding up cannot give. Was it 'down' or 'nearest'?"
         )
-        return text if grid.direction == "up" and zeros > max(ones / 4, 4) else None
+        return text if grid.direction == "up" and zeros > max(float(ones) / 4, 4) else None
     if grid.direction == "down":
         return _may_be_nearest(grid, rows)
     if grid.direction == "middle":

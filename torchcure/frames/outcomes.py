@@ -194,10 +194,12 @@ class OutcomeColumns:
         is_own = is_any if self.status is None else self.status.is_own(frame)
         if spells := self.spells(frame, outcomes):
             is_any, is_own = (x[spells.ending] & ~spells.is_empty for x in (is_any, is_own))
-            outcomes["event"] = is_any * 1.0
+            outcomes["event"] = is_any.astype(float)
             outcomes |= {x: outcomes[x][spells.ending] for x in outcomes.keys() & {"background"}}
             if spells.is_empty.any():
-                outcomes["weights"] = outcomes.get("weights", 1.0) * ~spells.is_empty
+                outcomes["weights"] = outcomes.get("weights", 1.0) * (~spells.is_empty).astype(
+                    float
+                )
         # An event that was rounded in another way may be later than its record.
         if self.entry is not None and self.direction in ("up", "discrete"):
             outcomes["entry"] = self._entries_before_events(frame, outcomes)
@@ -215,7 +217,7 @@ class OutcomeColumns:
         ends = grid.intervals(rows.time, torch.from_numpy(within), rows.entry)
         read = zip(("time", "upper", "entry"), ends, strict=True)
         outcomes |= {name: values.numpy() for name, values in read if values is not None}
-        return Exits(outcomes | {"event": within * 1.0}, is_any, is_own)
+        return Exits(outcomes | {"event": within.astype(float)}, is_any, is_own)
 
     def spells(self, frame: pd.DataFrame, recorded: dict[str, Array]) -> Spells | None:
         if self.subject is None:
@@ -260,7 +262,7 @@ class OutcomeColumns:
                 outcomes[role] = non_negative(find_column(frame, name))
         if self.sampling_weights is not None:
             is_counted = non_negative(find_column(frame, self.sampling_weights)) > 0
-            outcomes["weights"] = outcomes.get("weights", 1.0) * is_counted
+            outcomes["weights"] = outcomes.get("weights", 1.0) * is_counted.astype(float)
         return outcomes
 
     def _ended(self, frame: pd.DataFrame) -> Array:
@@ -317,7 +319,7 @@ class OutcomeColumns:
 
 def _censored(outcomes: dict[str, Array], which: NDArray[np.bool_]) -> dict[str, Array]:
     """With the events of some rows as censorings, each at its interval's middle."""
-    changed = {"event": ~which * 1.0}
+    changed = {"event": (~which).astype(float)}
     if "upper" in outcomes:
         middle = (outcomes["time"] + outcomes["upper"]) / 2
         changed |= {x: np.where(which, middle, outcomes[x]) for x in ("time", "upper")}
