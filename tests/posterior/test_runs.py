@@ -7,6 +7,7 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -183,6 +184,20 @@ def test_each_of_many_gets_its_own_posterior(assert_same_posterior):
         alone = tc.fit(frame, chains=32, **MODEL | {"seed": 1})
         assert fit.horizon == alone.horizon
         assert_same_posterior(fit.summary(), alone.summary())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_many_with_different_knots_do_not_share_a_quadrature():
+    rng, frames = np.random.default_rng(0), []
+    for count in (1_500, 20_000):  # The second's crowded first year moves its knots.
+        years = np.where(rng.random(count) < 0.6, np.ceil(rng.exponential(3, count)), np.inf)
+        frames.append({"time": years.clip(max=20), "event": years <= 20})
+    quick = {"time": "time", "event": "event", "method": "laplace", "draws": 5, "seed": 0}
+    together = tc.fit_many(map(pd.DataFrame, frames), **quick)
+    assert len({fit.model.head.baseline.clock for fit in together}) == 2
+    for frame, fit in zip(frames, together, strict=True):
+        alone = tc.fit(pd.DataFrame(frame), **quick).model.vector()
+        torch.testing.assert_close(fit.model.vector(), alone, atol=0.01, rtol=0)
 
 
 def test_a_failure_stays_its_own(trial, monkeypatch):

@@ -43,7 +43,9 @@ def _batches(jobs: Mapping[int, Job], options: Options) -> Iterator[tuple[list[i
     for position, (model, _) in sorted(jobs.items(), key=lambda item: -len(item[1][1])):
         layout = model.layout
         is_alone = any(term.is_sparse for term in layout.others)
-        by_shape[tuple(layout.terms), position if is_alone else None].append(position)
+        clock = model.head.baseline.clock  # A batch shares the quadrature that its slope gives.
+        shape = tuple(layout.terms), clock and clock.slope
+        by_shape[shape, position if is_alone else None].append(position)
     for waiting in by_shape.values():
         while waiting:
             model, data = jobs[waiting[0]]
