@@ -134,3 +134,45 @@ def test_the_sensitivity_runs_from_hopeful_to_cautious(plain_fit):
     table = fit.cure_sensitivity(horizons=4).droplevel("horizon")
     assert table.loc["forecast", "median"] < table.loc["thin", "lower"]
     assert "latency covariates out" in table.loc["forecast", "doubt"]
+
+
+def test_a_long_stretch_with_no_event_is_not_forecast_over(plain_fit):
+    time = np.r_[np.linspace(0.1, 2, 270), np.full(330, 10.0)]
+    fit = plain_fit(pd.DataFrame({"time": time, "event": time < 10}), spec=FORECAST, draws=400)
+    assert abs(fit.survival(ONE, 10)["median"].item() - 0.55) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:Everybody enters late")
+def test_with_age_as_the_time_scale_the_forecast_is_the_shifted_one(plain_fit):
+    data = weibull(500, 5)
+    aged = plain_fit(data.assign(time=data["time"] + 60, entry=60.0), entry="entry", spec=FORECAST)
+    plain = plain_fit(data, spec=FORECAST).survival(ONE, [3, 20, np.inf])
+    assert_allclose(aged.survival(ONE, [63, 80, np.inf]), plain, atol=0.02)
+
+
+@pytest.mark.parametrize("design", ["visits", "late entrants"])
+def test_a_backtest_sets_like_against_like(plain_fit, design):
+    rng, arm = np.random.default_rng(0), np.arange(2000) % 2
+    if design == "visits":
+        time, first = rng.exponential(10, 2000), rng.uniform(0, 3, 2000)
+        lower = np.floor((time - first) / 3) * 3 + first
+        last = first + 3 * rng.integers(1, 9, 2000)
+        data = pd.DataFrame({"lower": np.minimum(lower, last).clip(0)})
+        data["upper"] = np.where(lower < last, lower + 3, np.inf)
+        fit = plain_fit(data, time=("lower", "upper"), event=None, draws=100)
+    else:  # Arm 1 has three times the hazard, and most of it enters after the cut.
+        entry = arm * rng.uniform(0, 16, 2000)
+        time = entry + rng.exponential(20 / (1 + 2 * arm))
+        data = pd.DataFrame({"time": time.clip(max=16), "event": time < 16, "arm": arm})
+        fit = plain_fit(data.assign(entry=entry), incidence="arm", entry="entry", draws=100)
+    row = fit.backtest(at=8, tails="forecast").iloc[0]
+    assert row["lower"] < row["observed"] < row["upper"]
+    if design == "visits":
+        assert abs(row["observed"] - np.exp((8 - row["end"]) / 10)) < 0.06
+
+
+def test_another_tail_gives_strata_their_effect_on_timing_back(plain_fit):
+    data, model = weibull(600, 12), {"incidence": "arm", "latency": "strata(arm)", "draws": 100}
+    fits = [plain_fit(data, spec=spec, **model) for spec in (FORECAST, None)]
+    one, other = (fit.cure_sensitivity(tails="thin", horizons=9).iloc[0, :3] for fit in fits)
+    assert_allclose(one.astype(float), other.astype(float), atol=1e-6)

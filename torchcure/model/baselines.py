@@ -65,7 +65,8 @@ class Baseline(ABC):
         self.horizon, self.spec, self.tail = horizon, spec, tail_of(spec)
         self.cuts, self.clock = None if cuts is None else tuple(cuts), clock
         self._clock = clock or Clock(slope=float(spec.spacing == "linear"))
-        self.start, self.end = self._clock.start, self.tail.end(horizon)
+        self.start, self.span = self._clock.start, horizon - self._clock.start
+        self.end = self.tail.end(horizon, self.start)
         self.unit = horizon if spec.time_scale == "horizon" else 1.0
         self.free_size = free_size(spec) + step_count(spec, cuts)
         knots = self._knots() if cuts is None else np.array(cuts)
@@ -78,7 +79,7 @@ class Baseline(ABC):
             "knots": self.time_of(knots) / horizon,
             "edges": rule.edges,
             "shares": rule.shares,
-            "node_log_weight": np.log(np.append(rule.weights * self._span, horizon) / self.unit),
+            "node_log_weight": np.log(np.append(rule.weights, 1.0) * self.span / self.unit),
             "walk": np.pad(walk, ((0, self.free_size - len(walk)), (0, 0))).T,
         }
         self._exact = {name: torch.from_numpy(values.copy()) for name, values in exact.items()}
@@ -108,7 +109,7 @@ class Baseline(ABC):
         return by_phi
 
     def increments(self, phi: Tensor) -> Tensor:
-        """The G parts of H0(T), and then the hazard at T for one more horizon, (..., G + 1)."""
+        """The G parts of H0(T), and then the hazard at T for one more span, (..., G + 1)."""
         return finite_exp(_affine(self.node_basis, self.node_log_weight, phi))
 
     def locate(self, time: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,11 +128,11 @@ class Baseline(ABC):
 
     def time_of(self, share: Shares) -> Shares:
         """The time at a share of the way to T."""
-        return self.start + self._span * share
+        return self.start + self.span * share
 
     def overshoot(self, time: Tensor) -> Tensor:
-        """By how many horizons each time lies past T. Infinity gives 0: see `exhausted`."""
-        return (time.nan_to_num(posinf=0.0) / self.horizon - 1).relu()
+        """By how many spans each time lies past T. Infinity gives 0: see `exhausted`."""
+        return ((time.nan_to_num(posinf=0.0) - self.horizon) / self.span).relu()
 
     def exhausted(self, time: Tensor) -> Tensor:
         """Whether every latent cause has fired by each time."""
@@ -167,12 +168,8 @@ class Baseline(ABC):
     def _identity(self) -> tuple[object, ...]:
         return self.horizon, self.spec, self.cuts, self.clock
 
-    @property
-    def _span(self) -> float:
-        return self.horizon - self.start
-
     def _share(self, time: Tensor) -> Tensor:
-        return ((time - self.start).relu() if self.start else time).div(self._span).clamp(max=1)
+        return ((time - self.start).relu() if self.start else time).div(self.span).clamp(max=1)
 
     def _splines_at(self, s: np.ndarray) -> np.ndarray:
         local = cubic_basis(self._clock.position(torch.from_numpy(s)), self.spec.knots)
@@ -206,7 +203,7 @@ class Spline(Baseline):
             "floor_basis": np.vstack(
                 list(TO_BERNSTEIN @ basis[:-1].reshape(*rule.nodes.shape, -1))
             ),
-            "floor_log_weight": np.log(FLOOR_SHARE * rule.masses * self._span / self.unit).ravel(),
+            "floor_log_weight": np.log(FLOOR_SHARE * rule.masses * self.span / self.unit).ravel(),
         }
 
     def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:

@@ -51,7 +51,7 @@ class BaselineCurve:
         if self.power is None:
             return within
         rate, power = (self._last(x, time.ndim) for x in (self.increments, self.power))
-        beyond = (rate / baseline.horizon).log() + power * baseline.overshoot(time).log1p()
+        beyond = (rate / baseline.span).log() + power * baseline.overshoot(time).log1p()
         return torch.where(time > baseline.horizon, beyond.to(within.dtype), within)
 
     def cumulative_hazard(self, time: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class BaselineCurve:
         span = (level - inside) / self._last(self.increments, axes)
         if self.power is not None:
             span = _power_inverse(span, self._last(self.power, axes))
-        return time + self.baseline.horizon * span
+        return time + self.baseline.span * span
 
     def log_spent(self, log_risk: Tensor) -> Tensor:
         """log F(T), (..., n): how much of the latent distribution has passed by the horizon."""
@@ -158,8 +158,7 @@ def curve_of(baseline: Baseline, phi: Tensor, noise: Tensor | None = None) -> Ba
     increments, power = baseline.increments(phi), None
 
     def accrued(*shares: float) -> Tensor:
-        totals = _accrued(baseline, increments, baseline.time_of(phi.new_tensor(shares)))
-        return totals / (1 - baseline.start / baseline.horizon)
+        return _accrued(baseline, increments, baseline.time_of(phi.new_tensor(shares)))
 
     if law := baseline.tail.beyond(accrued, noise):
         rate, power = (x.unsqueeze(-1) for x in law)

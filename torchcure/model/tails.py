@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchcure.model.data import CureData, censored_at
 
-# From shares of the way to T to a curve's cumulative hazard at each, on a new last axis. It is
-# scaled so that its slope is the hazard per horizon.
+# From shares of the way to T to a curve's cumulative hazard at each, on a new last axis.
 Accrued = Callable[..., Tensor]
 # A larger power of time could overflow, and says no more.
 _STEEPEST = 20.0
+_QUIET = 1.2
 
 
 class Reach(NamedTuple):
@@ -22,6 +22,7 @@ class Reach(NamedTuple):
 
     last_time: float
     last_event: float
+    last_followed: float  # the last time that enough subjects reach
     last_witnessed: float  # the last event that enough subjects outlast
     last_spared: float  # the first event from there on after which most of those left have none
 
@@ -56,7 +57,7 @@ class Tail:
     def default_horizon(self, reach: Reach) -> float:
         return reach.last_time
 
-    def end(self, horizon: float) -> float:
+    def end(self, horizon: float, start: float) -> float:
         """The time after which there is no event."""
         return math.inf
 
@@ -70,7 +71,10 @@ class Tail:
         return None
 
     def beyond(self, accrued: Accrued, noise: Tensor | None) -> tuple[Tensor, Tensor] | None:
-        """r and κ, if past T the hazard is r (t / T)^κ per horizon. With no noise, their median."""
+        """r and κ, if past T the hazard is r s^κ, at a share s of the way to T and per that way.
+
+        With no noise they are the median's.
+        """
         return None
 
     def seen(self, data: CureData, horizon: float) -> CureData:
@@ -100,7 +104,7 @@ class Zero(Tail):
     def default_horizon(self, reach: Reach) -> float:
         return reach.last_event
 
-    def end(self, horizon: float) -> float:
+    def end(self, horizon: float, start: float) -> float:
         return horizon
 
 
@@ -154,12 +158,16 @@ class Forecast(Tail):
     }
 
     def default_horizon(self, reach: Reach) -> float:
-        return min(reach.last_witnessed, self.cure_by or math.inf)
+        # The likelihood stops at T, and must not stop short of a stretch with no event.
+        is_quiet = reach.last_followed > _QUIET * reach.last_witnessed
+        return min(
+            reach.last_followed if is_quiet else reach.last_witnessed, self.cure_by or math.inf
+        )
 
-    def end(self, horizon: float) -> float:
+    def end(self, horizon: float, start: float) -> float:
         if self.cure_by is not None and self.cure_by < horizon:
             raise ValueError(f"cure_by is {self.cure_by:g}, before the horizon, {horizon:g}.")
-        return self.cure_by or 10 * horizon
+        return self.cure_by or start + 10 * (horizon - start)
 
     def beyond(self, accrued: Accrued, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         gains = accrued(0.1, 0.5, 1.0).diff()

@@ -132,7 +132,9 @@ def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
     # Those who go on to have the event witness no plateau, unless it may be the background's.
     later = (events.sum() - events.cumsum(0)) * (data.background is None)
     spared = ends[(ends >= witnessed) & ((later <= outlasting / 2) | (later < _LEAST_LATE))][0]
-    return Reach(*(float(x) for x in (last.max(), ends[-1], witnessed, spared)))
+    followed = time[weights.flip(0).cumsum(0).flip(0) > _WITNESSES - 1e-6]  # The rows are in order.
+    times = last.max(), ends[-1], followed[-1] if len(followed) else witnessed, witnessed, spared
+    return Reach(*map(float, times))
 
 
 def covariate_moments(data: CureData, group: dist.ProcessGroup | None) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """How each tail would have forecast the later data from the earlier."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcure._settings import check_number
-from torchcure.empirical.curves import risk_table, weight_from
+from torchcure.empirical.curves import risk_table, turnbull, weight_from
 from torchcure.frames.state import FitState
 from torchcure.inference.randomness import normal
 from torchcure.model.data import CureData, case_weights, censored_at
@@ -24,6 +25,7 @@ _USUAL_TAILS = ("thin", "open", "forecast")
 # So many rows, and such a share of them, must outlast the time that is forecast.
 _WITNESSES, _WITNESSING_SHARE = 25, 0.03
 _LEAST_EVENTS, _LEAST_TIMES = 30, 8
+_STAGES = 8
 
 
 class Observed(NamedTuple):
@@ -33,14 +35,21 @@ class Observed(NamedTuple):
     subjects: float
 
     @classmethod
-    def of(cls, rows: CureData, cut: float, end: float) -> "Observed":
+    def of(cls, rows: CureData, cut: float, end: float, overlap: bool = False) -> "Observed":
+        """Where events' intervals `overlap`, the estimate is Turnbull's."""
         table = risk_table(_exits(rows), rows.event, rows.entry, rows.weights)
         _, events, at_risk = (x[(table.times > cut) & (table.times <= end)] for x in table)
         survival = float((1 - events / at_risk).prod())
         if not 0 < survival < 1:
             return cls(survival, max(float(_outlasting(rows, rows.time.new_tensor([end]))), 1.0))
         greenwood = float((events / (at_risk * (at_risk - events))).sum())
-        return cls(survival, (1 - survival) / (survival * greenwood))
+        subjects = (1 - survival) / (survival * greenwood)
+        if overlap:
+            *ends, heights = turnbull(rows.time, _exits(rows), rows.event, rows.entry, rows.weights)
+            corners, levels = np.append(0.0, np.column_stack(ends)), np.append(1.0, heights)
+            first, last = np.interp([cut, end], corners, levels.repeat(2)[:-1])
+            survival = float(last / first)
+        return cls(survival, subjects)
 
     def blurred(self, forecasts: Tensor, generator: torch.Generator) -> Tensor:
         """Draws of what Kaplan-Meier would show. Its error is even on the arcsine scale."""
@@ -87,8 +96,7 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
         raise ValueError(f"at must be before {end:g}, the last time that enough subjects outlast.")
     table = {}
     for cut in dict.fromkeys(cuts.tolist()):
-        seen = Observed.of(rows, cut, end)
-        is_left = (_exits(own) > cut) & (True if own.entry is None else own.entry <= cut)
+        seen = Observed.of(rows, cut, end, outcomes.upper is not None)
         early = blind_after(state, cut) if has_enough_events(censored_at(rows, cut)) else None
         for tail in tails:
             row = table[cut, tail] = {"end": end, "observed": seen.survival}
@@ -98,7 +106,7 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
                         f"It takes {_LEAST_EVENTS} events at {_LEAST_TIMES} times. Cut later."
                     )
                 refit, doubt = refitted(early, tail, cut=cut)
-                draws = _survival(refit, frame[is_left.numpy()], cut, end)
+                draws = _survival(refit, own, cut, end)
             except ValueError as error:  # One impossible pair must not cost the others.
                 row["doubt"] = str(error)
                 continue
@@ -108,14 +116,29 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
     return pd.DataFrame(list(table.values()), index, ["end", "observed", *BAND, "doubt"])
 
 
-def _survival(state: FitState, left: pd.DataFrame, cut: float, end: float) -> Tensor:
-    """The mean chance that the rows left at the cut outlast the end, (draws, 1)."""
-    query = Query(state, draws=True, progress=False)
+def _survival(state: FitState, rows: CureData, cut: float, end: float) -> Tensor:
+    """The forecast of Kaplan-Meier's estimate, (draws, 1).
+
+    With late entry that takes in new rows as it goes, and so does this, in a few stages.
+    """
+    query, survival = Query(state, draws=True, progress=False), other_causes.survival()
     query = other_causes.with_table(query, state.schema.outcomes.link is not None)
-    survival, axis = other_causes.survival(), pd.Index([end], name="time")
-    return cohort_mean(
-        query, lambda d, at: survival(d, at._replace(survived=at.grid.new_tensor(cut))), left, axis
-    )
+
+    def stage(start: float, stop: float) -> Tensor | None:
+        is_left = (_exits(rows) > start) & (True if rows.entry is None else rows.entry <= start)
+        if not is_left.any():
+            return None
+        return cohort_mean(
+            query,
+            lambda d, at: survival(d, at._replace(survived=at.grid.new_tensor(start))),
+            state.rows(None)[is_left.numpy()],
+            pd.Index([stop], name="time"),
+        )
+
+    times = np.linspace(cut, end, 2 if rows.entry is None else _STAGES + 1)
+    if not (stages := [x for pair in pairwise(times) if (x := stage(*pair)) is not None]):
+        raise ValueError("No row is at risk after the cut.")
+    return torch.stack(stages).prod(0)
 
 
 def _exits(rows: CureData) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torchcure._settings import check_choice
 from torchcure.formulas.design import Design, Extra
 from torchcure.formulas.terms.nets import NetColumns, train_nets
+from torchcure.formulas.terms.strata import StrataColumn
 from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
 from torchcure.likelihood.density import check_compatible
@@ -38,9 +39,11 @@ def refitted(
     """The fit of the state's rows as they stood at a cut, and whatever is doubtful about it."""
     spec, schema = with_tail(state.run.model.spec, tail, horizon=horizon), state.schema
     frame, layout, doubts = state.rows(None), state.run.model.layout, []
-    if tail_of(spec).is_population and layout.widths[1] > (layout.strata is not None):
-        schema = _with_strata_alone(schema, layout)
-        doubts.append("this tail leaves the latency covariates out")
+    has_latency = not tail_of(spec).is_population
+    if has_latency == tail_of(layout.spec).is_population:
+        schema = _with_strata_alone(schema, layout, has_latency)
+        if layout.widths[1] > (layout.strata is not None):
+            doubts.append("this tail leaves the latency covariates out")
     rows = censored_at(schema.read(frame), cut).to(state.run.w.device)
     counts = schema.external and schema.external.to(state.run.w.device)
     own = rows[: len(rows) - len(counts or ())]
@@ -70,10 +73,13 @@ def _untrained(extra: Extra) -> Extra:
     return replace(extra, weights=(), tangents=None) if isinstance(extra, NetColumns) else extra
 
 
-def _with_strata_alone(schema: Schema, layout: Layout) -> Schema:
-    strata = tuple(x for term, x in schema.others.items() if term == layout.strata)
-    counts = schema.external
-    if counts is not None:
+def _with_strata_alone(schema: Schema, layout: Layout, has_effect: bool) -> Schema:
+    """A latency part of nothing but any strata, perhaps with their own effect on timing."""
+    strata = [x for x in schema.latency.extras if isinstance(x, StrataColumn)]
+    design = strata[0].x if strata and has_effect else Design({}, [], [], [])
+    if (counts := schema.external) is not None:
         own = layout.columns[layout.strata] if layout.strata else slice(0, 0)
-        counts = replace(counts, latency=torch.cat([counts.incidence, counts.latency], 1)[:, own])
-    return replace(schema, latency=Design({}, [], [], [], strata), external=counts)
+        codes = torch.cat([counts.incidence, counts.latency], 1)[:, own]
+        indicators = [codes == level for level in range(1, len(design.columns) + 1)]
+        counts = replace(counts, latency=torch.cat([*indicators, codes], 1))
+    return replace(schema, latency=replace(design, extras=tuple(strata)), external=counts)
