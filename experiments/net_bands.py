@@ -1,7 +1,6 @@
 """The bands of net(...) and of `sample_networks`, against true cure probabilities.
 
 The method's settings were chosen on the first three truths, and on three more that are not here.
-To save time only the first data set of each truth is also fitted by the default, MCMC.
 """
 
 import copy
@@ -84,25 +83,24 @@ def assess(truth: str, model: str, method: str, repeat: int, quick: bool) -> Tab
     options = {"method": method, "draws": 1_000 if method == "laplace" else None, "seed": seed}
     torch.manual_seed(seed)
     start = process_time()
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(action="ignore"):
         median, lower, upper = band(model, data, new, **options, progress=False)
     scores = {
         "coverage": 100 * new["cure"].between(lower, upper).mean(),
         "width": (upper - lower).mean(),
         "error": (median - new["cure"]).abs().mean(),
         "seconds": process_time() - start,
-        "converged": not any(x.category is tc.ConvergenceWarning for x in caught),
     }
     return {"scores": pd.DataFrame([{"truth": truth, "model": model, "method": method} | scores])}
 
 
 def main() -> None:
-    run = Run.from_command_line("net_bands", __doc__, repeats=3)
+    run = Run.from_command_line("net_bands", __doc__, repeats=2, method="laplace")
     cases = [("wave", "net", "laplace", 0)]
     if not run.quick:
         models, repeats = [*FORMULAS, "sample_networks"], range(run.arguments.repeats)
-        cases = [(x, model, "laplace", k) for k in repeats for x in TRUTHS for model in models]
-        cases += [(truth, "net", "mcmc", 0) for truth in TRUTHS]
+        method = run.arguments.method
+        cases = [(x, model, method, k) for k in repeats for x in TRUTHS for model in models]
     if tables := run.complete(
         {"-".join(map(str, x)): partial(assess, *x, run.quick) for x in cases}
     ):

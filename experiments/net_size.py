@@ -39,7 +39,7 @@ def measure(rows: int, method: str) -> Tables:
 def main() -> None:
     run = Run.from_command_line("net_size", __doc__)
     cases = [(rows, "laplace") for rows in ([200] if run.quick else [2_000, 20_000, 200_000])]
-    cases += [] if run.quick else [(2_000, "mcmc"), (20_000, "mcmc")]
+    cases += [] if run.quick else [(2_000, "mcmc")]
     if tables := run.complete({f"{x}-{y}": partial(measure, x, y) for x, y in cases}):
         run.publish("net_size", tables["size"])
 

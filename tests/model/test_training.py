@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcure as tc
+from tests.pretend_device import PretendDevice
 
 
 def test_minibatch_adam_reaches_the_lbfgs_mode(make_data):
@@ -123,3 +124,27 @@ def test_a_recurrent_encoder_updates_the_cure_probability_at_each_visit():
         truth = -(log_theta[new] - (visits[0, visit] / 3) ** 2).exp()
         errors.append((cure - truth.exp()).abs().mean())
     assert errors[1] < 0.8 * errors[0]
+
+
+@pytest.mark.parametrize("spec", [tc.Spec(), tc.Spec(baseline="steps", tail="forecast")])
+def test_a_step_reads_nothing_from_an_accelerator_and_hides_no_fault(spec):
+    time, event = torch.linspace(0.1, 9, 60), torch.ones(60)
+    with PretendDevice() as device:
+        head = tc.CureHead(1.0, spec).to("cuda")
+        time, event = time.to("cuda"), event.to("cuda")
+
+        def step(time):
+            log_theta = torch.zeros(60, device="cuda", requires_grad=True)
+            loss = head.loss(
+                head(log_theta, 0 * log_theta), time, event, dataset_size=60, weights=event
+            )
+            return torch.autograd.grad(loss, log_theta)[0]
+
+        device.reads.clear()
+        good, bad = step(time), step(time - 0.2)
+        assert not device.reads
+        assert good.isfinite().all() and bad[0].isnan()
+        with pytest.warns(tc.DataWarning, match="past the head's horizon"):
+            head.eval()
+        head.record.copy_(tc.CureHead(9.0, spec).record)
+        assert step(time).isfinite().all() and head.horizon == 9

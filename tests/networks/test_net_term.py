@@ -43,6 +43,7 @@ def test_bands_hold_a_truth_that_is_not_linear(quick_fit):
     assert (abs(curve["median"] - truth + truth.mean()) < curve["upper"] - curve["lower"]).all()
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.MisfitWarning")  # Its counts are made up.
 def test_a_seed_repeats_it_and_a_file_keeps_it(quick_fit, briefly):
     terms = {"incidence": "net(x_0, site, flag)", "latency": "net(x_1, np.exp(x_2))"}
     before = torch.get_rng_state()

@@ -32,8 +32,8 @@ class CausesDistribution:
 
         >>> import torch
         >>> import torchcure as tc
-        >>> head = tc.CureHead(horizon=10.0).requires_grad_(False)
-        >>> default, prepay = head(torch.tensor([-1.0, 1.0])), head(torch.zeros(2))
+        >>> frozen = tc.CureHead(horizon=10.0).requires_grad_(False)
+        >>> default, prepay = frozen(torch.tensor([-1.0, 1.0])), frozen(torch.zeros(2))
         >>> loans = tc.CausesDistribution({"default": default, "prepay": prepay})
         >>> len(loans)
         2

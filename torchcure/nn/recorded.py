@@ -111,12 +111,13 @@ class RecordedBaseline(nn.Module):
         self._record, self._digits = record, digits.detach().clone()
 
     def _write(self, record: Record) -> None:
-        digits = record.digits().to(self.record)
-        self._take(record, digits)
+        digits = record.digits()
+        # On the buffer's device, or `_follow` would take them for a change.
+        self._take(record, digits if self.record.is_meta else digits.to(self.record.device))
         if self.record.shape == digits.shape and not self.record.is_inference():
             self.record.copy_(digits)  # A moving average may hold this very tensor.
         else:
-            self.record = digits
+            self.record = digits.to(self.record)
 
     def _accepted(self, record: Record, phi: Tensor | None) -> Record:
         asked, spec = self._asked or record.spec, record.spec
