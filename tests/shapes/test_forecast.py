@@ -146,8 +146,8 @@ def test_a_long_stretch_with_no_event_is_not_forecast_over(plain_fit):
 def test_with_age_as_the_time_scale_the_forecast_is_the_shifted_one(plain_fit):
     data = weibull(500, 5)
     aged = plain_fit(data.assign(time=data["time"] + 60, entry=60.0), entry="entry", spec=FORECAST)
-    plain = plain_fit(data, spec=FORECAST).survival(ONE, [3, 20, np.inf])
-    assert_allclose(aged.survival(ONE, [63, 80, np.inf]), plain, atol=0.02)
+    plain = plain_fit(data, spec=FORECAST).survival(ONE, [3, 20, np.inf], point=True)
+    assert_allclose(aged.survival(ONE, [63, 80, np.inf], point=True), plain, atol=0.01)
 
 
 @pytest.mark.parametrize("design", ["visits", "late entrants"])

@@ -14,7 +14,6 @@ from torchcure.model.data import CureData, censored_at
 Accrued = Callable[..., Tensor]
 # A larger power of time could overflow, and says no more.
 _STEEPEST = 20.0
-_QUIET = 1.2
 
 
 class Reach(NamedTuple):
@@ -22,8 +21,8 @@ class Reach(NamedTuple):
 
     last_time: float
     last_event: float
-    last_followed: float  # the last time that enough subjects reach
     last_witnessed: float  # the last event that enough subjects outlast
+    last_followed: float  # the same, or the end of a long stretch with no event after it
     last_spared: float  # the first event from there on after which most of those left have none
 
 
@@ -159,10 +158,7 @@ class Forecast(Tail):
 
     def default_horizon(self, reach: Reach) -> float:
         # The likelihood stops at T, and must not stop short of a stretch with no event.
-        is_quiet = reach.last_followed > _QUIET * reach.last_witnessed
-        return min(
-            reach.last_followed if is_quiet else reach.last_witnessed, self.cure_by or math.inf
-        )
+        return min(reach.last_followed, self.cure_by or math.inf)
 
     def end(self, horizon: float, start: float) -> float:
         if self.cure_by is not None and self.cure_by < horizon:

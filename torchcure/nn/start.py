@@ -22,6 +22,8 @@ _LEAST_EXCESS = 0.05
 _WITNESSES = 10
 # Fewer events than this after it are stragglers, which must not move it.
 _LEAST_LATE = 3
+# Follow-up that lasts this much longer than the events do ends in a quiet stretch.
+_QUIET = 1.2
 # The spline can reach back to 0 from a first entry before this share of the horizon.
 _LATE_START = 0.15
 # With more events in a first step, its total is known so well that a knot within it stalls chains.
@@ -132,9 +134,11 @@ def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
     # Those who go on to have the event witness no plateau, unless it may be the background's.
     later = (events.sum() - events.cumsum(0)) * (data.background is None)
     spared = ends[(ends >= witnessed) & ((later <= outlasting / 2) | (later < _LEAST_LATE))][0]
-    followed = time[weights.flip(0).cumsum(0).flip(0) > _WITNESSES - 1e-6]  # The rows are in order.
-    times = last.max(), ends[-1], followed[-1] if len(followed) else witnessed, witnessed, spared
-    return Reach(*map(float, times))
+    reached = time[weights.flip(0).cumsum(0).flip(0) > _WITNESSES - 1e-6]  # The rows are in order.
+    first = _first_entry(data)
+    is_quiet = len(reached) and reached[-1] - first > _QUIET * (witnessed - first)
+    followed = reached[-1] if is_quiet else witnessed
+    return Reach(*map(float, (last.max(), ends[-1], witnessed, followed, spared)))
 
 
 def covariate_moments(data: CureData, group: dist.ProcessGroup | None) -> tuple[Tensor, Tensor]:
