@@ -141,8 +141,10 @@ def _cells(state: FitState, checked: Checked) -> Cells:
     sums = np.stack([np.median(x[..., stop] - x[..., start], 0).clip(0) for x in counts[:2]])
     levels, dispersion = sum(len(split.levels) for split in checked.splits), 1.0
     if checked.importance is not None:
-        # A weight may depend on the outcome, so the greater of the two means is taken.
-        dispersion = (sums[:, levels:] / sums[:, :levels].clip(min=1e-300)).max(0).clip(min=1e-9)
+        # A weight may depend on the outcome, and a cell with no event cannot show that. So take the
+        # greatest mean: of the cell's events, of its time at risk, and of all events at its times.
+        means = sums[:, levels:] / sums[:, :levels].clip(min=1e-300)
+        dispersion = np.maximum(means.max(0), means[0, 0]).clip(min=1e-9)
     at_risk, events = counts.at_risk.mean(0)[:levels], np.diff(counts.observed.mean(0))[:levels]
     # With late entry, more may be at risk later in a band than at its start.
     exposed = np.maximum(at_risk[:, :-1], at_risk[:, 1:] + events).clip(min=1e-9)
