@@ -68,7 +68,7 @@ def main() -> None:
         for rows in (64, 256, 1024, 4096):
             # They take turns, so that a busy machine slows both alike.
             compile = bool(run.arguments.compile) and (encoder, rows) == ("MLP", 256)
-            each, rounds = steps(rows, encoder, compile), range(1 if run.quick else 25)
+            each, rounds = steps(rows, encoder, compile), range(1 if run.quick else 15)
             times = np.median([[microseconds(step) for step in each] for _ in rounds], 0)
             named = dict(zip(("ours", "weibull", "compiled"), times, strict=False))
             results.append({"encoder": encoder, "rows": rows} | named)
