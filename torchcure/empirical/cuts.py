@@ -6,7 +6,7 @@ from torch import Tensor
 from torchcure.model.spec import MAX_KNOTS, USUAL_STEPS
 
 _LEAST_EVENTS = 3
-# No step is wider than this in the root of time, so that where events are few it follows the spline.
+# No step is wider than this in the root of time, so that few events still follow the spline.
 _WIDEST = 1 / 22
 _NARROWEST = 1e-6
 
@@ -32,7 +32,7 @@ def step_cuts(lower: Tensor, upper: Tensor, weights: Tensor) -> list[float]:
         if ((upper / width - (upper / width).round()).abs() < 1e-3).double().mean() > 0.9:
             return _inside(grid)
     ends, which = upper.clamp(max=1).unique(return_inverse=True)
-    events, count = which.bincount(weights), int(min(USUAL_STEPS, weights.sum() // _LEAST_EVENTS))
+    events, count = which.bincount(weights), min(USUAL_STEPS, int(weights.sum() / _LEAST_EVENTS))
     crowded = (events >= max(float(weights.sum()) / USUAL_STEPS, _LEAST_EVENTS)).nonzero()[:, 0]
     starts = ends.scatter_reduce(0, which, lower, "amin")
     starts = torch.where(starts < ends, starts, ends.roll(1))

@@ -116,6 +116,8 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
 def _reach(baseline: Baseline, time: Tensor) -> tuple[Tensor, Tensor]:
     """How many nodes lie wholly before each time, and the shares of the next m."""
     late, time = time > baseline.horizon, time.double()
+    if not len(time):  # Most blocks lack most kinds of row.
+        return late.long(), time.new_zeros(0, baseline.shares.shape[1])
     first, shares = baseline.locate(time)
     if isinstance(baseline, Spline) and baseline.blend is not None:
         shares = shares.unsqueeze(1).bmm(baseline.blend[first // shares.shape[1]]).squeeze(1)

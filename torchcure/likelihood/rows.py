@@ -4,12 +4,11 @@ Tensors here are (data set, row, chain). A row's H0 is a weighted sum of m + 1 n
 entries in the baseline's running total, so a sparse product gives it with no rows × nodes matrix.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torchcure.likelihood.events import Excess, Intervals, padded
 from torchcure.likelihood.points import SortedRows
@@ -50,9 +49,10 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, sets: Sequence[SortedRows], effects: int) -> "Block":
         kinds = [[s.interval for s in sets], [s.excess for s in sets], [s.plain for s in sets]]
-        stacked = [tree_map(lambda *columns: padded(columns), *kind) for kind in kinds]
-        x, z, event, weight, cells, shares = tree_map(lambda *x: torch.cat(x, 1), *stacked)
-        first, second = stacked[0].event.shape[1], stacked[1].event.shape[1]
+        first, second, _ = counts = [max(len(points.event) for points in kind) for kind in kinds]
+        present = [kind for kind, count in zip(kinds, counts, strict=True) if count] or kinds[-1:]
+        stacked = [_joined(kind, padded) for kind in present]
+        x, z, event, weight, cells, shares = _joined(stacked, _end_to_end)
         events: list[tuple[slice, Intervals | Excess]] = []
         if first:
             events.append((slice(0, first), Intervals.of(sets)))
@@ -114,3 +114,14 @@ class Block(NamedTuple):
 
     def _weigh_(self, terms: Tensor) -> Tensor:
         return terms if self.weight is None else terms.mul_(self.weight)
+
+
+def _joined(records: Sequence[Any], join: Callable[[Sequence[Tensor]], Tensor]) -> Any:
+    """Records of tensors as one, field by field."""
+    if isinstance(records[0], Tensor):
+        return join(records)
+    return records[0]._make(_joined(field, join) for field in zip(*records, strict=True))
+
+
+def _end_to_end(columns: Sequence[Tensor]) -> Tensor:
+    return columns[0] if len(columns) == 1 else torch.cat(list(columns), 1)

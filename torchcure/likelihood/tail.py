@@ -1,4 +1,4 @@
-"""The thin tail's m · log F(T), for each stratum. It is part of the prior, but is summed with rows."""
+"""The thin tail's m · log F(T), for each stratum. It is a prior, but is summed with the rows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

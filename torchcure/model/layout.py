@@ -51,18 +51,17 @@ class Layout:
         others: Sequence[Term] = (),
         cuts: Sequence[float] | None = None,
     ) -> None:
-        self.spec, self.others, self.cuts = spec, tuple(others), cuts and tuple(cuts)
+        self.spec, self.others, self.cuts = spec, tuple(others), tuple(cuts) if cuts else None
         self.fixed = [Fixed("incidence", "incidence", 1 + p), Fixed("latency", "latency", q)]
         self.strata = next((term for term in others if isinstance(term, Strata)), None)
         self.curves = 1 if self.strata is None else self.strata.levels
         self.terms = [LogHazard("phi", "baseline", free_size(spec)), *self.fixed, *others]
-        jumps = [
-            Jumps("steps", "baseline", n, self.cuts or None) for n in [step_count(spec, cuts)] if n
-        ]
+        if steps := step_count(spec, cuts):
+            self.terms.append(Jumps("steps", "baseline", steps, self.cuts))
         self.noise = None
         if tail_of(spec).is_population:
             self.noise = Noise("noise", "baseline", self.curves + (self.strata is not None))
-        self.terms += jumps + ([self.noise] if self.noise else [])
+            self.terms.append(self.noise)
         self.penalized = [term for term in self.terms if term.is_penalized]
         variants = [term for term in self.terms if term.is_variant]
         dense = [

@@ -220,4 +220,5 @@ def tail_of(spec: Spec) -> Tail:
 def with_tail(spec: Spec, tail: str, **changes: Any) -> Spec:
     """The same specification with another tail, and without the old one's own options."""
     dropped: dict[str, Any] = {name: None for name, owner in _TAIL_OPTIONS.items() if owner != tail}
-    return replace(spec, **dropped | changes | {"tail": tail})
+    dropped.update(changes, tail=tail)
+    return replace(spec, **dropped)

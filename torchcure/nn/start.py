@@ -73,9 +73,8 @@ def choose_start(data: CureData, spec: Spec, external: CureData | None = None) -
                 raise
             return choose_start(data, replace(spec, horizon=float(last[data.event].max())))
     if has_steps:
-        cuts = step_cuts(
-            *((x[data.event] - first) / span for x in (time, last)), weights=event_weight
-        )
+        lower, upper = ((x[data.event] - first) / span for x in (time, last))
+        cuts = step_cuts(lower, upper, event_weight)
     total = cumulative[-1]
     if data.background is not None:
         expected, _ = expected_hazard(time, data.background.double(), entry, weights)

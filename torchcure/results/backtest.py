@@ -94,7 +94,7 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
         cuts = ends[np.abs(ends - cuts[:, None]).argmin(1)]
     if cuts.max() >= end:
         raise ValueError(f"at must be before {end:g}, the last time that enough subjects outlast.")
-    table = {}
+    table: dict[tuple[float, str], dict[str, Any]] = {}
     for cut in dict.fromkeys(cuts.tolist()):
         seen = Observed.of(rows, cut, end, outcomes.upper is not None)
         early = blind_after(state, cut) if has_enough_events(censored_at(rows, cut)) else None

@@ -47,7 +47,10 @@ class SmoothColumns:
         gram = basis.T @ (basis if weights is None else basis * weights[:, None])
         gram /= gram.sum()  # The B-splines add up to 1, so this is the total weight.
         # Coefficients that lie on a line give a line, so the regression stays among B-splines.
-        lines, bends = np.vander(np.arange(k), 2), np.linalg.pinv(difference_matrix(k, 2))
+        lines, bends = (
+            np.vander(np.arange(k, dtype=float), 2),
+            np.linalg.pinv(difference_matrix(k, 2)),
+        )
         bends -= lines @ np.linalg.solve(lines.T @ gram @ lines, lines.T @ gram @ bends)
         if warp is not None:
             bends = _with_line(bends, lines[:, 0], gram)
@@ -77,7 +80,9 @@ class SmoothColumns:
         if self.warp is None:
             return np.linspace(self.low, self.high, points)
         (centre, width), ends = self.warp, _warped(np.array([self.low, self.high]), self.warp)
-        return (centre + width * np.sinh(np.linspace(*ends, points))).clip(self.low, self.high)
+        return (centre + width * np.sinh(np.linspace(ends[0], ends[1], points))).clip(
+            self.low, self.high
+        )
 
 
 def _warped(values: Array, warp: _Warp) -> Array:
