@@ -16,7 +16,7 @@ from torchcure.networks.tangents import PREDICTORS, Tangents, row_count
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.regression import model_for
 from torchcure.posterior.convergence import convergence_warning
-from torchcure.posterior.options import Method, Options, make_generator
+from torchcure.posterior.options import Method, Options, choose_seed, make_generator
 from torchcure.posterior.second_run import posterior_of
 from torchcure.posterior.tensors import Posterior
 
@@ -100,7 +100,7 @@ def sample_networks(
         raise ValueError(f"inputs have {row_count(inputs):,} rows, and time has {len(rows):,}.")
     modules = Modules(networks, inputs)
     spec, rows = spec or modules.spec, rows.to(modules.weights[0].device)
-    generator, tangents = make_generator(torch.device("cpu"), options.seed, 1), {}
+    generator, tangents = make_generator(torch.device("cpu"), choose_seed(options.seed), 1), {}
     with modules.as_trained():
         own = modules.outputs(inputs)
         demand(own.isfinite(), "The networks' predictions must be finite")

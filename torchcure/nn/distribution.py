@@ -370,7 +370,8 @@ def _baseline_from(text: str) -> Baseline:
 
 
 if hasattr(pytree, "register_constant"):  # Strict export needs it, from torch 2.7 on.
-    for _kind in (*KINDS.values(), Monotone):
+    pytree.register_constant(Monotone)
+    for _kind in KINDS.values():
         pytree.register_constant(_kind)
 pytree.register_pytree_node(
     CureDistribution,
@@ -396,11 +397,10 @@ def outcomes_for(
     distribution: CureDistribution, time: Tensor, event: Tensor, **optional: Tensor | None
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """Outcomes as columns of the distribution's rows, and the rules that they must keep."""
-    shape, given = distribution._rows, {**optional, "time": time}
+    shape, given = distribution._rows, {name: x for name, x in optional.items() if x is not None}
     columns = {
         name: distribution._floating(as_rows(name, values, shape))
-        for name, values in given.items()
-        if values is not None or name == "time"
+        for name, values in {**given, "time": time}.items()
     }
     event = as_rows("event", event, shape).to(distribution.log_theta.device)
     return columns | {"event": event.bool()}, outcome_rules(event=event, **columns)
