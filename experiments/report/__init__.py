@@ -1,19 +1,19 @@
 """The docs' generated parts, from the committed results.
 
 A part stands between `<!-- generated: NAME -->` and `<!-- end -->`. NAME is a function of
-`measurements`, `performance` or `study`.
+`evidence`, `performance` or `study`.
 """
 
 import re
 
-from experiments.report import measurements, performance, study
+from experiments.report import evidence, performance, study
 
 _PART = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def refreshed(page: str) -> str:
     def fill(part: re.Match) -> str:
-        write = (vars(measurements) | vars(performance) | vars(study))[part[2]]
+        write = (vars(evidence) | vars(performance) | vars(study))[part[2]]
         return f"{part[1]}{write()}\n{part[3]}"
 
     return _PART.sub(fill, page)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from experiments.report.evidence import smooth_truths
 from experiments.report.study import long_follow_up
 from experiments.report.tables import markdown, read, span
 
@@ -50,13 +51,17 @@ def headlines() -> str:
     closest = _advantages().query("data == 'e1684'").sort_values("ratio")
     first, second = closest.itertuples()
     seconds = _large()["seconds"]["1,000,000 rows"]
+    held = read("forecasts").set_index("method")["coverage"]
     return (
         f"- **Speed:** on e1684, {first.ratio:.0f} times the effective draws a second of "
         f"{first.peer}, the strongest peer,\n  and {second.ratio:.0f} times those of "
         f"{second.peer}, on one thread.\n- **Size:** a million rows with 20 covariates take "
         f"{seconds['mcmc']:.0f} s by MCMC, and {seconds['laplace']:.0f} s by Laplace.\n"
         "- **Calibration:** in the paper's simulations with long follow-up, 95% intervals cover "
-        f"{span(long_follow_up()['cv95'])}%."
+        f"{span(long_follow_up()['cv95'])}%.\n- **Forecasts:** on real cohorts cut short, 95% bands "
+        f"hold what came next {held['forecast']:.0%} of the time. Those of the best\n  parametric "
+        f"model hold it {held['parametric']:.0%} of the time.\n- **Networks:** on smooth truths, 95% "
+        f"bands hold {smooth_truths('net')['coverage'].mean():.0f}% of the true cure probabilities."
     )
 
 

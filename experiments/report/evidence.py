@@ -1,0 +1,134 @@
+"""The generated parts of the page of evidence, and the list of transforms."""
+
+import textwrap
+
+import pandas as pd
+
+from experiments.report.tables import markdown, read, span
+from torchcure.formulas.expressions import LISTED_TRANSFORMS
+
+
+def smooth_truths(model: str) -> pd.DataFrame:
+    return read("net_bands").query(f"model == '{model}' and truth not in ('linear', 'jump')")
+
+
+def forecasts() -> str:
+    table = read("forecasts")
+    columns = {"Forecast": "{method}", "Mean error": "{error:.2f}", "CRPS": "{crps:.3f}"}
+    columns |= {"95% bands hold": "{coverage:.0%}", "Their width": "{width:.2f}"}
+    size = f"That is {table['cuts'].max()} cuts of {table['cohorts'].max()} cohorts."
+    return f"{markdown(table, columns)}\n\n{size}"
+
+
+def misfit() -> str:
+    alarms, share = read("misfit_alarms"), read("misfit_cost").groupby("method")["share"].max()
+    return _filled(
+        f"It warned of {alarms['alarms'].sum()} of {alarms['sets'].sum():,} data sets that were "
+        f"drawn from the model, in {alarms['design'].nunique()} designs of {alarms['rows'].min()} "
+        f"to {alarms['rows'].max():,} rows. It took at most {share['mcmc']:.1%} of a default "
+        f"fit's time, and {share['laplace']:.0%} of one by Laplace."
+    )
+
+
+def coverage() -> str:
+    designs, sampling = read("designs"), read("sampling")
+    cases = {}
+    for table, right in ((designs, "modelled"), (sampling, "sampling_weights")):
+        for design, rows in table.groupby("design", sort=False):
+            is_right = rows["analysis"] == right
+            name = design if table is designs else f"sampled: {design}"
+            cases[name] = rows["cv95"][is_right], rows["cv95"][~is_right]
+    cases["groups and a smooth"] = read("terms_coverage")["coverage"], ()
+    for name in ("shapes_coverage", "causes_coverage"):
+        for study, rows in read(name).groupby("study", sort=False):
+            cases[study] = pd.concat([rows["least"], rows["most"]]), ()
+    rows = [
+        {
+            "case": case,
+            "cover": span(cover),
+            "ignored": span(ignored, ".0f") if len(ignored) else "",
+        }
+        for case, (cover, ignored) in cases.items()
+    ]
+    columns = {"Case": "{case}", "Coverage, %": "{cover}", "If it is ignored": "{ignored}"}
+    return markdown(pd.DataFrame(rows).replace(" to ", "–", regex=True), columns)
+
+
+def nets() -> str:
+    table = read("net_bands")
+    kind = table["truth"].where(table["truth"].isin(["linear", "jump"]), "smooth")
+    means = table.groupby([kind, "model"], sort=False)[["coverage", "width", "error"]].mean()
+    cells = means.apply("{0.coverage:.0f}%/{0.width:.2f}/{0.error:.3f}".format, axis=1)
+    names = {"`net`": "net", "`sample_networks`": "sample_networks", "`s()`": "smooths"}
+    columns = {"Truth": "{truth}"} | {a: f"{{{b}}}" for a, b in names.items()}
+    return markdown(cells.unstack(sort=False).reset_index(), columns | {"Linear": "{linear}"})
+
+
+def net_size() -> str:
+    sizes = [
+        f"{row.rows:,} rows take {row.seconds:.0f} s and {row.peak_gb:.1f} GB"
+        + (" by MCMC" if row.method == "mcmc" else "")
+        for row in read("net_size").itertuples()
+    ]
+    return _filled(f"On one core, by Laplace, {'; '.join(sizes)}.")
+
+
+def net_cohorts() -> str:
+    names = {"`net`": "net", "Linear": "linear", "`s()`": "smooths", "Forest": "forest"}
+    columns = {"Cohort": "{data}"} | {a: f"{{{b}:.4f}}" for a, b in names.items()}
+    return markdown(read("net_cohorts"), columns)
+
+
+def other_losses() -> str:
+    table = read("networks").pivot(index="model", columns="data", values="concordance")
+    gaps = table.loc["MLP, cure head"] - table.loc["MLP, Cox"]
+    return f"Its held-out concordance, less that of a Cox loss, is {span(gaps, '+.3f')}."
+
+
+def sweep() -> str:
+    table = read("cohort_sweep").fillna({"warnings": ""})
+    warned = table["warnings"].str.contains
+    counts = {"converged": ~warned("not converged"), "short": warned("short follow-up")}
+    counts |= {"first": counts["converged"] & ~table["second_run"], "misfit": warned("misfit")}
+    rows = pd.DataFrame(counts | {"all": True}).groupby(table["parts"], sort=False).sum()
+    seconds = table.pivot(index="cohort", columns="parts", values="seconds")
+    rows["time"] = seconds.div(seconds["incidence"], axis=0).median()
+    columns = {"Model": "{parts}", "Fitted": "{all}", "Converged": "{converged}"}
+    columns |= {"With no second kernel": "{first}", "Short follow-up": "{short}"}
+    return markdown(rows.reset_index(), columns | {"Misfit": "{misfit}", "Time": "{time:.2f}"})
+
+
+def other_models() -> str:
+    table = read("baselines").set_index("baseline")
+    root, even = table.iloc[0], table.iloc[1]
+    return _filled(
+        f"The mixture model's coefficients lie within {read('mixture')['gap_in_sd'].abs().max():.2f} "
+        f"sd of those of smcure 2.1. With knots even in √t, LPML is {root['lpml']:.0f} and the "
+        f"largest gap to Kaplan-Meier {root['km_gap']:.3f}; with knots even in t they are "
+        f"{even['lpml']:.0f} and {even['km_gap']:.3f}. The best piecewise baseline's LPML is "
+        f"{table['lpml'].iloc[2:].max():.0f}."
+    )
+
+
+def wide_features() -> str:
+    table, text = read("wide_features"), read("text").iloc[-1]
+    widest = table.loc[table["columns"].idxmax()]
+    return _filled(
+        f"On {span(table['columns'], ',')} columns, its held-out concordance less that of a "
+        f"cross-validated ridge Cox model is {span(table['gap'], '+.3f')}. On the widest, "
+        f"{widest['converged']:.0%} of the fits converged. On embeddings of simulated notes its bands "
+        f"hold {text['coverage']:.0f}% of the true cure probabilities."
+    )
+
+
+def band_error() -> str:
+    rows = [f"{x.ends:.2f} from {x.draws:,}" for x in read("band_error").itertuples()]
+    return _filled(f"A band's ends err, in posterior sds, by {', '.join(rows)} draws.")
+
+
+def transforms() -> str:
+    return _filled(", ".join(f"`{name}`" for name in sorted(LISTED_TRANSFORMS)))
+
+
+def _filled(text: str) -> str:
+    return textwrap.fill(text, 100)
