@@ -12,6 +12,7 @@ OPENINGS = [
     tc.Fit,
     tc.CureHead,
     tc.CureDistribution,
+    tc.CausesDistribution,
     tc.PromotionTimeCure,
     tc.Posterior,
     tc.integrations.CureEstimator,

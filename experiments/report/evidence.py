@@ -100,9 +100,9 @@ def sweep() -> str:
 
 def other_models() -> str:
     table = read("baselines").set_index("baseline")
-    root, even = table.iloc[0], table.iloc[1]
+    root, even, gap = table.iloc[0], table.iloc[1], read("mixture")["gap_in_sd"].abs().max()
     return _filled(
-        f"The mixture model's coefficients lie within {read('mixture')['gap_in_sd'].abs().max():.2f} "
+        f"The mixture model's coefficients lie within {gap:.2f} "
         f"sd of those of smcure 2.1. With knots even in √t, LPML is {root['lpml']:.0f} and the "
         f"largest gap to Kaplan-Meier {root['km_gap']:.3f}; with knots even in t they are "
         f"{even['lpml']:.0f} and {even['km_gap']:.3f}. The best piecewise baseline's LPML is "
@@ -116,8 +116,8 @@ def wide_features() -> str:
     return _filled(
         f"On {span(table['columns'], ',')} columns, its held-out concordance less that of a "
         f"cross-validated ridge Cox model is {span(table['gap'], '+.3f')}. On the widest, "
-        f"{widest['converged']:.0%} of the fits converged. On embeddings of simulated notes its bands "
-        f"hold {text['coverage']:.0f}% of the true cure probabilities."
+        f"{widest['converged']:.0%} of the fits converged. On embeddings of simulated notes its "
+        f"bands hold {text['coverage']:.0f}% of the true cure probabilities."
     )
 
 

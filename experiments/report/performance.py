@@ -58,10 +58,12 @@ def headlines() -> str:
         f"{second.peer}, on one thread.\n- **Size:** a million rows with 20 covariates take "
         f"{seconds['mcmc']:.0f} s by MCMC, and {seconds['laplace']:.0f} s by Laplace.\n"
         "- **Calibration:** in the paper's simulations with long follow-up, 95% intervals cover "
-        f"{span(long_follow_up()['cv95'])}%.\n- **Forecasts:** on real cohorts cut short, 95% bands "
-        f"hold what came next {held['forecast']:.0%} of the time. Those of the best\n  parametric "
-        f"model hold it {held['parametric']:.0%} of the time.\n- **Networks:** on smooth truths, 95% "
-        f"bands hold {smooth_truths('net')['coverage'].mean():.0f}% of the true cure probabilities."
+        f"{span(long_follow_up()['cv95'])}%.\n"
+        "- **Forecasts:** on real cohorts cut short, 95% bands hold what came next "
+        f"{held['forecast']:.0%} of the time.\n  Those of the best parametric model hold it "
+        f"{held['parametric']:.0%} of the time.\n"
+        "- **Networks:** on smooth truths, 95% bands hold "
+        f"{smooth_truths('net')['coverage'].mean():.0f}% of the true cure probabilities."
     )
 
 
