@@ -27,8 +27,8 @@ numpyro.enable_x64()
 
 
 class NumPyroPeer:
-    def __init__(self, model: PeerModel) -> None:
-        self.model = model
+    def __init__(self, model: PeerModel, warmup: int = WARM_UP, draws: int = DRAWS) -> None:
+        self.model, self.warmup, self.draws = model, warmup, draws
         self._state: HMCState | None = None
 
     def _density(self) -> None:
@@ -50,18 +50,18 @@ class NumPyroPeer:
     def warm_up(self, seed: int) -> None:
         """Compile the sampling loop, and adapt the step size and metric over 1,000 iterations."""
         kernel = self._kernel()
-        state = kernel.init(jax.random.PRNGKey(seed), WARM_UP, model_args=(), model_kwargs={})
+        state = kernel.init(jax.random.PRNGKey(seed), self.warmup, model_args=(), model_kwargs={})
 
         def step(state: HMCState, _: None) -> tuple[HMCState, Any]:
             state = kernel.sample(state, (), {})
             return state, state.z
 
         if self._state is None:
-            self._warm = jax.jit(lambda start: jax.lax.scan(step, start, length=WARM_UP)[0])
+            self._warm = jax.jit(lambda start: jax.lax.scan(step, start, length=self.warmup)[0])
         self._state, is_first = jax.block_until_ready(self._warm(state)), self._state is None
         if is_first:
             # A loop compiled ahead of time raises an error where a jitted one would recompile.
-            loop = jax.jit(lambda start: jax.lax.scan(step, start, length=DRAWS)[1])
+            loop = jax.jit(lambda start: jax.lax.scan(step, start, length=self.draws)[1])
             self._loop = loop.lower(self._state).compile()
 
     def sample(self, seed: int) -> tuple[np.ndarray, float]:

@@ -78,10 +78,10 @@ def ours(
     return contend
 
 
-def numpyro(model: PeerModel) -> Contender:
+def numpyro(model: PeerModel, **lengths: int) -> Contender:
     from experiments.numpyro_peer import NumPyroPeer  # Here, so that JAX is in no other's memory.
 
-    peer = NumPyroPeer(model)
+    peer = NumPyroPeer(model, **lengths)
 
     def contend(seed: int) -> tuple[float, ...]:
         # A new warm-up each time, so that one lucky or unlucky adaptation does not decide.
@@ -143,7 +143,7 @@ def main() -> None:
         }
         variants["Laplace"](0)  # The first fit in a process is slower.
         peer = PeerModel(data["time"], data["event"], data[terms], data[terms])
-        rivals = {"NumPyro": numpyro(peer), "torchcure": variants["default"]}
+        rivals = {"NumPyro": numpyro(peer, **brief), "torchcure": variants["default"]}
         if find_spec("nutpie") and not run.quick:
             rivals["nutpie"] = nutpie(peer)
         tables["speed"][name] = race(rivals, peer_rounds)

@@ -93,7 +93,10 @@ def main() -> None:
     races, brief = {}, {"warmup": 5, "draws": 10} if run.quick else {}
     for name in ["nki70"] if run.quick else CASES:
         data, incidence, latency, peer = CASES[name]()
-        rivals = {"NumPyro": numpyro(peer), "torchcure": ours(data, incidence, latency, **brief)}
+        rivals = {
+            "NumPyro": numpyro(peer, **brief),
+            "torchcure": ours(data, incidence, latency, **brief),
+        }
         races[name] = race(rivals, 1 if run.quick else 3)
     run.publish("terms_speed", pd.concat(races, names=["data"]).reset_index("data"))
     if not run.quick:

@@ -53,7 +53,9 @@ def members(owner):
         return {name: getattr(owner, name) for name in owner.__all__}
     if not inspect.isclass(owner):
         return {}
-    assigned = re.findall(r"self\.(\w+)(?::.*)? = ", inspect.getsource(owner))
+    ours = (base for base in owner.__mro__ if base.__module__.startswith("torchcure"))
+    source = "".join(map(inspect.getsource, ours))
+    assigned = re.findall(r"self\.(\w+)(?::.*)? = ", source)
     return {
         name: getattr(owner, name, None)
         for name in [*dir(owner), *public_members(owner), *assigned]

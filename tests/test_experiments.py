@@ -53,10 +53,12 @@ def test_quick_mode(name, tmp_path, monkeypatch):
     assert np.isfinite(pd.read_csv(tmp_path / f"{table}.csv")[column]).all()
 
 
-@pytest.mark.parametrize("name", ["speed", "terms_speed"])
-def test_the_speed_benchmarks(python, tmp_path, name):
-    python("-m", f"experiments.{name}", "--quick", "--folder", tmp_path)
-    assert (pd.read_csv(tmp_path / f"{name}.csv")["ess"] > 0).all()
+def test_the_speed_benchmarks(python, tmp_path):
+    """In a process of their own, since they set up JAX."""
+    script = "from experiments import speed, terms_speed; speed.main(); terms_speed.main()"
+    python("-W", "ignore", "-c", script, "--quick", "--folder", tmp_path)
+    for name in ("speed", "terms_speed"):
+        assert (pd.read_csv(tmp_path / f"{name}.csv")["ess"] > 0).all()
 
 
 def test_a_study_resumes_and_any_number_of_ranks_agree(python, torchrun, tmp_path):

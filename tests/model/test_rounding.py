@@ -106,6 +106,7 @@ def test_intervals_mind_entry_and_leave_censorings():
     assert upper.tolist() == [0.3, 0.3, 0.3, 0.234, 0.3, 0.1]
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 @pytest.mark.parametrize("back", [0, 0.5, 1])
 def test_a_head_shows_how_to_pass_rounded_times(back):
     k, event = torch.tensor(months(300)), torch.arange(300) % 3 > 0

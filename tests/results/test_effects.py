@@ -13,6 +13,7 @@ from torch.testing import assert_close
 import torchcure as tc
 from tests.conftest import ROOT
 from tests.frames.term_cases import EVERY, ROWS, WIDE
+from torchcure.model.curves import curve_of
 from torchcure.results import effects
 
 QUANTILES = [0.5, 0.025, 0.975]
@@ -172,7 +173,7 @@ def test_scores_agree_with_the_module(fit):
 
 def test_the_baseline_is_in_no_group(fit):
     times = torch.tensor([1.0, 2.0], dtype=torch.float64)
-    curve = fit.model.head.baseline(fit.draws["phi"])
+    curve = curve_of(fit.model.head.baseline, fit.draws["phi"])
     assert_close(fit.baseline_hazard(times, draws=True), curve.log_hazard(times).exp())
     assert_close(fit.baseline_survival(times, draws=True), (-curve.cumulative_hazard(times)).exp())
 
