@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -176,3 +177,33 @@ def test_another_tail_gives_strata_their_effect_on_timing_back(plain_fit):
     fits = [plain_fit(data, spec=spec, **model) for spec in (FORECAST, None)]
     one, other = (fit.cure_sensitivity(tails="thin", horizons=9).iloc[0, :3] for fit in fits)
     assert_allclose(one.astype(float), other.astype(float), atol=1e-6)
+
+
+def test_a_forecast_does_not_censor_a_crowd_that_nobody_outlasts(plain_fit):
+    time = np.random.default_rng(0).exponential(50, 1000).clip(max=36)
+    spec = tc.Spec(tail="forecast", baseline="steps", cure_by=36)
+    data = pd.DataFrame({"time": time, "event": 1})
+    with pytest.raises(tc.DataWarning, match=r"share the exact time 36.*rounding=1"):
+        plain_fit(data, spec=spec)
+    with warnings.catch_warnings(action="ignore"):
+        fit = plain_fit(data, spec=spec, rounding=1, draws=200)
+    assert fit.horizon == 36
+    assert fit.survival(ONE, 36)["median"].item() < 0.05
+
+
+def test_slips_in_records_that_would_mislead_a_forecast_are_named(plain_fit):
+    data = weibull(300, 5)
+    months = pd.DataFrame({"start": [60], "stop": [120], "at_risk": [100], "survivors": [60]})
+    with pytest.raises(tc.DataWarning, match=r"start at 60.*one unit of time"):
+        plain_fit(data, spec=FORECAST, external=months)
+    data["status"] = np.where(data.index % 5, np.where(data["arm"], "a", "b"), "open")
+    with pytest.raises(tc.DataWarning, match="'event' says that they are censored"):
+        tc.fit_causes(data, time="time", cause="status", censored="open")
+    halves = [
+        data.assign(start=0.0, time=data["time"] / 2, event=False),
+        data.assign(start=data["time"] / 2),
+    ]
+    spells = pd.concat(halves).reset_index(names="id")
+    fit = plain_fit(spells, entry="start", subject="id", draws=50)
+    with pytest.raises(ValueError, match=r"several spells.*history=True"):
+        fit.average_cure(spells, survived="time")

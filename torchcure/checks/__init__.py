@@ -24,6 +24,7 @@ OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
     *formulas.CHECKS,
     *levels.CHECKS,
     *records.CHECKS,
+    external.counts_far_from_the_rows,
     external.counts_past_the_horizon,
     life_tables.table_misses_the_rows,
     follow_up.short_follow_up,

@@ -16,8 +16,19 @@ from torchcure.nn.regression import PromotionTimeCure
 
 _FALSE_ALARMS = 0.02
 _LEAST_GAP = 0.03
+# In follow-ups.
+_FARTHEST = 3
 # With fewer expected events among the rows that are like a count, all rows are set against it.
 _FEWEST_ALIKE = 5
+
+
+def counts_far_from_the_rows(problem: Problem) -> Iterator[Warning]:
+    counts, last = problem.schema.external, float(problem.rows.time.max())
+    if counts is not None and (first := float(counts.time.min())) > _FARTHEST * last:
+        yield DataWarning(
+            f"The outside counts start at {first:g}, and the data end at {last:g}, so the curve "
+            "between them is a guess. Check that both have one unit of time."
+        )
 
 
 def counts_past_the_horizon(problem: Problem) -> Iterator[Warning]:

@@ -17,6 +17,7 @@ from torchcure.model.spec import Spec, tail_of
 _VALUES_FOR_A_SMOOTH = 10
 _MANY_LATE = 0.05
 _NO_PLATEAU = 'The fit levels off where the data do not: Spec(tail="open") assumes no plateau.'
+_SPIKE = 0.03
 
 
 def curves_miss_the_data(problem: Problem, state: FitState) -> Iterator[Warning]:
@@ -64,7 +65,9 @@ def _for_all_rows(cells: Cells, state: FitState) -> str | None:
     spec, window = state.run.model.spec, cells.worst().window
     if spec.monotone is not None:
         return f"The hazard does not look {spec.monotone}: leave monotone out of the Spec."
-    is_at_end = cells.edges[cells.windows[window, 1]] >= state.run.model.head.horizon
+    (start, stop), horizon = cells.edges[cells.windows[window]], state.run.model.head.horizon
+    # A crowd at one time, as when loans mature, is a spike even if it comes last.
+    is_at_end = stop >= horizon and stop - start > _SPIKE * horizon
     is_too_flat = is_at_end and cells.observed[0, window] > cells.expected[0, window]
     if is_too_flat and _forces_a_plateau(state):
         return _NO_PLATEAU

@@ -110,6 +110,24 @@ def _matters(gaps: torch.Tensor, errors: torch.Tensor) -> bool:
     return bool((gaps > (_STANDARD_ERRORS * errors).clamp(min=_MATTERS)).any())
 
 
+def crowd_at_an_exact_time(problem: Problem) -> Iterator[Warning]:
+    """A share q of those at risk, read as exact times, makes survival fall by 1 − e^−q only."""
+    rows = problem.rows
+    if not problem.model.head.baseline.jumps or rows.upper is not None:
+        return
+    times, events, at_risk = risk_table(rows.time, rows.event, rows.entry, rows.weights)
+    share = events / at_risk
+    before = torch.nn.functional.pad((1 - share).cumprod(0), (1, 0), value=1.0)[:-1]
+    gaps = before * (share + share.neg().expm1()) * (events >= _FEWEST_ROWS)
+    if gaps.max() > _MATTERS / 2:
+        k = gaps.argmax()
+        yield DataWarning(
+            f"{events[k]:,.0f} events, {share[k]:.0%} of those at risk, share the exact time "
+            f"{times[k]:g}, and survival after it will be about {gaps[k]:.2f} too high. Give the "
+            "step to which such times are known, as in rounding=1."
+        )
+
+
 def empty_spells(problem: Problem) -> Iterator[Warning]:
     columns, frame = problem.schema.outcomes, problem.frame
     spells = columns.subject and columns.spells(frame, columns.recorded(frame))
@@ -130,6 +148,20 @@ def spells_as_intervals(problem: Problem) -> Iterator[Warning]:
             f"With time=({columns.time!r}, {columns.upper!r}) every row is an event between the "
             "two, and none is censored. If they are the start and stop of a spell, pass "
             f"entry={columns.time!r}, time={columns.upper!r} and the event column."
+        )
+
+
+def causes_that_were_censored(problem: Problem) -> Iterator[Warning]:
+    """`durations` censors an end after `until` in its own column, and leaves a status as it is."""
+    status, frame = problem.schema.outcomes.status, problem.sample.whole
+    if status is None or frame is None or "event" not in frame or frame.dtypes["event"] != "bool":
+        return
+    codes, is_event = status.codes(frame), frame["event"].to_numpy()
+    if count := int((np.isin(codes, codes[is_event]) & (codes >= 0) & ~is_event).sum()):
+        yield DataWarning(
+            f"{count:,} rows have a cause in column {status.column!r}, though column 'event' says "
+            "that they are censored, and they are read as events. If they ended after the study "
+            f"did, recode them: data[{status.column!r}].where(data['event'], censored)."
         )
 
 
@@ -161,4 +193,11 @@ def _sign_of_sampling(problem: Problem) -> str | None:
     return text if is_exact and is_large else None
 
 
-CHECKS = [odd_grid, empty_spells, spells_as_intervals, weights_that_are_no_counts]
+CHECKS = [
+    odd_grid,
+    crowd_at_an_exact_time,
+    empty_spells,
+    spells_as_intervals,
+    causes_that_were_censored,
+    weights_that_are_no_counts,
+]

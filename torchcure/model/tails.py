@@ -22,7 +22,7 @@ class Reach(NamedTuple):
     last_time: float
     last_event: float
     last_witnessed: float  # the last event that enough subjects outlast
-    last_followed: float  # the same, or the end of a long stretch with no event after it
+    last_followed: float  # the same, or past a long stretch with no event or a crowd of them
     last_spared: float  # the first event from there on after which most of those left have none
 
 

@@ -137,6 +137,8 @@ def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
     first = _first_entry(data)
     is_quiet = len(reached) and reached[-1] - first > _QUIET * (witnessed - first)
     followed = reached[-1] if is_quiet else witnessed
+    if events[ends > followed].sum() > 2 * _WITNESSES:  # Nobody outlasts a loan's maturity.
+        followed = ends[(outlasting + events > _WITNESSES - 1e-6) | (ends <= followed)][-1]
     return Reach(*map(float, (last.max(), ends[-1], witnessed, followed, spared)))
 
 

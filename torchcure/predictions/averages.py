@@ -147,7 +147,14 @@ def _sides(query: Query, cohorts: Cohorts) -> list[tuple[pd.DataFrame, Histories
     sides = [query.rows(cohorts.cohort, "cohort")]
     sides += [] if cohorts.versus is None else [query.rows(cohorts.versus, "versus")]
     if not query.history:
-        sides = [(first_spells(outcomes, frame), None) for frame, _ in sides]
+        firsts = [first_spells(outcomes, frame) for frame, _ in sides]
+        if isinstance(cohorts.survived, str) and len(firsts[0]) < len(sides[0][0]):
+            raise ValueError(
+                f"The cohort's subjects have several spells, and so several values of column "
+                f"{cohorts.survived!r}. Pass history=True to go on from each one's last spell, or "
+                "one row for each subject."
+            )
+        sides = [(frame, None) for frame in firsts]
     if cohorts.cohort is None and outcomes.entry is not None:
         first = first_spells(outcomes, query.state.rows(None))
         if outcomes.subject is None or numbers(find_column(first, outcomes.entry)).any():

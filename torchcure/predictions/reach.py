@@ -28,7 +28,7 @@ def warn_if_assumed(states: Iterable[FitState], times: Array) -> None:
             warn(
                 FollowUpWarning(
                     f"The answer at time {far.max():g} rests on an assumption, and so does its "
-                    f'band: tail="{head.spec.tail}" allows next to no events after the horizon, '
+                    f'band: tail="{head.spec.tail}" takes events to end at about the horizon, '
                     f"{head.horizon:g}, and follow-up ends at {report.last_time:g}. {verdict}. "
                     'Spec(tail="forecast") allows for later events.'
                 )
