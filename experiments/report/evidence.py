@@ -65,12 +65,12 @@ def nets() -> str:
 
 
 def net_size() -> str:
-    sizes = [
-        f"{row.rows:,} rows take {row.seconds:.0f} s and {row.peak_gb:.1f} GB"
-        + (" by MCMC" if row.method == "mcmc" else "")
-        for row in read("net_size").itertuples()
-    ]
-    return _filled(f"On one core, by Laplace, {'; '.join(sizes)}.")
+    table = read("net_size").set_index("method")
+    default, large = table.loc["mcmc"], table.loc["laplace"].iloc[-1]
+    return _filled(
+        f"On one core, a default fit of {default.rows:,.0f} rows takes {default.seconds:.0f} s. "
+        f"Laplace on {large.rows:,.0f} takes {large.seconds:.0f} s and {large.peak_gb:.1f} GB."
+    )
 
 
 def net_cohorts() -> str:

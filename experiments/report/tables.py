@@ -22,4 +22,4 @@ def markdown(table: pd.DataFrame, columns: dict[str, str]) -> str:
 
 
 def span(values: pd.Series, form: str = ".1f") -> str:
-    return f"{values.min():{form}} to {values.max():{form}}"
+    return " to ".join(dict.fromkeys(f"{end:{form}}" for end in (values.min(), values.max())))
