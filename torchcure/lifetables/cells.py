@@ -55,7 +55,7 @@ class Cells:
         remedy = f"Name in by= each column that tells them apart{years}, or keep one."
         remedy += f" They differ in {listed(apart)}." if apart else ""
         found = np.zeros(self.shape, bool)
-        found.flat[keys[repeats] // 2] = True
+        found.flat[self.places[repeats.to_numpy()]] = True
         self._refuse(found, "repeats", remedy)
 
     def filled(self, column: pd.Series, hazards: Array) -> Array:

@@ -403,7 +403,8 @@ def outcomes_for(
         for name, values in {**given, "time": time}.items()
     }
     event = as_rows("event", event, shape).to(distribution.log_theta.device)
-    return columns | {"event": event.bool()}, outcome_rules(event=event, **columns)
+    # Torch 2.6 cannot compile `|` on dicts.
+    return {**columns, "event": event.bool()}, outcome_rules(event=event, **columns)
 
 
 def susceptible_share(distribution: CureDistribution, survived: Any = None) -> Tensor:
