@@ -173,13 +173,19 @@ def factorized(column: pd.Series) -> tuple[NDArray[np.intp], list[Label]]:
 
 def level_codes(column: pd.Series, levels: list[Label]) -> NDArray[np.intp]:
     """The position of each row's label among the levels."""
-    codes, labels = factorized(column)
+    return recoded(*factorized(column), levels, column.name, f"Column {column.name!r}")
+
+
+def recoded(
+    codes: NDArray[np.intp], labels: list[Label], levels: list[Label], name: object, source: str
+) -> NDArray[np.intp]:
+    """Codes into `labels` as codes into `levels`. `source` opens the error for an unseen one."""
     position = {level: index for index, level in enumerate(levels)}
     if unseen := [label for label in labels if label not in position]:
         raise BadRows(
-            f"Column {column.name!r} has levels that the fit never saw: {listed(unseen)}. "
+            f"{source} has levels that the fit never saw: {listed(unseen)}. "
             f"It knows {listed(levels, 12)}.",
-            f"{column.name!r} has an unseen level",
+            f"{name!r} has an unseen level",
             np.array([label not in position for label in labels])[codes],
         )
     return np.array([position[label] for label in labels], dtype=np.intp)[codes]

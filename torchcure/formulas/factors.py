@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchcure.columns.reading import BadRows, listed
+from torchcure.columns.reading import BadRows, recoded
 from torchcure.formulas.evaluation import Rows, as_table, blaming, evaluate, unwrapped
 from torchcure.formulas.tree import Node
 
@@ -56,15 +56,7 @@ class Factor(NamedTuple):
                 f"{self.name!r} has no level",
                 codes < 0,
             )
-        position = {level: index for index, level in enumerate(self.levels or ())}
-        if unseen := [label for label in found if label not in position]:
-            raise BadRows(
-                f"{source} has levels that the fit never saw: {listed(unseen)}. "
-                f"It knows {listed(position, 12)}.",
-                f"{self.name!r} has an unseen level",
-                np.array([label not in position for label in found])[codes],
-            )
-        return np.array([position[label] for label in found], np.intp)[codes]
+        return recoded(codes, list(found), list(self.levels or ()), self.name, source)
 
 
 class Interaction(NamedTuple):
