@@ -111,8 +111,8 @@ def unconverged(trial, monkeypatch):
     monkeypatch.setattr(second_run, "_WARMUP", 10)
     monkeypatch.setattr(second_run, "_DRAWS", 20)
 
-    def fit():
-        with pytest.warns(tc.ConvergenceWarning):
+    def fit(warning=None):
+        with pytest.warns(tc.ConvergenceWarning, match=warning):
             run = state_of(tc.fit(trial, **MODEL)).run
         return run.plan.kernel, run.w.shape[1], run.partial
 
@@ -148,7 +148,7 @@ def test_ctrl_c_after_the_draws_keeps_them(trial, place):
 def test_limits_and_failures_leave_the_finished_run(unconverged, monkeypatch):
     with mock.patch.object(second_run, "draw_runs", wraps=second_run.draw_runs) as runs:
         runs.side_effect = [mock.DEFAULT, MemoryError]
-        assert unconverged() == ("block", 10, False)
+        assert unconverged("sampling further failed with MemoryError") == ("block", 10, False)
     monkeypatch.setattr(second_run, "_LEAST_BUDGET", 0)  # It then affords only more draws.
     assert unconverged() == ("block", 30, False)
     monkeypatch.setattr(options, "MAX_DRAW_BYTES", 8 * 32 * 25 * 18)

@@ -43,7 +43,8 @@ def convergence_warning(
     slow, faulty = _slow_mixing(run, names), _faulty_steps(run)
     sentences = [_INTERRUPTED.format(run.w.shape[1])] * run.partial
     if slow or faulty:
-        sentences.append(f"The chains may not have converged: {'; '.join(slow + faulty)}.")
+        found = "; ".join(slow + faulty + run.doubts)
+        sentences.append(f"The chains may not have converged: {found}.")
         sentences.append(_remedy(model.spec, ", and that ".join(causes), is_faulty=bool(faulty)))
     return ConvergenceWarning(" ".join(sentences)) if sentences else None
 

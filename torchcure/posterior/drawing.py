@@ -21,7 +21,7 @@ from torchcure.model.layout import Layout
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator
 from torchcure.posterior.run import Run
-from torchcure.posterior.steering import for_chains, mode_and_target, roughly
+from torchcure.posterior.steering import mode_and_target, roughly, without_floor
 
 # The squared distance from the mode, in posterior sds, that is close enough to start from.
 _MODE_TOLERANCE = 1e-3
@@ -56,12 +56,15 @@ def draw_runs(
         frame, skew = skew_corrected(target.to(dtype), frame)
         trace = laplace_trace(roughly(target), frame, plan.chains, plan.draws, generator)
     else:
-        target = for_chains(target, frame, dtype)
+        bare = without_floor(target, frame) if plan.kernel == "block" else None
+        target = target.to(dtype)
         kernel = KERNELS[plan.kernel](target, frame)
         if isinstance(kernel, BlockKernel):
             kernel.most_steps = most_steps
             if target.rows > MANY_ROWS:
                 kernel.aim_for_independence()
+            if bare is not None:
+                kernel.take_shortcut(bare)
         state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
         with progress_bar(plan.warmup + plan.draws, progress, task=task) as bar:
             with torch.inference_mode():

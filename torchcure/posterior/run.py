@@ -26,7 +26,7 @@ from torchcure.model.terms import Term, sd_name
 from torchcure.nn.regression import PromotionTimeCure, coefficients_of
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
 from torchcure.posterior.sandwich import Sandwich
-from torchcure.posterior.steering import for_chains, roughly, steered
+from torchcure.posterior.steering import roughly, steered
 
 
 @dataclass(eq=False, repr=False)
@@ -40,7 +40,7 @@ class Run:
     tuning: dict[str, Tensor]
     digest: str  # of the fitted rows
     partial: bool = False  # Ctrl-C came, and no more work is to be done
-    doubts: list[str] = field(default_factory=list)  # about the mode, for a Laplace fit
+    doubts: list[str] = field(default_factory=list)  # about the mode, or a second run that failed
     sandwich: Sandwich | None = None  # from the chains to the draws, under sampling weights
 
     @property
@@ -101,7 +101,7 @@ class Run:
         if plan.method == "laplace":
             more = laplace_trace(roughly(target), frame, chains, draws, generator)
         else:
-            kernel = KERNELS[plan.kernel](for_chains(target, frame, DTYPES[plan.dtype]), frame)
+            kernel = KERNELS[plan.kernel](target.to(DTYPES[plan.dtype]), frame)
             state = kernel.start(*(values[None, :, -1] for values in self.trace[:3]))
             with progress_bar(draws, progress, task=task) as bar:
                 tuning = kernel.tuning_from(self.tuning)

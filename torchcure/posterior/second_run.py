@@ -1,6 +1,5 @@
 """One posterior, with a slower and sturdier run if chains of the default length do not converge."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import torch.distributed as dist
@@ -51,14 +50,16 @@ def converged(run: Run, data: CureData, options: Options, target: CureTarget | N
     if not (_is_doubtful(run) and is_open and is_curable):
         return run
     best = run
-    # What was drawn outlasts a failure of more work, such as running out of memory.
-    with suppress(MemoryError, RuntimeError, ValueError), run.interruptible():
-        target = target or CureTarget.of([run.model], [data])
-        budget = max(_MOST_REPEATS * _work(run, target.rows), _LEAST_BUDGET)
-        if second := _roamed(run, data, options, target, budget):
-            best, budget = second, budget - _work(second, target.rows)
-        if not run.partial:
-            _extend(best, options, target, budget)
+    with run.interruptible():
+        try:
+            target = target or CureTarget.of([run.model], [data])
+            budget = max(_MOST_REPEATS * _work(run, target.rows), _LEAST_BUDGET)
+            if second := _roamed(run, data, options, target, budget):
+                best, budget = second, budget - _work(second, target.rows)
+            if not run.partial:
+                _extend(best, options, target, budget)
+        except (MemoryError, RuntimeError, ValueError) as error:  # What was drawn outlasts it.
+            best.doubts.append(f"sampling further failed with {error!r}")
         _is_doubtful(best)  # The last diagnostics too are made where Ctrl-C is caught.
     best.partial |= run.partial
     return best

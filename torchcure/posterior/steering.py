@@ -65,13 +65,12 @@ def roughly(target: CureTarget) -> CureTarget:
     return target
 
 
-def for_chains(target: CureTarget, frame: Coordinates, dtype: torch.dtype) -> CureTarget:
-    """The target in `dtype`. Its forces leave out the quadrature's floor, if that hardly shows."""
-    if isinstance(exact := target.likelihood, BatchedLikelihood) and exact.nodes.floor is not None:
-        bare = replace(target, likelihood=Steered(exact, exact.unfloored()))
-        if _is_slight(lambda points: target.gradient(points) - bare.gradient(points), frame):
-            target = bare
-    return target.to(dtype)
+def without_floor(target: CureTarget, frame: Coordinates) -> CureTarget | None:
+    """The target less the quadrature's floor, if that hardly shows around the mode."""
+    if not isinstance(exact := target.likelihood, BatchedLikelihood) or exact.nodes.floor is None:
+        return None
+    bare = replace(target, likelihood=exact.unfloored())
+    return bare if _is_slight(lambda w: target.gradient(w) - bare.gradient(w), frame) else None
 
 
 def _is_slight(gap: Callable[[Tensor], Tensor], frame: Coordinates) -> bool:
