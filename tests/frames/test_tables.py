@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from torch.testing import assert_close
 
 import torchcure as tc
+from torchcure.columns.tables import as_frame
 
 OUTCOMES = {"time": "time", "event": "event"}
 SITES = ["west", "north", "south"]
@@ -72,6 +73,13 @@ def test_levels_keep_their_order(trial, quick_fit):
     # In the order of appearance, "south" would come first.
     plain = pl.from_pandas(trial[1:]).cast({"site": pl.Categorical})
     assert_frame_equal(*(quick_fit(x, incidence="site").summary() for x in (plain, trial[1:])))
+
+
+@pytest.mark.parametrize("index", [pa.uint8(), pa.uint32(), pa.int64()])
+def test_a_dictionary_may_have_any_indices(index):
+    column = pa.DictionaryArray.from_arrays(pa.array([2, None, 0], index), SITES, ordered=True)
+    expected = pd.Series(pd.Categorical(["south", None, "west"], SITES, ordered=True), name="site")
+    assert_series_equal(as_frame(pa.table({"site": column}))["site"], expected)
 
 
 @pytest.mark.parametrize("kind", [pl.Int8, pl.Float32, pl.Boolean, pl.String, pl.Enum(["0", "1"])])

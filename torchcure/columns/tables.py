@@ -65,6 +65,9 @@ def as_values(column: Any) -> Any:
 
 
 def _from_arrow(column: Any) -> Any:
+    arrow, kind = sys.modules["pyarrow"], column.type
+    if arrow.types.is_dictionary(kind):  # pyarrow 17 cannot convert Polars' unsigned indices.
+        column = column.cast(arrow.dictionary(arrow.int32(), kind.value_type, kind.ordered))
     try:
         return column.to_pandas().array
     except NotImplementedError:  # A type that pandas lacks, perhaps in a column that is not used.
