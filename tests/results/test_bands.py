@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import torchcure as tc
 from torchcure import _progress
 from torchcure.predictions.bands import band, spread_draws
+from torchcure.predictions.chunks import Quantity
 from torchcure.predictions.fast_survival import QuickDistribution, quick_distributions
 from torchcure.predictions.query import Query
 from torchcure.results.fit import state_of
@@ -92,6 +93,20 @@ def test_only_a_long_prediction_shows_a_bar(fit, monkeypatch, capsys):
     assert capsys.readouterr().err == ""
     fit.survival(ROWS.iloc[[0, 1] * 9], 1)
     assert "Predicting: 100%" in capsys.readouterr().err
+
+
+def test_the_bar_moves_with_each_block():
+    """A block of cumulative incidences takes seconds, so the bar cannot wait for a wave of them."""
+    steps, seen = [], []
+
+    def at(rows):
+        seen.append(sum(steps))
+        return lambda columns: torch.zeros(1, rows.stop - rows.start, 1)
+
+    quantity = Quantity(at, draws=2**16, rows=12, columns=1)
+    list(quantity.counted(steps.append, 30).blocks(lambda _, values: values))
+    assert seen == [0, 10, 20]
+    assert sum(steps) == 30
 
 
 @pytest.mark.parametrize("among", ["population", "susceptible"])

@@ -1,5 +1,6 @@
 """Evaluating a quantity for draws × rows × columns without ever holding them all."""
 
+import threading
 from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ _ELEMENTS = 2**19
 _LEAST_ROWS = 4
 # A block leaves room for so many columns, since an integral has several nodes for each of its own.
 _LEAST_COLUMNS = 8
-# So many spans of rows are under way between two steps of the progress bar.
+# So many spans of rows are under way, and held, at a time.
 _WAVE = 16
 
 # From a block's rows and its values to what is kept of them.
@@ -54,6 +55,23 @@ class Quantity(NamedTuple):
             return
         for wave in slices(len(spans), _WAVE):
             yield from chain(*shared(lambda rows: list(strip(rows)), spans[wave], self.device))
+
+    def counted(self, advance: Callable[[int], Any], total: int) -> "Quantity":
+        """The same, but each block reports its part of `total` as soon as a thread has made it."""
+        lock, cells, done = threading.Lock(), self.rows * self.columns, 0
+
+        def count(values: Tensor) -> Tensor:
+            nonlocal done
+            with lock:
+                before, done = done, done + values.shape[1:].numel()
+                advance(total * done // cells - total * before // cells)
+            return values
+
+        def at(rows: slice) -> Callable[[slice], Tensor]:
+            evaluate = self.at(rows)
+            return lambda columns: count(evaluate(columns))
+
+        return self._replace(at=at)
 
     def band(self, level: float) -> np.ndarray:
         """The median and the equal-tailed interval, (rows, columns, 3), from every draw."""

@@ -33,7 +33,7 @@ from torchcure.predictions.cases import (
     scorable,
 )
 from torchcure.predictions.changing import History
-from torchcure.predictions.chunks import Finish, Quantity
+from torchcure.predictions.chunks import Quantity
 from torchcure.predictions.fast_survival import quick_distributions
 from torchcure.predictions.histories import Histories, histories
 from torchcure.predictions.options import Errors
@@ -186,21 +186,11 @@ class Query:
     ) -> Iterator[tuple[slice, Any, Blocks]]:
         """Each span of rows, where they lie among its distinct rows (or None), and the blocks."""
         with progress_bar(len(subjects.frame), self.progress, "row", "Predicting") as bar:
-
-            def counted(
-                quantity: Quantity, span: slice, finish: Finish | None = None
-            ) -> Iterator[Any]:
-                done, size = 0, span.stop - span.start
-                for rows, columns, block in quantity.blocks(finish):
-                    yield rows, columns, block
-                    bar.update(step := size * rows.stop // quantity.rows - done)
-                    done += step
-
             for span, cases in subjects.slabs(self.state, self.others):
                 # One estimate costs less than the search for a row's equal.
                 cases, which = (cases, None) if self.draws or self.point else cases.distinct()
                 quantity = self.evaluate(cases, formula, axis, span.start)
-                yield span, which, functools.partial(counted, quantity, span)
+                yield span, which, quantity.counted(bar.update, span.stop - span.start).blocks
 
     def evaluate(
         self, cases: Cases, formula: Formula, axis: Axis = None, offset: int = 0
