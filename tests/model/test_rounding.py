@@ -118,3 +118,11 @@ def test_a_head_shows_how_to_pass_rounded_times(back):
     assert torch.equal(lower, torch.where(event, k - 1, k - back))
     assert torch.equal(upper, k)
     tc.CureHead.from_outcomes(lower, event, upper=upper)
+
+
+@pytest.mark.parametrize("whole", [torch.ceil, torch.floor])
+def test_a_head_takes_whole_days_over_years_as_exact(whole):
+    data = tc.simulation.simulate(1_000, seed=0)
+    days, event = whole(30 * torch.tensor(data["time"])), torch.tensor(data["event"] == 1)
+    assert find_grid(days, event).step == 1
+    assert tc.CureHead.from_outcomes(days, event).horizon > 365  # A warning would be an error.

@@ -27,6 +27,8 @@ _MOST_CHANCE = 0.01
 _STRAY_ZEROS = 0.05
 # With fewer steps, 0.5, 1, 2, 3, ... may be a schedule of visits, and its 0.5 may mean itself.
 _MANY_STEPS = 20
+# Read as exact, times move survival by half of a step's events. Below this share that is slight.
+_CROWDED_STEP = 0.02
 _BINS, _PADDING = 2**14, 16
 
 
@@ -181,8 +183,13 @@ def grid_of(step: float, time: Tensor, event: Tensor, weights: Tensor | None = N
 
 
 def warn_if_rounded(data: CureData) -> None:
-    """For tensors, which are always read as they are given."""
+    """For tensors, which are always read as they are given. A fine grid does no harm."""
     if (grid := find_grid(data.time, data.event, data.weights)) is None:
+        return
+    times, counts = _tally(data.time, data.event, data.weights)
+    steps = _nearest(times, grid.step, grid.direction == "middle")[0]
+    most = steps.unique(return_inverse=True)[1].bincount(counts).max()
+    if most - 2 * most.sqrt() < _CROWDED_STEP * counts.sum():  # Chance alone crowds some step.
         return
     before = -_ENDS[grid.direction][0] * grid.step
     lower = f"(time - {before:.9g} * event).clamp(min={0 if data.entry is None else 'entry'})"
