@@ -119,6 +119,22 @@ def test_survival_shows_each_jump_and_where_the_data_end(quick_fit):
     assert "Kaplan-Meier" in tc.plots.fitted_curves(fit).get_ylabel()
 
 
+def test_outside_counts_do_not_move_the_datas_end(quick_fit, tmp_path):
+    data = tc.simulation.simulate(300, seed=0)
+    counts = {"start": [30], "stop": [40], "at_risk": [900], "survivors": [899]}
+    fit, end = quick_fit(data, external=counts, incidence=None, latency=None), data["time"].max()
+
+    def marks(ax):
+        return {text.get_text(): text.xy[0] for text in ax.texts}
+
+    assert marks(tc.plots.survival(fit, {"any": 0})) == {"data end": end, "counts end": 40}
+    assert marks(tc.plots.fitted_curves(fit)) == {"data end": end}
+    fit.save(tmp_path / "bare.fit")
+    assert marks(tc.plots.survival(tc.load(tmp_path / "bare.fit"), {"any": 0})) == {
+        "counts end": 40
+    }
+
+
 def test_the_datas_curve_allows_for_rounded_censorings():
     data, times = study.completed(np.random.default_rng(0), 20_000)[0], [1, 3, 6]
     truth = study.plain(np.random.default_rng(0), 20_000)["time"]

@@ -79,11 +79,13 @@ def make_room(ax: Axes, may_grow: bool) -> None:
     ax.tick_params("y", labelsize=min(size, fitting))
 
 
-def mark_data_end(ax: Axes, end: float) -> None:
-    """What lies to the right of it is a forecast."""
-    ax.axvline(end, color="0.5", linestyle=":", linewidth=1)
+def mark_ends(ax: Axes, ends: dict[str, float]) -> None:
+    """What lies to the right of them is a forecast. Two labels take opposite sides."""
     place: Any = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
-    ax.annotate("data end", (end, 1), (0, 2), ha="center", color="0.4", size="small", **place)
+    place |= {"rotation": 90, "va": "top", "color": "0.4", "size": "small"}
+    for (name, end), (side, gap) in zip(ends.items(), [("right", -1), ("left", 2)], strict=False):
+        ax.axvline(end, color="0.5", linestyle=":", linewidth=1)
+        ax.annotate(name, (end, 1), (gap, -4), ha=side, **place)
 
 
 def finish_survival(ax: Axes, name: str) -> Axes:

@@ -26,7 +26,7 @@ def survival(
 ) -> Axes:
     """The survival curve and band of each row of `new`, named by its label.
 
-    A dotted line marks where the data end, if the times reach it.
+    Dotted lines mark where the data and any outside counts end, if the times reach them.
 
     Example:
         >>> tc.plots.survival(fit, new, among="susceptible").get_ylabel()
@@ -34,8 +34,8 @@ def survival(
     """
     frame = as_frame(new, "new")
     canvas.check_curves(len(frame), "new has")
-    end = fits.data_end(fit)
-    times = _grid(fit, times, max(end, _horizon(fit)))
+    ends = fits.data_ends(fit)
+    times = _grid(fit, times, max(*ends.values(), _horizon(fit)))
     if not isinstance(fit, CausesFit):
         band = fit.survival(frame, times, among, level=level)
     elif among == "population":
@@ -43,8 +43,8 @@ def survival(
     else:
         raise ValueError("Each cause has its own susceptible: pass one of causes.fits[cause].")
     _draw_bands(ax := canvas.axes(ax), {None: band}, frame.index)
-    if band.index.get_level_values(-1).max() >= end:
-        canvas.mark_data_end(ax, end)
+    last = band.index.get_level_values(-1).max()
+    canvas.mark_ends(ax, {name: end for name, end in ends.items() if end <= last})
     return canvas.finish_survival(ax, f"Survival, {among}")
 
 

@@ -79,8 +79,15 @@ def last_exit(rows: CureData) -> float:
     return float((rows.time if rows.upper is None else rows.upper).max())
 
 
-def data_end(fit: AnyFit) -> float:
-    return max(state.follow_up.last_time for state in states(fit))
+def data_ends(fit: AnyFit) -> dict[str, float]:
+    """Where the rows end, and then any outside counts that go further, each under its label."""
+    state, end = states(fit)[0], max(x.follow_up.last_time for x in states(fit))
+    if (counts := state.schema.external) is None or last_exit(counts) < end:
+        return {"data end": end}
+    if state.frame is None:  # The report of follow-up covers the counts too.
+        return {"counts end": end}
+    rows = float(outcomes(fit, state.frame).time.max())
+    return {"data end": rows} | ({"counts end": end} if end > rows else {})
 
 
 def time_grid(fit: AnyFit, end: float) -> np.ndarray:

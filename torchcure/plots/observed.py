@@ -85,7 +85,7 @@ def fitted_curves(
             ax.plot(ends, pohar_perme(outcomes, columns.link.lives(rows), ends), **faint)
         times = fits.time_grid(fit, fits.last_exit(outcomes))
         ax.plot(average_survival(query, rows, times)["median"], linewidth=2, label=label, **style)
-    canvas.mark_data_end(ax, fits.data_end(fit))
+    canvas.mark_ends(ax, {k: x for k, x in fits.data_ends(fit).items() if k == "data end"})
     name = "Survival" if columns.link is None else "Net survival"
     return canvas.finish_survival(ax, f"{name}: fitted (bold), and {_estimator(columns)}")
 
