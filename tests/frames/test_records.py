@@ -1,6 +1,7 @@
 """Spells of a subject, sampling weights and outside counts, through the front door."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,24 @@ def test_spells_that_cannot_be_are_named(trial, quick_fit, change, options, mess
 def test_weights_that_are_no_counts_are_warned_of(trial, quick_fit, weigh):
     with pytest.raises(tc.DataWarning, match="sampling_weights='weight'"):
         quick_fit(trial.assign(weight=weigh), weights="weight")
+
+
+def test_whole_survey_weights_are_told_from_a_tally_of_rounded_times(quick_fit):
+    people = tc.simulation.simulate(600, seed=0).assign(time=lambda x: np.ceil(2 * x["time"]))
+    with pytest.raises(tc.DataWarning, match="sampling_weights='weight'"):
+        quick_fit(people.assign(weight=200 + people.index % 97), weights="weight")
+    # Each month's cohort is followed to one date, and those on a quarterly plan leave only then.
+    cells = [(age, plan, t) for age in range(30, 61) for plan in (1, 3) for t in range(age + 1)]
+    tally = pd.DataFrame(cells, columns=["age", "plan", "t"]).query("t % plan == 0")
+    left = np.exp(np.expm1(-tally["t"] / 15))
+    gone = np.exp(np.expm1((tally["plan"] - tally["t"]) / 15)) - left
+    tally["event"], tally["time"] = tally["t"] > 0, tally["t"].where(tally["t"] > 0, tally["age"])
+    share = gone.where(tally["event"], np.exp(np.expm1(-tally["age"] / 15)))
+    tally["weight"] = (1e5 * share).round()
+    assert tally["weight"].min() > 25
+    with warnings.catch_warnings(action="ignore"):
+        fit = quick_fit(tally, weights="weight", incidence=None, latency=None)
+    assert not any("sampling_weights" in str(x) for x in fit.warnings)
 
 
 @pytest.fixture(scope="module")

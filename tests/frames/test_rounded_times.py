@@ -56,6 +56,19 @@ def test_a_held_out_event_off_the_grid_scores_as_its_step(trial, quick_fit):
     assert np.allclose(fit.log_score(events), fit.log_score(rounded(events)))
 
 
+def test_months_between_dates_can_be_read_in_whole_months(trial, quick_fit):
+    opened = pd.Timestamp("2020-01-01") + pd.to_timedelta(trial.index, "D")
+    left = opened + pd.to_timedelta(np.ceil(90 * trial["time"].to_numpy()), "D")
+    book = trial.assign(opened=opened, left=left, closed=left.where(trial["event"] == 1))
+    book["time"] = tc.durations(
+        book, start="opened", end="closed", until="left", unit="months"
+    ).time
+    assert quick_fit(book, rounding=1).rounding == 1
+    for years in (book["time"] / 12, np.ceil(book["time"] / 3) / 4):
+        with pytest.raises(tc.DataWarning, match="lie on a grid"):
+            quick_fit(book.assign(time=years), rounding=1)
+
+
 def test_rounding_can_be_given_or_switched_off(trial, quick_fit):
     data = rounded(trial)
     assert quick_fit(trial).rounding is quick_fit(data, rounding=None).rounding is None

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from torchcure.columns.reading import listed
+from torchcure.columns.reading import Array, listed
 from torchcure.empirical.curves import risk_table
 from torchcure.empirical.grids import Grid, stand_in
 from torchcure.exceptions import DataWarning
@@ -19,6 +20,9 @@ _MATTERS, _STANDARD_ERRORS = 0.02, 2.0
 _HALF_STEP = 0.75
 _FEWEST_ROWS = 20
 _LEAST_SURVEY_WEIGHT = 10
+# Publishers drop cells with counts below some such number, which leaves a tally ragged.
+_NEVER_SUPPRESSED = 25
+_FEWEST_TURNS = 6
 
 
 def odd_grid(problem: Problem) -> Iterator[Warning]:
@@ -28,6 +32,8 @@ def odd_grid(problem: Problem) -> Iterator[Warning]:
         return
     weights = case_weights(rows) * rows.event
     if (share := float(weights[grid.holds(rows.time)].sum() / weights.sum())) < 0.5:
+        if _are_calendar_months(rows.time[rows.event] / grid.step):
+            return
         yield DataWarning(
             f"Only {share:.0%} of the events in column {columns.time!r} lie on a grid with steps "
             f"of {grid.step:g}. Each other one is read as lying in the step around it. Check that "
@@ -35,6 +41,14 @@ def odd_grid(problem: Problem) -> Iterator[Warning]:
         )
     elif doubt := _doubt(grid, rows, problem):
         yield DataWarning(f"Column {columns.time!r} is read in {grid}. {doubt}")
+
+
+def _are_calendar_months(steps: torch.Tensor) -> bool:
+    """Months between dates end in days out of 28 to 31. A step of one is then in the right unit."""
+    days = steps[:, None] * steps.new_tensor([28, 29, 30, 31])
+    is_whole = (days - days.round()).abs() < 1e-3
+    # Quarters and tenths are also 28ths and 30ths, but only the calendar has 31sts.
+    return bool(is_whole.any(1).all() and not is_whole[:, :3].any(1).all())
 
 
 def _doubt(grid: Grid, rows: CureData, problem: Problem) -> str | None:
@@ -189,8 +203,25 @@ def _sign_of_sampling(problem: Problem) -> str | None:
     # A tally's rows have times on which many can agree, and its rarest kind is rare.
     is_exact = rows.upper is None and columns.step is None and (time % 1).any()
     is_large = weights.max() > weights.min() >= _LEAST_SURVEY_WEIGHT
-    text = f"up to {weights.max():,.0f} of them would then share one exact time"
-    return text if is_exact and is_large else None
+    if is_exact and is_large:
+        return f"up to {weights.max():,.0f} of them would then share one exact time"
+    if _are_records(weights, time, event):
+        return f"none is below {weights.min():,.0f}, though the rows are scattered like single ones"
+    return None
+
+
+def _are_records(weights: Array, time: Array, event: NDArray[np.bool_]) -> bool:
+    """A tally of large counts misses no cell by chance, so its rows do not come and go with time.
+
+    If they do by design, as with quarterly plans, its survivors' cells outweigh its events'.
+    """
+    unit = np.gcd.reduce(weights.round().clip(max=2**53).astype(np.int64))  # perhaps hundreds
+    if weights.min() < _NEVER_SUPPRESSED * unit:
+        return False
+    changes = np.diff(np.unique(time[event], return_counts=True)[1])
+    turns = np.count_nonzero(np.diff(np.sign(changes[changes != 0])))
+    ratio = weights[event].mean() / weights[~event].mean()
+    return bool(turns >= _FEWEST_TURNS and 2 / 3 < ratio < 1.5)
 
 
 CHECKS = [
