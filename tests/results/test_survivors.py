@@ -32,6 +32,13 @@ def fit(request, quick_fit):
     return quick_fit(data, spec=SPECS[request.param], chains=2, draws=10)
 
 
+def test_times_that_were_meant_to_count_from_today_are_warned_of(fit):
+    for predict in (fit.survival, fit.average_restricted_mean):
+        with pytest.warns(tc.DataWarning, match=r"Times count from 0.*survived \+ 1,"):
+            predict(NEW, 1, survived="seen")
+    assert fit.survival(NEW, [1, 2], survived="seen").loc["b", "median"].tolist() == [1, 1]
+
+
 def test_a_column_gives_each_row_its_own_time(fit):
     calls = [
         lambda times, **options: fit.survival(NEW, times, survived="seen", **options),

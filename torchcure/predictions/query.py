@@ -38,7 +38,7 @@ from torchcure.predictions.fast_survival import quick_distributions
 from torchcure.predictions.histories import Histories, histories
 from torchcure.predictions.options import Errors
 from torchcure.predictions.point import central_point
-from torchcure.predictions.reach import warn_if_assumed
+from torchcure.predictions.reach import warn_if_assumed, warn_if_past
 
 # A row's way through a life table takes the room of so many draws, even for one estimate.
 _DRAWS_OF_ROOM = 16
@@ -160,6 +160,8 @@ class Query:
         )
         if read.own_times is not None:
             warn_if_assumed(self._states, read.own_times[read.faults.good])
+        elif read.survived is not None and isinstance(axis, pd.Index) and axis.name == "time":
+            warn_if_past(axis.to_numpy(), read.survived)
         return read
 
     def tabulate(

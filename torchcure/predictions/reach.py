@@ -1,11 +1,11 @@
-"""What a fit says when it is asked about times that its data do not reach."""
+"""What a fit says when it is asked about times that its data do not reach, or that are past."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
 from torchcure.columns.reading import Array
-from torchcure.exceptions import FollowUpWarning, warn
+from torchcure.exceptions import DataWarning, FollowUpWarning, warn
 from torchcure.frames.state import FitState
 
 # A time is well past the data if it is past both of these multiples. Ten years after a follow-up
@@ -34,3 +34,15 @@ def warn_if_assumed(states: Iterable[FitState], times: Array) -> None:
                 )
             )
             return
+
+
+def warn_if_past(times: Array, survived: Array) -> None:
+    """Someone who asks for "the next 12 months" with times=12 is told that there is no risk."""
+    if (survived > times.max()).sum() > max(len(survived) / 2, 1):  # One row shows no pattern.
+        warn(
+            DataWarning(
+                f"Most rows have survived past the last of the times, {times.max():g}, so their "
+                "risk by then is 0. Times count from 0, not from survived: to look ahead, give "
+                f"survived + {times.max():g}, or the name of a column that holds it."
+            )
+        )
