@@ -78,6 +78,12 @@ def test_weights_that_are_no_counts_are_warned_of(trial, quick_fit, weigh):
         quick_fit(trial.assign(weight=weigh), weights="weight")
 
 
+def test_a_column_of_censorings_is_not_taken_for_events_in_silence(trial, quick_fit):
+    with pytest.raises(tc.DataWarning, match="'CNSR' is read as 1 for an event"):
+        quick_fit(trial.assign(CNSR=1 - trial["event"]), event="CNSR")
+    assert not quick_fit(trial.assign(CNSR=trial["event"]), event="CNSR").warnings
+
+
 def test_whole_survey_weights_are_told_from_a_tally_of_rounded_times(quick_fit):
     people = tc.simulation.simulate(600, seed=0).assign(time=lambda x: np.ceil(2 * x["time"]))
     with pytest.raises(tc.DataWarning, match="sampling_weights='weight'"):

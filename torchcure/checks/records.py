@@ -179,6 +179,17 @@ def causes_that_were_censored(problem: Problem) -> Iterator[Warning]:
         )
 
 
+def events_that_are_censorings(problem: Problem) -> Iterator[Warning]:
+    """A trial's CNSR is 1 for a censoring. Read as events, its censorings leave no plateau."""
+    columns = problem.schema.outcomes
+    is_named = str(columns.event).casefold().removeprefix("is_") in ("cnsr", "censored")
+    if is_named and columns.status is None and problem.follow_up.looks_short:
+        yield DataWarning(
+            f"Column {columns.event!r} is read as 1 for an event. If it is 1 for a censoring, as "
+            f"its name suggests, reverse it: data['event'] = data[{columns.event!r}] == 0."
+        )
+
+
 def weights_that_are_no_counts(problem: Problem) -> Iterator[Warning]:
     name = problem.schema.outcomes.weights
     if name is not None and (sign := _sign_of_sampling(problem)):
@@ -230,5 +241,6 @@ CHECKS = [
     empty_spells,
     spells_as_intervals,
     causes_that_were_censored,
+    events_that_are_censorings,
     weights_that_are_no_counts,
 ]
