@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from torchcure.likelihood import batched, sparse
-from torchcure.likelihood.arranging import arranged
+from torchcure.likelihood.arranging import merged
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
@@ -117,7 +117,7 @@ def test_a_level_that_the_model_lacks_cannot_be_fitted(termed):
 def test_equal_rows_are_merged_and_others_are_not(make_data, extras):
     data = make_data(50, *extras)[torch.randint(50, (5_000,))]
     data.incidence[0, 0] = data.incidence[0, 0].nextafter(torch.tensor(torch.inf))
-    assert len(arranged(data)) == 51
+    assert len(merged(data)) == 51
     assert_matches_autograd(Spec(), [data])
 
 

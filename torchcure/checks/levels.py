@@ -16,6 +16,9 @@ from torchcure.frames.problem import Problem
 # Each row's group as a code, and the groups' labels.
 _Grouping = tuple[np.ndarray, list[Any]]
 
+# So many rows show most columns of numbers not to be groupings, and spare reading them.
+_GLANCE = 100
+
 _NO_EVENT = "no event", "cure is likely"
 _ONLY_EVENTS = "nothing but events", "cure is unlikely"
 
@@ -100,17 +103,23 @@ def _groupings(
     design: Design, frame: pd.DataFrame
 ) -> tuple[dict[str, _Grouping], list[tuple[str, ...]]]:
     """The categorical or two-valued columns and factors, and the sets of them that are crossed."""
-    rows, count = read_rows(frame, design.variables), len(frame)
+    first = read_rows(frame.head(_GLANCE), design.variables)
+    needed = {name for name, values in first.items() if len(pd.unique(values)) <= 2}
+    for factor in design.factors:
+        if factor.levels is not None or factor.tree.op != "column":
+            needed.update(factor.tree.columns)
+    variables = {name: x for name, x in design.variables.items() if name in needed or x is not None}
+    rows, count = read_rows(frame, variables), len(frame)
     found = {
         name: _two_valued(rows[name]) if levels is None else (rows[name].codes, levels)
-        for name, levels in design.variables.items()
+        for name, levels in variables.items()
     }
     names = []
     for factor in design.factors:
         name = factor.tree.column or factor.name
         if factor.levels is not None:
             found[name] = factor.codes(rows, count), factor.levels
-        elif len(factor.tree.columns) == 1 and found[factor.tree.columns[0]]:
+        elif len(factor.tree.columns) == 1 and found.get(factor.tree.columns[0]):
             # A function of one grouping column, such as scale(arm), has the column's groups.
             name = factor.tree.columns[0]
         elif len(factor.kept) == 1 and not factor.tree.column:
@@ -126,7 +135,7 @@ def _groupings(
 
 
 def _two_valued(values: np.ndarray) -> _Grouping | None:
-    if len(np.unique(values[:100])) > 2:
+    if len(np.unique(values[:_GLANCE])) > 2:
         return None
     codes, labels = pd.factorize(values)
     plain = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels.tolist()]

@@ -1,7 +1,7 @@
 """A check of fit: the events seen and those expected, by level and by band of time."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,14 +110,21 @@ def cells_of(state: FitState, data: Any) -> Cells:
 def screened(state: FitState, frame: pd.DataFrame, rows: CureData) -> Cells | None:
     """The cells of rows that have been read, unless a sample of many shows that none misses."""
     whole = _as_fitted(state, frame, rows)
-    if len(rows) > 5 * _ENOUGH_IN_A_LEVEL:
-        rarest = np.minimum.reduce([np.bincount(x.codes)[x.codes] for x in whole.splits])
-        kept = np.random.default_rng(0).random(len(rarest)) * rarest < _ENOUGH_IN_A_LEVEL
-        if kept.mean() < 0.5:
-            sample = _cells(state, whole.take(np.flatnonzero(kept)))
-            if not ((sample.p < 0.002) & (sample.size > LEAST_SIZE * 2 / 3)).any():
-                return None
+    is_many = len(rows) > 5 * _ENOUGH_IN_A_LEVEL
+    if is_many and len(kept := _sample(whole.splits)) < len(whole.rows) / 2:
+        sample = _cells(state, whole.take(kept))
+        if not ((sample.p < 0.002) & (sample.size > LEAST_SIZE * 2 / 3)).any():
+            return None
     return _cells(state, whole)
+
+
+def _sample(found: list[Split]) -> Any:
+    """The positions of about `_ENOUGH_IN_A_LEVEL` rows of each level, or of all that it has."""
+    luck = np.random.default_rng(0).random(len(found[0].codes))
+    chances = [_ENOUGH_IN_A_LEVEL / np.bincount(x.codes).clip(min=1) for x in found]
+    rows = np.flatnonzero(luck < max(chance.max() for chance in chances))
+    own = (chance[x.codes[rows]] for x, chance in zip(found, chances, strict=True))
+    return rows[luck[rows] < reduce(np.maximum, own)]
 
 
 def _as_fitted(state: FitState, frame: pd.DataFrame, rows: CureData) -> Checked:

@@ -1,5 +1,6 @@
 """The sets of rows that a check of fit looks at: all rows, and each covariate's levels."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class Split(NamedTuple):
 
     covariate: str
     levels: list[Label]
-    codes: NDArray[np.intp]
+    codes: NDArray[np.uint8]
     values: int  # how many distinct ones it has, or at least has
     cuts: tuple[float, ...] = ()  # between the thirds of a number
 
@@ -35,7 +36,7 @@ class Split(NamedTuple):
 
 
 def splits(schema: Schema, frame: pd.DataFrame, weights: Array) -> list[Split]:
-    found = [Split(EVERYONE, [""], np.zeros(len(frame), np.intp), 1)]
+    found = [Split(EVERYONE, [""], np.zeros(len(frame), np.uint8), 1)]
     for name, is_label in list(_covariates(schema).items())[:_MOST_COVARIATES]:
         found.append((_by_label if is_label else _by_number)(find_column(frame, name), weights))
     return [found[0], *(split for split in found[1:] if len(split.levels) > 1)]
@@ -62,7 +63,7 @@ def _by_label(column: pd.Series, weights: Array) -> Split:
     codes, labels = factorized(column)
     largest = np.argsort(-np.bincount(codes, weights), kind="stable")[:_MOST_LEVELS]
     kept = sorted(largest, key=lambda k: (isinstance(labels[k], str), labels[k]))
-    places = np.full(len(labels), len(kept))
+    places = np.full(len(labels), len(kept), np.uint8)
     places[kept] = np.arange(len(kept))
     levels = [labels[k] for k in kept] + ["(any other)"] * (len(labels) > len(kept))
     return Split(str(column.name), levels, places[codes], len(labels))
@@ -77,10 +78,12 @@ def _by_number(column: pd.Series, weights: Array) -> Split:
         return _by_label(column, weights)
     cuts = quantiles(values[some], weights[some], 3)
     # Where most rows share the greatest value, the others are one level.
-    cuts = np.unique(cuts.clip(max=values[values < values.max()].max()))
+    if cuts[-1] == values[some].max():
+        cuts = cuts.clip(max=values[values < values.max()].max())
+    cuts = np.unique(cuts)
     ends = [number(cut) for cut in cuts]
     levels = [f"<= {ends[0]}", *[f"in ({ends[0]}, {ends[-1]}]"] * (len(ends) - 1), f"> {ends[-1]}"]
-    codes = np.add.reduce([values > cut for cut in cuts], dtype=np.intp)
+    codes = reduce(np.add, [(values > cut).view(np.uint8) for cut in cuts])
     return Split(str(column.name), [*levels], codes, distinct, tuple(cuts))
 
 

@@ -99,8 +99,8 @@ def kind_of(column: pd.Series) -> str:
     return "date" if inferred in _DATES else "label"
 
 
-def numbers(column: pd.Series) -> Array:
-    """A fresh float64 array, with NaN where a value is missing. Durations are in days."""
+def numbers(column: pd.Series, *, copy: bool = True) -> Array:
+    """A float64 array, with NaN where a value is missing. Durations are in days."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     kind = kind_of(column)
@@ -115,11 +115,11 @@ def numbers(column: pd.Series) -> Array:
         raise _text_error(column, "Numbers are needed here; pd.to_numeric may convert it.")
     elif column.dtype.kind == "O":
         column = column.astype(object).where(column.notna(), np.nan)
-    return column.to_numpy(np.float64, copy=True, na_value=np.nan)
+    return column.to_numpy(np.float64, copy=copy, na_value=np.nan)
 
 
-def finite_numbers(column: pd.Series) -> Array:
-    values = numbers(column)
+def finite_numbers(column: pd.Series, *, copy: bool = True) -> Array:
+    values = numbers(column, copy=copy)
     if not np.isfinite(values).all():
         refuse_missing(column, np.isnan(values))
         refuse_rows(column, np.isinf(values), "is infinite")

@@ -168,9 +168,10 @@ def _typical(data: CureData) -> Tensor:
 
 def _share_after(moment: float, data: CureData) -> Tensor:
     """How much of each row's interval lies after the moment: 0 or 1 for an exact time."""
-    upper = data.time if data.upper is None else data.upper
-    share = ((upper - moment) / (upper - data.time)).clamp(0, 1)
-    return torch.where(upper > data.time, share, data.time > moment)
+    if data.upper is None:
+        return (data.time > moment).to(data.time.dtype)
+    share = ((data.upper - moment) / (data.upper - data.time)).clamp(0, 1)
+    return torch.where(data.upper > data.time, share, data.time > moment)
 
 
 def _span(data: CureData) -> tuple[float, float, float]:

@@ -102,9 +102,11 @@ class Design:
 
 
 def read_rows(frame: pd.DataFrame, variables: Variables) -> Rows:
+    """Numbers may be views of the frame."""
+
     def read(column: pd.Series, levels: list[Label] | None) -> Any:
         if levels is None:
-            return finite_numbers(column)
+            return finite_numbers(column, copy=False)
         return as_categorical(level_codes(column, levels), levels)
 
     return {name: read(find_column(frame, name), levels) for name, levels in variables.items()}

@@ -32,6 +32,7 @@ Terms = str | Iterable[Any] | None
 _MANY_LEVELS = 20
 # The least eigenvalue of a correlation matrix that rounding cannot account for.
 _COLLINEAR = 1e-11
+_ENOUGH_FOR_RANK = 20_000
 
 
 @dataclass(frozen=True)
@@ -189,12 +190,17 @@ def check_rank(matrix: Array, columns: list[str], part: str) -> None:
             f"The {part} part has {len(columns):,} design columns for {len(matrix):,} rows. "
             f"Use fewer covariates, or shrink them with {advice.for_columns(columns)}."
         )
-    if not columns:
-        return
+    # Columns that are distinct in some of the rows are so in all.
+    some = matrix[:: max(len(matrix) // _ENOUGH_FOR_RANK, 1)]
+    if columns and _redundancy(some, columns) and (fault := _redundancy(matrix, columns)):
+        raise ValueError(f"In the {part} part, {fault}")
+
+
+def _redundancy(matrix: Array, columns: list[str]) -> str | None:
     low, high = matrix.min(0), matrix.max(0)
     size = np.maximum(-low, high)
     if constant := np.array(columns)[high - low <= 1e-14 * size].tolist():
-        raise ValueError(f"In the {part} part, {listed(constant)} is constant. Leave it out.")
+        return f"{listed(constant)} is constant. Leave it out."
     centred = matrix / size
     centred -= centred.mean(0)
     gram = centred.T @ centred
@@ -207,7 +213,8 @@ def check_rank(matrix: Array, columns: list[str], part: str) -> None:
             name.startswith(("cr(", "cc(")) and "constraints" not in name for name in names
         )
         remedy = "Give the spline constraints='center'." if is_full_basis else "Leave one out."
-        raise ValueError(
-            f"In the {part} part, {listed(names, 10)} repeat one another: one is a linear "
-            f"combination of the others, so their effects cannot be told apart. {remedy}"
+        return (
+            f"{listed(names, 10)} repeat one another: one is a linear combination of the others, "
+            f"so their effects cannot be told apart. {remedy}"
         )
+    return None

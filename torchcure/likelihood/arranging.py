@@ -1,36 +1,29 @@
 """Rows in the number and order that the sums are quickest for. No result by row passes here."""
 
-import copy
 from dataclasses import fields
 
 import torch
 from torch import Tensor
 
-from torchcure._threads import shared
 from torchcure.model.data import CureData, case_weights, time_bits
 
 # With fewer rows, the cost of an operation is in its dispatch.
 _MANY_ROWS = 4096
 
 
-def arranged(data: CureData) -> CureData:
-    """Equal rows merged into one with their weight, and all sorted by event and time.
+def block_order(data: CureData) -> Tensor:
+    """The censored rows and then the events, each in order of time.
 
     A block of such rows is of one kind, and lies within a few of the baseline's panels.
     """
-    if len(data) <= _MANY_ROWS:
-        return data
-    data = merged(data)
-    censored_first = time_bits(data) - (~data.event).long() * (2**63 - 1)
-    return _taken(data, censored_first.argsort(stable=True))
+    return (time_bits(data) - (~data.event).long() * (2**63 - 1)).argsort(stable=True)
 
 
-def _taken(data: CureData, order: Tensor) -> CureData:
-    """`data[order]`, twice as fast, and with the columns shared among threads."""
-    given = {name: x for name, x in vars(data).items() if x is not None}
-    columns = shared(lambda x: x.index_select(0, order), list(given.values()), order.device)
-    vars(taken := copy.copy(data)).update(zip(given, columns, strict=True))
-    return taken
+def blocks_of(data: CureData, size: int) -> tuple[Tensor, ...]:
+    """The positions of each block's rows."""
+    is_many = len(data) > _MANY_ROWS
+    order = block_order(data) if is_many else torch.arange(len(data), device=data.time.device)
+    return order.split(size)
 
 
 def merged(data: CureData) -> CureData:

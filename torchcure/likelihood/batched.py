@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import torch
 import torch.distributed as dist
@@ -9,13 +10,14 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchcure._threads import shared
+from torchcure.likelihood.arranging import blocks_of
 from torchcure.likelihood.nodes import Held, Nodes
 from torchcure.likelihood.points import sort_rows
 from torchcure.likelihood.rows import Block
 from torchcure.likelihood.sparse import SparseMatrix
 from torchcure.likelihood.tables import Slopes, Tables
 from torchcure.likelihood.tail import ThinTail
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, taken
 from torchcure.model.families import FAMILIES, NoCure
 from torchcure.nn.regression import PromotionTimeCure, tail_prior
 
@@ -49,13 +51,15 @@ class BatchedLikelihood:
         device = self.nodes.basis.device
         size = _BLOCK_ROWS.get(device.type, _BLOCK_ROWS["cpu"])
 
-        def block_from(first: int) -> tuple[Tensor, Tensor, Block]:
-            sets = [sort_rows(model, data[first : first + size]) for model, data in pairs]
+        def block_of(places: Sequence[Tensor]) -> tuple[Tensor, Tensor, Block]:
+            shares = zip(pairs, places, strict=True)
+            sets = [sort_rows(model, taken(data, own)) for (model, data), own in shares]
             linear, constant = (torch.stack(x) for x in zip(*(s[-2:] for s in sets), strict=True))
             return linear.unsqueeze(-1), constant, Block.of(sets, effects)
 
-        firsts = range(0, max(*map(len, datasets), 1), size)
-        linears, constants, blocks = zip(*shared(block_from, firsts, device), strict=True)
+        each = [blocks_of(data, size) for data in datasets]
+        places = list(zip_longest(*each, fillvalue=each[0][0][:0]))
+        linears, constants, blocks = zip(*shared(block_of, places, device), strict=True)
         self.linear, self.constant = torch.stack(linears).sum(0), torch.stack(constants).sum(0)
         self.blocks: list[Block] = [block for block in blocks if block.x.dense.shape[1]]
         # One product for all blocks: one for each would cost blocks × levels.

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcure._torch_settings import exact_dtype
-from torchcure.likelihood.arranging import arranged
+from torchcure.likelihood.arranging import merged
 from torchcure.likelihood.batched import BatchedLikelihood
 from torchcure.likelihood.sketch import Likelihood, sketch_of
 from torchcure.model.data import CureData, case_weights, demand
@@ -48,7 +48,7 @@ class CureTarget:
         start = torch.stack([model.vector() for model in models])
         means, precisions = zip(*map(_fixed_prior, models), strict=True)
         units = [_unit(model, data, group) for model, data in zip(models, datasets, strict=True)]
-        datasets = [arranged(data) for data in datasets]
+        datasets = [merged(data) for data in datasets]
         likelihood = BatchedLikelihood(models, datasets, group)
         is_alone = len(models) == 1 and group is None
         return cls(

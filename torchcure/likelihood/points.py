@@ -58,6 +58,8 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     if baseline.tail.is_population:
         columns.reverse()  # The incidence part scales the hazard itself, and the other is empty.
 
+    every = torch.arange(len(data), device=time.device)
+
     def placed(rows: Tensor, values: Tensor) -> Tensor:
         """(rows, k) among the columns of each row's own stratum, (rows, strata · k)."""
         if stratum is None:
@@ -65,7 +67,9 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
         return dense_basis(stratum[rows] * values.shape[1], values, layout.curves * values.shape[1])
 
     def points(rows: Tensor, at: Tensor, event: Tensor, weight: Tensor) -> Points:
-        x, z = (Columns._make(field.index_select(0, rows) for field in part) for part in columns)
+        x, z = columns
+        if not rows.equal(every):
+            x, z = (Columns._make(field.index_select(0, rows) for field in own) for own in columns)
         first, shares = _reach(baseline, at)
         if stratum is not None:
             first = first + stratum[rows] * (len(baseline.node_basis) + 1)
@@ -93,7 +97,8 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     events, z = plain.event * plain.weight, plain.z
     beta, effects = weight.new_zeros(plain.x.dense.shape[1]), weight.new_zeros(layout.sizes[-1])
     effects = effects.index_add(0, z.levels.flatten(), (events[:, None] * z.slopes).flatten())
-    linear = torch.cat([events[: len(exits)] @ basis(exits), beta, events @ z.dense, effects])
+    ended = exits[data.event[exits]]
+    linear = torch.cat([weight[ended] @ basis(ended), beta, events @ z.dense, effects])
     log_rate, log_unit = rate[is_excess].log(), math.log(baseline.unit)
     constant = weight[is_excess] @ log_rate + events @ (z.offsets.sum(1) - log_unit)
 

@@ -10,9 +10,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchcure.model.data import CureData, case_weights
-
-_ROWS_AT_ONCE = 8_192
+from torchcure.likelihood.arranging import block_order
+from torchcure.model.data import ROWS_AT_ONCE, CureData, case_weights
 
 
 class Likelihood(Protocol):
@@ -24,28 +23,29 @@ class Likelihood(Protocol):
 
 
 def sketch_of(data: CureData, count: int) -> CureData:
-    """At most so many of the rows, which are sorted by event and time, weighted to stand for all.
+    """At most so many of the rows, weighted to stand for all.
 
     They are taken at even steps of importance, with no random number. A third of the importance is
     spread evenly, a third goes to unusual covariates, and a third to the earliest and the latest
     rows, on which the ends of the baseline rest.
     """
-    weights = case_weights(data).double()
-    kinds = (weights[~data.event], weights[data.event])
+    order = block_order(data)
+    weights, censored = case_weights(data).double()[order], int((~data.event).sum())
+    kinds = weights.tensor_split([censored])
     extreme = torch.cat(
         [own / own.cumsum(0) + own / own.flip(0).cumsum(0).flip(0) for own in kinds]
     )
-    unusual = weights * (_leverage(data.incidence) + _leverage(data.latency))
+    unusual = weights * (_leverage(data.incidence) + _leverage(data.latency))[order]
     scores = (score.nan_to_num(0.0) for score in (weights, extreme, unusual))
     importance = sum((score / score.sum() for score in scores if score.any()), 0 * weights)
     chance = (count * importance / importance.sum()).clamp(max=1)
     is_taken = (chance.cumsum(0) + 0.5).floor().diff(prepend=chance.new_zeros(1)) > 0
-    return replace(data[is_taken], weights=weights[is_taken] / chance[is_taken])
+    return replace(data[order[is_taken]], weights=weights[is_taken] / chance[is_taken])
 
 
 def _leverage(columns: Tensor) -> Tensor:
     """Each row's share of each column's variance, summed over the columns."""
-    blocks, mean = columns.detach().split(_ROWS_AT_ONCE), columns.detach().mean(0)
+    blocks, mean = columns.detach().split(ROWS_AT_ONCE), columns.detach().mean(0)
     total = sum(((block - mean).square_().sum(0) for block in blocks), 0 * mean)
     shares = total.reciprocal().nan_to_num(posinf=0.0)
     return torch.cat([(block - mean).square_() @ shares for block in blocks])

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchcure._labels import refuse_reordered
 
+# A block of so many rows stays in the cache, and its temporaries need no fresh memory.
+ROWS_AT_ONCE = 8_192
 OUTCOMES = ("time", "event", "entry", "upper", "weights", "background")
 
 
@@ -160,6 +162,11 @@ class CureData:
         return changed
 
 
+def taken(data: CureData, positions: Tensor) -> CureData:
+    """`data[positions]`, twice as fast."""
+    return data._map(lambda values: values.index_select(0, positions))
+
+
 def time_bits(data: CureData) -> Tensor:
     """Integers that sort as the times do. Torch sorts them five times as fast."""
     return data.time.detach().double().abs().view(torch.int64)
@@ -202,7 +209,8 @@ def digest(data: CureData) -> str:
     for field in fields(data):
         if (values := getattr(data, field.name)) is not None:
             # In float32, because a transform may round differently when it is replayed.
-            state.update(values.detach().float().cpu().contiguous().numpy())
+            for block in values.detach().split(ROWS_AT_ONCE):
+                state.update(block.float().cpu().contiguous().numpy())
     return state.hexdigest()
 
 

@@ -11,7 +11,15 @@ from torchcure.empirical.curves import expected_hazard, nelson_aalen, weight_fro
 from torchcure.empirical.cuts import quantile_cuts, step_cuts
 from torchcure.empirical.excess import end_of_excess
 from torchcure.model.clock import Clock
-from torchcure.model.data import OUTCOMES, CureData, case_weights, outcomes_of, time_order
+from torchcure.model.data import (
+    OUTCOMES,
+    ROWS_AT_ONCE,
+    CureData,
+    case_weights,
+    outcomes_of,
+    taken,
+    time_order,
+)
 from torchcure.model.families import FAMILIES
 from torchcure.model.spec import Spec, step_count, tail_of
 from torchcure.model.tails import Reach
@@ -41,7 +49,7 @@ class Start:
 
 def choose_start(data: CureData, spec: Spec, external: CureData | None = None) -> Start:
     """Read the horizon and a constant-hazard model off the outcomes."""
-    data = outcomes_of(data)[time_order(data)]
+    data = taken(outcomes_of(data), time_order(data))
     time = data.time.double()
     last = time if data.upper is None else torch.where(data.event, data.upper.double(), time)
     if not (last[data.event] > 0).any():
@@ -144,16 +152,22 @@ def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
 
 def covariate_moments(data: CureData, group: dist.ProcessGroup | None) -> tuple[Tensor, Tensor]:
     """The mean and sd over subjects of the incidence columns, then the latency columns."""
-    columns = torch.cat([data.incidence.detach(), data.latency.detach()], 1).double()
-    weights = case_weights(data).double()
+    parts, weights = [data.incidence.detach(), data.latency.detach()], case_weights(data).double()
     if data.entry is not None:
-        columns, weights = _count_subjects_once(data, data.entry, columns, weights)
+        *parts, weights = _count_subjects_once(data, data.entry, torch.cat(parts, 1), weights)
     total = pooled(weights.sum(), group)
-    mean = pooled(weights @ columns, group) / total
-    # A second pass removes the first one's rounding, which grows with the number of rows.
-    remainder = pooled(weights @ columns.sub_(mean), group) / total
-    variance = pooled(weights @ columns.sub_(remainder).square_(), group) / total
-    mean = mean + remainder
+
+    def moments(about: Tensor | float) -> Tensor:
+        """The means of the columns' deviations, and of their squares."""
+        sums = []
+        for own, *block in zip(*(x.split(ROWS_AT_ONCE) for x in (weights, *parts)), strict=True):
+            deviations = torch.cat(block, 1).double().sub_(about)
+            sums.append(torch.stack([own @ deviations, own @ deviations.square_()]))
+        return pooled(torch.stack(sums).sum(0), group) / total
+
+    # The second pass also removes the first one's rounding, which grows with the number of rows.
+    remainder, square = moments(mean := moments(0.0)[0])
+    mean, variance = mean + remainder, square - remainder.square()
     # A constant column, such as a dead unit of an encoder, keeps its scale and so its prior.
     varies = variance > (1e-14 * mean) ** 2
     return mean, torch.where(varies, variance.sqrt(), 1.0)
@@ -168,7 +182,7 @@ def _count_subjects_once(
     """
     ends = ~data.event & (data.time > entry)
     moments = torch.cat([entry, data.time[ends]]).double().unsqueeze(-1)
-    keys = torch.cat([moments, torch.cat([columns, columns[ends]])], 1)
+    keys = torch.cat([moments, torch.cat([columns, columns[ends]]).double()], 1)
     keys, which = keys.unique(dim=0, return_inverse=True)
     net = keys.new_zeros(len(keys)).index_add_(0, which, torch.cat([weights, -weights[ends]]))
     return keys[:, 1:], net.clamp(min=0)
