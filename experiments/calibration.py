@@ -7,7 +7,6 @@ sampler is right, each true value's rank among its posterior draws is uniform.
 import warnings
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -21,7 +20,7 @@ from scipy.linalg import null_space
 
 import torchcure as tc
 from experiments.peer_model import smooth_columns
-from experiments.runner import Run, Tables, seed_for
+from experiments.runner import Run, Tables, in_batches, seed_for
 from torchcure.inference.hamiltonian import BlockKernel
 
 ROWS, BATCH, BINS, CHAINS, KEPT = 100, 50, 10, 16, 79
@@ -179,13 +178,7 @@ def draw(tests: pd.DataFrame) -> Figure:
 def main() -> None:
     run = Run.from_command_line("calibration", __doc__)
     replicates = 2 if run.quick else 500
-    tasks = {
-        f"{sampler}-{first}": partial(
-            rank_batch, sampler, range(first, min(first + BATCH, replicates))
-        )
-        for sampler in SAMPLERS
-        for first in range(0, replicates, BATCH)
-    }
+    tasks = in_batches(rank_batch, SAMPLERS, replicates, BATCH)
     if tables := run.complete(tasks):
         tests = uniformity(tables["ranks"])
         run.publish("calibration", tests)

@@ -4,15 +4,15 @@ A registry has a life table, and a loan book two competing events. The data and 
 worked out here, with no code from the package.
 """
 
+import operator
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import torchcure as tc
 from experiments.recovery import has_converged
-from experiments.runner import Run, Tables, seed_for
+from experiments.runner import Run, Tables, in_batches, seed_for
 
 ROWS, BATCH = 1_000, 20
 # Shorter than the default. With its length given, a run that has not converged is not repeated.
@@ -150,9 +150,7 @@ def summarize(rows: pd.DataFrame) -> pd.Series:
 def main() -> None:
     run = Run.from_command_line("causes_coverage", __doc__)
     count = 2 if run.quick else 200
-    batches = [range(first, min(first + BATCH, count)) for first in range(0, count, BATCH)]
-    studies = {"registry": cover_registry, "loans": cover_loans}
-    tasks = {f"{name}-{x.start}": partial(job, x) for name, job in studies.items() for x in batches}
+    tasks = in_batches(operator.call, [cover_registry, cover_loans], count, BATCH)
     if tables := run.complete(tasks):
         groups = tables["rows"].groupby(["study", "quantity"], sort=False)
         run.publish("causes_coverage", groups.apply(summarize, include_groups=False).reset_index())

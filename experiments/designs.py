@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 import torchcure as tc
 from experiments.recovery import estimates, fit_replicates, performance
-from experiments.runner import Run, Tables, seed_for
+from experiments.runner import Run, Tables, in_batches, seed_for
 
 ROWS, BATCH, SCALE, END = 400, 50, 9.03, 30.0
 TRUTH = {
@@ -194,13 +194,7 @@ def fit_batch(design: str, replicates: range) -> Tables:
 def main() -> None:
     run = Run.from_command_line("designs", __doc__)
     designs, replicates = (["weights"], 2) if run.quick else (DESIGNS, 200)
-    tasks = {
-        f"{design}-{first}": partial(
-            fit_batch, design, range(first, min(first + BATCH, replicates))
-        )
-        for first in range(0, replicates, BATCH)
-        for design in designs
-    }
+    tasks = in_batches(fit_batch, designs, replicates, BATCH)
     if tables := run.complete(tasks):
         run.publish("designs", performance(tables["estimates"], ["design", "analysis"]))
 

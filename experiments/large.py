@@ -15,6 +15,8 @@ import pandas as pd
 from experiments.runner import HERE, Run, Tables
 from experiments.size import cohort
 
+# Half of such a fit's time can go to the system for fresh memory, which varies from run to run.
+_LAPLACE_REPEATS = 4
 # It may use only what every release offers.
 _WORKER = """
 import json, os, sys, time, warnings
@@ -67,9 +69,13 @@ def main() -> None:
     for name, frame in frames.items():
         frame.to_pickle(paths[name])
     ours, other = str(HERE.parent), run.arguments.against
-    sides = [("ours", ours, 1), ("ours", ours, 2), *[("other", other, 1)] * bool(other)]
-    cases = [(name, "mcmc", *side) for name in list(frames)[:2] for side in sides]
-    cases += [("1,000,000 rows", "laplace", *side) for side in sides]
+    sides = [
+        ("ours", ours, 1),
+        ("ours", ours, 2),
+        *[("other", other, 1), ("other", other, 2)] * bool(other),
+    ]
+    cases = [(name, "mcmc", *side) for name in list(frames)[:2] for side in sides[:3]]
+    cases += _LAPLACE_REPEATS * [("1,000,000 rows", "laplace", *side) for side in sides]
     cases += [(name, m, *sides[0]) for m in ("mcmc", "laplace") for name in list(frames)[2:]]
     tasks = {
         f"{seed}-{index}": partial(

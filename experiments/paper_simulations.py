@@ -3,7 +3,6 @@
 `--specs` names the specifications to run. The results of the others are kept.
 """
 
-from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from matplotlib.figure import Figure
 
 import torchcure as tc
 from experiments.recovery import estimates, fit_replicates, performance
-from experiments.runner import Run, Tables, seed_for
+from experiments.runner import Run, Tables, in_batches, seed_for
 from torchcure import simulation
 from torchcure.nn.distribution import latent_survival
 from torchcure.results.fit import state_of
@@ -145,13 +144,7 @@ def main() -> None:
     specs = run.arguments.specs.split(",")
     arms = [arm for arm in ARMS if arm.spec in specs]
     arms, replicates = (arms[::29], 3) if run.quick else (arms, 500)
-    tasks = {
-        "-".join(map(str, (*arm, first))): partial(
-            fit_batch, arm, range(first, min(first + BATCH, replicates))
-        )
-        for arm in arms
-        for first in range(0, replicates, BATCH)
-    }
+    tasks = in_batches(fit_batch, arms, replicates, BATCH)
     if tables := run.complete(tasks):
         table = performance(tables["estimates"], list(Arm._fields))
         if (path := run.results / "paper_simulations.csv").exists():

@@ -3,8 +3,9 @@
 import argparse
 import datetime
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -71,9 +72,9 @@ class Run:
             dist.init_process_group("gloo", timeout=datetime.timedelta(days=1))
             dist.barrier()  # Every rank must have seen the same unfinished tasks.
         for name in tqdm(waiting[rank::ranks], unit="task", disable=rank > 0):
-            partial = paths[name].with_suffix(".partial")
-            pd.to_pickle(tasks[name](), partial)
-            partial.replace(paths[name])
+            unfinished = paths[name].with_suffix(".partial")
+            pd.to_pickle(tasks[name](), unfinished)
+            unfinished.replace(paths[name])
         if ranks > 1:
             dist.barrier()
             dist.destroy_process_group()
@@ -92,6 +93,18 @@ class Run:
 
     def save_figure(self, name: str, figure: Any) -> None:
         figure.savefig(self.figures / f"{name}.png", dpi=110)
+
+
+def in_batches(
+    job: Callable[..., Tables], cases: Iterable[Any], replicates: int, size: int
+) -> dict[str, Callable[[], Tables]]:
+    """A task `job(case, range)` for each case and each batch of its replicates."""
+    every = range(replicates)
+    return {
+        f"{position}-{first}": partial(job, case, every[first : first + size])
+        for position, case in enumerate(cases)
+        for first in every[::size]
+    }
 
 
 def seed_for(*key: object) -> int:

@@ -25,7 +25,7 @@ from experiments.designs import (
     weibull,
 )
 from experiments.recovery import estimates, performance
-from experiments.runner import Run, Tables, seed_for
+from experiments.runner import Run, Tables, in_batches, seed_for
 
 BATCH = 50
 
@@ -83,7 +83,7 @@ DESIGNS: dict[str, tuple[Callable[[Generator], pd.DataFrame], dict, dict]] = {
 }
 
 
-def fit_batch(design: str, method: str, replicates: range) -> Tables:
+def fit_batch(method: str, design: str, replicates: range) -> Tables:
     draw, terms, truth = DESIGNS[design]
     frames = [draw(np.random.default_rng(seed_for(design, index))) for index in replicates]
     options = PLAIN | terms | {"method": method, "seed": seed_for(design, replicates.start)}
@@ -99,13 +99,7 @@ def fit_batch(design: str, method: str, replicates: range) -> Tables:
 def main() -> None:
     run = Run.from_command_line("sampling", __doc__, method="laplace", replicates=200)
     method, replicates = run.arguments.method, 2 if run.quick else run.arguments.replicates
-    tasks = {
-        f"{design}-{first}": partial(
-            fit_batch, design, method, range(first, min(first + BATCH, replicates))
-        )
-        for first in range(0, replicates, BATCH)
-        for design in DESIGNS
-    }
+    tasks = in_batches(partial(fit_batch, method), DESIGNS, replicates, BATCH)
     if tables := run.complete(tasks):
         run.publish("sampling", performance(tables["estimates"], ["design", "analysis"]))
 

@@ -4,14 +4,12 @@ The data are drawn here, with no code from the package, and from no spline: a tr
 arms cross, and 1,500 subscriptions that lapse at yearly renewals.
 """
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
 import torchcure as tc
 from experiments.recovery import fit_replicates, has_converged
-from experiments.runner import Run, Tables, seed_for
+from experiments.runner import Run, Tables, in_batches, seed_for
 
 BATCH = 20
 MONTHS = np.arange(1, 61)
@@ -76,8 +74,7 @@ def cover(study: str, replicates: range) -> Tables:
 def main() -> None:
     run = Run.from_command_line("shapes_coverage", __doc__)
     count = 1 if run.quick else 200
-    batches = [range(first, min(first + BATCH, count)) for first in range(0, count, BATCH)]
-    tasks = {f"{x}-{some.start}": partial(cover, x, some) for x in STUDIES for some in batches}
+    tasks = in_batches(cover, STUDIES, count, BATCH)
     if tables := run.complete(tasks):
         points = tables["rows"].groupby(["study", "point"], sort=False).mean()
         figures = {"coverage": ("covers", "mean"), "least": ("covers", "min")}

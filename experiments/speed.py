@@ -1,8 +1,8 @@
 """Effective draws a second against NumPyro and, if it is installed, nutpie. Run it alone.
 
 Contenders take turns, and each figure is a median over the rounds. ESS is the least bulk ESS
-over the coefficients, by one estimator for all. NumPyro's varies tenfold with its seed, so that
-race takes many rounds.
+over the coefficients, by one estimator for all. A peer's varies tenfold with its seed, so the
+headline race takes many rounds.
 """
 
 import subprocess
@@ -28,6 +28,7 @@ COHORTS = {
     "e1684": (tc.datasets.load_e1684, ["age", "ifn", "sex"]),
     "colon": (tc.datasets.load_colon, ["lev", "lev5fu", "node4", "age"]),
 }
+PEER_ROUNDS = {"e1684": 150, "colon": 11}
 Contender = Callable[[int], tuple[float, ...]]  # from a seed to (seconds, bulk ESS, tail ESS)
 
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -132,7 +133,7 @@ def gradient_cost(
 def main() -> None:
     run = Run.from_command_line("speed", __doc__, device="cpu")
     device = run.arguments.device
-    peer_rounds, rounds = (1, 1) if run.quick else (11, 3)
+    rounds = 1 if run.quick else 3
     brief = {"warmup": 5, "draws": 10} if run.quick else {}
     tables: dict[str, dict[str, pd.DataFrame]] = {"speed": {}, "variants": {}, "gradient": {}}
     for name, (load, terms) in list(COHORTS.items())[: 1 if run.quick else None]:
@@ -146,7 +147,7 @@ def main() -> None:
         rivals = {"NumPyro": numpyro(peer, **brief), "torchcure": variants["default"]}
         if find_spec("nutpie") and not run.quick:
             rivals["nutpie"] = nutpie(peer)
-        tables["speed"][name] = race(rivals, peer_rounds)
+        tables["speed"][name] = race(rivals, 1 if run.quick else PEER_ROUNDS[name])
         tables["variants"][name] = race(variants, rounds)
         tables["gradient"][name] = pd.DataFrame([gradient_cost(data, terms, device, 100 * rounds)])
     for name, parts in tables.items():

@@ -75,7 +75,7 @@ def speed() -> str:
 
 
 def sharing() -> str:
-    table = read("sharing").groupby("case", sort=False).mean()
+    table = read("sharing").groupby("case", sort=False).median()
     shares = table[["alone", "beside"]].div(table["one_thread"], axis=0)
     table = table.assign(**shares, together=table["together"] / table["alone"]).reset_index()
     columns = {"Work": "{case}", "One thread, s": "{one_thread:.1f}", "Alone": "{alone:.2f}"}
