@@ -13,6 +13,7 @@ from experiments import designs
 from torchcure.inference import hamiltonian
 from torchcure.inference.diagnostics import mixing
 from torchcure.likelihood import density
+from torchcure.likelihood.arranging import block_order
 from torchcure.likelihood.sketch import Steered, sketch_of
 from torchcure.posterior import steering
 from torchcure.posterior.convergence import MAX_DIVERGENT
@@ -41,7 +42,7 @@ def target(rows):
 
 
 def test_a_sketch_keeps_the_rows_on_which_much_rests(rows):
-    sketch = sketch_of(rows, 1_200)
+    sketch = sketch_of(rows, block_order(rows), 1_200)
     assert len(sketch) <= 1_200
     assert sketch.weights[sketch.incidence[:, 2] == 1].tolist() == [1] * 30
     assert sketch.time[sketch.event].aminmax() == rows.time[rows.event].aminmax()

@@ -12,18 +12,13 @@ _MANY_ROWS = 4096
 
 
 def block_order(data: CureData) -> Tensor:
-    """The censored rows and then the events, each in order of time.
+    """The positions of the censored rows and then of the events, each in order of time.
 
     A block of such rows is of one kind, and lies within a few of the baseline's panels.
     """
-    return (time_bits(data) - (~data.event).long() * (2**63 - 1)).argsort(stable=True)
-
-
-def blocks_of(data: CureData, size: int) -> tuple[Tensor, ...]:
-    """The positions of each block's rows."""
-    is_many = len(data) > _MANY_ROWS
-    order = block_order(data) if is_many else torch.arange(len(data), device=data.time.device)
-    return order.split(size)
+    if len(data) <= _MANY_ROWS:
+        return torch.arange(len(data), device=data.time.device)
+    return time_bits(data).add_(~data.event, alpha=1 - 2**63).argsort(stable=True)
 
 
 def merged(data: CureData) -> CureData:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchcure._threads import shared
-from torchcure.likelihood.arranging import blocks_of
+from torchcure.likelihood.arranging import block_order
 from torchcure.likelihood.nodes import Held, Nodes
 from torchcure.likelihood.points import sort_rows
 from torchcure.likelihood.rows import Block
@@ -57,7 +57,8 @@ class BatchedLikelihood:
             linear, constant = (torch.stack(x) for x in zip(*(s[-2:] for s in sets), strict=True))
             return linear.unsqueeze(-1), constant, Block.of(sets, effects)
 
-        each = [blocks_of(data, size) for data in datasets]
+        self.orders = [block_order(data) for data in datasets]
+        each = [order.split(size) for order in self.orders]
         places = list(zip_longest(*each, fillvalue=each[0][0][:0]))
         linears, constants, blocks = zip(*shared(block_of, places, device), strict=True)
         self.linear, self.constant = torch.stack(linears).sum(0), torch.stack(constants).sum(0)

@@ -115,7 +115,7 @@ def _sketch(
     count = max(_SKETCH_ROWS, _SKETCH_ROWS_EACH * model.layout.size)
     if len(data) < _LEAST_SAVING * count or model.layout.core < model.layout.size:
         return None
-    sketch = BatchedLikelihood([model], [sketch_of(data, count)])
+    sketch = BatchedLikelihood([model], [sketch_of(data, exact.orders[0], count)])
     sketch.others = exact.others  # They belong to no row.
     return sketch
 

@@ -10,7 +10,6 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchcure.likelihood.arranging import block_order
 from torchcure.model.data import ROWS_AT_ONCE, CureData, case_weights
 
 
@@ -22,25 +21,29 @@ class Likelihood(Protocol):
     def to(self, dtype: torch.dtype) -> "Likelihood": ...
 
 
-def sketch_of(data: CureData, count: int) -> CureData:
-    """At most so many of the rows, weighted to stand for all.
+def sketch_of(data: CureData, order: Tensor, count: int) -> CureData:
+    """At most so many of the rows, weighted to stand for all. `order` is their `block_order`.
 
     They are taken at even steps of importance, with no random number. A third of the importance is
     spread evenly, a third goes to unusual covariates, and a third to the earliest and the latest
     rows, on which the ends of the baseline rest.
     """
-    order = block_order(data)
-    weights, censored = case_weights(data).double()[order], int((~data.event).sum())
-    kinds = weights.tensor_split([censored])
-    extreme = torch.cat(
-        [own / own.cumsum(0) + own / own.flip(0).cumsum(0).flip(0) for own in kinds]
-    )
-    unusual = weights * (_leverage(data.incidence) + _leverage(data.latency))[order]
-    scores = (score.nan_to_num(0.0) for score in (weights, extreme, unusual))
-    importance = sum((score / score.sum() for score in scores if score.any()), 0 * weights)
-    chance = (count * importance / importance.sum()).clamp(max=1)
-    is_taken = (chance.cumsum(0) + 0.5).floor().diff(prepend=chance.new_zeros(1)) > 0
-    return replace(data[order[is_taken]], weights=weights[is_taken] / chance[is_taken])
+    weights = case_weights(data).double().index_select(0, order)
+    extreme = torch.empty_like(weights)
+    censored = [int((~data.event).sum())]
+    for own, score in zip(
+        weights.tensor_split(censored), extreme.tensor_split(censored), strict=True
+    ):
+        torch.div(own, own.cumsum(0), out=score).addcdiv_(own, own.flip(0).cumsum_(0).flip(0))
+    unusual = _leverage(data.incidence).add_(_leverage(data.latency)).index_select(0, order)
+    chance = torch.zeros_like(weights)
+    for score in (weights, extreme.nan_to_num_(0.0), (weights * unusual).nan_to_num_(0.0)):
+        chance.add_(score, alpha=1 / float(score.sum() or 1))
+    chance.mul_(count / chance.sum()).clamp_(max=1)
+    reached = chance.cumsum(0)
+    marks = torch.arange(0.5, float(reached[-1]), dtype=reached.dtype, device=reached.device)
+    picked = torch.searchsorted(reached, marks)
+    return replace(data[order[picked]], weights=weights[picked] / chance[picked])
 
 
 def _leverage(columns: Tensor) -> Tensor:

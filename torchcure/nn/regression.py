@@ -329,7 +329,7 @@ def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
     dtype = at_least_float32(reduce(torch.promote_types, (x.dtype, z.dtype, model.centre.dtype)))
     for term in model.layout.others:
         _refuse_coarse_codes(term, (x if term.part == "incidence" else z).dtype)
-    return (torch.cat([x.to(dtype), z.to(dtype)], 1) - model.centre) / model.spread
+    return torch.cat([x.to(dtype), z.to(dtype)], 1).sub(model.centre).div_(model.spread)
 
 
 def expanded(

@@ -103,5 +103,5 @@ class _Pair:
         return _is_slight(partial(self._gap, rough), frame)
 
     def _gap(self, rough: Likelihood, points: Tensor) -> Tensor:
-        exact = [self.single.gradient(w) for w in points.split(3 * _POINTS_AT_ONCE, 1)]
+        exact = [self.single.gradient(w) for w in points.split(_POINTS_AT_ONCE, 1)]
         return torch.cat(exact, 1) - rough.gradient(points)
