@@ -319,5 +319,8 @@ def test_what_the_first_look_at_many_rows_misses_is_found_in_all(quick_fit):
     """The rank is first judged on every other row, and a grouping on the first hundred."""
     data = tc.simulation.simulate(41_000, seed=0)
     data["rare"] = (data.index % 200 == 101) & (data["event"] == 0)
-    with pytest.warns(tc.DataWarning, match="'rare' has no event where it is 1"):
+    with (
+        pytest.warns(tc.ConvergenceWarning, match="skewed"),
+        pytest.warns(tc.DataWarning, match="'rare' has no event where it is 1"),
+    ):
         quick_fit(data.astype({"rare": float}), incidence="w1 + w2 + rare", latency="w1 + w2")
