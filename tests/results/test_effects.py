@@ -138,6 +138,8 @@ def test_a_new_group_is_drawn_from_the_prior_and_always_alike(quick_fit):
     assert_standard_normal(normals[:, 0])
     assert_standard_normal((normals[:, 0] - normals[:, 2]) / 2**0.5)
     assert_allclose(log_theta(fit, {"site": "z"})[:, 0], drawn[:, 2])
+    with pytest.raises(ValueError, match=r"no column 'site'.*a label that the fit never saw"):
+        fit.cure_probability({"age": 50})
 
 
 def test_a_batch_keeps_its_new_groups_and_loses_only_its_bad_rows(fit):

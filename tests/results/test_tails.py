@@ -101,3 +101,14 @@ def test_a_thin_tail_warns_of_a_horizon_before_the_plateau():
     with pytest.warns(tc.DataWarning, match=f"{share:.0%} of the events fall after the horizon, 5"):
         tc.fit(data, spec=tc.Spec(horizon=5), **options)
     assert tc.fit(data, spec=tc.Spec(horizon=18), **options).warnings == []
+
+
+def test_loans_that_all_mature_leave_no_late_event_to_wait_for():
+    months = np.ceil(np.random.default_rng(0).exponential(40, 2_000))
+    matured = pd.DataFrame({"time": months.clip(max=36), "event": True})
+    assert not tc.check_follow_up(matured, **OUTCOMES).looks_short
+    assert tc.check_follow_up(matured.assign(event=months <= 36), **OUTCOMES).looks_short
+    # One last event also brings the curve to 0, and shows nothing.
+    lone = matured.assign(time=np.minimum(months, 36 + matured.index), event=months <= 36)
+    lone.loc[lone["time"].idxmax(), "event"] = True
+    assert not tc.check_follow_up(lone, **OUTCOMES).runs_out

@@ -37,8 +37,8 @@ def column_name(role: str, name: Any) -> str:
     return str(name)
 
 
-def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """The column whose label, as text, is `name`."""
+def find_column(frame: pd.DataFrame, name: str, advice: str = "") -> pd.Series:
+    """The column whose label, as text, is `name`. `advice` ends the error if there is none."""
     if not isinstance(name, str):
         raise TypeError(f"Expected the name of one column; got {name!r}.")
     labels = [str(label) for label in frame.columns]
@@ -53,7 +53,7 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if cause := misreading(frame, name):
         hints.append(cause)
     hint = " ".join(hints) or f"The columns are {listed(labels, 12)}."
-    raise ValueError(f"There is no column {name!r}. {hint}")
+    raise ValueError(f"There is no column {name!r}. {hint} {advice}".rstrip())
 
 
 def find_columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:

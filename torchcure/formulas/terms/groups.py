@@ -73,7 +73,9 @@ class GroupColumns:
         return (GroupSlope if self.slope else Group)(self.name, part, len(self.cells))
 
     def matrix(self, frame: pd.DataFrame) -> Array:
-        codes, labels = zip(*(factorized(find_column(frame, x)) for x in self.labels), strict=True)
+        advice = "For a new group, or none in particular, give a label that the fit never saw."
+        columns = (find_column(frame, name, advice) for name in self.labels)
+        codes, labels = zip(*map(factorized, columns), strict=True)
         which, cells = _distinct(list(codes))
         levels = _levels(list(labels), cells)
         found = np.array([self._codes[x] if x in self._codes else _new_code(x) for x in levels])
