@@ -99,8 +99,8 @@ def variants() -> str:
         f"{seconds['Laplace']:.2f} s. In ESS a second, float32 gives {rates['float32']:.1f} times\n"
         f"the default's, and the paper's univariate kernel {rates['univariate']:.2f} times. From "
         f"starting Python to the first answer\ntakes {starts['torchcure']:.0f} s, against "
-        f"NumPyro's {starts['NumPyro']:.0f} s. A gradient costs {span(floor, '.0f')} times its "
-        "bare exponentials."
+        f"NumPyro's {starts['NumPyro']:.0f} s. A gradient costs {span(floor, '.0f')} times the "
+        "exponentials in it."
     )
 
 

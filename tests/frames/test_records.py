@@ -100,6 +100,15 @@ def test_whole_survey_weights_are_told_from_a_tally_of_rounded_times(quick_fit):
     with warnings.catch_warnings(action="ignore"):
         fit = quick_fit(tally, weights="weight", incidence=None, latency=None)
     assert not any("sampling_weights" in str(x) for x in fit.warnings)
+    # Here follow-up ends in any month, so the survivors' cells are no larger than the events'.
+    rng, count = np.random.default_rng(0), 1_000_000
+    plan, end = rng.choice([1, 3], count), rng.integers(1, 37, count)
+    month = np.ceil(rng.exponential(15, count) / plan) * plan + 99 * (rng.random(count) < 0.3)
+    tally = pd.DataFrame({"time": month.clip(max=end), "event": month <= end, "plan": plan})
+    tally = tally.value_counts().reset_index()
+    with warnings.catch_warnings(action="ignore"):
+        fit = quick_fit(tally, weights="count", incidence=None, latency=None)
+    assert not any("sampling_weights" in str(x) for x in fit.warnings)
 
 
 @pytest.fixture(scope="module")

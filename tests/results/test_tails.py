@@ -103,12 +103,11 @@ def test_a_thin_tail_warns_of_a_horizon_before_the_plateau():
     assert tc.fit(data, spec=tc.Spec(horizon=18), **options).warnings == []
 
 
-def test_loans_that_all_mature_leave_no_late_event_to_wait_for():
+def test_the_warning_allows_for_loans_that_all_mature():
     months = np.ceil(np.random.default_rng(0).exponential(40, 2_000))
-    matured = pd.DataFrame({"time": months.clip(max=36), "event": True})
-    assert not tc.check_follow_up(matured, **OUTCOMES).looks_short
-    assert tc.check_follow_up(matured.assign(event=months <= 36), **OUTCOMES).looks_short
-    # One last event also brings the curve to 0, and shows nothing.
-    lone = matured.assign(time=np.minimum(months, 36 + matured.index), event=months <= 36)
-    lone.loc[lone["time"].idxmax(), "event"] = True
-    assert not tc.check_follow_up(lone, **OUTCOMES).runs_out
+    options = OUTCOMES | {"spec": tc.Spec(baseline="steps"), "method": "laplace", "seed": 0}
+    for is_mature in (True, False):
+        book = pd.DataFrame({"time": months.clip(max=36), "event": is_mature | (months <= 36)})
+        with pytest.warns(tc.FollowUpWarning, match="too short") as seen:
+            tc.fit(book, **options)
+        assert any("loans mature" in str(x.message) for x in seen) == is_mature

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchcure.columns.tables import as_frame
-from torchcure.empirical.follow_up import FollowUp, assess_follow_up, evidence
+from torchcure.empirical.follow_up import WITNESSES, FollowUp, assess_follow_up, evidence
 from torchcure.exceptions import FollowUpWarning
 from torchcure.frames.outcomes import OutcomeColumns, Rounding, check_rounding
 from torchcure.frames.problem import Problem
 from torchcure.lifetables.link import Link
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import tail_of
 
 _SEE = "fit.cure_sensitivity() shows how much rests on the tail."
@@ -70,4 +70,15 @@ def short_follow_up(problem: Problem) -> Iterator[Warning]:
             f"incidence and latency share {', '.join(map(repr, shared))}: keep each in one part "
             "only."
         )
+    if report.followed_past_last_event == 0 and _ends_in_a_crowd(problem.rows):
+        # Coarse visits and miscoded censorings look the same, so only the user can waive it.
+        sentences.append(
+            "But if all who are left must have the event then, as when loans mature, there is "
+            "nothing to forecast: keep this tail."
+        )
     yield FollowUpWarning(" ".join([*sentences, _SEE]))
+
+
+def _ends_in_a_crowd(rows: CureData) -> bool:
+    last = case_weights(rows)[rows.event & (rows.time == rows.time.max())]
+    return bool(last.sum() > WITNESSES)

@@ -22,7 +22,7 @@ _FEWEST_ROWS = 20
 _LEAST_SURVEY_WEIGHT = 10
 # Publishers drop cells with counts below some such number, which leaves a tally ragged.
 _NEVER_SUPPRESSED = 25
-_FEWEST_TURNS = 6
+_FEWEST_TURNS, _MOST_TREND = 6, 0.3
 
 
 def odd_grid(problem: Problem) -> Iterator[Warning]:
@@ -224,7 +224,8 @@ def _sign_of_sampling(problem: Problem) -> str | None:
 def _are_records(weights: Array, time: Array, event: NDArray[np.bool_]) -> bool:
     """A tally of large counts misses no cell by chance, so its rows do not come and go with time.
 
-    If they do by design, as with quarterly plans, its survivors' cells outweigh its events'.
+    If they do by design, as with quarterly plans, its counts still follow time, or its
+    survivors' cells outweigh its events'.
     """
     unit = np.gcd.reduce(weights.round().clip(max=2**53).astype(np.int64))  # perhaps hundreds
     if weights.min() < _NEVER_SUPPRESSED * unit:
@@ -232,7 +233,10 @@ def _are_records(weights: Array, time: Array, event: NDArray[np.bool_]) -> bool:
     changes = np.diff(np.unique(time[event], return_counts=True)[1])
     turns = np.count_nonzero(np.diff(np.sign(changes[changes != 0])))
     ratio = weights[event].mean() / weights[~event].mean()
-    return bool(turns >= _FEWEST_TURNS and 2 / 3 < ratio < 1.5)
+    if turns < _FEWEST_TURNS or not 2 / 3 < ratio < 1.5:
+        return False
+    spread = np.cov(np.log(weights[event]), time[event])
+    return bool(abs(spread[0, 1]) <= _MOST_TREND * np.sqrt(spread.diagonal().prod()))
 
 
 CHECKS = [

@@ -36,8 +36,6 @@ class FollowUp:
             hazard, less two standard errors, and alone decides `looks_short`.
         rests_on_one_event: Whether follow-up looks short only because of the last event, a single
             one among few subjects, after a plateau that many reached.
-        runs_out: Whether a crowd of events at one time leaves a survival below 1%, as when loans
-            mature. Then no late event is left to wait for.
     """
 
     late_share: float
@@ -47,18 +45,16 @@ class FollowUp:
     maller_zhou_p: float
     is_excess: bool
     rests_on_one_event: bool = False
-    runs_out: bool = False
 
     @property
     def looks_short(self) -> bool:
         """Whether `late_share` is above 0.10, or, with no background hazard, nobody was followed
-        past the last event; unless survival `runs_out`."""
-        return bool(evidence(self)) and not self.runs_out
+        past the last event."""
+        return bool(evidence(self))
 
     def __str__(self) -> str:
         verdict = "too short" if self.looks_short else "long enough"
         proviso = ", but only because of the last event" if self.rests_on_one_event else ""
-        proviso += ", since a crowd of events leaves almost nobody" * self.runs_out
         lines = [
             f"Follow-up looks {verdict} to tell cure from a late event{proviso}.",
             f"{_hazard_name(self).capitalize()} in the last quarter of follow-up: "
@@ -122,14 +118,7 @@ def _measure(data: CureData, lives: Expected | None) -> FollowUp:
         last_time=last_time,
         maller_zhou_p=max(1 - recent / n, 0.0) ** n,
         is_excess=is_excess,
-        runs_out=not is_excess and _runs_out(events, at_risk),
     )
-
-
-def _runs_out(events: Tensor, at_risk: Tensor) -> bool:
-    if not (is_crowd := (events > WITNESSES) & (events > at_risk / 2)).any():
-        return False
-    return bool(((1 - events / at_risk).cumprod(0)[is_crowd] < _STRAGGLERS).any())
 
 
 def _excess_hazards(

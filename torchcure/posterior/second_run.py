@@ -59,7 +59,7 @@ def converged(run: Run, data: CureData, options: Options, target: CureTarget | N
             if not run.partial:
                 _extend(best, options, target, budget)
         except (MemoryError, RuntimeError, ValueError) as error:  # What was drawn outlasts it.
-            best.doubts.append(f"sampling further failed with {error!r}")
+            best.doubts.append(f"sampling further failed with {error!r:.200}")
         _is_doubtful(best)  # The last diagnostics too are made where Ctrl-C is caught.
     best.partial |= run.partial
     return best

@@ -19,7 +19,6 @@ _ADDED: dict[str, dict[str, Any]] = {
         "subject": None,
         "sampling_weights": None,
     },
-    "follow_up": {"runs_out": False},
     "smooth": {"warp": None},
     "life_table": {"multiplier": 1.0},
 }

@@ -112,7 +112,6 @@ FOLLOW_UP = Record(FollowUp, {
     "maller_zhou_p":            ("maller_zhou_p",            number(0, 1)),
     "is_excess":                ("is_excess",                flag),
     "rests_on_one_event":       ("rests_on_one_event",       flag),
-    "runs_out":                 ("runs_out",                 flag),
 })  # fmt: skip
 
 WARNINGS = {"data": DataWarning, "follow_up": FollowUpWarning, "misfit": MisfitWarning}
