@@ -28,7 +28,8 @@ COHORTS = {
     "e1684": (tc.datasets.load_e1684, ["age", "ifn", "sex"]),
     "colon": (tc.datasets.load_colon, ["lev", "lev5fu", "node4", "age"]),
 }
-PEER_ROUNDS = {"e1684": 150, "colon": 11}
+# Rounds against every peer, and in all against NumPyro.
+PEER_ROUNDS = {"e1684": (50, 170), "colon": (11, 11)}
 Contender = Callable[[int], tuple[float, ...]]  # from a seed to (seconds, bulk ESS, tail ESS)
 
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -103,9 +104,10 @@ def judged(draws: np.ndarray, seconds: float) -> tuple[float, ...]:
     return seconds, *(float(ess.min()) for ess in mixing(torch.from_numpy(draws))[:2])
 
 
-def race(contenders: dict[str, Contender], rounds: int) -> pd.DataFrame:
+def race(contenders: dict[str, Contender], rounds: int, first: int = 0) -> pd.DataFrame:
     """A row for each contender in each round."""
-    rows = [(seed, name, *run(seed)) for seed in range(rounds) for name, run in contenders.items()]
+    seeds = range(first, rounds)
+    rows = [(seed, name, *run(seed)) for seed in seeds for name, run in contenders.items()]
     return pd.DataFrame(rows, columns=["seed", "contender", "seconds", "ess", "tail"])
 
 
@@ -145,9 +147,10 @@ def main() -> None:
         variants["Laplace"](0)  # The first fit in a process is slower.
         peer = PeerModel(data["time"], data["event"], data[terms], data[terms])
         rivals = {"NumPyro": numpyro(peer, **brief), "torchcure": variants["default"]}
-        if find_spec("nutpie") and not run.quick:
-            rivals["nutpie"] = nutpie(peer)
-        tables["speed"][name] = race(rivals, 1 if run.quick else PEER_ROUNDS[name])
+        others = {"nutpie": nutpie(peer)} if find_spec("nutpie") and not run.quick else {}
+        some, every = (1, 2) if run.quick else PEER_ROUNDS[name]
+        races = [race(rivals | others, some), race(rivals, every, some)]
+        tables["speed"][name] = pd.concat([table for table in races if len(table)])
         tables["variants"][name] = race(variants, rounds)
         tables["gradient"][name] = pd.DataFrame([gradient_cost(data, terms, device, 100 * rounds)])
     for name, parts in tables.items():

@@ -20,7 +20,7 @@ def _medians(name: str) -> pd.DataFrame:
 
 def _advantage(rounds: pd.DataFrame, peer: str) -> dict[str, float]:
     """Our median rate over a peer's, with a 90% interval from resampling the rounds."""
-    rates = rounds.pivot(index="seed", columns="contender")
+    rates = rounds.pivot(index="seed", columns="contender").dropna(subset=[("rate", peer)])
     ours, theirs = (rates["rate", name].to_numpy() for name in ("torchcure", peer))
     picks = np.random.default_rng(0).integers(len(ours), size=(_RESAMPLES, len(ours)))
     low, high = np.quantile(np.median(ours[picks], 1) / np.median(theirs[picks], 1), [0.05, 0.95])
