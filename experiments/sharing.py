@@ -43,8 +43,8 @@ def _scoring(rows: int, **options: Any) -> Work:
     return partial(result.survival, cohort(rows, 5), list(range(1, 25)), progress=False, **options)
 
 
-def _training() -> Work:
-    step = steps(4_096, "MLP")[0]
+def _training(loss: int) -> Work:
+    step = steps(4_096, "MLP")[loss]
     return lambda: [step() for _ in range(200)]
 
 
@@ -63,7 +63,8 @@ CASES: dict[str, Callable[[], Work]] = {
     "fit_many": _many_fits,
     "bands": partial(_scoring, 3_000),
     "point=True": partial(_scoring, 1_000_000, point=True),
-    "training steps": _training,
+    "your training loop": partial(_training, 0),
+    "the same, Weibull loss": partial(_training, 1),
     "a trial run": lambda: partial(fit, cohort(200, 1), method="laplace"),
 }
 
