@@ -70,7 +70,7 @@ def _by_label(column: pd.Series, weights: Array) -> Split:
 
 
 def _by_number(column: pd.Series, weights: Array) -> Split:
-    values = finite_numbers(column)
+    values = finite_numbers(column, copy=False)
     some = np.arange(min(len(values), _ENOUGH_FOR_THIRDS))
     if len(some) < len(values):
         some = np.random.default_rng(0).integers(len(values), size=len(some))
