@@ -78,9 +78,8 @@ def sharing() -> str:
     table = read("sharing").groupby("case", sort=False).median()
     shares = table[["alone", "beside"]].div(table["one_thread"], axis=0)
     table = table.assign(**shares, together=table["together"] / table["alone"]).reset_index()
-    columns = {"Work": "{case}", "One thread, s": "{one_thread:.1f}", "Alone": "{alone:.2f}"}
-    columns |= {"Beside a busy core": "{beside:.2f}", "On every core": "{together:.2f}"}
-    return markdown(table, columns)
+    columns = {"Work": "{case}", "Alone": "{alone:.2f}", "Beside a busy core": "{beside:.2f}"}
+    return markdown(table, columns | {"On every core": "{together:.2f}"})
 
 
 def terms_size() -> str:
