@@ -102,7 +102,7 @@ def _busy_core() -> Iterator[None]:
 
 
 def main() -> None:
-    run = Run.from_command_line("sharing", __doc__, cores=2, rounds=3)
+    run = Run.from_command_line("sharing", __doc__, cores=2, rounds=7)
     cores, rows = run.arguments.cores, []
     cases, rounds = (list(CASES)[-1:], 1) if run.quick else (list(CASES)[:-1], run.arguments.rounds)
     with (

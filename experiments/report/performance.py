@@ -55,7 +55,8 @@ def headlines() -> str:
     return (
         f"- **Speed:** on e1684, {first.ratio:.0f} times the effective draws a second of "
         f"{first.peer}, the strongest peer,\n  and {second.ratio:.0f} times those of "
-        f"{second.peer}, on one thread.\n- **Size:** a million rows with 20 covariates take "
+        f"{second.peer}, on one thread. In the tails it is {first.tail:.0f} and "
+        f"{second.tail:.0f} times.\n- **Size:** a million rows with 20 covariates take "
         f"{seconds['mcmc']:.0f} s by MCMC, and {seconds['laplace']:.0f} s by Laplace.\n"
         "- **Calibration:** in the paper's simulations with long follow-up, 95% intervals cover "
         f"{span(long_follow_up()['cv95'])}%.\n"
