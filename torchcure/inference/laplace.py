@@ -71,27 +71,37 @@ class TauMarginal(NamedTuple):
 
 
 def skew_corrected(target: Target, frame: Coordinates) -> tuple[Coordinates, Tensor]:
-    """Move the approximation from the mode to the mean, and say by how many sds w moved, (D, d).
+    """Move the approximation from the mode to the mean, and say by how many sds w moved.
 
     To third order the mean is one Newton step away, on the gradient averaged over the normal
     law. Second differences along each whitened direction give that average.
+
+    Many uncertain effects raise the mean of exp(η), and the intercept may move several sds to undo
+    that. It is a sum of small shifts, for each of which the expansion holds, and is no sign of
+    skew. So the move is given in two parts, (D, 2, d): that for skew, and that for large terms.
     """
     q = frame.precision(frame.log_tau)
     whitening = frame.whitening(q[..., : frame.core].rsqrt().mT)
     # A large group's levels share no row, so all are probed at once.
     sizes = pad(whitening.sizes, (frame.core, 0))
     levels = [mask * sizes for mask in fringe_masks(target.penalties, q, frame.core)]
-    mode = frame.centre()
+    directions, mode = _PROBE * torch.cat([whitening.rows, *levels], 1), frame.centre()
+    is_of_many = frame.lam[:, is_large(target.penalties), : frame.core].any(1)
+    is_of_many = pad(is_of_many, (0, len(levels)), value=True)
+    kinds = torch.stack([~is_of_many, is_of_many], 1).to(mode)  # (D, 2, directions)
     centre, bend = target.gradient(mode), torch.zeros_like(mode)
-    for shifts in (_PROBE * torch.cat([whitening.rows, *levels], 1)).split(DIRECTIONS_AT_ONCE, 1):
+    for shifts, kind in zip(
+        directions.split(DIRECTIONS_AT_ONCE, 1), kinds.split(DIRECTIONS_AT_ONCE, 2), strict=True
+    ):
         gradients = target.gradient(mode + torch.cat([shifts, -shifts], 1))
-        bend += (gradients - centre).sum(1, keepdim=True) / (2 * _PROBE**2)
+        bend = bend + kind.repeat(1, 1, 2) @ (gradients - centre) / (2 * _PROBE**2)
     white = whitening.pull_back(bend).nan_to_num(0.0)
-    step = whitening.step(white)
+    # The expansion holds only nearby: within an sd, or for the many within a typical draw.
+    reach = mode.new_tensor([[1.0], [mode.shape[-1] ** 0.5]])
+    steps, excess = whitening.step(white), white.abs().amax(-1, keepdim=True) / reach
     sd = (whitening.rows.square().sum(1, keepdim=True) + sizes.square()).sqrt()
-    # The expansion holds only nearby.
-    step = step / white.abs().amax(-1, keepdim=True).clamp(min=1)
-    return frame._replace(origin=frame.origin + step), (step / sd).squeeze(1)
+    steps = steps / excess.clamp(min=1)
+    return frame._replace(origin=frame.origin + steps.sum(1, keepdim=True)), steps / sd
 
 
 def laplace_trace(

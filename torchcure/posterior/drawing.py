@@ -11,7 +11,6 @@ from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.hamiltonian import MOST_STEPS, BlockKernel
 from torchcure.inference.laplace import laplace_trace, skew_corrected
-from torchcure.inference.metric import MOST_DENSE_RANK
 from torchcure.inference.mode import ModeSearch
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.trace import Trace
@@ -27,6 +26,8 @@ from torchcure.posterior.steering import mode_and_target, roughly, without_floor
 _MODE_TOLERANCE = 1e-3
 # A mean this many sds from the mode shows a posterior too skewed for a normal law.
 _MOST_SKEW = 0.5
+# For each sd that a large term moves the intercept, its σ is low by a quarter of an sd or more.
+_MOST_SHIFT = 3.0
 
 
 @torch.no_grad()
@@ -128,12 +129,11 @@ def _check_finite(tensors: Iterable[Tensor], datasets: Sequence[CureData]) -> No
 
 def _laplace_doubts(search: ModeSearch, index: int, layout: Layout, skew: Tensor) -> list[str]:
     doubts = mode_doubts(search, index)
-    shifts = layout.fixed_effects(skew).abs()
-    # Many uncertain effects raise the mean of exp(η). The intercept's shift undoes that, and is
-    # no sign of skew.
-    has_many = any(term.size > MOST_DENSE_RANK for term in layout.others)
-    if (largest := max(shifts[int(has_many) :].tolist(), default=0.0)) > _MOST_SKEW:
+    largest, shift = layout.fixed_effects(skew).abs().amax(-1).tolist()
+    if largest > _MOST_SKEW:
         doubts.append(f"the posterior is skewed, with a mean {largest:.1f} sd from the mode")
+    if shift > _MOST_SHIFT:
+        doubts.append("with so many uncertain effects, it understates their sd")
     if sum(layout.spans[term].start >= layout.core for term in layout.penalized) > 1:
         doubts.append("it takes large groups for independent, and understates a nested one's sd")
     return doubts
