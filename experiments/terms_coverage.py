@@ -4,13 +4,13 @@ Each data set has 600 subjects in 20 centres, whose effects are drawn afresh. It
 no code from the package.
 """
 
-from functools import partial
+import operator
 
 import numpy as np
 import pandas as pd
 
 from experiments.recovery import fit_replicates, has_converged
-from experiments.runner import Run, Tables, seed_for
+from experiments.runner import Run, Tables, in_batches, seed_for
 
 ROWS, CENTRES, BATCH = 600, 20, 20
 TRUTH = {
@@ -63,8 +63,7 @@ def cover(replicates: range) -> Tables:
 def main() -> None:
     run = Run.from_command_line("terms_coverage", __doc__)
     count = 2 if run.quick else 300
-    batches = (range(first, min(first + BATCH, count)) for first in range(0, count, BATCH))
-    if tables := run.complete({f"from-{some.start}": partial(cover, some) for some in batches}):
+    if tables := run.complete(in_batches(operator.call, [cover], count, BATCH)):
         figures = {
             "coverage": ("covers", "mean"),
             "se": ("covers", "sem"),

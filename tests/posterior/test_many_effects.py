@@ -5,32 +5,27 @@ import pandas as pd
 import pytest
 
 import torchcure as tc
+from experiments.misfit import drawn, groups
 
 MODEL = {"time": "time", "event": "event", "seed": 0}
 
 
-def outcomes(rng, log_theta):
-    with np.errstate(divide="ignore"):
-        onset = 3 * (rng.exponential(size=len(log_theta)) / rng.poisson(np.exp(log_theta))) ** 0.7
-    return pd.DataFrame({"time": onset.clip(max=14), "event": onset < 14})
-
-
 def families(rows=1_000):
-    rng, family = np.random.default_rng(0), np.arange(rows) // 4
-    return outcomes(rng, rng.normal(0, 0.8, rows)[family]).assign(family=family), "(1 | family)"
+    return groups(np.random.default_rng(0), rows)
 
 
 def genes():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(300, 200))).add_prefix("x_")
-    return outcomes(rng, x.to_numpy() @ rng.normal(0, 0.06, 200)).join(x), "ridge(prefix='x_')"
+    data = drawn(rng, x.to_numpy() @ rng.normal(0, 0.06, 200))
+    return data.join(x), {"incidence": "ridge(prefix='x_')"}
 
 
 @pytest.mark.parametrize("case", [families, genes])
 def test_laplace_finds_the_intercept_of_the_chains(case):
     data, terms = case()
     near, exact = (
-        tc.fit(data, incidence=terms, method=method, **MODEL).summary().iloc[0]
+        tc.fit(data, method=method, **terms, **MODEL).summary().iloc[0]
         for method in ("laplace", "mcmc")
     )
     # The bound is the approximation's documented error, not Monte Carlo error.
@@ -40,5 +35,5 @@ def test_laplace_finds_the_intercept_of_the_chains(case):
 def test_thousands_of_small_groups_bring_a_doubt_about_their_sd_and_no_misfit():
     data, terms = families(10_000)
     with pytest.warns(tc.ConvergenceWarning, match="understates their sd.*mcmc"):
-        fit = tc.fit(data, incidence=terms, method="laplace", draws=200, **MODEL)
+        fit = tc.fit(data, method="laplace", draws=200, **terms, **MODEL)
     assert not fit.check()["misfit"].any()
