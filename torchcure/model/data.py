@@ -205,13 +205,33 @@ def case_weights(data: CureData) -> Tensor:
 
 def digest(data: CureData) -> str:
     """A hash by which to know the same rows again."""
+    return _digests(data)[-1]
+
+
+def has_digest(data: CureData, saved: str) -> bool:
+    """Whether these are the rows behind a digest, which an earlier release may have made."""
+    return saved in _digests(data)
+
+
+def _digests(data: CureData) -> tuple[str, str]:
+    """The hash of the rows in float32, as format 3 has it, and one of what float32 hides too.
+
+    Values are rounded first, because a transform may round differently when it is replayed.
+    """
     state = hashlib.sha256()
-    for field in fields(data):
-        if (values := getattr(data, field.name)) is not None:
-            # In float32, because a transform may round differently when it is replayed.
-            for block in values.detach().split(ROWS_AT_ONCE):
-                state.update(block.float().cpu().contiguous().numpy())
-    return state.hexdigest()
+    tables = [x.detach() for field in fields(data) if (x := getattr(data, field.name)) is not None]
+    for values in tables:
+        for block in values.split(ROWS_AT_ONCE):
+            state.update(block.float().cpu().contiguous().numpy())
+    coarse = state.hexdigest()
+    for values in (x.reshape(len(x), -1) for x in tables if x.is_floating_point() and x.numel()):
+        low, high = values.amin(0).double(), values.amax(0).double()
+        # Columns that lie far from 0 for their range, such as timestamps, get a grid of their own.
+        step = (high - low) / 4_093
+        is_far = (step > 0) & (step < low.abs() * torch.finfo(torch.float32).eps)
+        steps = (values[:, is_far] / step[is_far].log2().round().exp2()).round()
+        state.update(steps.cpu().numpy().tobytes())
+    return coarse, state.hexdigest()
 
 
 def as_covariates(name: str, values: Any, like: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
-from torchcure.model.data import CureData, digest
+from torchcure.model.data import CureData, has_digest
 from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term, sd_name
 from torchcure.nn.regression import PromotionTimeCure, coefficients_of
@@ -80,7 +80,7 @@ class Run:
     def extend(
         self, data: CureData, draws: int, progress: bool | None, group: dist.ProcessGroup | None
     ) -> None:
-        if digest(data) != self.digest:
+        if not has_digest(data, self.digest):
             raise ValueError(
                 "data must be the rows that were fitted, unchanged and in the same order: the "
                 "chains describe those."

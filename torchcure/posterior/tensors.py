@@ -1,5 +1,6 @@
 """The mode and the posterior of a model, for data held as tensors."""
 
+import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -59,7 +60,7 @@ class Posterior:
     @property
     def model(self) -> PromotionTimeCure:
         """A frozen float64 copy of the model, with its parameters at the mode."""
-        return self._run.model
+        return copy.deepcopy(self._run.model)
 
     @property
     def partial(self) -> bool:
@@ -83,7 +84,7 @@ class Posterior:
             >>> posterior.distribution(rows.incidence[:5], rows.latency[:5]).cure_probability.shape
             torch.Size([500, 5])
         """
-        return self.model(incidence, latency, self.w.flatten(0, 1))
+        return self._run.model(incidence, latency, self.w.flatten(0, 1))
 
     @with_default_settings
     def extend(

@@ -1,5 +1,6 @@
 """The fit that users hold. Its methods are documented here, and computed in the files beside."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self, Unpack
 
@@ -83,17 +84,17 @@ class Fit(Fitted):
 
     @property
     def model(self) -> PromotionTimeCure:
-        """The frozen float64 module, with its parameters at the mode."""
-        return self._state.run.model
+        """A frozen float64 copy of the model, with its parameters at the mode."""
+        return copy.deepcopy(self._state.run.model)
 
     @property
     def spec(self) -> Spec:
-        return self.model.spec
+        return self._state.run.model.spec
 
     @property
     def horizon(self) -> float:
         """T, the end of the baseline's range, in the data's time unit."""
-        return self.model.head.horizon
+        return self._state.run.model.head.horizon
 
     @property
     def rounding(self) -> float | None:
