@@ -1,5 +1,7 @@
 """One part's covariates as plain data, which fitting, predicting and saving share."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -18,6 +20,7 @@ from torchcure.columns.reading import (
 )
 from torchcure.formulas.evaluation import Rows
 from torchcure.formulas.factors import Factor, Interaction
+from torchcure.formulas.tree import polynomial_degree
 from torchcure.model.terms import Part, Term
 
 Variables = dict[str, list[Label] | None]
@@ -65,6 +68,40 @@ class Design:
         """Every column of the frame that it needs."""
         sources = [self.variables, *(extra.variables for extra in self.extras)]
         return list(dict.fromkeys(name for variables in sources for name in variables))
+
+    def lower_order(self) -> list[list[int]]:
+        """For each fixed column, the fixed columns of lower order in the same variables.
+
+        Those read only some of its variables, as `arm` and `year` do for `arm:year`, or they are
+        simpler functions of the same variables, as `x` is for `I(x**2)` and for `log(x)`. The
+        columns of one categorical or spline basis are all of the same order. The relation is
+        transitive and has no cycles, but a column's lower ones may stand after it in the matrix.
+        """
+        orders = [
+            order for position in range(len(self.interactions)) for order in self._orders(position)
+        ]
+        return [
+            [
+                index
+                for index, (others, other_rank) in enumerate(orders)
+                if others < variables or (others == variables and other_rank < rank)
+            ]
+            for variables, rank in orders
+        ]
+
+    def _orders(self, position: int) -> Iterator[tuple[set[str], tuple[int, ...]]]:
+        """Each column of one interaction, as its variables and its rank among their functions.
+
+        Polynomials rank by degree. Other functions follow, by degree, length and then position.
+        """
+        factors = [self.factors[k] for k in reversed(self.interactions[position].factors)]
+        variables = {name for factor in factors for name in factor.tree.columns}
+        length = sum(1 for factor in factors for _ in factor.tree.walk())
+        for columns in itertools.product(*(factor.kept for factor in factors)):
+            degrees = [polynomial_degree(x.tree, k) for x, k in zip(factors, columns, strict=True)]
+            degree = sum(own for own, _ in degrees)
+            is_polynomial = all(is_exact for _, is_exact in degrees)
+            yield variables, (0, degree) if is_polynomial else (1, degree, length, position)
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The frame's design matrix, (rows, columns)."""

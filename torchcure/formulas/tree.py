@@ -51,6 +51,33 @@ def constant(value: Any) -> Node:
     return Node("constant", value=value)
 
 
+def polynomial_degree(node: Node, index: int = 0) -> tuple[int, bool]:
+    """The degree of a frozen expression in the frame's columns, and whether it is a polynomial.
+
+    Any other function has the degree of its argument, so that log(x)**2 is above log(x).
+
+    Args:
+        index: Which of its columns, if the expression gives several, as poly(x, 3) does.
+    """
+    if node.column is not None or not node.columns:
+        return len(node.columns), True
+    op, args = node.op, [*node.args, *node.keywords.values()]
+    if op == "call" and args[0].op == "attribute" and args[0].value in ("power", "pow", "square"):
+        owner = [arg for arg in args[0].args if arg.columns]  # the x of x.pow(2)
+        op, args = "**", owner + args[1:] + [constant(2)] * (args[0].value == "square")
+    degrees, are_exact = zip(*(polynomial_degree(arg, index) for arg in args), strict=True)
+    if op == "*":
+        return sum(degrees), all(are_exact)
+    if op == "poly":
+        return degrees[0] * (index + 1), all(are_exact)
+    if op == "**" and len(args) == 2 and args[1].op == "constant":
+        power = args[1].value
+        if isinstance(power, int | float) and power >= 1 and power % 1 == 0:
+            return degrees[0] * int(power), all(are_exact)
+    is_linear = op in ("+", "-", "negative", "positive", "I", "scale")
+    return max(degrees), all(are_exact) and (is_linear or (op == "/" and not any(degrees[1:])))
+
+
 def check_levels(count: int) -> None:
     if count > MAX_COLUMNS + 1:
         raise ValueError(
