@@ -9,8 +9,10 @@ import pytest
 import torch
 
 import torchcure as tc
+from experiments.causes_coverage import life_table, loan_book, registry
 
 ROOT = Path(__file__).parents[1]
+QUICK = {"method": "laplace", "draws": 40, "seed": 0, "progress": False}
 
 # Test processes run side by side, and their children inherit these.
 torch.set_num_threads(1)
@@ -92,3 +94,56 @@ def torchrun(python):
         return python("-m", "torch.distributed.run", "--nproc-per-node=2", *address, *arguments)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def plain_fit(quick_fit):
+    """With no covariate unless it is named, and with enough draws for a band."""
+    return lambda data, **changes: quick_fit(
+        data, **{"incidence": None, "latency": None, "draws": 1000} | changes
+    )
+
+
+@pytest.fixture(scope="session")
+def link():
+    table = tc.LifeTable(life_table(), age="age", year="year", rate="rate", by="sex")
+    return table.link(age="age", year="year", unit="months")
+
+
+@pytest.fixture(scope="session")
+def patients():
+    return registry(0, 600)
+
+
+@pytest.fixture(scope="session")
+def fit_patients(patients, link):
+    def fit(data=patients, **changes):
+        model = {"time": "months", "event": "dead", "incidence": "late", "latency": "scale(age)"}
+        model |= {"background": link, "spec": tc.Spec(horizon=60)}
+        return tc.fit(data, **(model | QUICK | changes))
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def net(fit_patients):
+    return fit_patients()
+
+
+@pytest.fixture(scope="session")
+def loans():
+    return loan_book(0, 600).assign(size=lambda x: x.index % 7 - 3.0)
+
+
+@pytest.fixture(scope="session")
+def fit_loans(loans):
+    def fit(data=loans, **changes):
+        model = {"time": "months", "cause": "status", "censored": "open", "incidence": "score"}
+        return tc.fit_causes(data, **(model | {"latency": {"repaid": "size"}} | QUICK | changes))
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def causes(fit_loans):
+    return fit_loans()

@@ -2,10 +2,13 @@
 
 import ast
 import graphlib
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+
+import torchcure
 
 ROOT = Path(__file__).parents[1]
 # Each group may import those before it. Members of one group may not import one another.
@@ -38,7 +41,7 @@ DEPTH = {layer: depth for depth, group in enumerate(ORDER) for layer in group}
 APART = {("inference", "model"), ("inference", "nn"), ("inference", "likelihood")}
 # Documented or indispensable members of namedtuple, sys and torch.
 FOREIGN = {"_replace", "_asdict", "_make", "_fields", "_getframe", "_standard_gamma", "_pytree"}
-FOREIGN |= {"_version"}
+FOREIGN |= {"_version", "_repr_html_"}
 # These match what users' files hold, and are never printed.
 PATTERNS = {"_NUMBER_AS_TEXT", "_MARKS"}
 
@@ -126,6 +129,27 @@ def private_reads(trees):
             yield f"{module} uses {name}"
 
 
+def private_uses(trees):
+    """What the tests in tests/public, or the helpers that they import, take that is private."""
+    waiting = [module for module in trees if module.startswith("tests.public.")]
+    for module in waiting:
+        waiting += sorted({other for other, _ in imports(module, trees)} - set(waiting))
+        yield from private_reads({module: trees[module]})
+        for node in ast.walk(trees[module]):
+            if isinstance(node, ast.Import):
+                paths = [x.name for x in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                paths = [f"{node.module}.{x.name}" for x in node.names]
+            elif isinstance(node, ast.Attribute):
+                paths = [re.sub(r"^tc\.", "torchcure.", ast.unparse(node))]
+            else:  # A patch names its target in text.
+                paths = [str(node.value)] if isinstance(node, ast.Constant) else []
+            for path in paths:
+                top = re.match(r"torchcure\.(\w+)", path)
+                if top and top[1] not in (*torchcure.__all__, "__version__", "__all__"):
+                    yield f"{module} uses {top[0]}"
+
+
 def unprintable(trees):
     """Text that a Windows console cannot print. Docstrings are free, as `help` escapes them."""
     for module, tree in trees.items():
@@ -196,3 +220,24 @@ def test_every_text_file_is_opened_with_an_encoding():
 def test_a_breach_is_caught(faults, module, code):
     (fault,) = faults(with_added(f"torchcure.{module}", code))
     assert module.split(".")[0] in fault
+
+
+def test_the_public_tests_use_only_the_public_api():
+    assert list(private_uses(read("tests"))) == []
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "from torchcure.model.spec import Spec",
+        "from torchcure import storage",
+        "import torchcure.results.fit",
+        "tc.storage",
+        "fit._state",
+        "monkeypatch.setattr('torchcure.fitting.warn', print)",
+        "from tests.helper import state_of",
+    ],
+)
+def test_a_public_test_that_reaches_inside_is_caught(code):
+    helper = ast.parse("from torchcure.results.fit import state_of")
+    assert list(private_uses({"tests.public.test_new": ast.parse(code), "tests.helper": helper}))

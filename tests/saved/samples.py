@@ -17,8 +17,9 @@ import torch
 from safetensors import safe_open
 
 import torchcure as tc
-from torchcure.storage.file import FORMAT
 
+# That of the release whose samples this program adds.
+FORMAT = 3
 ROWS = Path(__file__).with_name("rows.csv")
 COLUMNS = {"time": "time", "event": "event"}
 TIMES = [0.5, 6.0, 15.0, 40.0]

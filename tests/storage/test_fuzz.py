@@ -78,6 +78,14 @@ def load(path):
     return None
 
 
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", NAMES + OTHER_CAUSES)
+def test_a_file_that_was_rewritten_unaltered_loads(sample, tmp_path, version, name):
+    """Otherwise a loader that refused everything would pass the tests below."""
+    source = sample(name, 2 if name in OTHER_CAUSES else version)
+    assert str(load(File.read(source).write(tmp_path / "a.fit"))) == str(tc.load(source))
+
+
 def assert_sound(fit, path):
     """Its own rows may no longer suit it, and then a ValueError says so."""
     str(fit)

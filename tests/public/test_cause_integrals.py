@@ -13,7 +13,7 @@ from scipy.integrate import cubature
 
 import torchcure as tc
 from experiments.causes_coverage import yearly_rate
-from tests.frames.formula_cases import seeded
+from tests.public.seeding import seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PATIENTS = pd.DataFrame(
