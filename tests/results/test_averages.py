@@ -159,15 +159,16 @@ def test_a_time_well_past_the_data_is_said_to_rest_on_the_tail(fit, causes, quic
     quick_fit(ROWS, spec=tc.Spec(tail="forecast"), latency=None, draws=20).survival(
         COHORT, 5 * last
     )
-    for ask in (fit.survival, fit.average_restricted_mean, causes.cumulative_incidence):
+    asks = (fit, "survival"), (fit, "average_restricted_mean"), (causes, "cumulative_incidence")
+    for asked, method in asks:
         for times in (2 * last, "far"):
             with pytest.warns(
                 tc.FollowUpWarning, match="rests on an assumption.*level off"
             ) as said:
-                ask(COHORT.assign(far=2 * last), times)
+                getattr(asked.to("cpu"), method)(COHORT.assign(far=2 * last), times)
             assert [x.filename for x in said] == [__file__]
     with pytest.warns(tc.FollowUpWarning, match='no plateau.*tail="forecast"'):
-        tc.Fit(replace(state_of(fit), follow_up=short)).survival(COHORT, np.inf)
+        tc.Fit(replace(state_of(fit.to("cpu")), follow_up=short)).survival(COHORT, np.inf)
 
 
 def test_a_moved_fit_is_a_copy(fit, causes):

@@ -78,6 +78,7 @@ class Cases(NamedTuple):
     survived: Tensor | None = None
     reference_x: Tensor | None = None
     reference_z: Tensor | None = None
+    reference_others: Tensor | None = None
     others: Tensor | None = None  # each other cause's columns, side by side
     starts: Tensor | None = None
 
@@ -151,7 +152,7 @@ def read_subjects(
     if faults is None:
         return Subjects(frame, Faults(frame.index), own, start, reference, spells)
     if reference is not None and len(reference) == len(frame):
-        reference = screened(state, reference, faults)
+        reference = screened(state, reference, faults, others)
     clean = screened(state, frame, faults, others)
     if spells is not None:
         each = Faults(spells.frame.index)
@@ -199,12 +200,15 @@ def _spans(state: FitState, rows: int, more: int = 0, depth: int = 1) -> Iterato
 def _cases(state: FitState, subjects: Subjects, others: Sequence[OtherCause]) -> Cases:
     (frame, _, own, survived, reference, spells), w = subjects, state.run.w
     times = (None if x is None else w.new_tensor(x) for x in (own, survived))
-    against = (None, None) if reference is None else design_matrices(state, reference)
-    frame = frame if spells is None else spells.frame.iloc[spells.positions.ravel()]
-    more = torch.cat([x.columns(frame).to(w) for x in others], 1) if others else None
-    columns = [*design_matrices(state, frame), more]
+
+    def tensors(rows: pd.DataFrame) -> list[Tensor | None]:
+        more = torch.cat([x.columns(rows).to(w) for x in others], 1) if others else None
+        return [*design_matrices(state, rows), more]
+
+    against = [None] * 3 if reference is None else tensors(reference)
+    columns = tensors(frame if spells is None else spells.frame.iloc[spells.positions.ravel()])
     if spells is None:
-        return Cases._make([*columns[:2], *times, *against, more, None])
+        return Cases._make([*columns[:2], *times, *against, columns[2], None])
     x, z, more = (x if x is None else x.unflatten(0, spells.starts.shape) for x in columns)
     return Cases._make([x, z, *times, *against, more, w.new_tensor(spells.starts)])
 

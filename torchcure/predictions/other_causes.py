@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcure._settings import check_choice
 from torchcure.frames.state import FitState
@@ -28,7 +29,10 @@ TABLE_CAUSES = ("excess", "background")
 
 @dataclass(frozen=True)
 class TableCause:
+    """Death at a life table's rates, from the time at which the fit's own hazard starts."""
+
     link: Link
+    origin: float
     width = 3
 
     @property
@@ -45,7 +49,13 @@ class TableCause:
         return self.link.lives(frame).places
 
     def law(self, columns: Tensor) -> Background:
-        return self.link.at(columns).background()
+        table = self.link.at(columns).background()
+        if not self.origin:
+            return table
+        before = table.cumulative_hazard(columns.new_tensor([self.origin]))
+        pieces = table.starts.clamp(min=self.origin), table.rates, (table.totals - before).relu()
+        starts, rates, totals = (pad(x, (1, 0)) for x in pieces)
+        return replace(table, starts=starts, rates=rates, totals=totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +92,8 @@ def with_table(query: Query, all_causes: bool, asker: str = "all_causes=True") -
     if not all_causes:
         return query
     if outcomes.link is not None:
-        return replace(query, others=(TableCause(outcomes.link),))
+        origin = query.state.run.model.head.baseline.start
+        return replace(query, others=(TableCause(outcomes.link, origin),))
     remedy = "Fit with background=tc.LifeTable(...).link(...)"
     if outcomes.status is not None:
         remedy = "This is one cause's fit: ask the object that fit_causes returned"

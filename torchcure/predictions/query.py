@@ -53,6 +53,7 @@ class Block(NamedTuple):
     survived: Tensor | None  # one time, or (n,)
     reference: CureDistribution | None  # of one row, or of n
     others: tuple[Any, ...]  # the law of each of `Query.others`
+    reference_others: tuple[Any, ...]
     # In discrete time, `grid` and `survived` are rounded down to a step. These are as given.
     step: float | None
     asked: Tensor
@@ -208,7 +209,7 @@ class Query:
             return [distribution_of(x, z), *others]
 
         def at(rows: slice) -> Callable[[slice], Tensor]:
-            x, z, own, survived, other_x, other_z, more, starts = cases.take(rows)
+            x, z, own, survived, *compared, more, starts = cases.take(rows)
             if starts is None:
                 law, *others = laws_of(x, z, more)
             else:
@@ -220,12 +221,12 @@ class Query:
                     History(laws, starts) if isinstance(laws[0], CureDistribution) else laws[-1]
                     for laws in zip(*spells, strict=True)
                 )
-            reference = None
-            if other_x is not None and other_z is not None:
-                count = (
-                    -1 if own is None else len(x)
-                )  # One row cannot be asked for many rows' times.
-                reference = distribution_of(other_x.expand(count, -1), other_z.expand(count, -1))
+            reference, theirs = None, []
+            if compared[0] is not None:
+                count = -1 if own is None else len(x)  # One row cannot take many rows' times.
+                reference, *theirs = laws_of(
+                    *(c if c is None else c.expand(count, -1) for c in compared)
+                )
             since = None if survived is None else survived.squeeze(0)
             start = None if since is None else discrete.down(since, step)
             place, shape = slice(rows.start + offset, rows.stop + offset), (draws, len(x))
@@ -234,7 +235,18 @@ class Query:
                 first, skipped = divmod(part.start, each)
                 asked = grid[first : -(-part.stop // each)] if own is None else own[:, None]
                 times = discrete.down(asked, step) if is_time else asked
-                where = Block(place, shape, times, start, reference, (*others,), step, asked, since)
+                where = Block(
+                    place,
+                    shape,
+                    times,
+                    start,
+                    reference,
+                    (*others,),
+                    (*theirs,),
+                    step,
+                    asked,
+                    since,
+                )
                 values = formula(law, where).reshape(*shape, -1)
                 return values.narrow(2, skipped, part.stop - part.start)
 
@@ -276,7 +288,11 @@ class Query:
             return draws.reshape(*w.shape[:2], *map(len, axes)).to(w.device)
         names = ["estimate"] if self.point else BAND
         index = functools.reduce(_crossed, axes)
-        return pd.DataFrame(values.reshape(-1, len(names)), index, names, copy=False)
+        frame = pd.DataFrame(values.reshape(-1, len(names)), index, names, copy=False)
+        outcomes = self.state.schema.outcomes
+        if outcomes.has_background or outcomes.status is not None:
+            frame.attrs["survival"] = "all-cause" if self.others else "net"
+        return frame
 
     @property
     def step(self) -> float | None:

@@ -1,6 +1,7 @@
 """What a fit says when it is asked about times that its data do not reach, or that are past."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from weakref import WeakSet
 
 import numpy as np
 
@@ -11,10 +12,17 @@ from torchcure.frames.state import FitState
 # A time is well past the data if it is past both of these multiples. Ten years after a follow-up
 # of nine is not.
 _HORIZONS, _FOLLOW_UPS = 1.5, 1.25
+# The posteriors of the fits that have said so.
+_WARNED: WeakSet[object] = WeakSet()
 
 
-def warn_if_assumed(states: Iterable[FitState], times: Array) -> None:
-    """On a plateau, an infinite time is let pass: it asks for cure, which was fitted."""
+def warn_if_assumed(states: Sequence[FitState], times: Array) -> None:
+    """Warn, once for a fit, of a time at which the answer is the tail's assumption.
+
+    On a plateau, an infinite time is let pass: it asks for cure, which was fitted.
+    """
+    if all(state.run in _WARNED for state in states):
+        return
     for state in states:
         head, report = state.run.model.head, state.follow_up
         far = times[times > max(_HORIZONS * head.horizon, _FOLLOW_UPS * report.last_time)]
@@ -30,9 +38,10 @@ def warn_if_assumed(states: Iterable[FitState], times: Array) -> None:
                     f"The answer at time {far.max():g} rests on an assumption, and so does its "
                     f'band: tail="{head.spec.tail}" takes events to end at about the horizon, '
                     f"{head.horizon:g}, and follow-up ends at {report.last_time:g}. {verdict}. "
-                    'Spec(tail="forecast") allows for later events.'
+                    'Spec(tail="forecast") allows for later events. This is said once for a fit.'
                 )
             )
+            _WARNED.update(state.run for state in states)
             return
 
 

@@ -44,7 +44,7 @@ class CausesFit(Fitted):
 
     @property
     def fits(self) -> dict[Label, Fit]:
-        """Each cause's own fit, whose predictions are as if the others never happened."""
+        """Each cause's own fit, whose predictions are net: as if the others never happened."""
         return dict(self._fits)
 
     @property
@@ -121,12 +121,12 @@ class CausesFit(Fitted):
         """The fits' checks, indexed by (cause, covariate, level, start, stop)."""
         return pd.concat({k: fit.check(data) for k, fit in self._fits.items()}, names=["cause"])
 
-    def log_score(self, data: Any = None) -> pd.Series:
+    def log_score(self, data: Any = None, *, progress: bool | None = None) -> pd.Series:
         """Each row's log posterior predictive density of its time and its cause together.
 
         On held-out rows, higher is better. With `subject=` it is each subject's.
         """
-        query, own = joint_query(self, draws=True)
+        query, own = joint_query(self, draws=True, progress=progress)
         return scores.joint_log_score(self._states, query, own, data)
 
     @property

@@ -48,8 +48,9 @@ class Fit(Fitted):
             time 0, with `survived` too.
         survived: The time to which rows are known to be event-free: one, one for each row, or a
             column's name.
-        all_causes: Count deaths from the life table's causes too. Otherwise they are left out,
-            and survival is net.
+        all_causes: Count deaths from the life table's causes too, from the time at which the
+            baseline starts. Otherwise a fit with a background predicts net quantities, as if
+            nobody died of anything else. A frame's `attrs["survival"]` says which it holds.
         discount: A rate d and its period p, in the data's unit, as (0.035, 12) is 3.5% a year for
             times in months. Time t after `survived` is weighted by (1 + d)^(−t/p). A rate alone
             is yearly if the fit has a life table, and otherwise per unit of the data's time.
@@ -196,7 +197,9 @@ class Fit(Fitted):
         all_causes: bool = False,
         **options: Unpack[Options],
     ) -> Prediction:
-        """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s.
+        """The probability of no event by each time: net survival, if the fit has a background.
+
+        With `survived` = s it is S(t) / S(s), and 1 up to s.
 
         Example:
             >>> fit.survival(new, [5, 10], survived=5)
@@ -217,7 +220,9 @@ class Fit(Fitted):
         all_causes: bool = False,
         **options: Unpack[Options],
     ) -> Prediction:
-        """h_p(t) or h_u(t), per unit of time. Past a zero tail's horizon they are 0 and ∞.
+        """The hazard per unit of time: the net (excess) hazard, if the fit has a background.
+
+        Past a zero tail's horizon it is 0, or ∞ among the susceptible.
 
         Example:
             >>> fit.hazard(new, 5, point=True)
@@ -236,13 +241,15 @@ class Fit(Fitted):
         among: Among = "population",
         *,
         survived: Any = None,
+        all_causes: bool = False,
         **options: Unpack[RowOptions],
     ) -> Prediction:
         """The hazard of each row of `new` over that of `reference`: one row, or one for each.
 
         Two frames with the same labels are paired by label, and others by position. A hazard is
         already that of survivors, so `survived` changes nothing from that time on. Before it
-        neither row can have the event, and the ratio is 1.
+        neither row can have the event, and the ratio is 1. If the fit has a background, the ratio
+        is of net (excess) hazards, unless `all_causes` is set.
 
         Example:
             >>> fit.hazard_ratio(new, new | {"w2": 0}, 5, point=True)
@@ -250,7 +257,8 @@ class Fit(Fitted):
               time
             0 5.0       0.62
         """
-        return curves.hazard_ratio(self._query(options), new, reference, times, among, survived)
+        query = other_causes.with_table(self._query(options), all_causes)
+        return curves.hazard_ratio(query, new, reference, times, among, survived)
 
     def restricted_mean(
         self,
@@ -263,7 +271,7 @@ class Fit(Fitted):
         discount: Discount = 0.0,
         **options: Unpack[Options],
     ) -> Prediction:
-        """The mean event-free time up to each of the times.
+        """The mean event-free time up to each of the times: net, if the fit has a background.
 
         With `survived` = s it is the time that remains, ∫ S(u) / S(s) du from s to t: 0 if t ≤ s.
         With `all_causes` or a `discount`, a time may be infinite.
@@ -299,11 +307,13 @@ class Fit(Fitted):
         among: Among = "population",
         *,
         survived: Any = None,
+        all_causes: bool = False,
         **options: Unpack[RowOptions],
     ) -> Prediction:
         """The time by which the event has each probability: infinite where cure prevents that.
 
         With `survived` it inverts that `survival`. Subtract `survived` for the time that remains.
+        If the fit has a background, it is of net survival, unless `all_causes` is set.
 
         Example:
             >>> fit.quantile(new, [0.5, 0.9], point=True)
@@ -312,7 +322,8 @@ class Fit(Fitted):
             0 0.5               9.6
               0.9               inf
         """
-        return curves.quantile(self._query(options), new, probabilities, among, survived)
+        query = other_causes.with_table(self._query(options), all_causes)
+        return curves.quantile(query, new, probabilities, among, survived)
 
     def time_to_cure(
         self, new: Any = None, probability: float = 0.95, **options: Unpack[RowOptions]
@@ -332,6 +343,7 @@ class Fit(Fitted):
         self,
         new: Any = None,
         *,
+        all_causes: bool = False,
         seed: int | None = None,
         point: bool = False,
         errors: Errors = "raise",
@@ -339,14 +351,15 @@ class Fit(Fitted):
     ) -> Prediction:
         """A posterior predictive event time for each (chain, draw, row), infinite if cured.
 
-        With `point=True` it is a frame of one time for each row, at one set of parameters.
+        With `point=True` it is a frame of one time for each row, at one set of parameters. If the
+        fit has a background the times are net, unless `all_causes` is set.
 
         Example:
             >>> fit.sample_times(new, seed=0).shape
             torch.Size([1, 4000, 1])
         """
         query = Query(self._state, draws=not point, point=point, errors=errors, progress=progress)
-        return curves.sample_times(query, new, seed)
+        return curves.sample_times(other_causes.with_table(query, all_causes), new, seed)
 
     def baseline_survival(self, times: Any, **options: Unpack[BandOptions]) -> Prediction:
         """S0(t), one latent cause's survival when all latency columns are 0. Indexed by time.
@@ -384,6 +397,7 @@ class Fit(Fitted):
     ) -> Prediction:
         """The survival of a cohort as in `average_cure`, or of its susceptible. Indexed by time.
 
+        If the fit has a background, it is net survival, unless `all_causes` is set.
         Among the susceptible, a row also counts by its chance of being one, given `survived`.
 
         With `waning` = (a, b), a row keeps its own hazard until a, and from b has that of its row
@@ -412,7 +426,7 @@ class Fit(Fitted):
         discount: Discount = 0.0,
         **options: Unpack[Options],
     ) -> Prediction:
-        """`restricted_mean`, averaged as in `average_survival`. Indexed by time.
+        """`restricted_mean`, averaged as in `average_survival`, and net if that is.
 
         Example:
             >>> fit.average_restricted_mean(data.assign(w2=1), 10, versus=data.assign(w2=0))
@@ -436,6 +450,8 @@ class Fit(Fitted):
         **options: Unpack[Options],
     ) -> Prediction:
         """The hazard of `average_survival`, in which rows count by their chance of being left.
+
+        If the fit has a background, it is the net (excess) hazard, unless `all_causes` is set.
 
         Example:
             >>> fit.average_hazard(data, 5)
@@ -515,16 +531,16 @@ class Fit(Fitted):
         """
         return scores.log_likelihood(self._state, data)
 
-    def log_score(self, data: Any = None) -> pd.Series:
+    def log_score(self, data: Any = None, *, progress: bool | None = None) -> pd.Series:
         """Each row's log posterior predictive density. On held-out rows, higher is better.
 
         Example:
             >>> float(fit.log_score(tc.simulation.simulate(100, seed=1)).mean())
             -2.22
         """
-        return scores.log_score(self._state, data)
+        return scores.log_score(self._state, data, progress)
 
-    def cpo(self, data: Any = None) -> pd.Series:
+    def cpo(self, data: Any = None, *, progress: bool | None = None) -> pd.Series:
         """Each fitted row's conditional predictive ordinate, p(row | the other rows).
 
         Example:
@@ -533,26 +549,30 @@ class Fit(Fitted):
             1   0.04
             Name: cpo, dtype: float64
         """
-        return scores.leave_one_out(self._state, data)["log_cpo"].transform("exp").rename("cpo")
+        return (
+            scores.leave_one_out(self._state, data, progress)["log_cpo"]
+            .transform("exp")
+            .rename("cpo")
+        )
 
-    def lpml(self, data: Any = None) -> float:
+    def lpml(self, data: Any = None, *, progress: bool | None = None) -> float:
         """The log pseudo-marginal likelihood, Σ log CPO. Higher is better.
 
         Example:
             >>> fit.lpml() > tc.fit(data, **options).lpml()  # the covariates help
             True
         """
-        table = scores.leave_one_out(self._state, data)
+        table = scores.leave_one_out(self._state, data, progress)
         return float((table["weight"] * table["log_cpo"]).sum(skipna=False))
 
-    def waic(self, data: Any = None) -> pd.Series:
+    def waic(self, data: Any = None, *, progress: bool | None = None) -> pd.Series:
         """elpd (higher is better), its se, the effective parameters p_waic, and waic = −2 elpd.
 
         Example:
             >>> fit.waic().index.tolist()
             ['elpd', 'se', 'p_waic', 'waic']
         """
-        return scores.waic(self._state, data)
+        return scores.waic(self._state, data, progress)
 
     def residuals(self, data: Any = None) -> pd.DataFrame:
         """Posterior means of the Cox-Snell residual, −log S_p from entry, and the martingale one.

@@ -69,6 +69,8 @@ class Fitted(ABC):
     ) -> Prediction:
         """The probability of never having the event, or any of several, given none by `survived`.
 
+        If the fit has a background it is net: the cured still die of other causes.
+
         Example:
             >>> fit.cure_probability(new, survived=5)
                median  lower  upper

@@ -40,15 +40,15 @@ def log_likelihood(state: FitState, data: Any) -> Tensor:
     return total.index_add_(2, torch.from_numpy(codes).to(values.device), values)
 
 
-def log_score(state: FitState, data: Any) -> pd.Series:
-    return _scored(state, data, log_score=_log_mean_exp)["log_score"]
+def log_score(state: FitState, data: Any, progress: bool | None = None) -> pd.Series:
+    return _scored(state, data, progress, log_score=_log_mean_exp)["log_score"]
 
 
 def joint_log_score(states: Sequence[FitState], query: Query, own: int, data: Any) -> pd.Series:
     """`log_score` for competing causes. The query is of the fit in place `own`, with its rivals."""
     frame, outcomes = query.state.rows(data), query.state.schema.outcomes
     if outcomes.step is None:  # The likelihood is then a product, and the posteriors independent.
-        first, *rest = (log_score(state, frame) for state in states)
+        first, *rest = (log_score(state, frame, query.progress) for state in states)
         return first + sum(score.to_numpy() for score in rest)
     rows = CureData(**outcomes.of_any_cause(frame)).to(query.state.run.w.device)
     is_own = [state.schema.outcomes.exits(frame).is_own for state in states]
@@ -74,12 +74,12 @@ def joint_log_score(states: Sequence[FitState], query: Query, own: int, data: An
     return table["log_score"]
 
 
-def leave_one_out(state: FitState, data: Any) -> pd.DataFrame:
-    return _scored(state, data, log_cpo=lambda values: -_log_mean_exp(-values))
+def leave_one_out(state: FitState, data: Any, progress: bool | None = None) -> pd.DataFrame:
+    return _scored(state, data, progress, log_cpo=lambda values: -_log_mean_exp(-values))
 
 
-def waic(state: FitState, data: Any) -> pd.Series:
-    table = _scored(state, data, fit=_log_mean_exp, penalty=lambda values: values.var(0))
+def waic(state: FitState, data: Any, progress: bool | None = None) -> pd.Series:
+    table = _scored(state, data, progress, fit=_log_mean_exp, penalty=lambda values: values.var(0))
     fit, penalty, weights, importance = table.to_numpy().T
     scores = fit - penalty
     elpd, p_waic = ((weights * x).sum() for x in (scores, penalty))
@@ -121,10 +121,10 @@ def _subjects(state: FitState, frame: pd.DataFrame) -> Owners:
     return subjects[0], pd.Index(subjects[1], name=outcomes.subject, tupleize_cols=False)
 
 
-def _scored(state: FitState, data: Any, **over_draws: Any) -> pd.DataFrame:
+def _scored(state: FitState, data: Any, progress: bool | None, **over_draws: Any) -> pd.DataFrame:
     """Reductions of each subject's log-likelihood, and then its weight and sampling weight."""
     (frame, rows), log_prob = _read(state, data), _log_prob(state)
-    query, owners = Query(state, draws=True), _subjects(state, frame)
+    query, owners = Query(state, draws=True, progress=progress), _subjects(state, frame)
     table = _reduced(
         query, frame, lambda d, _, where: log_prob(d, rows[where]), owners, **over_draws
     )

@@ -129,11 +129,15 @@ def _notes(fit: FitState) -> list[str]:
         notes.append(f"Outside counts, to time {last:g}, were fitted too. Scores leave them out.")
     if fit.schema.outcomes.status:
         notes.append(
-            "A cause's fit is of its hazard, as if the others never happened. For its probability, "
-            "use cumulative_incidence on what fit_causes returned."
+            "A cause's fit is of its hazard, and its predictions are net: as if the others never "
+            "happened. For its probability, use cumulative_incidence on what fit_causes returned."
         )
     if link := fit.schema.outcomes.link:
         notes.append(f"The background is a life table ({link.description}). Times are {link.unit}.")
     if fit.schema.outcomes.has_background:
-        notes.append("Hazards are in excess of the background, and cure means no excess risk.")
+        notes.append(
+            "Hazards are in excess of the background, and cure means no excess risk. Predictions "
+            "are net, as if nobody died of other causes"
+            + (", unless all_causes=True." if link else ".")
+        )
     return notes
