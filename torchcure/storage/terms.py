@@ -45,9 +45,10 @@ def pack(position: int, part: Part, extra: Extra) -> tuple[dict[str, Tensor], di
     match extra:
         case OffsetColumn(x):
             record: dict[str, Any] = {"kind": "offset", "x": design_record(x)}
-        case SmoothColumns(x, low, mean, high, mixing, warp):
+        case SmoothColumns(x, low, mean, high, mixing, warp, trend):
             record = {"kind": "smooth", "x": design_record(x), "k": len(mixing)}
             record |= {"low": low, "mean": mean, "high": high, "warp": warp and list(warp)}
+            record |= {} if trend is None else {"trend": trend.tolist()}
             arrays = {"mixing": mixing}
         case StrataColumn(name, x):
             record = {"kind": "strata", "name": name, "x": design_record(x)}
@@ -78,6 +79,7 @@ def take(position: int, record: Any, unread: dict[str, Tensor]) -> tuple[Part, E
     expect(isinstance(record, dict), "A term", "an object", record)
     kind = one_of(*_KINDS)("A term's kind", record.get("kind"))
     read, names = _KINDS[kind]
+    record = {"trend": None} | record if kind == "smooth" else record  # Older fits have none.
     expect_names(f"the record of a {kind}", record, ("kind", "part", *names))
     part = one_of("incidence", "latency")("A term's part", record["part"])
     expect(kind != "strata" or part == "latency", "The part of strata", "latency", part)
@@ -94,7 +96,7 @@ def _offset(_: _Take, x: Any) -> Extra:
     return OffsetColumn(_one_column(x))
 
 
-def _smooth(tensor: _Take, x: Any, k: Any, warp: Any, *ends: Any) -> Extra:
+def _smooth(tensor: _Take, x: Any, k: Any, warp: Any, trend: Any, *ends: Any) -> Extra:
     k = count(LEAST_K, MOST_K)("A smooth's k", k)
     low, mean, high = list_of(number())("A smooth's range", list(ends))
     expect(low <= mean <= high and low < high, "A smooth's low, mean and high", "in order", ends)
@@ -104,7 +106,10 @@ def _smooth(tensor: _Take, x: Any, k: Any, warp: Any, *ends: Any) -> Extra:
         warp = number()("A warp's centre", warp[0]), positive("A warp's width", warp[1])
         first, last = np.arcsinh((np.array([low, high]) - warp[0]) / warp[1])
         expect(first < last, "A smooth's warp", "one that keeps its range's ends apart", warp)
-    return SmoothColumns(_one_column(x), low, mean, high, mixing, warp)
+    if trend is not None:
+        trend = np.array(list_of(number())("A smooth's trend", trend))
+        expect(len(trend) == k - 2, "A smooth's trend", "one slope for each column", trend)
+    return SmoothColumns(_one_column(x), low, mean, high, mixing, warp, trend)
 
 
 def _strata(_: _Take, name: Any, x: Any) -> Extra:
@@ -171,7 +176,7 @@ def _net(tensor: _Take, inputs: Any, size: Any) -> Extra:
 # Each kind's reader, and the names in its record.
 _KINDS: dict[str, tuple[Callable[..., Extra], tuple[str, ...]]] = {
     "offset": (_offset, ("x",)),
-    "smooth": (_smooth, ("x", "k", "warp", "low", "mean", "high")),
+    "smooth": (_smooth, ("x", "k", "warp", "trend", "low", "mean", "high")),
     "strata": (_strata, ("name", "x")),
     "group": (_group, ("labels", "size", "slope")),
     "ridge": (_ridge, ("name", "plain", "computed", "turned")),

@@ -15,13 +15,14 @@ from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Part, Term
 from torchcure.networks.small import ensemble, train
-from torchcure.networks.tangents import Tangents
+from torchcure.networks.tangents import Network, Tangents
 from torchcure.nn.regression import model_for
 from torchcure.posterior.options import make_generator
 
 QUANTILES = 41
 # In sds. Past about this an input is drawn in, so that a long tail does not own the features.
 _REACH = 3.0
+_ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +117,25 @@ def train_nets(
                 f"{listed(net.inputs.columns)}, which already give each of their values an effect "
                 "of its own. Enter them as they are."
             )
+        tangents = _without_trend(tangents, network, *scaled[part], case_weights(data))
         done = replace(net, weights=tuple(weights[part]), tangents=tangents)
         extras = tuple(done if x is net else x for x in designs[part].extras)
         return replace(designs[part], extras=extras)
 
     return {part: trained(part, net) for part, net in nets.items()}
+
+
+def _without_trend(
+    tangents: Tangents, network: Network, inputs: Tensor, x: Tensor, weights: Tensor
+) -> Tangents:
+    """The features with no weighted regression on x over all the rows.
+
+    They were learnt from an unweighted sample. A trend that is left in them would be missing from
+    the fixed effects, which are reported as the least-squares slopes of the whole surface.
+    """
+    weighted = x * weights.to(x)[:, None]
+    products = sum(
+        weighted[rows].T @ tangents.features(network, inputs[rows], x[rows])
+        for rows in torch.arange(len(x), device=x.device).split(_ROWS_AT_ONCE)
+    )
+    return replace(tangents, trend=tangents.trend + torch.linalg.pinv(weighted.T @ x) @ products)

@@ -28,6 +28,9 @@ class SmoothColumns:
         low, mean, high: Of x in the fitted rows.
         mixing: (k, k − 2), from the B-splines over that range to the columns.
         warp: The c and w of a skewed column, whose knots are even in asinh((x − c) / w).
+        trend: (k − 2,), the slope on x that is taken out of each column. A spline on a warped axis
+            holds a line of its own, and without this the fixed effect would be only part of the
+            curve's least-squares slope. It is None where there is no warp, and in older fits.
     """
 
     x: Design
@@ -36,6 +39,7 @@ class SmoothColumns:
     high: float
     mixing: Array
     warp: _Warp = None
+    trend: Array | None = None
 
     @classmethod
     def learn(cls, x: Design, values: Array, k: int, weights: Array | None) -> "SmoothColumns":
@@ -55,7 +59,10 @@ class SmoothColumns:
         if warp is not None:
             bends = _with_line(bends, lines[:, 0], gram)
         mixing = bends / np.sqrt(np.trace(bends.T @ gram @ bends))
-        return cls(x, low, float(np.average(values, weights=weights)), high, mixing, warp)
+        mean = float(np.average(values, weights=weights))
+        weighted = (values - mean) * (1 if weights is None else weights)
+        trend = None if warp is None else weighted @ basis @ mixing / (weighted @ (values - mean))
+        return cls(x, low, mean, high, mixing, warp, trend)
 
     @property
     def name(self) -> str:
@@ -73,7 +80,8 @@ class SmoothColumns:
 
     def at(self, values: Array) -> Array:
         position = _position(values, self.low, self.high, self.warp)
-        return _basis(position, len(self.mixing)) @ self.mixing
+        columns = _basis(position, len(self.mixing)) @ self.mixing
+        return columns if self.trend is None else columns - np.outer(values - self.mean, self.trend)
 
     def grid(self, points: int) -> Array:
         """Values over the fitted range, as close together as the knots are."""
