@@ -57,4 +57,5 @@ def joined(rows: CureData, external: CureData | None) -> CureData:
     defaults = {"entry": torch.zeros_like(rows.time), "upper": rows.time}
     defaults["weights"] = torch.ones_like(rows.time)
     own = defaults | {name: x for name, x in vars(rows).items() if x is not None}
-    return CureData(**{name: torch.cat([x, getattr(external, name)]) for name, x in own.items()})
+    counts = vars(external) | {"importance": torch.ones_like(external.time)}
+    return CureData(**{name: torch.cat([x, counts[name]]) for name, x in own.items()})

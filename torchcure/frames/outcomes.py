@@ -23,6 +23,7 @@ from torchcure.columns.reading import (
     refuse_rows,
 )
 from torchcure.columns.tables import as_values
+from torchcure.empirical.counts import scaled_by_events
 from torchcure.empirical.grids import Direction, Grid
 from torchcure.frames.rounding import Rounding, check_rounding, choose_grid, parts_of
 from torchcure.frames.shared_steps import split_other_exits
@@ -63,6 +64,8 @@ class OutcomeColumns:
     subject: str | None = None
     sampling_weights: str | None = None
     study_end: float | None = None  # from which on no censoring is rounded
+    # Fits of earlier releases took their sampling weights at a mean of 1, and must go on doing so.
+    scales_by_events: bool = False
 
     @classmethod
     def named(
@@ -106,7 +109,7 @@ class OutcomeColumns:
             raise ValueError(f"Column {weights!r} cannot be both weights and sampling_weights.")
         in_days = kind_of(find_column(frame, time)) == "duration"
         link = link and link.for_times(time, in_days)
-        return cls(time, **names, in_days=in_days, link=link, status=status)
+        return cls(time, **names, in_days=in_days, link=link, status=status, scales_by_events=True)
 
     @property
     def has_background(self) -> bool:
@@ -138,7 +141,10 @@ class OutcomeColumns:
         return None if self.subject is None else factorized(find_column(frame, self.subject))
 
     def importance(self, frame: pd.DataFrame) -> Array | None:
-        """The sampling weights, scaled to a mean of 1 over the subjects that have any."""
+        """The sampling weights, scaled to a mean of 1 over the subjects that have any.
+
+        Scores use this scale. The likelihood has its own, which `to_fit` gives.
+        """
         if self.sampling_weights is None:
             return None
         given = non_negative(find_column(frame, self.sampling_weights))
@@ -180,7 +186,9 @@ class OutcomeColumns:
         return _censored(exits.outcomes, ~exits.is_any)
 
     def to_fit(self, frame: pd.DataFrame, rows: CureData, exits: Exits | None = None) -> CureData:
-        """The rows that were read, as the sampler takes them: some may be split in two."""
+        """The rows that were read, as the sampler takes them: some may be split in two, and
+        sampling weights are scaled so that the events sum to their effective number."""
+        rows = scaled_by_events(rows) if self.scales_by_events else rows
         if self.grid is None or not (self.status or self.rounds_censorings):
             return rows
         return split_other_exits(rows, CureData(**(exits or self.exits(frame)).outcomes))
@@ -190,6 +198,7 @@ class OutcomeColumns:
         outcomes = dict(recorded or self.recorded(frame))
         if (importance := self.importance(frame)) is not None:
             outcomes["weights"] = outcomes.get("weights", 1.0) * importance
+            outcomes["importance"] = importance
         is_any = outcomes["event"] > 0
         is_own = is_any if self.status is None else self.status.is_own(frame)
         if spells := self.spells(frame, outcomes):

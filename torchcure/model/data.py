@@ -60,12 +60,14 @@ def outcome_rules(
     upper: Tensor | None = None,
     weights: Tensor | None = None,
     background: Tensor | None = None,
+    importance: Tensor | None = None,
 ) -> dict[str, Tensor]:
     """What outcomes must satisfy, and the rows that do."""
     rules = {}
     if event.dtype != torch.bool:
         rules["event must be 0 (censored) or 1 (event)"] = (event == 0) | (event == 1)
-    for name, values in (("time", time), ("weights", weights), ("background", background)):
+    amounts = {"time": time, "weights": weights, "background": background, "importance": importance}
+    for name, values in amounts.items():
         if values is not None:
             rules[f"{name} must be finite and not negative"] = (values >= 0) & (values < np.inf)
     if entry is not None:
@@ -90,6 +92,8 @@ class CureData:
         upper: An event with upper > time fell somewhere in (time, upper], (n,).
         weights: How many subjects each row stands for, (n,).
         background: The expected hazard from other causes at `time`, or within the interval, (n,).
+        importance: The factor of `weights` that is a sampling weight, (n,). It changes no
+            likelihood, only how subjects are counted when a horizon is chosen or follow-up judged.
 
     Example:
         >>> rows = CureData([2.0, 5.0, 9.0], [1, 0, 1], incidence=[[0.3], [1.2], [-0.5]])
@@ -105,6 +109,7 @@ class CureData:
     upper: Tensor | None
     weights: Tensor | None
     background: Tensor | None
+    importance: Tensor | None = None
 
     def __init__(
         self,
@@ -117,8 +122,10 @@ class CureData:
         upper: Any = None,
         weights: Any = None,
         background: Any = None,
+        importance: Any = None,
     ) -> None:
         optional = {"entry": entry, "upper": upper, "weights": weights, "background": background}
+        optional["importance"] = importance
         covariates = {"incidence": incidence, "latency": latency}
         refuse_reordered({"time": time, "event": event} | covariates | optional)
         time = torch.atleast_1d(as_rows("time", _tensor(time)))
@@ -179,7 +186,7 @@ def time_order(data: CureData) -> Tensor:
 
 
 def outcomes_of(data: CureData) -> CureData:
-    return CureData(**{name: getattr(data, name) for name in OUTCOMES})
+    return CureData(**{name: getattr(data, name) for name in (*OUTCOMES, "importance")})
 
 
 def censored_at(data: CureData, end: Tensor | float) -> CureData:
@@ -219,7 +226,8 @@ def _digests(data: CureData) -> tuple[str, str]:
     Values are rounded first, because a transform may round differently when it is replayed.
     """
     state = hashlib.sha256()
-    tables = [x.detach() for field in fields(data) if (x := getattr(data, field.name)) is not None]
+    names = [field.name for field in fields(data) if field.name != "importance"]
+    tables = [x.detach() for name in names if (x := getattr(data, name)) is not None]
     for values in tables:
         for block in values.split(ROWS_AT_ONCE):
             state.update(block.float().cpu().contiguous().numpy())

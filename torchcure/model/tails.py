@@ -22,8 +22,8 @@ class Reach(NamedTuple):
     last_time: float
     last_event: float
     last_witnessed: float  # the last event that enough subjects outlast
-    last_followed: float  # the same, or past a long stretch with no event or a crowd of them
-    last_spared: float  # the first event from there on after which most of those left have none
+    last_followed: float  # the last time at which enough are at risk, and no interval is cut
+    last_spared: float  # the first event from there on after which few more come
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcure.empirical.curves import expected_hazard, nelson_aalen, weight_from
+from torchcure.empirical.curves import expected_hazard, nelson_aalen
 from torchcure.empirical.cuts import quantile_cuts, step_cuts
-from torchcure.empirical.excess import end_of_excess
+from torchcure.empirical.horizons import WITNESSES, reach_of, refuse_split_intervals
 from torchcure.model.clock import Clock
 from torchcure.model.data import (
     OUTCOMES,
@@ -26,12 +26,6 @@ from torchcure.model.tails import Reach
 
 # Chance can leave fewer deaths than the background alone would bring.
 _LEAST_EXCESS = 0.05
-# So many subjects must outlast a thin tail's horizon, so that no one of them decides the cure.
-_WITNESSES = 10
-# Fewer events than this after it are stragglers, which must not move it.
-_LEAST_LATE = 3
-# Follow-up that lasts this much longer than the events do ends in a quiet stretch.
-_QUIET = 1.2
 # The spline can reach back to 0 from a first entry before this share of the horizon.
 _LATE_START = 0.15
 # With more events in a first step, its total is known so well that a knot within it stalls chains.
@@ -55,11 +49,13 @@ def choose_start(data: CureData, spec: Spec, external: CureData | None = None) -
     if not (last[data.event] > 0).any():
         raise ValueError("The outcomes must hold at least one event after time 0.")
     tail, has_steps = tail_of(spec), step_count(spec, None) > 0
-    reach = _reach(data, last, has_steps)
+    reach = reach_of(data, has_steps)
     if external is not None:
         stop = float((external.time if external.upper is None else external.upper).max())
         reach = Reach._make(max(x, stop) for x in reach)
     horizon = spec.horizon or tail.default_horizon(reach)
+    if tail.is_population:
+        refuse_split_intervals(data, horizon)
 
     clock = _clock(data, last, spec, horizon, external)
     first = clock.start if clock else 0.0
@@ -117,37 +113,10 @@ def _first_entry(data: CureData) -> float:
     """A few rows may enter earlier, unless one of them has its event by then."""
     if data.entry is None:
         return 0.0
-    start = data.entry.kthvalue(max(min(_WITNESSES, len(data) // 10), 1)).values
+    start = data.entry.kthvalue(max(min(WITNESSES, len(data) // 10), 1)).values
     while (is_early := data.event & (data.time <= start) & (data.entry < start)).any():
         start = data.entry[is_early].min()
     return float(start)
-
-
-def _reach(data: CureData, last: Tensor, has_steps: bool) -> Reach:
-    """`last` is each row's time, or its interval's upper end."""
-    counted = data.event & (last > 0)
-    ends, which = last[counted].unique(return_inverse=True)
-    time, weights = data.time.double(), case_weights(data).double()
-    # A row is known to outlast its own time, unless that is its event's exact time.
-    is_exact = data.event & (last == time)
-    outlasting = weight_from(ends, torch.where(is_exact, time.nextafter(0 * time), time), weights)
-    if data.entry is not None:
-        outlasting -= weight_from(ends, data.entry.double(), weights)
-    events = torch.zeros_like(ends).index_add_(0, which, weights[counted])
-    # A step's own events witness its jump, even if nobody is left after it.
-    is_witnessed = outlasting + has_steps * events > _WITNESSES - 1e-6
-    is_witnessed &= ends <= end_of_excess(data)
-    witnessed = ends[is_witnessed][-1] if is_witnessed.any() else ends[-1]
-    # Those who go on to have the event witness no plateau, unless it may be the background's.
-    later = (events.sum() - events.cumsum(0)) * (data.background is None)
-    spared = ends[(ends >= witnessed) & ((later <= outlasting / 2) | (later < _LEAST_LATE))][0]
-    reached = time[weights.flip(0).cumsum(0).flip(0) > _WITNESSES - 1e-6]  # The rows are in order.
-    first = _first_entry(data)
-    is_quiet = len(reached) and reached[-1] - first > _QUIET * (witnessed - first)
-    followed = reached[-1] if is_quiet else witnessed
-    if events[ends > followed].sum() > 2 * _WITNESSES:  # Nobody outlasts a loan's maturity.
-        followed = ends[(outlasting + events > _WITNESSES - 1e-6) | (ends <= followed)][-1]
-    return Reach(*map(float, (last.max(), ends[-1], witnessed, followed, spared)))
 
 
 def covariate_moments(data: CureData, group: dist.ProcessGroup | None) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ import pandas as pd
 from torchcure._settings import check_count
 from torchcure._torch_settings import with_default_settings
 from torchcure.empirical import curves
+from torchcure.empirical.counts import scaled_by_events
 from torchcure.exceptions import DataWarning, warn
 from torchcure.model.data import CureData, case_weights
 from torchcure.plots import canvas, fits
@@ -49,10 +50,7 @@ def calibration(
     points = []
     for own in ((group == code) & (weights > 0) for code in np.unique(group[weights > 0])):
         theirs = fits.for_curves(outcomes, frame[own], isinstance(fit, CausesFit))
-        # Unequal sampling weights make a group worth fewer subjects than it has.
-        importance = outcomes.importance(frame[own])
-        inflation = 1.0 if importance is None else (importance**2).sum() / importance.sum()
-        seen = _observed(theirs, end, inflation)
+        seen = _observed(scaled_by_events(theirs), end)
         points.append([np.average(predicted[own], weights=weights[own]), *seen])
     x, y, lower, upper = np.array(points).reshape(-1, 4).T
     if (unseen := np.isnan(y)).all():
@@ -77,7 +75,7 @@ def _grouped(predicted: np.ndarray, weights: np.ndarray, groups: int) -> np.ndar
     return np.floor(groups * below.loc[predicted].to_numpy())
 
 
-def _observed(rows: CureData, end: float, inflation: float) -> tuple[float, float, float]:
+def _observed(rows: CureData, end: float) -> tuple[float, float, float]:
     """Survival at a time and its interval, or NaN if follow-up stops short of it."""
     others, upper = (
         (rows.event, rows.entry, rows.weights),
@@ -95,6 +93,6 @@ def _observed(rows: CureData, end: float, inflation: float) -> tuple[float, floa
     if not 0 < survival < 1 or not len(events):
         return survival, survival, survival
     with np.errstate(divide="ignore", over="ignore"):  # On the scale of log(−log S).
-        spread = np.sqrt(inflation * np.sum(events / (at_risk * (at_risk - events))))
+        spread = np.sqrt(np.sum(events / (at_risk * (at_risk - events))))
         spread /= -np.log(survival)
         return survival, survival ** np.exp(_Z * spread), survival ** np.exp(-_Z * spread)
