@@ -13,7 +13,7 @@ import ctypes
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
@@ -74,12 +74,24 @@ def shared(
         finally:  # After an error or Ctrl-C, nobody starts another item.
             waiting.clear()
 
-    jobs = [pool.submit(work) for _ in range(min(_helpers.count, len(items) - 1))] if pool else []
+    jobs = _submit(pool, work, min(_helpers.count, len(items) - 1)) if pool else []
     work()
     for job in jobs:
         if not job.cancel():  # One that never got a core is not waited for.
             job.result()
     return [results[index] for index in range(len(items))]
+
+
+def _submit(pool: ThreadPoolExecutor, work: Callable[[], None], count: int) -> list[Future[None]]:
+    """Ask up to `count` threads to work. There may be none, as when the main thread has ended."""
+    jobs = []
+    for _ in range(count):
+        try:
+            jobs.append(pool.submit(work))
+        except RuntimeError:
+            pool.shutdown()  # A refused job may be queued all the same, and must not run unseen.
+            break
+    return jobs
 
 
 def _next(waiting: list[int]) -> int | None:

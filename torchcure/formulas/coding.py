@@ -7,7 +7,6 @@ those that no earlier term has, and joins them again where it can.
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import C
 
 from torchcure.formulas.advice import for_columns
@@ -87,14 +85,13 @@ def _of_labels(name: str, tree: Node, value: Any, levels: list[Any] | None) -> C
 
     def encode(labels: list[Any], reduced: bool, state: dict[str, Any]) -> Any:
         spec = ModelSpec(formula=[], output="numpy")
-        with warnings.catch_warnings(action="ignore", category=DataMismatchWarning):
-            return notes.encoder(pd.Series(labels), reduced, [], state, spec)
+        return notes.encoder(pd.Series(labels), reduced, [], state, spec)
 
     if levels is None:
         levels = pd.Series(unwrapped(value)).astype("category").cat.categories.tolist()
     check_levels(len(levels))
     state = {"categories": levels}
-    encode(levels[:1], False, state)  # A levels= in the formula takes their place.
+    encode([], False, state)  # A levels= in the formula takes their place.
     known = pd.Index(state["categories"]).tolist()
 
     def code(reduced: bool) -> Coded:

@@ -2,9 +2,9 @@
 
 Listed operations cannot do that. The user's own code can, so it is tried: on each distinct row
 alone, or past a thousand on the likeliest and a sample; on the rest in parts; and beside outliers.
+Its own warnings are not silenced meanwhile, because the filters belong to all threads.
 """
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,7 +23,7 @@ def check_rows_stand_alone(factor: Factor, rows: Rows, count: int) -> None:
         return
     rows = {name: rows[name] for name in factor.tree.columns}
     table = factor.table(rows, count)
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         if (
             not rows
             or _holds_a_summary(factor, rows, count)

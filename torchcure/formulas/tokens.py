@@ -3,7 +3,6 @@
 import ast
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ _OPERATOR = re.compile(r"\*\s*\*|%in%|[-+*/:^~|()\[\]]")
 _WORD = re.compile(r"[\w.]+")
 _BRACKET = re.compile(rf"{_STRING}|`[^`]*`|[()\[\]{{}}|'\"`]")
 _NAME_IN_CODE = re.compile(rf"{_STRING}|`([^`]*)`|(\w+)")
+_ESCAPE = re.compile(r"\\.")
 _NOT_A_VALUE = re.compile(r"\s*([(.]|=(?!=))")
 
 
@@ -102,12 +102,17 @@ def read_code(source: str) -> Code:
             # Python would read the micro sign of µg as a Greek letter, and so as another column.
             name = word if is_quoted or not unicodedata.is_normalized("NFKC", word) else None
         if name is None:
-            return match[0]
+            is_raw = source[: match.start()].lower().endswith(("r", "rb", "rf"))
+            return match[0] if is_raw else _ESCAPE.sub(_known_escape, match[0])
         return f" {stand_ins.setdefault(name, f'{prefix}{len(stand_ins)}')} "
 
     try:
-        with warnings.catch_warnings(action="ignore"):
-            body = ast.parse(_NAME_IN_CODE.sub(unquote, source).strip(), mode="eval").body
+        body = ast.parse(_NAME_IN_CODE.sub(unquote, source).strip(), mode="eval").body
     except (SyntaxError, ValueError, MemoryError) as error:
         raise UnreadableError(f"{source!r} is not a Python expression") from error
     return Code(body, {stand_in: name for name, stand_in in stand_ins.items()})
+
+
+def _known_escape(match: re.Match[str]) -> str:
+    r"""Spell an unknown escape such as \d as Python reads it, so that Python does not warn."""
+    return match[0] if match[0][1] in "\\'\"abfnrtvxNuU01234567" else "\\" + match[0]

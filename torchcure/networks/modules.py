@@ -1,15 +1,17 @@
 """A user's trained modules, as functions of their weights. The modules are left as they were."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Part
+from torchcure.networks.replicas import replica, snapshot
 from torchcure.networks.tangents import PREDICTORS, Network, row_count, take
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.head import CureHead
@@ -18,19 +20,20 @@ _PROBES, _BLOCK_ROWS = 3, 256
 
 
 class Modules:
-    """An ensemble, with a copy of the parameters that require gradients and of the buffers.
+    """A snapshot of an ensemble. The user's own modules are never run or written to.
 
     Frozen parameters may be many, and are shared. A few rows' outputs show if they have changed.
     """
 
     def __init__(self, networks: nn.Module | Iterable[nn.Module], inputs: Any) -> None:
         is_many = isinstance(networks, list | tuple | nn.ModuleList)
-        self.members: list[Any] = list(networks) if is_many else [networks]  # type: ignore[arg-type]
-        if not self.members or not all(isinstance(x, nn.Module) for x in self.members):
+        given: list[Any] = list(networks) if is_many else [networks]  # type: ignore[arg-type]
+        if not given or not all(isinstance(x, nn.Module) for x in given):
             raise TypeError("networks must be a torch.nn.Module, or a list of them.")
-        self._buffers = [_copies(x.named_buffers()) for x in self.members]
+        self.members = [snapshot(x) for x in given]
+        self._buffers = [dict(x.named_buffers()) for x in self.members]
         self._learnt = [
-            _copies(pair for pair in x.named_parameters() if pair[1].requires_grad)
+            {name: values.detach() for name, values in x.named_parameters() if values.requires_grad}
             for x in self.members
         ]
         self.weights = [weight for own in self._learnt for weight in own.values()]
@@ -40,9 +43,9 @@ class Modules:
                 "the layers that were trained: theirs is the uncertainty that is drawn."
             )
         self._probes = pytree.tree_map(torch.clone, take(inputs, slice(_PROBES)))
-        with self._in_eval_mode():
-            self._answers = self.outputs(self._probes)
-            alone = [self.outputs(take(inputs, slice(k, k + 1))) for k in range(len(self._answers))]
+        self._refuse_outside_references(given)
+        self._answers = self.outputs(self._probes)
+        alone = [self.outputs(take(inputs, slice(k, k + 1))) for k in range(len(self._answers))]
         if not self._agrees(torch.cat(alone)):
             raise ValueError(
                 "In eval mode a row's prediction must depend on that row alone, and here it "
@@ -57,16 +60,13 @@ class Modules:
             raise ValueError("The networks' heads have different Specs. Choose one, with spec=.")
         return specs.pop() if specs else None
 
-    @contextmanager
-    def as_trained(self) -> Iterator[None]:
-        """`network` and `outputs` are for use inside this."""
-        with self._in_eval_mode():
-            if not self._agrees(self.outputs(self._probes)):
-                raise ValueError(
-                    "The networks' frozen parameters or settings have changed since these draws "
-                    "were made. Call sample_networks again."
-                )
-            yield
+    def check_unchanged(self) -> None:
+        """Raise a ValueError if what is shared with the user's modules now gives other outputs."""
+        if not self._agrees(self.outputs(self._probes)):
+            raise ValueError(
+                "The networks' frozen parameters or settings have changed since these draws "
+                "were made. Call sample_networks again."
+            )
 
     def network(self, part: Part) -> Network | None:
         """The sum of the members' predictors, or None if no weight moves it."""
@@ -77,8 +77,7 @@ class Modules:
         with torch.enable_grad():
             free = [weight.detach().requires_grad_() for weight in self.weights]
             is_learnt = predictor(free, self._probes).requires_grad
-        is_recurrent = any(isinstance(x, nn.RNNBase) for x in self._layers())
-        return Network(predictor, self.weights, is_recurrent) if is_learnt else None
+        return Network(predictor, self.weights, self._is_recurrent()) if is_learnt else None
 
     @torch.no_grad()
     def outputs(self, inputs: Any) -> Tensor:
@@ -93,7 +92,8 @@ class Modules:
         unused, rows, found = iter(weights), row_count(inputs), []
         for member, names, buffers in zip(self.members, self._learnt, self._buffers, strict=True):
             state = {name: next(unused) for name in names} | buffers
-            law = torch.func.functional_call(member, state, args, keywords)
+            with _DifferentiableRecurrence() if self._is_recurrent() else nullcontext():
+                law = replica(member, state)(*args, **keywords)
             if not isinstance(law, CureDistribution):
                 raise TypeError(
                     "A network must return a CureDistribution, as its CureHead does; got "
@@ -115,17 +115,37 @@ class Modules:
         error = max(8 * max(torch.finfo(x.dtype).eps for x in self.weights), 2e-3)
         return torch.allclose(answers, self._answers, error, error, equal_nan=True)
 
-    @contextmanager
-    def _in_eval_mode(self) -> Iterator[None]:
-        with ExitStack() as undo:
-            for layer in self._layers():
-                undo.callback(setattr, layer, "training", layer.training)
-                # cuDNN differentiates a recurrent layer only in training mode.
-                layer.training = isinstance(layer, nn.RNNBase)
-                if isinstance(layer, nn.RNNBase):
-                    undo.callback(setattr, layer, "dropout", layer.dropout)
-                    layer.dropout = 0.0
-            yield
+    def _is_recurrent(self) -> bool:
+        return any(isinstance(x, nn.RNNBase) for x in self._layers())
+
+    @torch.enable_grad()
+    def _refuse_outside_references(self, given: Sequence[nn.Module]) -> None:
+        """A layer that is reached around the snapshot would be given no uncertainty."""
+        total = self._predictors(self.weights, self._probes, PREDICTORS).sum()
+        if not total.requires_grad:
+            return
+        learnt = [pair for x in given for pair in x.named_parameters() if pair[1].requires_grad]
+        gradients = torch.autograd.grad(total, [x for _, x in learnt], allow_unused=True)
+        for (name, _), gradient in zip(learnt, gradients, strict=True):
+            if gradient is not None:
+                raise ValueError(
+                    f"A network reaches its parameter {name!r} from outside itself, such as "
+                    "through a global variable. sample_networks runs a copy of the network, so "
+                    "let forward reach each layer through self."
+                )
+
+
+class _DifferentiableRecurrence(TorchFunctionMode):
+    """Run recurrent kernels in training mode with no dropout, which gives eval mode's outputs.
+
+    cuDNN differentiates them only in training mode. The layers themselves stay in eval mode.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu) and not kwargs:
+            dropout = 5 if isinstance(args[3], int) else 6  # A packed batch also has its sizes.
+            args = (*args[:dropout], 0.0, True, *args[dropout + 2 :])
+        return func(*args, **(kwargs or {}))
 
 
 def as_inputs(inputs: Any) -> Any:
@@ -146,7 +166,3 @@ def as_inputs(inputs: Any) -> Any:
             f"{sorted(lengths)}."
         )
     return pytree.tree_map(Tensor.detach, inputs)
-
-
-def _copies(named: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
-    return {name: values.detach().clone() for name, values in named}

@@ -40,8 +40,8 @@ class NetworkPosterior:
     @with_default_settings
     def distribution(self, inputs: Any) -> CureDistribution:
         """The event times of the inputs' rows under each draw: batched as (draws, n)."""
-        with self._modules.as_trained():
-            features = _features(self._modules, self._tangents, as_inputs(inputs), False)
+        self._modules.check_unchanged()
+        features = _features(self._modules, self._tangents, as_inputs(inputs), False)
         return self._posterior.distribution(*features)
 
     def __repr__(self) -> str:
@@ -70,13 +70,14 @@ def sample_networks(
     """Intervals for trained networks, from a cure model on their tangent features.
 
     Those are each row's gradients of log θ, and of the log risk, in the parameters that require
-    gradients. Each part's are one penalized term, and the baseline is drawn afresh.
+    gradients. Each part's are one penalized term, and the baseline is drawn afresh. Copies of
+    the networks are run, in eval mode, so the networks themselves stay as they were.
 
     Args:
         networks: A module that returns a `CureDistribution`, or a list of them. Three that were
             stopped early on different rows do better than one.
         inputs: The training rows, as the networks take them: a tensor, a tuple of arguments or a
-            dict of keywords, each with the rows first.
+            dict of keywords, each with the rows first. Each tensor stays on its own device.
         time, event, entry, upper, weights, background: As in `CureData`.
         spec: By default that of the networks' heads.
         method, chains, warmup, draws, seed, progress: As in `fit`.
@@ -101,14 +102,13 @@ def sample_networks(
     modules = Modules(networks, inputs)
     spec, rows = spec or modules.spec, rows.to(modules.weights[0].device)
     generator, tangents = make_generator(torch.device("cpu"), choose_seed(options.seed), 1), {}
-    with modules.as_trained():
-        own = modules.outputs(inputs)
-        demand(own.isfinite(), "The networks' predictions must be finite")
-        ones, counted = torch.ones_like(own[:, :1]), case_weights(rows) > 0
-        for part in PREDICTORS:
-            if network := modules.network(part):
-                tangents[part] = Tangents.learn(network, inputs, ones, counted, generator, progress)
-        features = _features(modules, tangents, inputs, progress)
+    own = modules.outputs(inputs)
+    demand(own.isfinite(), "The networks' predictions must be finite")
+    ones, counted = torch.ones_like(own[:, :1]), case_weights(rows) > 0
+    for part in PREDICTORS:
+        if network := modules.network(part):
+            tangents[part] = Tangents.learn(network, inputs, ones, counted, generator, progress)
+    features = _features(modules, tangents, inputs, progress)
     terms = [Term("net", part, x.size) for part, x in tangents.items() if x.size]
     if not terms:
         raise ValueError(

@@ -115,7 +115,10 @@ def row_count(inputs: Any) -> int:
 
 
 def take(inputs: Any, rows: Tensor | slice | None) -> Any:
-    return pytree.tree_map(lambda values: values[rows], inputs)
+    """Some rows of each input, on its own device: a sequence's lengths stay on the CPU."""
+    return pytree.tree_map(
+        lambda values: values[rows.to(values.device) if isinstance(rows, Tensor) else rows], inputs
+    )
 
 
 def _folded(
@@ -151,7 +154,7 @@ def _gradients(network: Network, inputs: Any) -> Tensor:
     for row in range(row_count(inputs)):
         value = network.predictor(weights, take(inputs, slice(row, row + 1))).sum()
         pieces = torch.autograd.grad(value, weights, allow_unused=True, materialize_grads=True)
-        rows.append(torch.cat([piece.flatten() for piece in pieces]))
+        rows.append(torch.cat([piece.to_dense().flatten() for piece in pieces]))
     return torch.stack(rows)
 
 
