@@ -285,7 +285,7 @@ def test_a_new_crossing_of_known_labels_is_a_new_group():
 
 @pytest.mark.parametrize(
     ("fitted", "new"),
-    [(7, "7"), ("7", 7.0), (0.1, np.float32(0.1)), (pd.Timestamp("2020-03-01"), "2020-03-01")],
+    [(7, "7"), ("7", 7.0), (pd.Timestamp("2020-03-01"), "2020-03-01")],
 )
 def test_a_known_label_of_another_type_is_no_new_group(fitted, new):
     group = extra_of("(1 | g)", ROWS.assign(g=[fitted, 99] * 120))

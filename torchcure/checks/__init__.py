@@ -16,6 +16,7 @@ from torchcure.checks import (
     misfit,
     outcomes,
     records,
+    wild_values,
 )
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
@@ -24,6 +25,7 @@ OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
     *formulas.CHECKS,
     *levels.CHECKS,
     *records.CHECKS,
+    wild_values.values_that_decide,
     external.counts_far_from_the_rows,
     external.counts_past_the_horizon,
     life_tables.table_misses_the_rows,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcure.columns.reading import Array, appearance, listed
+from torchcure.columns.labels import appearance, is_blank
+from torchcure.columns.reading import Array, listed
 from torchcure.exceptions import DataWarning
 from torchcure.formulas.design import Design, read_rows
 from torchcure.formulas.terms.groups import GroupColumns
@@ -38,6 +39,22 @@ def labels_alike(problem: Problem) -> Iterator[Warning]:
                 f"Column {name!r} has labels that differ only in case, spaces, leading zeros or "
                 f"Unicode form: {'; '.join(alike[:5])}. They are fitted as different {kinds}. To "
                 "merge them, use .str.normalize('NFKC').str.strip().str.lower(), or .replace()."
+            )
+
+
+def blank_labels(problem: Problem) -> Iterator[Warning]:
+    """Stata and SAS have no missing text but the blank, which may also mean "no" in a flag."""
+    sources: list[Any] = [*problem.schema.designs.values(), *problem.schema.others.values()]
+    columns = [pair for source in sources for pair in source.variables.items()]
+    if status := problem.schema.outcomes.status:
+        columns.append((status.column, status.causes))
+    for name, levels in columns:
+        if blanks := [level for level in levels or () if is_blank(level)]:
+            yield DataWarning(
+                f"Column {name!r} has the blank label {blanks[0]!a}, which is how some files mark "
+                "a missing value, and it is fitted as a level of its own. If those values are "
+                "missing, fill them or drop the rows. If the blank has a meaning, give it a name "
+                "with .replace()."
             )
 
 
@@ -158,4 +175,4 @@ def _have_own_effect(matrix: Array, members: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.abs(residuals).max(0) < 1e-4)
 
 
-CHECKS = [labels_alike, levels_without_events, groups_of_one_row]
+CHECKS = [labels_alike, blank_labels, levels_without_events, groups_of_one_row]

@@ -12,6 +12,7 @@ from torchcure.empirical.grids import Grid, stand_in
 from torchcure.exceptions import DataWarning
 from torchcure.frames.problem import Problem
 from torchcure.frames.rounding import parts_of, with_censorings
+from torchcure.frames.status import names_censoring
 from torchcure.model.data import CureData, case_weights
 
 # Two readings must move survival by so much, and by so many standard errors, to be worth a word.
@@ -182,8 +183,8 @@ def causes_that_were_censored(problem: Problem) -> Iterator[Warning]:
 def events_that_are_censorings(problem: Problem) -> Iterator[Warning]:
     """A trial's CNSR is 1 for a censoring. Read as events, its censorings leave no plateau."""
     columns = problem.schema.outcomes
-    is_named = str(columns.event).casefold().removeprefix("is_") in ("cnsr", "censored")
-    if is_named and columns.status is None and problem.follow_up.looks_short:
+    is_zero_censored = columns.status is None or 0 in columns.status.censored
+    if names_censoring(str(columns.event)) and is_zero_censored and problem.follow_up.looks_short:
         yield DataWarning(
             f"Column {columns.event!r} is read as 1 for an event. If it is 1 for a censoring, as "
             f"its name suggests, reverse it: data['event'] = data[{columns.event!r}] == 0."

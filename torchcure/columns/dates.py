@@ -10,6 +10,8 @@ from torchcure.columns.reading import listed, refuse_rows
 
 Moments = NDArray[np.datetime64]
 
+# Databases write the year 9999 or 2999 for "not yet", and pandas' last nanosecond is in this one.
+_NEVER = 2262
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {x[:size]: k + 1 for k, x in enumerate(_MONTHS.split()) for size in (3, 4, 9)}
 _CLOCK = (
@@ -31,7 +33,7 @@ _FIELDS = ["year", "month", "day", "first", "next", "hour", "minute", "second", 
 
 
 class Dates(NamedTuple):
-    """Microseconds reach the year 9999, which databases write for "not yet"."""
+    """A column's dates, in microseconds. One that stands for "not yet" is NaT."""
 
     clock: Moments  # the local time, or NaT
     offset: NDArray[np.timedelta64] | None = None  # from UTC, if it is known
@@ -40,24 +42,35 @@ class Dates(NamedTuple):
 
 
 def read_dates(column: pd.Series) -> Dates:
+    """Read datetimes, periods or text, and refuse text that is ambiguous."""
     if isinstance(column.dtype, pd.PeriodDtype):
-        return Dates(_clock(column.dt.to_timestamp()), period=column.dtype.freq)
+        return Dates(_clock(_real(column).dt.to_timestamp()), period=column.dtype.freq)
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        clock = _clock(column.dt.tz_localize(None))
-        return Dates(clock, clock - _clock(column.dt.tz_convert(None)), column.dtype.tz)
+        utc = _real(column.dt.tz_convert("UTC"))
+        clock = _clock(utc.dt.tz_convert(column.dtype.tz).dt.tz_localize(None))
+        return Dates(clock, clock - _clock(utc.dt.tz_localize(None)), column.dtype.tz)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "M":
-        return Dates(_clock(column))
+        return Dates(_clock(_real(column)))
     codes, values = pd.factorize(column.astype(object))
     if len(values) and all(isinstance(value, pd.Period) for value in values):
         return read_dates(column.astype(pd.PeriodDtype(values[0].freq)))
     # The code of a missing value, -1, finds the blank at the end.
-    texts = pd.Series([*(" ".join(str(x).lower().split()) for x in values), ""], dtype=object)
+    texts = pd.Series([*(_plain_text(x) for x in values), ""], dtype=object)
     clock, offset, _, period = _from_text(texts, column, codes)
     return Dates(clock[codes], None if offset is None else offset[codes], None, period)
 
 
+def _real(column: pd.Series) -> pd.Series:
+    return column.where(column.dt.year < _NEVER)
+
+
 def _clock(column: pd.Series) -> Moments:
     return column.to_numpy().astype("M8[us]")
+
+
+def _plain_text(value: Any) -> str:
+    text = value.decode("latin-1") if isinstance(value, bytes) else str(value)
+    return " ".join(text.lower().split())
 
 
 def _from_text(texts: pd.Series, column: pd.Series, codes: NDArray[np.intp]) -> Dates:
@@ -90,6 +103,7 @@ def _from_text(texts: pd.Series, column: pd.Series, codes: NDArray[np.intp]) -> 
 
     months = _span(12 * (n["year"] - 1970) + month - 1, "M") + np.datetime64("1970-01")
     days = months + _span(day.fillna(1) - 1, "D")
+    is_given &= ~(n["year"] >= _NEVER)
     is_valid = month.between(1, 12) & (days.astype("M8[M]") == months)
     is_valid &= ~((seconds > 86_400) | (n["minute"] > 59))
     refuse(
@@ -98,7 +112,7 @@ def _from_text(texts: pd.Series, column: pd.Series, codes: NDArray[np.intp]) -> 
         f"Leave a missing date empty, and convert others: {convert}format=...), or for a "
         f'spreadsheet\'s day numbers {convert}unit="D", origin="1899-12-30").',
     )
-    is_monthly, is_zoned = day[is_given].isna(), parts["zone"].notna()
+    is_monthly, is_zoned = day[is_given].isna(), is_given & parts["zone"].notna()
     if not is_monthly.all():
         refuse(is_given & day.isna(), "lacks the day of some dates", "Fill it in, say as the 15th.")
     if is_zoned.any():

@@ -1,8 +1,6 @@
 """Single columns of a frame: finding them, and reading them as numbers or as labels."""
 
 import datetime
-import re
-import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from difflib import get_close_matches
@@ -12,10 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchcure.columns.floats import as_written, is_narrow
+from torchcure.columns.labels import Label as Label
+from torchcure.columns.labels import as_known, is_blank, look_alikes
 from torchcure.columns.misreading import misreading
 
 Array = NDArray[np.float64]
-Label = str | int | float | bool
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime", "datetime64", "date", "time", "period"}
@@ -102,20 +102,23 @@ def kind_of(column: pd.Series) -> str:
 def numbers(column: pd.Series, *, copy: bool = True) -> Array:
     """A float64 array, with NaN where a value is missing. Durations are in days."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
+        dtype = column.cat.categories.dtype
+        column = column.astype(dtype if is_narrow(dtype) else object)
     kind = kind_of(column)
     if kind == "duration":
         column = pd.to_timedelta(column) / datetime.timedelta(days=1)
     elif kind == "date":
         raise ValueError(
             f"Column {column.name!r} holds dates (first rows: {listed(column.index[:3])}), not "
-            "durations or numbers. Subtract a starting date from it, or use tc.durations."
+            "durations or numbers. Subtract a starting date from it, or use tc.durations. To "
+            f"make each date a category in a formula, write C({column.name})."
         )
     elif kind == "label":
         raise _text_error(column, "Numbers are needed here; pd.to_numeric may convert it.")
     elif column.dtype.kind == "O":
         column = column.astype(object).where(column.notna(), np.nan)
-    return column.to_numpy(np.float64, copy=copy, na_value=np.nan)
+    precision = f"f{column.dtype.itemsize}" if is_narrow(column.dtype) else "f8"  # type: ignore[union-attr]
+    return as_written(column.to_numpy(precision, na_value=np.nan), copy=copy)
 
 
 def finite_numbers(column: pd.Series, *, copy: bool = True) -> Array:
@@ -129,8 +132,10 @@ def finite_numbers(column: pd.Series, *, copy: bool = True) -> Array:
 def finite_table(frame: pd.DataFrame, names: list[str]) -> Array:
     """`finite_numbers` for many columns, (rows, names). It may be a view of the frame."""
     table = find_columns(frame, names)
-    if all(dtype.kind in "biuf" for dtype in table.dtypes):
-        values = table.to_numpy(np.float64, na_value=np.nan)
+    dtypes = set(table.dtypes)
+    precisions = {f"f{dtype.itemsize}" if is_narrow(dtype) else "f8" for dtype in dtypes}
+    if len(precisions) == 1 and all(dtype.kind in "biuf" for dtype in dtypes):
+        values = as_written(table.to_numpy(precisions.pop(), na_value=np.nan))
         if np.isfinite(values).all():
             return values
     return np.column_stack([finite_numbers(column) for _, column in table.items()])
@@ -139,6 +144,7 @@ def finite_table(frame: pd.DataFrame, names: list[str]) -> Array:
 def refuse_numbers_as_text(column: pd.Series) -> None:
     """Text that is all numbers, or mostly numbers of many kinds, was not meant as a category."""
     texts = pd.Series(column.dropna().unique(), dtype=object).astype(str)
+    texts = texts[~texts.map(is_blank).astype(bool)] if len(texts) > 2 else texts
     share = texts.str.fullmatch(_NUMBER_AS_TEXT).mean()
     if share == 1 or (share > 0.5 and len(texts) > _FEW_LABELS):
         raise _text_error(
@@ -159,8 +165,8 @@ def find_levels(column: pd.Series) -> list[Label]:
     """The labels that occur, in a categorical column's own order, or else sorted."""
     refuse_missing(column, column.isna())
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return [_label(level) for level in column.cat.remove_unused_categories().cat.categories]
-    levels = {_label(level) for level in column.unique()}
+        return _labels(column.cat.remove_unused_categories().cat.categories)
+    levels = set(_labels(column.unique()))
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
@@ -168,7 +174,7 @@ def factorized(column: pd.Series) -> tuple[NDArray[np.intp], list[Label]]:
     """The labels that occur, and before them the position of each row's."""
     refuse_missing(column, column.isna())
     codes, found = column.factorize()
-    return codes, [_label(value) for value in found]
+    return codes, _labels(found)
 
 
 def level_codes(column: pd.Series, levels: list[Label]) -> NDArray[np.intp]:
@@ -181,18 +187,56 @@ def recoded(
 ) -> NDArray[np.intp]:
     """Codes into `labels` as codes into `levels`. `source` opens the error for an unseen one."""
     position = {level: index for index, level in enumerate(levels)}
+    labels = as_known(labels, levels)
     if unseen := [label for label in labels if label not in position]:
+        hint = ""
+        if alike := look_alikes(unseen[:5], levels):
+            label, level = next(iter(alike.items()))
+            hint = f" If {label!a} is {level!a}, give the column the type and spelling that it had."
         raise BadRows(
             f"{source} has levels that the fit never saw: {listed(unseen)}. "
-            f"It knows {listed(levels, 12)}.",
+            f"It knows {listed(levels, 12)}.{hint}",
             f"{name!r} has an unseen level",
             np.array([label not in position for label in labels])[codes],
         )
     return np.array([position[label] for label in labels], dtype=np.intp)[codes]
 
 
+def refuse_new_forms(
+    name: str, codes: NDArray[np.intp], labels: list[Label], levels: list[Label]
+) -> None:
+    """Refuse labels that would pass for new groups, but are blank or known ones in another form."""
+    known = set(levels)
+    if blanks := [k for k, label in enumerate(labels) if label not in known and is_blank(label)]:
+        raise BadRows(
+            f"Column {name!r} has the blank label {labels[blanks[0]]!a}, which is how some files "
+            "mark a missing value. Fill it in, or for a new group give it a name.",
+            f"{name!r} is missing",
+            np.isin(codes, blanks),
+        )
+    if alike := look_alikes(labels, levels):
+        positions = [k for k, label in enumerate(labels) if label in alike]
+        label = labels[positions[0]]
+        raise BadRows(
+            f"Column {name!r} has the label {label!a} where the fit had {alike[label]!a}, and it "
+            "would be taken for a new group. Give the column the type and the spelling that it "
+            "had: read_csv keeps leading zeros with dtype=str, and pd.to_datetime restores dates.",
+            f"{name!r} has a known label in another type",
+            np.isin(codes, positions),
+        )
+
+
 def as_categorical(codes: NDArray[np.intp], levels: list[Any]) -> Any:
     return pd.Categorical.from_codes(codes, pd.Index(levels))
+
+
+def _labels(distinct: Any) -> list[Label]:
+    """A column's distinct values as Python's own numbers and text."""
+    if isinstance(distinct.dtype, pd.CategoricalDtype):
+        distinct = distinct.astype(distinct.dtype.categories.dtype)
+    if distinct.dtype.kind == "f":
+        return list(numbers(pd.Series(distinct)).tolist())
+    return [_label(value) for value in distinct]
 
 
 def _label(value: Hashable) -> Label:
@@ -204,14 +248,3 @@ def non_negative(column: pd.Series) -> Array:
     values = finite_numbers(column)
     refuse_rows(column, values < 0, "is negative")
     return values
-
-
-def appearance(label: Label) -> str:
-    """A label without its case, spaces, leading zeros, invisible characters and Unicode form."""
-    text = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", str(label)).casefold())
-    shown = (
-        "-" if unicodedata.category(char) == "Pd" else "'" if char in "‘’" else char
-        for char in text
-        if unicodedata.category(char) != "Cf"
-    )
-    return "".join(re.sub(r"(?<![\d.,])0+(?=\d)", "", "".join(shown)).split())

@@ -17,7 +17,8 @@ from torchcure._labels import refuse_reordered
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A frame with rows. A dict of columns, or one subject as a dict or a Series, also does."""
     if isinstance(data, pd.Series):
-        data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+        row = dict(zip(data.index, data.array, strict=True))  # to_dict would cast float32.
+        data = pd.DataFrame([row], index=[0 if data.name is None else data.name])
     elif isinstance(data, Mapping):
         data = _from_columns({key: as_values(values) for key, values in data.items()})
     data = to_pandas(data)
@@ -32,7 +33,21 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
             f"in {name}.columns = {name}.columns.get_level_values(0), or join them: "
             f'{name}.columns = ["_".join(map(str, x)).strip("_") for x in {name}.columns].'
         )
-    return data
+    return _without_arrow_types(data)
+
+
+def _without_arrow_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with Arrow's dictionaries as categoricals, and its timestamps as pandas' own."""
+    positions = [
+        position
+        for position, dtype in enumerate(frame.dtypes)
+        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(("dictionary", "timestamp"))
+    ]
+    frame = frame.copy(deep=False) if positions else frame
+    for position in positions:
+        column = sys.modules["pyarrow"].array(frame.iloc[:, position].array)
+        frame.isetitem(position, _from_arrow(column))
+    return frame
 
 
 def is_table(data: Any) -> bool:
@@ -82,12 +97,16 @@ def _from_polars(column: Any) -> Any:
     if kind == polars.Categorical:
         # Polars sorts these by their text. Their codes depend on what else the process has read.
         return pd.Categorical(column.to_list())
+    if kind == polars.Datetime and kind.time_zone:  # NumPy gets the instants in UTC.
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(kind.time_zone).array
     if kind.is_nested() or str(kind).endswith("Int128"):
         return pd.Series(column.to_list(), dtype=object).array
     return column.to_numpy()
 
 
 def _from_columns(columns: dict[Any, Any]) -> pd.DataFrame:
+    # DataFrame.to_dict and to_json give each column as a dict by row label.
+    columns = {key: pd.Series(x) if isinstance(x, Mapping) else x for key, x in columns.items()}
     flat = [values for values in columns.values() if np.ndim(values)]
     if not all(isinstance(values, pd.Series) for values in flat):
         # pandas pairs Series by label, and would then guess the order of the plain arrays.

@@ -64,7 +64,7 @@ class Grid(NamedTuple):
             entry = self._outlasted(entry)
             late = entry >= upper  # and so a little past the step's end, as is the event
             lower, upper = lower.maximum(entry), torch.where(late, self._at(before + 2), upper)
-        outlasted = self._outlasted(time)
+        outlasted = self._outlasted(time) if entry is None else self._outlasted(time).maximum(entry)
         return torch.where(event, lower, outlasted), torch.where(event, upper, outlasted), entry
 
     def is_rounded(self, time: Tensor, entry: Tensor | None) -> Tensor:
@@ -76,7 +76,12 @@ class Grid(NamedTuple):
             return is_within
         # The nearest 0 is half a step long. Any other row with no length has none.
         is_first = (time == 0) & (self.direction == "nearest")
-        return is_within & (is_first | (time > (0 if entry is None else entry)))
+        return is_within & (is_first | (time != (0 if entry is None else entry)))
+
+    def may_follow(self, time: Tensor, entry: Tensor) -> Tensor:
+        """Which exits may have come after their entry, though they were rounded to before it."""
+        end = self.intervals(time, torch.ones_like(time, dtype=torch.bool))[1]
+        return self.holds(time) & (entry < end) & (_ENDS[self.direction][1] > 0)
 
     def holds(self, time: Tensor) -> Tensor:
         """Which times are on the grid, or near enough. Half a step may stand in for 0."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from torchcure.columns.floats import before_widening
 from torchcure.columns.reading import Label
 from torchcure.formulas import transforms
 from torchcure.formulas.evaluation import Rows, spread, step
@@ -53,6 +54,13 @@ def without_coding(tree: Node) -> Node:
     if tree.op in ("C", "I"):
         return without_coding(tree.args[0] if tree.args else tree.keywords["data"])
     return tree.with_operands(without_coding)
+
+
+def with_written_constants(node: Node) -> Node:
+    """The tree with its constants read as a float32 column is, so that its median still ties."""
+    if node.op == "constant":
+        return constant(before_widening(node.value))
+    return node.with_operands(with_written_constants)
 
 
 def typed(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchcure.columns.floats import is_narrow
 from torchcure.columns.reading import (
     Array,
     Label,
@@ -23,7 +24,7 @@ from torchcure.formulas.coding import Codings, check_size, codings_of, expand, o
 from torchcure.formulas.design import Design, Variables, read_rows
 from torchcure.formulas.evaluation import Rows, blaming
 from torchcure.formulas.expressions import check_parentheses, tree_of
-from torchcure.formulas.freezing import coded_column, freeze, typed
+from torchcure.formulas.freezing import coded_column, freeze, typed, with_written_constants
 from torchcure.formulas.row_independence import check_rows_stand_alone
 from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node
 
@@ -87,7 +88,10 @@ def learn_design(formula: Formula, sample: Sample) -> tuple[Design, Array]:
     rows = read_rows(frame, variables)
     whole = {name for name in coded if name and variables[name] is None}
     orders = {name: _order(column) for name, column in columns.items() if _is_ordered(column)}
-    trees = {atom: typed(tree, whole, orders) for atom, tree in trees.items()}
+    narrow = {name for name, column in columns.items() if is_narrow(column.dtype)}
+    for atom, tree in trees.items():
+        restored = with_written_constants(tree) if narrow.intersection(tree.columns) else tree
+        trees[atom] = typed(restored, whole, orders)
 
     codings = _codings(trees, variables, rows, sample)
     design = Design(variables, *expand(formula.terms, codings))
@@ -160,7 +164,7 @@ def _order(column: pd.Series) -> list[Label]:
 
 def _levels(column: pd.Series, is_coded: bool) -> list[Label] | None:
     """A label column's levels, or None for numbers."""
-    if kind_of(column) != "label":
+    if kind_of(column) not in (("label", "date") if is_coded else ("label",)):
         if is_coded:
             _refuse_identifier(column, column.nunique())
         return None

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from torchcure.columns.floats import before_widening
 from torchcure.columns.reading import Array, BadRows
 from torchcure.formulas.tree import MAX_COLUMNS
 
@@ -47,6 +48,8 @@ def apply(kind: str, x: Any, state: State | list[State]) -> Any:
     x = _single(x)
     if kind == "poly":
         return TRANSFORMS[kind](x, state["degree"], state["alpha"] is None, _state=dict(state))
+    for bound in (state["lower_bound"], state["upper_bound"]):
+        x = np.where(x == before_widening(bound), bound, x)  # The bound may be a float32 value.
     outside = (x < state["lower_bound"]) | (x > state["upper_bound"])
     if state["extrapolation"] == "raise" and outside.any():
         raise BadRows(_OUTSIDE, "a value is outside a spline's range", outside)

@@ -32,7 +32,8 @@ def durations(
     """A frame of `time` and a boolean `event`, with the input's row labels.
 
     Dates may be datetimes with or without a time zone, periods, or text. Text such as 01/02/2020
-    is refused unless its column settles the order of day and month.
+    is refused unless its column settles the order of day and month. If starts or ends are periods,
+    such as months, all times are in whole periods. A date in the year 9999 counts as missing.
 
     Args:
         start: The column of dates at which time is 0.
@@ -54,25 +55,55 @@ def durations(
     closing = find_column(frame, column_name("end", end))
     origin, ending = read_dates(opening), read_dates(closing)
     refuse_missing(opening, np.isnat(origin.clock))
-    first, last = origin.clock, _on_clock_of(origin, ending, closing)
-    refuse_rows(closing, last < first, f"is before {start!r}", "Correct these rows or drop them.")
-
     limits, limit = _until(frame, until)
+    first, last = origin.clock, _on_clock_of(origin, ending, closing)
     stop = _on_clock_of(origin, limit, limits)
-    if origin.period is not None and limit.period is None:  # Whole periods, as the events have.
-        periods = pd.DatetimeIndex(stop).to_period(origin.period)
-        stop = read_dates(pd.Series(periods)).clock
-    remedy = "They began after the study ended: drop them, or correct until."
-    refuse_rows(opening, stop < first, "is after until", remedy)
-    event = ~np.isnat(last) & ~(last > stop)
-    refuse_rows(limits, ~event & np.isnat(stop), f"is missing, as {end!r} is,", "Fill one in.")
+    period = _longest(origin.period, ending.period)
+    if _length(limit.period) > max(_length(period), pd.Timedelta(days=1)):
+        raise ValueError(
+            f"until is a whole period, such as a month, but {start!r} and {end!r} are finer, so it "
+            "is unclear which of that period's events were seen. Give its day, as in '2024-06-30', "
+            'or make the other dates periods too, with .dt.to_period("M").'
+        )
 
-    last = np.where(event, last, stop)
+    def is_before(a: Moments, b: Moments, *sources: Dates) -> Any:
+        """Two dates are compared as finely as both are known."""
+        shared = _longest(*(dates.period for dates in sources))
+        return _floored(a, shared) < _floored(b, shared)
+
+    remedy = "Correct these rows or drop them."
+    refuse_rows(closing, is_before(last, first, ending, origin), f"is before {start!r}", remedy)
+    remedy = "They began after the study ended: drop them, or correct until."
+    refuse_rows(opening, is_before(stop, first, limit, origin), "is after until", remedy)
+    event = ~np.isnat(last) & ~is_before(stop, last, limit, ending)
+    remedy = "Give the date on which follow-up ended. The year 9999 counts as missing."
+    refuse_rows(limits, ~event & np.isnat(stop), f"is missing, as {end!r} is,", remedy)
+
+    first, last = _floored(first, period), _floored(np.where(event, last, stop), period)
+    last = np.maximum(first, last)  # A day as `until` ends no earlier than a start within it.
     if unit in _DAYS:
         time = (last - first) / np.timedelta64(_DAYS[unit], "D")
     else:
         time = _calendar_months(first, last) / _MONTHS[unit]
     return pd.DataFrame({"time": time, "event": event}, frame.index)
+
+
+def _length(period: Any) -> pd.Timedelta:
+    if period is None:
+        return pd.Timedelta(0)
+    example = pd.Period("2001-01-01", period)
+    return example.end_time - example.start_time
+
+
+def _longest(*periods: Any) -> Any:
+    return max(periods, key=_length)
+
+
+def _floored(moments: Moments, period: Any) -> Moments:
+    """The start of the period in which each moment lies."""
+    if period is None:
+        return moments
+    return read_dates(pd.Series(pd.DatetimeIndex(moments).to_period(period))).clock
 
 
 def _until(frame: pd.DataFrame, until: Any) -> tuple[pd.Series, Dates]:

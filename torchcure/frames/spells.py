@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchcure.columns.labels import is_blank
 from torchcure.columns.reading import Array, factorized, listed, refuse_rows
 
 # Of a time. Ends that were computed in two ways may differ by so much.
@@ -26,7 +27,9 @@ def tie_spells(subject: pd.Series, outcomes: dict[str, Array], has_width: bool) 
     Args:
         has_width: Whether a spell from t to t lasts part of a step, as in times rounded down.
     """
-    codes = factorized(subject)[0]
+    codes, labels = factorized(subject)
+    blanks = [k for k, label in enumerate(labels) if isinstance(label, str) and is_blank(label)]
+    refuse_rows(subject, np.isin(codes, blanks), "is blank", "Say whose spells these are.")
     stop, event = outcomes.get("upper", outcomes["time"]), outcomes["event"] > 0
     start = outcomes.get("entry", np.zeros_like(stop))
 

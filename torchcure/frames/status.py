@@ -1,5 +1,6 @@
 """A column that says how each row ended: by one of several causes, or by censoring."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -21,6 +22,15 @@ from torchcure.columns.reading import (
 )
 
 MOST_CAUSES = 20
+
+_CENSORING = re.compile(r"cnsr|censor|(?<![a-z])(cens?|alive|survived|event.?free)(?![a-z])")
+_NEGATED = re.compile(r"(?<![a-z])(un|no[nt]?).?(cnsr|cens|alive)")
+
+
+def names_censoring(name: str) -> bool:
+    """Whether a column's name, such as CNSR or isCensored, suggests that 1 marks a censoring."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).casefold()
+    return bool(_CENSORING.search(words)) and not _NEGATED.search(words)
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,7 @@ def read_statuses(frame: pd.DataFrame, cause: Any, censored: Any) -> list[Status
     levels = find_levels(find_column(frame, name))
     marks = list(censored) if pd.api.types.is_list_like(censored) else [censored]
     marks = [] if censored is None else marks
+    marks = [str(mark) if isinstance(mark, bytes) else mark for mark in marks]  # as labels are read
     if absent := [mark for mark in marks if mark is pd.NA or mark not in levels]:
         texts = {str(level).casefold(): level for level in levels}
         close = get_close_matches(str(absent[0]).casefold(), texts, 1)

@@ -9,22 +9,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchcure.columns.labels import as_known
 from torchcure.columns.reading import (
     Array,
-    BadRows,
     Label,
-    appearance,
     factorized,
     find_column,
     find_levels,
     level_codes,
+    refuse_new_forms,
 )
 from torchcure.formulas.design import Design, Extra, Variables
 from torchcure.model.terms import Group, GroupSlope, Part, Term
 
 Level = tuple[Label, ...]
-
-_MIDNIGHT = " 00:00:00"  # by which a Timestamp's text differs from a date's
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +73,14 @@ class GroupColumns:
     def matrix(self, frame: pd.DataFrame) -> Array:
         advice = "For a new group, or none in particular, give a label that the fit never saw."
         columns = (find_column(frame, name, advice) for name in self.labels)
-        codes, labels = zip(*map(factorized, columns), strict=True)
+        codes, read = zip(*map(factorized, columns), strict=True)
+        labels = list(map(as_known, read, self.labels.values()))
         which, cells = _distinct(list(codes))
-        levels = _levels(list(labels), cells)
+        levels = _levels(labels, cells)
         found = np.array([self._codes[x] if x in self._codes else _new_code(x) for x in levels])
         if (found < 0).any():
             for name, own, given in zip(self.labels, codes, labels, strict=True):
-                _refuse_look_alikes(name, own, given, self.labels[name])
+                refuse_new_forms(name, own, given, self.labels[name])
         column = found.astype(np.float64)[which, None]
         return np.hstack([column, self.slope.matrix(frame)]) if self.slope else column
 
@@ -129,26 +128,3 @@ def _new_code(level: Level) -> int:
     """A hash of 48 bits, which float64 holds exactly. Python's own differs between processes."""
     text = ascii([_plain(label) for label in level]).encode()
     return -1 - int.from_bytes(hashlib.blake2b(text, digest_size=6).digest())
-
-
-def _refuse_look_alikes(
-    name: str, codes: NDArray[np.intp], given: list[Label], known: list[Label]
-) -> None:
-    """A known label in another form, such as 7 for "007", must not pass for a new group."""
-
-    def look(label: Label) -> str:
-        plain = _plain(label)
-        text = f"{plain:.7g}" if isinstance(plain, float) else str(plain)
-        return appearance(text.removesuffix(_MIDNIGHT)).removesuffix(".0")
-
-    new = set(given).difference(known)
-    by_look = {look(label): label for label in known} if new else {}
-    if alike := [k for k, label in enumerate(given) if label in new and look(label) in by_look]:
-        label = given[alike[0]]
-        raise BadRows(
-            f"Column {name!r} has the label {label!a} where the fit had {by_look[look(label)]!a}, "
-            "and it would be taken for a new group. Give the column the type and the spelling that "
-            "it had: read_csv keeps leading zeros with dtype=str.",
-            f"{name!r} has a known label in another type",
-            np.isin(codes, alike),
-        )
