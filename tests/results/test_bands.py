@@ -7,7 +7,8 @@ from torch.testing import assert_close
 
 import torchcure as tc
 from torchcure import _progress
-from torchcure.predictions.bands import band, spread_draws
+from torchcure.posterior.representative import spread_draws
+from torchcure.predictions.bands import band
 from torchcure.predictions.chunks import Quantity
 from torchcure.predictions.fast_survival import QuickDistribution, quick_distributions
 from torchcure.predictions.query import Query
@@ -118,7 +119,7 @@ def test_the_bar_moves_with_each_block():
 def test_quick_survival_is_the_models(quick_fit, spec, latency, among):
     fit = quick_fit(ROWS, spec=spec, latency=latency, draws=7)
     w, times = state_of(fit).run.w[0], torch.tensor([0, 1e-9, 0.3, 4, 19, 60, torch.inf]).double()
-    quick = quick_distributions(fit.model, w, None, slice(None))
+    quick = quick_distributions(state_of(fit).run, slice(None))
     for w1 in ([-3, 0, 2], [-80, 0, 2], [-3, 0, 1e4]):
         matrices = fit.design_matrices({"w1": w1, "w2": [0, 1, 0]})
         ours, plain = quick(*matrices), fit.model(*matrices, w)

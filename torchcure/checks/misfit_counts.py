@@ -11,8 +11,8 @@ from torchcure.columns.reading import Array
 from torchcure.lifetables.hazard import Lives
 from torchcure.model.data import CureData, case_weights
 from torchcure.nn.distribution import CureDistribution
+from torchcure.posterior.representative import spread_draws
 from torchcure.posterior.run import Run
-from torchcure.predictions.bands import spread_draws
 from torchcure.predictions.chunks import room, slices
 from torchcure.predictions.query import distributions_at
 

@@ -1,7 +1,7 @@
 """A model with its draws."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,11 +20,14 @@ from torchcure.inference.laplace import laplace_trace
 from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
+from torchcure.model.baselines import Baseline
 from torchcure.model.data import CureData, has_digest
 from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term, sd_name
-from torchcure.nn.regression import PromotionTimeCure, coefficients_of
+from torchcure.nn.distribution import CureDistribution
+from torchcure.nn.regression import PromotionTimeCure, coefficients_of, distributions
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
+from torchcure.posterior.representative import central_point
 from torchcure.posterior.sandwich import Sandwich
 from torchcure.posterior.steering import roughly, steered
 
@@ -51,6 +54,53 @@ class Run:
     @cached_property
     def _stretched(self) -> Tensor:
         return cast(Sandwich, self.sandwich)(self.trace.w)
+
+    # Predictions, scores and plots need only the members from here to `central_module`.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        return self.w.shape[0], self.w.shape[1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.w.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype in which users get draws. Distributions are always in float64."""
+        return DTYPES[self.plan.dtype]
+
+    @property
+    def baseline(self) -> Baseline:
+        return self.model.head.baseline
+
+    def blank_rows(self) -> list[Tensor]:
+        """One row of each design matrix, with every column at 0 and in no group."""
+        return self.model.layout.blank_rows(self.w)
+
+    def distributions(
+        self, kept: Tensor | slice | None
+    ) -> Callable[[Tensor, Tensor], CureDistribution]:
+        """Return a function from rows' two design matrices to their distribution, (draws, rows).
+
+        `kept` picks among the chains' draws, set end to end. None gives one draw, at the central
+        point, in which a group that the fit never saw has an effect of 0.
+        """
+        if kept is None:
+            return distributions(self.model, self._central[None])
+        w, log_tau = self.w.flatten(0, 1), self.trace.log_tau.flatten(0, 1)
+        return distributions(self.model, w, log_tau, kept)
+
+    def central_module(self) -> PromotionTimeCure:
+        """Return a frozen copy of the model, with its parameters at the central point."""
+        module = copy.deepcopy(self.model)
+        module.assign(self._central)
+        return module.requires_grad_(False).eval()
+
+    @cached_property
+    def _central(self) -> Tensor:
+        return central_point(self.model, self.w)
 
     def to(self, device: torch.device) -> "Run":
         """A copy on another device."""
@@ -107,7 +157,7 @@ class Run:
                 tuning = kernel.tuning_from(self.tuning)
                 more = draw(kernel, state, tuning, draws, generator, bar.update)
         pairs = zip(self.trace, more, strict=True)
-        for cached in ("_stretched", "coefficients", "mixing"):
+        for cached in ("_stretched", "_central", "coefficients", "mixing"):
             vars(self).pop(cached, None)
         self.trace = Trace._make(torch.cat([old, new[0]], 1) for old, new in pairs)
         self.partial = more.w.shape[2] < draws

@@ -1,25 +1,11 @@
-"""A median and an equal-tailed interval, from an evenly spread subset of the draws."""
+"""A median and an equal-tailed interval from draws."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchcure.columns.reading import Array
 
 BAND = ["median", "lower", "upper"]
-
-# A band's share of the draws, within limits: a longer run still gives a more precise band.
-_ONE_IN, _LEAST, _MOST = 6, 600, 4_000
-
-
-def spread_draws(total: int, most: int | None = None) -> Tensor | slice:
-    """Which of the chains' draws, set end to end, a band uses."""
-    count = min(max(total // _ONE_IN, _LEAST), _MOST) if most is None else most
-    if count >= total:
-        return slice(None)
-    # Every gap is odd. Successive draws are antithetic, so those an even gap apart are alike.
-    k = torch.arange(count, device="cpu")
-    return k + 2 * (k * (total - count) // (2 * count))
 
 
 def band(block: Tensor, level: float) -> Array:

@@ -18,7 +18,6 @@ from torchcure.model.curves import BaselineCurve
 from torchcure.model.families import LOG2_E, exp_
 from torchcure.model.splines import window
 from torchcure.nn.distribution import Among, CureDistribution, curve_behind
-from torchcure.nn.regression import PromotionTimeCure, distributions
 
 # Up to these, the rounding of e^−Λ − 1 moves survival by 1e-11 of itself, and e^θ is finite.
 _LARGEST_LOG_THETA = {"population": 12.0, "susceptible": 6.0}
@@ -85,12 +84,10 @@ class QuickDistribution(CureDistribution):
         )
 
 
-def quick_distributions(
-    model: PromotionTimeCure, w: Tensor, log_tau: Tensor | None, kept: Any
-) -> Callable[[Tensor, Tensor], CureDistribution]:
-    """`distributions`, for w of shape (draws, dimension)."""
-    plain = distributions(model, w, log_tau, kept)
-    accrual = Accrual(curve_behind(plain(*model.layout.blank_rows(w))))
+def quick_distributions(run: Any, kept: Any) -> Callable[[Tensor, Tensor], CureDistribution]:
+    """The posterior's `distributions`, with a quicker `survival`."""
+    plain = run.distributions(kept)
+    accrual = Accrual(curve_behind(plain(*run.blank_rows())))
 
     def of(x: Tensor, z: Tensor) -> CureDistribution:
         found = plain(x, z)

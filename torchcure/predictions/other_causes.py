@@ -18,9 +18,9 @@ from torchcure.frames.state import FitState
 from torchcure.lifetables.hazard import Background
 from torchcure.lifetables.link import Link
 from torchcure.nn.distribution import Among, CureDistribution
+from torchcure.posterior.representative import spread_draws
 from torchcure.predictions import discrete
 from torchcure.predictions.bad_rows import Faults
-from torchcure.predictions.bands import spread_draws
 from torchcure.predictions.cases import design_matrices, screened
 from torchcure.predictions.query import Block, Formula, Query, distributions_at
 

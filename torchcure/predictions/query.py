@@ -18,10 +18,11 @@ from torchcure.exceptions import warn
 from torchcure.frames.state import FitState
 from torchcure.nn.distribution import CureDistribution
 from torchcure.posterior.options import DTYPES, MAX_DRAW_BYTES
+from torchcure.posterior.representative import spread_draws
 from torchcure.posterior.run import Run
 from torchcure.predictions import discrete
 from torchcure.predictions.bad_rows import Faults
-from torchcure.predictions.bands import BAND, band, spread_draws
+from torchcure.predictions.bands import BAND, band
 from torchcure.predictions.cases import (
     Axis,
     Cases,
@@ -37,7 +38,6 @@ from torchcure.predictions.chunks import Quantity
 from torchcure.predictions.fast_survival import quick_distributions
 from torchcure.predictions.histories import Histories, histories
 from torchcure.predictions.options import Errors
-from torchcure.predictions.point import central_point
 from torchcure.predictions.reach import warn_if_assumed, warn_if_past
 
 # A row's way through a life table takes the room of so many draws, even for one estimate.
@@ -346,10 +346,7 @@ def distributions_at(
     run: Run, kept: Tensor | slice | None
 ) -> Callable[[Tensor, Tensor], CureDistribution]:
     """From rows' design matrices to their law under some draws, or else at the central point."""
-    if kept is None:  # With no τ, a group that the fit never saw has an effect of 0.
-        return quick_distributions(run.model, central_point(run)[None], None, slice(None))
-    w, log_tau = run.w.flatten(0, 1), run.trace.log_tau.flatten(0, 1)
-    return quick_distributions(run.model, w, log_tau, kept)
+    return quick_distributions(run, kept)
 
 
 def _grid(axis: Axis) -> Array:

@@ -26,7 +26,6 @@ from torchcure.predictions.options import (
     RowOptions,
     methods_with_options,
 )
-from torchcure.predictions.point import central_module
 from torchcure.predictions.query import Formula, Prediction, Query
 from torchcure.results import effects, scores, summary
 from torchcure.results.arviz import to_inference_data
@@ -176,7 +175,7 @@ class Fit(Fitted):
             >>> fit.to_module()(*fit.design_matrices(new)).cure_probability.item()
             0.29
         """
-        return central_module(self._state.run)
+        return self._state.run.central_module()
 
     def design_matrices(self, new: Any = None) -> tuple[Tensor, Tensor]:
         """The incidence and latency columns, (n, p) and (n, q), in float64 on the fit's device.
