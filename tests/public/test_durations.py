@@ -103,3 +103,49 @@ def test_what_is_ambiguous_or_impossible_is_refused(change, message):
     columns = {name: x for name, x in change.items() if name != "until"}
     with pytest.raises(ValueError, match=message):
         durations(BOOK.assign(**columns), change.get("until", "2024-06-30"))
+
+
+@pytest.mark.parametrize("monthly", ["opened", "closed"])
+def test_months_beside_days_give_whole_months(monthly):
+    book = pd.DataFrame({"opened": "2023-01-20", "closed": ["2024-06-15", "2023-01-25", None]})
+    book[monthly] = book[monthly].str[:7]
+    assert durations(book).to_dict("list") == {"time": [17, 0, 17], "event": [True, True, False]}
+    # Only an end that is known to the day can be seen to follow the study's last day.
+    assert durations(book, "2024-06-10")["event"][0] == (monthly == "closed")
+
+
+def test_a_month_is_no_end_for_a_study_in_days():
+    with pytest.raises(ValueError, match="Give its day"):
+        durations(BOOK, "2024-06")
+
+
+@pytest.mark.parametrize(
+    "keep",
+    [
+        lambda x: x,
+        lambda x: x.astype("M8[s]"),
+        lambda x: x.astype("M8[us]").dt.tz_localize("UTC"),
+        lambda x: x.astype("period[D]"),
+        lambda x: x.map(datetime.date.fromisoformat),
+        lambda x: x.str.replace("-", "").astype(int),
+    ],
+)
+def test_the_year_9999_is_no_date(keep):
+    ends = {"closed": ["2020-03-01", "9999-12-31"], "seen": ["9999-12-31", "2020-06-01"]}
+    book = pd.DataFrame({"opened": "2020-01-01", **ends}).apply(keep)
+    assert durations(book, "seen").to_dict("list") == {"time": [2, 5], "event": [True, False]}
+    with pytest.raises(ValueError, match="9999 counts as missing"):
+        durations(book, "9999-12-31")
+
+
+@pytest.mark.parametrize(
+    "keep",
+    [
+        pl.from_pandas,
+        lambda x: pl.from_pandas(x).to_arrow(),
+        lambda x: x.convert_dtypes(dtype_backend="pyarrow"),
+    ],
+)
+def test_polars_and_arrow_keep_their_time_zones(keep):
+    book = BOOK.reset_index(drop=True).apply(lambda x: x.dt.tz_localize("Australia/Sydney"))
+    assert durations(keep(book)).equals(durations(book))

@@ -25,8 +25,9 @@ _MOST_VALUES = 3  # at each end, as in the codes 997, 998 and 999
 _MOST_SHARE = 1 / 3
 # It decides a coefficient if it moves it by so many standard errors and by such a share of itself,
 _STANDARD_ERRORS, _SHARE_MOVED = 2.0, 1 / 3
-# or if it makes its interval so many times narrower.
-_NARROWING = 5
+# or if it makes its interval so many times narrower. Many far rows may be a design's own, as
+# with a placebo beside similar doses.
+_NARROWING, _NARROWING_BY_MANY, _FEW = 5, 20, 0.1
 _GLANCE, _ENOUGH_ROWS = 2_000, 20_000
 _MOST_REFITS = 20
 _PRIOR_SD = 2.5
@@ -93,9 +94,9 @@ def _range_of_the_rest(x: Array) -> tuple[float, float] | None:
 
 
 def _columns_of(name: str, design: Design) -> Mask:
-    """Which of the fixed effects' columns are computed from a covariate."""
+    """Which of the fixed effects' columns are computed from a covariate as a number."""
     terms = [[design.factors[k] for k in term.factors] for term in design.interactions]
-    reads = [any(name in factor.tree.columns for factor in term) for term in terms]
+    reads = [any(name in x.tree.columns and x.levels is None for x in term) for term in terms]
     return np.repeat(reads, [math.prod(len(factor.kept) for factor in term) for term in terms])
 
 
@@ -113,6 +114,10 @@ def _decides(rows: CureData, matrix: Array, own: Mask, far: Mask, rest: Mask) ->
     x, event, is_rest = matrix[kept], event[kept], rest[kept]
     varies = np.ptp(x[is_rest], axis=0) > 0
     x = (x - x[is_rest].mean(0)) / np.where(varies, x[is_rest].std(0), 1)
+    # A logarithm, a threshold or a cap may have brought the far rows back among the others.
+    beyond = np.maximum(x.max(0) - x[is_rest].max(0), x[is_rest].min(0) - x.min(0))
+    if not (own := own & varies & (beyond > _GAP_IN_SDS / 2)).any():
+        return False
     x = np.column_stack([np.ones(len(x)), x])
     exposure = _expected_events(rows, kept, weights)
     (full, full_se), (clean, clean_se) = (
@@ -120,7 +125,8 @@ def _decides(rows: CureData, matrix: Array, own: Mask, far: Mask, rest: Mask) ->
     )
     moved = np.abs(full - clean)
     is_moved = moved > np.maximum(_STANDARD_ERRORS * clean_se, _SHARE_MOVED * np.abs(clean))
-    return bool((is_moved | (clean_se > _NARROWING * full_se))[1:][own & varies].any())
+    narrowing = _NARROWING if far.sum() < _FEW * rest.sum() else _NARROWING_BY_MANY
+    return bool((is_moved | (clean_se > narrowing * full_se))[1:][own].any())
 
 
 def _expected_events(rows: CureData, kept: NDArray[np.intp], weights: Array) -> Array:

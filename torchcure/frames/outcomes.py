@@ -15,11 +15,11 @@ from torchcure.columns.reading import (
     column_name,
     factorized,
     find_column,
+    find_levels,
     kind_of,
     listed,
     non_negative,
     numbers,
-    refuse_missing,
     refuse_rows,
 )
 from torchcure.columns.tables import as_values
@@ -28,7 +28,7 @@ from torchcure.empirical.grids import Direction, Grid
 from torchcure.frames.rounding import Rounding, check_rounding, choose_grid, parts_of
 from torchcure.frames.shared_steps import split_other_exits
 from torchcure.frames.spells import Spells, tie_spells
-from torchcure.frames.status import Status
+from torchcure.frames.status import Status, names_censoring
 from torchcure.lifetables.link import Link
 from torchcure.model.data import CureData
 
@@ -199,6 +199,8 @@ class OutcomeColumns:
         if (importance := self.importance(frame)) is not None:
             outcomes["weights"] = outcomes.get("weights", 1.0) * importance
             outcomes["importance"] = importance
+        if self.entry is not None:
+            outcomes["entry"] = self._entries(frame, outcomes["time"])
         is_any = outcomes["event"] > 0
         is_own = is_any if self.status is None else self.status.is_own(frame)
         if spells := self.spells(frame, outcomes):
@@ -220,10 +222,11 @@ class OutcomeColumns:
             )
             is_early = is_any & (outcomes["time"] == 0)
             refuse_rows(find_column(frame, self.time), is_early, "has an event at 0", remedy)
-        rows = CureData(**outcomes)
-        is_rounded = grid.is_rounded(rows.time, rows.entry).numpy()
+        time = torch.tensor(outcomes["time"])
+        entry = None if self.entry is None else torch.tensor(outcomes["entry"])
+        is_rounded = grid.is_rounded(time, entry).numpy()
         within = is_any | (is_rounded & ~spells.is_continued if spells else is_rounded)
-        ends = grid.intervals(rows.time, torch.from_numpy(within), rows.entry)
+        ends = grid.intervals(time, torch.from_numpy(within), entry)
         read = zip(("time", "upper", "entry"), ends, strict=True)
         outcomes |= {name: values.numpy() for name, values in read if values is not None}
         return Exits(outcomes | {"event": within.astype(float)}, is_any, is_own)
@@ -231,7 +234,20 @@ class OutcomeColumns:
     def spells(self, frame: pd.DataFrame, recorded: dict[str, Array]) -> Spells | None:
         if self.subject is None:
             return None
+        if self.entry is not None:
+            recorded = recorded | {"entry": self._entries(frame, recorded["time"])}
         return tie_spells(find_column(frame, self.subject), recorded, self.direction == "down")
+
+    def _entries(self, frame: pd.DataFrame, time: Array) -> Array:
+        """The entry times. One may be later than its row's time only within that time's step."""
+        column = find_column(frame, str(self.entry))
+        entry = self.times(column)
+        if (is_late := entry > time).any() and self.grid is not None:
+            is_late &= ~self.grid.may_follow(torch.tensor(time), torch.tensor(entry)).numpy()
+        remedy = "If the times were rounded down and the entries were not, pass rounding='down'."
+        may_be_rounded = self.upper is None and self.direction != "down"
+        refuse_rows(column, is_late, f"is later than {self.time!r}", remedy * may_be_rounded)
+        return entry
 
     def _entries_before_events(self, frame: pd.DataFrame, outcomes: dict[str, Array]) -> Array:
         """A subject who enters at its own event was at risk for that step, or that instant."""
@@ -263,9 +279,9 @@ class OutcomeColumns:
         else:
             outcomes = self._intervals(column, find_column(frame, self.upper))
         if self.entry is not None:
-            column = find_column(frame, self.entry)
-            entry = outcomes["entry"] = self.times(column)
-            refuse_rows(column, entry > outcomes["time"], f"is later than {self.time!r}")
+            # Whether a later entry is a fault depends on the grid, so `exits` judges it.
+            entry = self.times(find_column(frame, self.entry))
+            outcomes["entry"] = np.minimum(entry, outcomes["time"])
         for role, name in (("weights", self.weights), ("background", self.background)):
             if name is not None:
                 outcomes[role] = non_negative(find_column(frame, name))
@@ -343,8 +359,7 @@ def _refuse_plain_beside_timedeltas(time: pd.Series, other: pd.Series) -> None:
 
 
 def _events(column: pd.Series) -> Array:
-    refuse_missing(column, column.isna())
-    seen = sorted(column.unique().tolist(), key=str)
+    seen = sorted(find_levels(column), key=str)
     if all(value in (0, 1) for value in seen):
         return numbers(column)
     # Only R's coding of 1 and 2 is safe to guess: a wrong guess would reverse the outcome.
@@ -353,6 +368,11 @@ def _events(column: pd.Series) -> Array:
     remedy = f"Recode it, {meaning} the event: data[{name}] = data[{name}] == {value}."
     if len(seen) > _MOST_CODES and kind_of(column) == "number":
         remedy = "Are the time and event columns swapped?"
+    elif 0 in seen and names_censoring(str(column.name)):
+        remedy = (
+            "If 0 is the event and the others are reasons for censoring, as in CDISC's CNSR, "
+            f"recode it: data['event'] = data[{name}] == 0."
+        )
     elif len(seen) > 2:
         remedy += f" If they are competing events, use tc.fit_causes(cause={name}, censored=...)."
     raise ValueError(

@@ -32,6 +32,8 @@ def tie_spells(subject: pd.Series, outcomes: dict[str, Array], has_width: bool) 
     refuse_rows(subject, np.isin(codes, blanks), "is blank", "Say whose spells these are.")
     stop, event = outcomes.get("upper", outcomes["time"]), outcomes["event"] > 0
     start = outcomes.get("entry", np.zeros_like(stop))
+    is_instant = start == stop
+    stop = np.maximum(start, stop)  # A stop may have been rounded down to before an exact start.
 
     def neighbours(rows: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
         is_same = codes[rows[:-1]] == codes[rows[1:]]
@@ -44,7 +46,7 @@ def tie_spells(subject: pd.Series, outcomes: dict[str, Array], has_width: bool) 
             named = f"The subjects are {listed(subject.iloc[rows].unique())}. {remedy}"
             refuse_rows(subject, np.isin(np.arange(len(codes)), rows), problem, named)
 
-    order, is_instant = np.lexsort((event, stop, start, codes)), start == stop
+    order = np.lexsort((event, stop, start, codes))
     is_empty = is_instant & ~event & (not has_width)
     earlier, later, gap = neighbours(order[~is_empty[order]])
     remedy = "A spell starts no earlier than the last one stops. Are rows repeated?"
