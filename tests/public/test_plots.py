@@ -44,7 +44,8 @@ def test_curves_show_the_predictions(trial, quick_fit):
     assert treated.get_ydata() == pytest.approx(expected.to_numpy())
     ratio = named_lines(tc.plots.hazard_ratio(fit, NEW, NEW[:1]))["treated"]
     effect = fit.summary().loc[("incidence", "w2"), "median"]
-    assert ratio.get_ydata() == pytest.approx(effect, abs=1e-4)
+    assert np.log(ratio.get_ydata()) == pytest.approx(effect, abs=1e-4)
+    assert ratio.axes.get_yscale() == "log"
     group = named_lines(tc.plots.fitted_curves(fit, "w2"))["w2 = 1"]
     expected = fit.average_survival(trial.query("w2 == 1"), group.get_xdata())["median"]
     assert group.get_ydata() == pytest.approx(expected.to_numpy())

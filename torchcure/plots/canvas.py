@@ -1,7 +1,9 @@
-"""What the plots share: axes, styles and labels."""
+"""What the plots share: axes, styles, labels, legends and the table of numbers at risk."""
 
-from collections.abc import Iterator, Sequence
-from itertools import cycle
+import math
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from itertools import cycle, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,21 +15,71 @@ if TYPE_CHECKING:
 else:
     Axes = Any
 
-COLOURS = ("#0b3c6f", "#d55e00", "#009e73", "#7b3294", "#666666")
+Style = dict[str, Any]
+
+# Neighbours differ in lightness too.
+COLOURS = ("#0b3c6f", "#e07000", "#00805e", "#c466a0", "#222222", "#3d9bd6", "#8c510a")
 MEANINGS = {"incidence": "less cure", "latency": "earlier events"}  # of a positive effect
+MARKERS = "osD^vP"
 _DASHES = ("-", "--", "-.", ":")
-_MOST_CURVES = len(COLOURS) * len(_DASHES)
-_LINE = 1.5  # a label's height, in font sizes
+_MOST_CURVES = len(_DASHES) * (1 + len(MARKERS))
+_LINE, _LETTER = 1.5, 0.56  # a label's height and a letter's width, in font sizes
+_SMALLEST = 6.0  # points: what journals accept
+_LONGEST_WORD = 36
 _BLANK = chr(0x200B)  # a space of no width
+_OWN, _AT_RISK = "torchcure", "number at risk"
 
 
 def axes(ax: Axes | None) -> Axes:
-    return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    """The user's axes, or else those of a new figure, which may grow to suit its labels."""
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        ax.set_gid(_OWN)
+    return ax
 
 
-def styles() -> Iterator[dict[str, Any]]:
-    for colour, dashes in zip(cycle(COLOURS), cycle(_DASHES)):
-        yield {"color": colour, "linestyle": dashes}
+def grow(ax: Axes, width: float = 0.0, height: float = 0.0) -> bool:
+    """Add so many points to a figure of our own. Returns False, with no change, for the user's."""
+    if is_own := ax.get_gid() == _OWN:
+        figure = ax.figure.figure
+        figure.set_size_inches(figure.get_size_inches() + np.maximum([width, height], 0) / 72)
+    return is_own
+
+
+def room(ax: Axes) -> np.ndarray:
+    """The width and height of the axes, in points."""
+    return ax.get_window_extent().size * 72 / ax.figure.dpi
+
+
+def styles() -> Iterator[Style]:
+    """Line styles that all differ in greyscale: four kinds of dash, and then those with markers."""
+    looks = product(["", *MARKERS], _DASHES)
+    for k, (colour, (marker, dashes)) in enumerate(zip(cycle(COLOURS), cycle(looks))):
+        style: Style = {"color": colour, "linestyle": dashes}
+        if marker:  # Curves often coincide, so their markers are staggered.
+            style |= {"marker": marker, "markersize": 3.5, "markevery": (0.03 * (k % 7), 0.21)}
+        yield style
+
+
+def check_curves(count: int, subject: str) -> None:
+    if count > _MOST_CURVES:
+        raise ValueError(f"{subject} {count:,} curves to draw; {_MOST_CURVES} can be told apart.")
+
+
+def band(ax: Axes, x: Any, lower: Any, upper: Any, style: Style, **options: Any) -> None:
+    options = {"color": style["color"], "alpha": 0.15, "linewidth": 0} | options
+    ax.fill_between(x, lower, upper, **options)
+
+
+def rug(ax: Axes, values: np.ndarray) -> None:
+    """Mark where the data lie, along the foot of the axes. Many values are shown by quantiles."""
+    shown = np.unique(np.quantile(values, np.linspace(0, 1, 500), method="nearest"))
+    ax.vlines(shown, 0, 0.03, "0.2", linewidth=0.4, transform=ax.get_xaxis_transform(), gid="rug")
+
+
+def beside(position: int, count: int) -> float:
+    """How far to shift one of several marks that share a tick."""
+    return 0.6 * ((position + 0.5) / count - 0.5)
 
 
 def label(*parts: Any) -> str:
@@ -39,61 +91,178 @@ def label(*parts: Any) -> str:
     return _BLANK * text.startswith("_") + text
 
 
-def legend(ax: Axes) -> None:
-    if ax.get_legend_handles_labels()[0]:
-        for text in ax.legend(frameon=False).get_texts():
-            text.set_text(text.get_text().removeprefix(_BLANK))
+def wrapped(text: str, letters: float) -> str:
+    """A `label` in lines of at most so many letters."""
+    plain = text.replace(r"\$", "$").removeprefix(_BLANK)
+    lines = (textwrap.fill(line, max(int(letters), 8)) for line in plain.splitlines())
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def legend(ax: Axes, handles: Sequence[Any] | None = None, *, above: bool = False) -> None:
+    """A legend inside the axes if it is small beside them, and otherwise above them in columns."""
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    if not (names := [handle.get_label() for handle in handles]):
+        return
+    (width, height), size, longest = room(ax), _small(ax), max(map(len, names))
+    options: Style = {"frameon": False, "handlelength": 2.6, "labelspacing": 0.3}
+    is_tall = len(names) * _LINE * size > 0.4 * height
+    if above or is_tall or (longest + 6) * _LETTER * size > 0.65 * width:
+        if ax.get_gid() != _OWN and len(names) * (longest + 8) * size**2 > 0.4 * width * height:
+            size = min(size, _SMALLEST)
+        letters = width / (_LETTER * size)
+        columns = int(np.clip(letters // (longest + 7), 1, len(names)))
+        names = [wrapped(name, letters - 6) for name in names]
+        lines = math.ceil(sum(1 + name.count("\n") for name in names) / columns)
+        _reserve(ax, above=(1.35 * lines + 1) * size)
+        options |= {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns}
+        options |= {"columnspacing": 1.0, "borderaxespad": 0.2}
+    ax.legend(
+        handles,
+        [name.removeprefix(_BLANK) or " " for name in names],
+        **options | {"fontsize": size},
+    )
+
+
+def sample(name: str, style: Style) -> Any:
+    """A line for a legend alone."""
+    return require("matplotlib.lines", "plot").Line2D([], [], label=name, **style)
+
+
+def title(ax: Axes, text: str) -> Axes:
+    """Set a title, over the legend if that stands above the axes."""
+    key, (width, _), size = ax.get_legend(), room(ax), _small(ax)
+    box = key.get_window_extent() if key else None
+    rise = max(box.y1 - ax.get_window_extent().y1, 0) * 72 / ax.figure.dpi if box else 0
+    ax.set_title(wrapped(text, 1.1 * width / (_LETTER * size)), fontsize=size, pad=rise + 5)
+    return ax
 
 
 def name_ticks(ax: Axes, levels: Sequence[Any]) -> None:
-    names = [label(level) for level in levels]
-    is_crowded = (
-        len(names) * max(map(len, names)) > 7 * ax.get_window_extent().width / ax.figure.dpi
-    )
-    ax.set_xticks(range(len(names)), names, rotation=90 * is_crowded)
+    """Name the places 0, 1, ... of the x axis: in lines if the words fit, and otherwise upright."""
+    names, (width, height), size = [label(level) for level in levels], room(ax), _small(ax)
+    each = width / len(names)
+    longest = max(len(word) for name in names for word in name.split() or [""])
+    if longest * _LETTER * size < each:
+        names, turn = [wrapped(name, each / (_LETTER * size)) for name in names], 0
+    else:
+        letters = max(0.4 * height / (_LETTER * size), max(map(len, names)) * _LINE * size / each)
+        names, turn = [wrapped(name, letters) for name in names], 90
+        size = min(size, each / 1.2)
+    ax.set_xticks(range(len(names)), names, rotation=turn, fontsize=size)
 
 
-def beside(position: int, count: int) -> float:
-    """How far to shift one of several marks that share a tick."""
-    return 0.6 * ((position + 0.5) / count - 0.5)
+def name_rows(ax: Axes, places: Any, names: Sequence[str]) -> None:
+    """Put labels on the y axis. Our own figure grows to hold them. On the user's they shrink."""
+    (width, height), size = room(ax), _small(ax)
+    height = max(height - 45, 10)  # A layout engine will yet take room for the legend and x label.
+    while True:
+        shown = [wrapped(name, 0.55 * width / (_LETTER * size)) for name in names]
+        needed = len(names) * (0.3 + 1.2 * max(1 + name.count("\n") for name in shown)) * size
+        if needed <= height or grow(ax, height=needed - height) or size < 2:
+            break
+        size *= 0.95
+    ax.set_yticks(places, shown, fontsize=size)
 
 
-def check_curves(count: int, subject: str) -> None:
-    if count > _MOST_CURVES:
-        raise ValueError(f"{subject} {count:,} curves to draw; {_MOST_CURVES} can be told apart.")
+def ratio_axis(axis: Any) -> None:
+    """Make an axis logarithmic, with plain numbers such as 0.5, 1 and 2 at its ticks."""
+    ticker = require("matplotlib.ticker", "plot")
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    low, high = axis.get_view_interval()
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def make_room(ax: Axes, may_grow: bool) -> None:
-    """Grow a figure of our own to suit the labels. On the user's axes, shrink the labels."""
-    labels, figure = ax.get_yticklabels(), ax.figure.figure
-    size = float(labels[0].get_fontsize())
-    widest = max(label.get_window_extent().width for label in labels) / figure.dpi
-    if may_grow:
-        needed = widest + 4, len(labels) * _LINE * size / 72 + 1.5
-        figure.set_size_inches(*np.maximum(figure.get_size_inches(), needed))
-        return
-    box = ax.get_window_extent()
-    # A layout engine will yet take room from the axes, for the legend and for the labels.
-    height, width = max(box.height / figure.dpi - 0.4, 0.1), box.width / figure.dpi
-    fitting = min(72 * height / (len(labels) * _LINE), size * 0.6 * width / widest)
-    ax.tick_params("y", labelsize=min(size, fitting))
-
-
-def mark_ends(ax: Axes, ends: dict[str, float]) -> None:
-    """What lies to the right of them is a forecast. Two labels take opposite sides."""
+def mark_ends(ax: Axes, ends: dict[str, float], last: float) -> None:
+    """Mark those up to `last`, past which curves are forecasts. Two labels take opposite sides."""
     place: Any = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
     place |= {"rotation": 90, "va": "top", "color": "0.4", "size": "small"}
     for (name, end), (side, gap) in zip(ends.items(), [("right", -1), ("left", 2)], strict=False):
-        ax.axvline(end, color="0.5", linestyle=":", linewidth=1)
-        ax.annotate(name, (end, 1), (gap, -4), ha=side, **place)
+        if end <= last:
+            ax.axvline(end, color="0.5", linestyle=":", linewidth=1)
+            ax.annotate(name, (end, 1), (gap, -4), ha=side, **place)
 
 
-def finish_survival(ax: Axes, name: str) -> Axes:
-    ax.set_ylim(0, 1.02)
-    return finish(ax, "Time", name)
+def risk_table(
+    ax: Axes, groups: Sequence[tuple[str, Style, Callable[[Any], Any]]], shown: bool | None
+) -> None:
+    """Print each group's numbers at risk under the ticks of time, as the texts of child axes.
+
+    A group is its name, its style, and a function from times to counts. Where there is little
+    room, a sample of its line stands for its name. If `shown` is None, a table that would crowd
+    out the curves is left out.
+    """
+    (width, height), size = room(ax), _small(ax)
+    is_own = ax.get_gid() == _OWN
+    if not is_own and len(groups) * _LINE * size > 0.2 * height:
+        size = min(size, _SMALLEST)
+    line = 1.25 * size
+    if shown is False or (shown is None and not is_own and len(groups) * line > 0.3 * height):
+        return
+    is_named = any(name for name, *_ in groups) and 2 * len(groups) * line < 0.35 * height
+    locator = require("matplotlib.ticker", "plot").MaxNLocator(
+        int(np.clip(width // (4.5 * size), 2, 8)), steps=[1, 2, 2.5, 5, 10]
+    )
+    end = ax.get_xlim()[1]
+    ticks = [tick for tick in locator.tick_values(0, end) if 0 <= tick <= end]
+    ax.set_xticks(ticks)
+    # It starts under the x label, or under the table of an earlier call on the same axes.
+    earlier = [text for x in ax.child_axes if x.get_gid() == _AT_RISK for text in x.texts]
+    top = max((line - text.get_position()[1] for text in earlier), default=0.0)
+    depth = top or 2.6 * float(ax.xaxis.label.get_fontsize()) + 9
+    table = ax.inset_axes((0, 0, 1, 1), gid=_AT_RISK)
+    table.set_axis_off()
+    place: Style = {"textcoords": "offset points", "va": "top", "size": size}
+    on_time = place | {
+        "xycoords": ax.get_xaxis_transform(),
+        "ha": "center",
+        "annotation_clip": True,
+    }
+    for k, (name, style, count) in enumerate(groups):
+        headings = ["Number at risk"] * (k == 0 and not earlier)
+        for text in headings + ([wrapped(name, width / (_LETTER * size))] if is_named else []):
+            table.annotate(text, (0, 0), (0, -depth), xycoords="axes fraction", **place)
+            depth += line * (1 + text.count("\n"))
+        counts = [f"{x:,.0f}" for x in count(np.array(ticks))]
+        for tick, text in zip(ticks, counts, strict=True):
+            table.annotate(text, (tick, 0), (0, -depth), **on_time)
+        if name:
+            _draw_key(table, style, -len(counts[0]) * size / 4 - 3, -depth - 0.4 * size)
+        depth += line
+    _reserve(ax, below=depth - (top or 22))
 
 
-def finish(ax: Axes, x_label: str, y_label: str) -> Axes:
-    ax.set(xlabel=label(x_label), ylabel=label(y_label))
-    legend(ax)
+def _draw_key(ax: Axes, style: Style, right: float, y: float) -> None:
+    """Draw a sample of a line, placed in points from the corner of the axes."""
+    transforms = require("matplotlib.transforms", "plot")
+    corner = transforms.ScaledTranslation(0, 0, ax.transAxes)
+    points = transforms.Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans + corner
+    style = style | {"markevery": [1], "transform": points, "clip_on": False}
+    ax.plot(right - np.array([20, 10, 0]), [y] * 3, **style)
+
+
+def _reserve(ax: Axes, above: float = 0.0, below: float = 0.0) -> None:
+    """Make so many points of room beside the axes, where no layout engine will."""
+    if not grow(ax, height=above + below) and ax.figure.figure.get_layout_engine() is None:
+        box = ax.get_position()
+        above, below = (min(x / room(ax)[1], 0.4) * box.height for x in (above, below))
+        ax.set_position((box.x0, box.y0 + below, box.width, box.height - above - below))
+        ax.set_in_layout(True)  # The user may yet call tight_layout.
+
+
+def _small(ax: Axes) -> float:
+    """The size of legends and tables, in points."""
+    return 0.85 * float(ax.xaxis.label.get_fontsize())
+
+
+def finish(ax: Axes, x_label: str, y_label: str, handles: Sequence[Any] | None = None) -> Axes:
+    """Label the axes, and add the legend. A label wraps wherever it would leave the figure."""
+    for setter, text in ((ax.set_xlabel, x_label), (ax.set_ylabel, y_label)):
+        is_unbroken = max(map(len, text.split()), default=0) > _LONGEST_WORD
+        setter(wrapped(label(text), _LONGEST_WORD) if is_unbroken else label(text), wrap=True)
+    legend(ax, handles)
     return ax

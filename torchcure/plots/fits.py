@@ -1,19 +1,21 @@
-"""What the plots read from a fit, whether it is of one kind of event or of competing ones."""
+"""What the plots read from fits, whether of one kind of event or of competing risks."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchcure._settings import check_choice
 from torchcure.columns.reading import listed
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import FitState
 from torchcure.model.data import CureData
-from torchcure.predictions.query import Query
-from torchcure.results.causes_fit import CausesFit, joint_query
+from torchcure.results.causes_fit import CausesFit
 from torchcure.results.fit import Fit, state_of
 
 AnyFit = Fit | CausesFit
+Fits = AnyFit | Mapping[Any, AnyFit]
 
 _POINTS = 101
 # More would not be seen one by one.
@@ -26,19 +28,21 @@ def by_cause(fit: AnyFit) -> dict[Any, Fit]:
     return fit.fits if isinstance(fit, CausesFit) else {None: fit}
 
 
+def by_name(fits: Fits) -> dict[Any, AnyFit]:
+    """Each fit of a dict. A lone fit is the only one, under None."""
+    if not isinstance(fits, Mapping):
+        return {None: fits}
+    if not fits:
+        raise ValueError("The dict of fits is empty.")
+    return dict(fits)
+
+
 def states(fit: AnyFit) -> list[FitState]:
     return [state_of(own) for own in by_cause(fit).values()]
 
 
-def query_of(fit: AnyFit, **options: Any) -> Query:
-    """A query whose survival is from every cause that was fitted."""
-    if isinstance(fit, CausesFit):
-        return joint_query(fit, **options)[0]
-    return Query(state_of(fit), **options)
-
-
 def columns_of(fit: AnyFit) -> OutcomeColumns:
-    """The causes differ only in which events are their own."""
+    """The fit's outcome columns. Competing causes differ only in which events are their own."""
     return states(fit)[0].schema.outcomes
 
 
@@ -46,23 +50,67 @@ def outcomes(fit: AnyFit, frame: pd.DataFrame) -> CureData:
     return CureData(**columns_of(fit).read(frame))
 
 
-def for_curves(columns: OutcomeColumns, frame: pd.DataFrame, of_any_cause: bool) -> CureData:
-    """The rows as the estimators of survival take them. Some may be split in two, as in a fit."""
-    read = columns.of_any_cause if of_any_cause else columns.read
-    rows = columns.to_fit(frame, CureData(**read(frame)))
-    if not columns.is_discrete:
-        return rows
-    return CureData(rows.upper, rows.event, entry=rows.entry, weights=rows.weights)
-
-
-def rows_with(fit: AnyFit, data: Any, column: str | None) -> pd.DataFrame:
-    frame = query_of(fit).state.rows(data)
-    if data is None and isinstance(column, str) and column not in map(str, frame.columns):
+def rows_with(fits: Fits, data: Any, column: str | None = None) -> pd.DataFrame:
+    """The rows given, or else the fitted ones, with every column that any of the fits kept."""
+    every = [state for fit in by_name(fits).values() for state in states(fit)]
+    frames = [state.frame for state in every if state.frame is not None]
+    if data is not None or not frames:
+        return every[0].rows(data)
+    columns: dict[Any, pd.Series] = {}
+    for name, values in (x for frame in frames for x in frame.reset_index(drop=True).items()):
+        first = columns.setdefault(name, values)
+        if not (first.equals(values) or first.astype(object).equals(values.astype(object))):
+            raise ValueError(
+                f"The fits are not of the same rows: they differ in column {name!r}. Pass the rows "
+                "to draw as data=, or plot each fit by itself."
+            )
+    if isinstance(column, str) and column not in map(str, columns):
         raise ValueError(
-            f"The fit keeps only the columns that it read, {listed(frame.columns, 12)}. "
+            f"The fit keeps only the columns that it read, {listed(columns, 12)}. "
             f"For {column!r}, pass your frame as data=."
         )
-    return frame
+    return pd.DataFrame(columns).set_axis(frames[0].index)
+
+
+def is_net(fit: AnyFit, all_causes: bool = False) -> bool:
+    """Whether the predictions leave out other causes: a background hazard, or competing risks."""
+    columns = columns_of(fit)
+    has_rivals = columns.status is not None and isinstance(fit, Fit)
+    return (columns.has_background or has_rivals) and not all_causes
+
+
+def named(quantity: str, fit: AnyFit, all_causes: bool = False) -> str:
+    """The name of "survival", "hazard" or "hazard ratio", with the causes that it counts."""
+    if is_net(fit, all_causes):
+        return (
+            f"Net {quantity}"
+            if quantity == "survival"
+            else f"Net (excess) {quantity}"
+            if columns_of(fit).has_background
+            else f"Net (cause-specific) {quantity}"
+        )
+    return f"All-cause {quantity}" if all_causes else quantity.capitalize()
+
+
+def causes_option(fit: AnyFit, all_causes: bool) -> dict[str, Any]:
+    """`all_causes` as a prediction's keyword. A `CausesFit` always predicts for all its causes."""
+    check_choice("all_causes", all_causes, (True, False))
+    return {"all_causes": True} if all_causes and isinstance(fit, Fit) else {}
+
+
+def time_name(columns: OutcomeColumns) -> str:
+    """The user's own name for time."""
+    name = columns.time if columns.upper is None else f"Time ({columns.time}, {columns.upper})"
+    return name + " (days)" * columns.in_days
+
+
+def one_time(fit: AnyFit, value: Any, name: str) -> float:
+    times = columns_of(fit).read_times(value, name)
+    if len(times) > 1:
+        raise ValueError(f"{name} must be one time; got {len(times):,}.")
+    if not 0 < times[0] < np.inf:
+        raise ValueError(f"{name} must be positive and finite; got {times[0]:g}.")
+    return float(times[0])
 
 
 def refuse_outcomes(fit: AnyFit, plot: str, *roles: str) -> None:
@@ -81,7 +129,7 @@ def last_exit(rows: CureData) -> float:
 
 def data_ends(fit: AnyFit) -> dict[str, float]:
     """Where the rows end, and then any outside counts that go further, each under its label."""
-    state, end = states(fit)[0], max(x.follow_up.last_time for x in states(fit))
+    state, end = states(fit)[0], max(own.follow_up.last_time for own in by_cause(fit).values())
     if (counts := state.schema.external) is None or last_exit(counts) < end:
         return {"data end": end}
     if state.frame is None:  # The report of follow-up covers the counts too.

@@ -1,4 +1,4 @@
-"""The effects of a group, a smooth, a ridge or a network."""
+"""The coefficients, and the effects of a group, a smooth, a spline, a ridge or a network."""
 
 import math
 from typing import Any
@@ -19,6 +19,40 @@ Tables = dict[Any, pd.DataFrame]
 
 _MOST_NAMES = 40
 _MOST_PANELS = 12
+_LOOKS = {"incidence": (canvas.COLOURS[0], "o"), "latency": (canvas.COLOURS[1], "s")}
+
+
+@with_default_settings
+def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Each coefficient's median and HPD interval. The intercept is shown only if it is alone.
+
+    A term's σ, which has a size but no direction, gets a hollow mark.
+
+    Example:
+        >>> [label.get_text() for label in tc.plots.forest(fit).get_yticklabels()]
+        ['incidence: w1', 'incidence: w2', 'latency: w1']
+    """
+    rows = []
+    for cause, own in fits.by_cause(fit).items():
+        fixed, table = state_of(own).schema.fixed, own.summary(level)
+        for row in table.iloc[int(len(table) > 1) :].reset_index().to_dict("records"):
+            row["name"] = canvas.label(cause, row["part"], row["term"])
+            rows.append(row | {"is_sd": row["term"] not in fixed[row["part"]]})
+    table, ax = pd.DataFrame(rows), canvas.axes(ax)
+    table["y"] = -table.index
+    for (part, is_sd), some in table.groupby(["part", "is_sd"]):
+        colour, marker = _LOOKS[str(part)]
+        ax.hlines(some["y"], some["lower"], some["upper"], colour)
+        meaning = "spread of effects" if is_sd else f"positive: {canvas.MEANINGS[str(part)]}"
+        style: Any = {"color": colour, "mfc": "white" if is_sd else colour}
+        ax.plot(some["median"], some["y"], marker, label=f"{part} ({meaning})", **style)
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    ax.set_ylim(0.5 - len(table), 0.5)
+    canvas.legend(
+        canvas.finish(ax, f"Coefficient, with {100 * level:g}% interval", "", []), above=True
+    )
+    canvas.name_rows(ax, table["y"], table["name"].tolist())
+    return ax
 
 
 @with_default_settings
@@ -46,14 +80,14 @@ def effects(
         is_smooth = isinstance(state_of(own).schema.others[found], SmoothColumns)
     if not tables:
         raise errors[0]
-    names, is_own, ax = next(iter(tables.values())).index.names, ax is None, canvas.axes(ax)
+    names, ax = next(iter(tables.values())).index.names, canvas.axes(ax)
     meaning = f"Effect of {found.name}, with {100 * level:g}% interval"
     meaning += f"\n(positive: {canvas.MEANINGS[part]})"
     if is_smooth:
         return canvas.finish(_along(tables, ax), str(names[0]), meaning)
     if names == ["input", "value"]:
-        return _panels(tables, meaning, ax, is_own)
-    return _caterpillar(tables, meaning, ax, is_own)
+        return _panels(tables, meaning, ax)
+    return _caterpillar(tables, meaning, ax)
 
 
 def _along(tables: Tables, ax: Axes) -> Axes:
@@ -73,14 +107,13 @@ def _along(tables: Tables, ax: Axes) -> Axes:
     return ax
 
 
-def _panels(tables: Tables, meaning: str, ax: Axes, is_own: bool) -> Axes:
+def _panels(tables: Tables, meaning: str, ax: Axes) -> Axes:
     """The axes are divided among the inputs. They are its `child_axes`."""
     inputs = [*dict.fromkeys(x for table in tables.values() for x, _ in table.index)][:_MOST_PANELS]
     columns = math.ceil(math.sqrt(len(inputs)))
     rows = math.ceil(len(inputs) / columns)
     panels: list[Axes] = []
-    if is_own:
-        ax.figure.figure.set_size_inches(max(2.3 * columns + 0.8, 6.4), max(2.1 * rows, 4))
+    canvas.grow(ax, *(np.array([150 * columns, 130 * rows]) - canvas.room(ax)))
     ax.set(xticks=[], yticks=[], frame_on=False)
     ax.set_ylabel(canvas.label(meaning), labelpad=32)
     for k, name in enumerate(inputs):
@@ -96,7 +129,7 @@ def _panels(tables: Tables, meaning: str, ax: Axes, is_own: bool) -> Axes:
     return ax
 
 
-def _caterpillar(tables: Tables, meaning: str, ax: Axes, is_own: bool) -> Axes:
+def _caterpillar(tables: Tables, meaning: str, ax: Axes) -> Axes:
     """The causes share the order of the first."""
     first, *rest = (table.sort_values("median").index for table in tables.values())
     order = first.append(rest).unique()
@@ -111,6 +144,5 @@ def _caterpillar(tables: Tables, meaning: str, ax: Axes, is_own: bool) -> Axes:
     ax.set_ylim(0, len(order) + 1)
     if is_named:
         names = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in order]
-        ax.set_yticks(1 + np.arange(len(order)), [canvas.label(x) for x in names])
-        canvas.make_room(ax, is_own)
+        canvas.name_rows(ax, 1 + np.arange(len(order)), [canvas.label(x) for x in names])
     return canvas.finish(ax, meaning, name if is_named else f"{name}, by rank")
