@@ -45,7 +45,7 @@ def assert_same_fit(one, other):
     ("formula", "dtype"),
     [
         ("I(v > 1.2)", "float32"),
-        ("I(v >= 0.7)", "Float32"),
+        ("I(v >= 1.3)", "Float32"),
         ("I(v == 1.1)", "float32[pyarrow]"),
         ("I(v > 1.1)", "float16"),
         ("I(v.isin([0.7, 1.2]))", "float32"),
