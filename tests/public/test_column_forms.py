@@ -88,6 +88,13 @@ def test_a_threshold_taken_from_a_float32_column_still_ties():
     assert np.allclose(found.summary(), fit(data, "I(v > 0.7)").summary(), equal_nan=True)
 
 
+@pytest.mark.parametrize("formula", ["I(v > 1.2)", "C(pd.cut(v, [0, 1.2, 2]))"])
+def test_a_threshold_on_a_column_that_was_cast_from_float32_is_warned_of(formula):
+    data = with_column([0.7, 1.1, 1.2, 1.3]).astype({"v": "float32"}).astype({"v": "float64"})
+    with pytest.warns(tc.DataWarning, match="which is 1.2 in float32"):
+        fit(data, formula)
+
+
 def test_levels_that_were_cast_from_float32_are_known():
     narrow = with_column([0.7, 1.1, 1.2, 1.3]).astype({"v": "float32"})
     found = fit(narrow.astype({"v": "float64"}), "(1 | v)")

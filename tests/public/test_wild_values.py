@@ -57,11 +57,18 @@ def test_repeated_codes_are_named(size, measured, codes):
 
 def test_a_far_value_that_decides_nothing_is_not_named():
     data = cohort()
-    data.loc[data["event"].idxmin(), "x"] = -999  # Cured, as the other rows would predict.
+    data.loc[data["event"].idxmin(), "x"] = -20  # Cured, as the other rows would predict.
     assert not said(data, incidence="x")
     data.loc[:19, "x"] = -999
-    assert not said(data, incidence="x + I(x == -999)")
+    assert not said(data, incidence="I(x * (x != -999)) + I(x == -999)")
     assert not said(data, incidence="I(x > 0)")
+
+
+def test_a_far_value_that_tightens_the_prior_is_named():
+    """The row fits well, but the column's sd, which scales the prior, is 45 times too large."""
+    data = cohort()
+    data.loc[data["event"].idxmin(), "x"] = -999
+    assert "'x' is -999" in said(data, incidence="x")
 
 
 def test_skew_alone_is_not_named():

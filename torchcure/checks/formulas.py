@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator
 
-from torchcure.columns.reading import listed
+import numpy as np
+
+from torchcure.columns.floats import is_narrow
+from torchcure.columns.reading import find_column, listed
 from torchcure.exceptions import DataWarning
 from torchcure.formulas.design import Design
 from torchcure.formulas.terms.groups import GroupColumns
@@ -38,6 +41,27 @@ def sums_of_conditions(problem: Problem) -> Iterator[Warning]:
             )
 
 
+def thresholds_in_float32(problem: Problem) -> Iterator[Warning]:
+    """Warn of a threshold such as 1.2, where a cast from float32 has left 1.20000005."""
+    for factor in (x for design in problem.schema.designs.values() for x in design.factors):
+        constants = [x.value for x in factor.tree.walk() if x.op == "constant"]
+        decimals = [
+            x for x in constants if isinstance(x, float) and x % 1 and x != float(np.float32(x))
+        ]
+        if not decimals or not any(x.op in (*_CONDITIONS, "call") for x in factor.tree.walk()):
+            continue
+        for name in factor.tree.columns:
+            column = find_column(problem.frame, name)
+            if column.dtype.kind != "f" or is_narrow(column.dtype):
+                continue
+            for decimal in (x for x in decimals if (column == float(np.float32(x))).any()):
+                yield DataWarning(
+                    f"Column {name!r} holds {float(np.float32(decimal))!r}, which is {decimal} in "
+                    f"float32, but {factor.name!r} does not treat it as {decimal}. Restore its "
+                    f"type: data[{name!r}] = data[{name!r}].astype('float32')."
+                )
+
+
 def slopes_far_from_zero(problem: Problem) -> Iterator[Warning]:
     """A group's slope pivots about 0. Far from the data, that makes it one more intercept."""
     for group in problem.schema.others.values():
@@ -51,4 +75,4 @@ def slopes_far_from_zero(problem: Problem) -> Iterator[Warning]:
                 )
 
 
-CHECKS = [odd_spellings, sums_of_conditions, slopes_far_from_zero]
+CHECKS = [odd_spellings, sums_of_conditions, thresholds_in_float32, slopes_far_from_zero]

@@ -47,7 +47,7 @@ def values_that_decide(problem: Problem) -> Iterator[Warning]:
             # The latency part is about when events come, so it is judged among those who had one.
             used = counted & problem.rows.event.numpy() if part == "latency" else counted
             matrix = getattr(problem.rows, part)[:, : len(design.columns)].numpy()
-            if _decides(problem.rows, matrix, _columns_of(name, design), far & used, ~far & used):
+            if _decides(problem, matrix, _columns_of(name, design), far & used, ~far & used):
                 yield _warning(name, x[far], x[counted & ~far])
 
 
@@ -100,8 +100,9 @@ def _columns_of(name: str, design: Design) -> Mask:
     return np.repeat(reads, [math.prod(len(factor.kept) for factor in term) for term in terms])
 
 
-def _decides(rows: CureData, matrix: Array, own: Mask, far: Mask, rest: Mask) -> bool:
+def _decides(problem: Problem, matrix: Array, own: Mask, far: Mask, rest: Mask) -> bool:
     """Whether the `far` rows change what the `rest` say of any of the `own` columns."""
+    rows = problem.rows
     if not far.any() or not rows.event.numpy()[rest].any():
         return False
     # Of many rows, every k-th stands for k. Events and far rows may be rare, and are thinned less.
@@ -120,9 +121,11 @@ def _decides(rows: CureData, matrix: Array, own: Mask, far: Mask, rest: Mask) ->
         return False
     x = np.column_stack([np.ones(len(x)), x])
     exposure = _expected_events(rows, kept, weights)
-    (full, full_se), (clean, clean_se) = (
-        _poisson_regression(x, w * event, w * exposure) for w in (weights, weights * is_rest)
-    )
+    clean, clean_se = _poisson_regression(x, event, exposure, weights * is_rest, _PRIOR_SD)
+    # The prior is on standardised columns, so a far value also tightens it by inflating their sd.
+    spread = np.sqrt(np.average((x - np.average(x, 0, weights)) ** 2, 0, weights)).clip(min=1)
+    prior_sd = _PRIOR_SD / spread if problem.model.spec.standardize else _PRIOR_SD
+    full, full_se = _poisson_regression(x, event, exposure, weights, prior_sd)
     moved = np.abs(full - clean)
     is_moved = moved > np.maximum(_STANDARD_ERRORS * clean_se, _SHARE_MOVED * np.abs(clean))
     narrowing = _NARROWING if far.sum() < _FEW * rest.sum() else _NARROWING_BY_MANY
@@ -144,20 +147,24 @@ def _expected_events(rows: CureData, kept: NDArray[np.intp], weights: Array) -> 
     return np.asarray(hazard[last + 1] - hazard[first]).clip(min=0)
 
 
-def _poisson_regression(x: Array, events: Array, exposure: Array) -> tuple[Array, Array]:
-    """The coefficients and their standard errors, by Newton's method under a weak normal prior."""
-    x, events, exposure = (values[exposure > 0] for values in (x, events, exposure))
+def _poisson_regression(
+    x: Array, event: Mask, exposure: Array, weights: Array, prior_sd: Array | float
+) -> tuple[Array, Array]:
+    """The coefficients and their standard errors under a normal prior, by Newton's method."""
+    used = weights * exposure > 0
+    x, events, exposure = x[used], (weights * event)[used], (weights * exposure)[used]
+    precision = np.ones(x.shape[1]) / prior_sd**2
 
     def log_posterior(beta: Array) -> float:
         with np.errstate(over="ignore"):
             fit = events @ (x @ beta) - exposure @ np.exp(x @ beta)
-        return float(fit - beta @ beta / (2 * _PRIOR_SD**2))
+        return float(fit - precision @ beta**2 / 2)
 
     beta = np.zeros(x.shape[1])
     for _ in range(50):
         mean = exposure * np.exp(x @ beta)
-        gradient = x.T @ (events - mean) - beta / _PRIOR_SD**2
-        information = (x.T * mean) @ x + np.eye(len(beta)) / _PRIOR_SD**2
+        gradient = x.T @ (events - mean) - precision * beta
+        information = (x.T * mean) @ x + np.diag(precision)
         scale = np.outer(*2 * [information.diagonal() ** -0.5])  # A far value unbalances it.
         covariance = scale * np.linalg.inv(information * scale + 1e-12 * np.eye(len(beta)))
         step, height = covariance @ gradient, log_posterior(beta)

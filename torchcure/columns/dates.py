@@ -110,7 +110,8 @@ def _from_text(texts: pd.Series, column: pd.Series, codes: NDArray[np.intp]) -> 
         is_given & ~(is_valid & n["year"].notna()),
         "holds what is no date with a year of four digits",
         f"Leave a missing date empty, and convert others: {convert}format=...), or for a "
-        f'spreadsheet\'s day numbers {convert}unit="D", origin="1899-12-30").',
+        f'spreadsheet\'s day numbers {convert}unit="D", origin="1899-12-30"). SAS counts '
+        'days, or with unit="s" seconds, from origin="1960-01-01".',
     )
     is_monthly, is_zoned = day[is_given].isna(), is_given & parts["zone"].notna()
     if not is_monthly.all():
