@@ -1,12 +1,16 @@
 """Between an estimator's columns and a fit's terms."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+import math
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchcure.columns.reading import Array
+from torchcure.formulas.design import Design
 from torchcure.formulas.learning import Terms
 from torchcure.formulas.terms.ridges import RidgeColumns
 from torchcure.formulas.terms.syntax import AskedRidge
@@ -14,6 +18,7 @@ from torchcure.formulas.tree import MAX_COLUMNS
 from torchcure.frames.state import FitState
 from torchcure.nn.regression import coefficients_of
 from torchcure.predictions.point import posterior_mean
+from torchcure.results.fit import Fit, state_of
 
 
 def part_terms(
@@ -45,17 +50,76 @@ def part_terms(
     return AskedRidge(names, []) if is_shrunk and names else names
 
 
-def mean_slopes(state: FitState, columns: list[str]) -> Array:
-    """The incidence part's, by the given columns if it has no others, and else by its own."""
-    terms = [term for term in state.schema.others if term.part == "incidence"]
-    means = coefficients_of(state.run.model, posterior_mean(state.run), terms)
-    slopes = list(zip(state.schema.incidence.columns, means["incidence"][1:].tolist(), strict=True))
-    for term in terms:
-        if isinstance(ridge := state.schema.others[term], RidgeColumns):
-            u = means[term.key].cpu().numpy()
-            u = ridge.span @ u[: ridge.span.shape[1]] if ridge.rotation.size else u
-            slopes += zip(ridge.columns, u * ridge.scale, strict=True)
-    total = pd.Series([x for _, x in slopes], [name for name, _ in slopes], float)
-    total = total.groupby(level=0, sort=False).sum()
-    is_plain = total.index.isin(columns).all()
-    return np.array(total.reindex(columns, fill_value=0.0) if is_plain else total)
+class _Slope(NamedTuple):
+    """A design column of the incidence part, with its posterior mean slope."""
+
+    name: str
+    variables: frozenset[str]
+    value: float
+    column: Array
+
+
+def column_effects(fit: Fit, frame: pd.DataFrame, weights: Array) -> tuple[Array | None, Array]:
+    """The incidence part's slope and importance for each column of the training rows.
+
+    The importance is the sd over the rows of the terms that read the column, in log θ.
+    """
+    slopes = list(_slopes(state_of(fit), frame))
+    linear = ((slope.variables, slope.value * slope.column) for slope in slopes)
+    table = np.zeros((frame.shape[1], len(frame)))
+    for variables, values in chain(linear, _other_terms(fit, frame)):
+        for name in variables:
+            table[frame.columns.get_loc(name)] += values - np.average(values, weights=weights)
+    return _lined_up(slopes, frame.columns), np.sqrt(np.average(table**2, 1, weights))
+
+
+def _lined_up(slopes: list[_Slope], columns: Iterable[str]) -> Array | None:
+    """A slope for each column, or None if they do not have one apiece.
+
+    A label of three levels has two slopes, and an interaction's slope belongs to two columns.
+    """
+    total, names = dict.fromkeys(columns, 0.0), dict[str, str]()
+    for slope in slopes:
+        variable, *others = slope.variables
+        if not others and names.setdefault(variable, slope.name) == slope.name:
+            total[variable] += slope.value
+        elif np.ptp(slope.column) > 0:  # A constant design column has no effect to assign.
+            return None
+    return np.array(list(total.values()))
+
+
+def _slopes(state: FitState, frame: pd.DataFrame) -> Iterator[_Slope]:
+    """Those of the fixed effects, and then those under each ridge."""
+    design = state.schema.incidence
+    ridges = {x.term("incidence"): x for x in design.extras if isinstance(x, RidgeColumns)}
+    means = coefficients_of(state.run.model, posterior_mean(state.run), list(ridges))
+    fixed, x = means["incidence"][1:].tolist(), replace(design, extras=()).matrix(frame)
+    yield from map(_Slope, design.columns, _variables(design), fixed, x.T)
+    for term, ridge in ridges.items():
+        u = means[term.key].cpu().numpy()
+        u = ridge.span @ u[: ridge.span.shape[1]] if ridge.rotation.size else u
+        variables = [*(frozenset([name]) for name in ridge.plain), *_variables(ridge.computed)]
+        x = np.hstack([frame[ridge.plain].to_numpy(float), ridge.computed.matrix(frame)])
+        yield from map(_Slope, ridge.columns, variables, u * ridge.scale, x.T)
+
+
+def _other_terms(fit: Fit, frame: pd.DataFrame) -> Iterator[tuple[Iterable[str], Array]]:
+    """Each smooth's, group's or network's variables, and its part of log θ up to a constant."""
+    design = state_of(fit).schema.incidence
+    if all(isinstance(extra, RidgeColumns) for extra in design.extras):
+        return
+    module, (x, z), start = fit.to_module(), fit.design_matrices(frame), len(design.columns)
+    for extra in design.extras:
+        own = slice(start, start := start + extra.term("incidence").width)
+        if not isinstance(extra, RidgeColumns):
+            varied = x[:1].repeat(len(x), 1)
+            varied[:, own] = x[:, own]
+            yield extra.variables, module(varied, z).log_theta.cpu().numpy()
+
+
+def _variables(design: Design) -> Iterator[frozenset[str]]:
+    """For each fixed column, the frame's columns that it reads."""
+    for interaction in design.interactions:
+        factors = [design.factors[k] for k in interaction.factors]
+        variables = frozenset(name for factor in factors for name in factor.tree.columns)
+        yield from repeat(variables, math.prod(len(factor.kept) for factor in factors))

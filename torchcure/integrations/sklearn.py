@@ -1,7 +1,7 @@
 """The cure model as a scikit-learn estimator, with scikit-survival's conventions."""
 
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import fields
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -20,7 +20,7 @@ from torchcure.formulas.learning import Terms
 from torchcure.frames.outcomes import Rounding
 from torchcure.frames.problem import Problem
 from torchcure.frames.request import Request
-from torchcure.integrations.features import mean_slopes, part_terms
+from torchcure.integrations.features import column_effects, part_terms
 from torchcure.model.layout import PARTS
 from torchcure.model.spec import Spec, check_spec
 from torchcure.nn.regression import Shrink
@@ -61,8 +61,10 @@ class CureEstimator(BaseEstimator):
 
     Attributes:
         fit_: The `Fit`, for summaries and intervals.
-        coef_: The posterior means of the incidence part's slopes, where higher means less cure:
-            one for each column of `X`, or for each design column if labels or terms make others.
+        coef_: The posterior means of the incidence part's slopes, one for each column of `X`.
+            Higher means less cure. It is absent if a column has several slopes or shares one.
+        feature_importances_: For each column of `X`, the sd over the training rows of the
+            incidence terms that read it, in log θ. For a plain number that is |slope| × its sd.
         unique_times_: The distinct training times.
 
     Example:
@@ -84,7 +86,7 @@ class CureEstimator(BaseEstimator):
         *,
         shrink: Shrink = None,
         rounding: Rounding = "auto",
-        spec: Spec | None = None,
+        spec: Spec | dict[str, Any] | None = None,
         method: Method = "mcmc",
         kernel: KernelName = "block",
         chains: int | None = None,
@@ -115,35 +117,61 @@ class CureEstimator(BaseEstimator):
             >>> weighted.fit(X, y, sample_weight=1 + X["w2"]).coef_.tolist()
             [1.03, -0.48]
         """
-        refuse_reordered({"X": X, "sample_weight": sample_weight})
-        covariates = self._covariates(X, reset=True)
-        data = _with_outcomes(covariates, y, sample_weight)
-        check_choice("shrink", self.shrink, (None, *PARTS, "both"))
-        weights = None if sample_weight is None else _WEIGHT
-        counted = covariates if weights is None else covariates[non_negative(data[_WEIGHT]) > 0]
-        labels = list(X.columns if isinstance(X, pd.DataFrame) else range(self.n_features_in_))
-        incidence, latency = (
-            part_terms(getattr(self, part), part, counted, labels, self.shrink in (part, "both"))
-            for part in PARTS
-        )
-        shared = "rounding", "spec", "method", "kernel", "chains", "warmup", "draws", "device"
-        request = Request(
-            time=_TIME,
-            event=_EVENT,
-            weights=weights,
-            incidence=incidence,
-            latency=latency,
-            seed=_seed(self.random_state),
-            progress=False,
-            scope=_SCOPE,
-            **{name: getattr(self, name) for name in shared},
-        )
-        self.fit_ = solve(Problem.of(data, request, needs_full_rank=False), request.options())
-        self.coef_ = mean_slopes(state_of(self.fit_), list(covariates.columns))
-        self.unique_times_ = np.unique(data[_TIME])
+        self._forget()
+        try:
+            self._fit(X, y, sample_weight)
+        except BaseException:
+            self._forget()
+            raise
         if self.fit_.partial:  # A search would otherwise score it, and go on to the next.
             raise interruption({"fit_": self.fit_})
         return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        refuse_reordered({"X": X, "sample_weight": sample_weight})
+        covariates = self._covariates(X, reset=True)
+        data = _with_outcomes(covariates, y, sample_weight)
+        params = {name: _plain(value) for name, value in self.get_params(deep=False).items()}
+        check_choice("shrink", shrink := params["shrink"], (None, *PARTS, "both"))
+        weights = np.ones(len(data)) if sample_weight is None else non_negative(data[_WEIGHT])
+        counted = covariates[weights > 0]
+        labels = list(X.columns if isinstance(X, pd.DataFrame) else range(self.n_features_in_))
+        incidence, latency = (
+            part_terms(params[part], part, counted, labels, shrink in (part, "both"))
+            for part in PARTS
+        )
+        shared = "rounding", "method", "kernel", "chains", "warmup", "draws", "device"
+        request = Request(
+            time=_TIME,
+            event=_EVENT,
+            weights=None if sample_weight is None else _WEIGHT,
+            incidence=incidence,
+            latency=latency,
+            spec=Spec(**self.spec) if isinstance(self.spec, dict) else self.spec,
+            seed=_seed(self.random_state),
+            progress=False,
+            scope=_SCOPE,
+            **{name: params[name] for name in shared},
+        )
+        self.fit_ = solve(Problem.of(data, request, needs_full_rank=False), request.options())
+        self.unique_times_ = np.unique(data[_TIME])
+        slopes, self.feature_importances_ = column_effects(self.fit_, counted, weights[weights > 0])
+        if slopes is not None:
+            self.coef_ = slopes
+
+    def _forget(self) -> None:
+        """Drop all that a fit has set. scikit-learn takes any of it as proof of a fit."""
+        for name in [*(x for x in vars(self) if x.endswith("_")), "_columns"]:
+            vars(self).pop(name, None)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "coef_" and "fit_" in vars(self):
+            raise AttributeError(
+                "coef_ has one slope for each column of X, and here a column has several or "
+                "shares one, as with a label of three levels or an interaction. fit_.summary() has "
+                "every slope, and feature_importances_ has one number for each column."
+            )
+        return object.__getattribute__(self, name)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, and with `deep` the spec's fields too, such as `spec__knots`.
@@ -153,26 +181,37 @@ class CureEstimator(BaseEstimator):
             12
         """
         params = super().get_params(deep)
-        if deep and isinstance(spec := Spec() if self.spec is None else self.spec, Spec):
-            params |= {f"{_FIELD}{name}": value for name, value in asdict(spec).items()}
+        if deep and isinstance(self.spec, Spec | dict | None):
+            params |= {f"{_FIELD}{name}": value for name, value in _fields_of(self.spec).items()}
         return params
 
     def set_params(self, **params: Any) -> Self:
         """A `Spec` is frozen, so its fields are changed together, in a copy.
+
+        Fields that make no valid `Spec` are kept as a dict. The error then comes from `fit`, where
+        a search can give that setting its `error_score` and go on.
 
         Example:
             >>> tc.integrations.CureEstimator().set_params(spec__tail="open").spec.tail
             'open'
         """
         super().set_params(**{key: x for key, x in params.items() if not key.startswith(_FIELD)})
-        if changes := {
-            key.removeprefix(_FIELD): x for key, x in params.items() if key.startswith(_FIELD)
-        }:
-            spec = check_spec(self.spec)
+        changes = {
+            key.removeprefix(_FIELD): _plain(x)
+            for key, x in params.items()
+            if key.startswith(_FIELD)
+        }
+        if changes:
+            current = _fields_of(self.spec)
             for name in changes:
-                check_choice("A field of spec", name, list(asdict(spec)))
-            if (changed := replace(spec, **changes)) != spec:
-                self.spec = changed
+                check_choice("A field of spec", name, list(current))
+            try:
+                changed = Spec(**current | changes)
+            except (ValueError, TypeError):
+                self.spec = current | changes
+            else:
+                if changed != (Spec() if self.spec is None else self.spec):
+                    self.spec = changed
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -211,16 +250,31 @@ class CureEstimator(BaseEstimator):
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
         """For each row, a function from times to survival; or its values at `unique_times_`.
 
+        Like scikit-survival's step functions, each has those times as `x` and its values there as
+        `y`. Calling it gives the model's own value at any time.
+
         Example:
             >>> [float(curve(5)) for curve in estimator.predict_survival_function(X[:2])]
             [0.62, 0.80]
         """
-        check_choice("return_array", return_array, (True, False))
+        return self._functions(X, return_array, is_hazard=False)
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """Minus the log of `predict_survival_function`, in the same forms.
+
+        Example:
+            >>> [float(curve(5)) for curve in estimator.predict_cumulative_hazard_function(X[:2])]
+            [0.48, 0.22]
+        """
+        return self._functions(X, return_array, is_hazard=True)
+
+    def _functions(self, X: Any, return_array: bool, is_hazard: bool) -> np.ndarray:
+        check_choice("return_array", _plain(return_array), (True, False))
         frame = self._covariates(X)
+        curves = _Curves(self.fit_, frame.copy(), is_hazard)
         if return_array:
-            return _survival(self.fit_, frame, self.unique_times_)
-        curves = _Curves(self.fit_, frame)
-        return np.array([partial(curves.at, row) for row in range(len(frame))], dtype=object)
+            return curves.table(slice(None), self.unique_times_)
+        return np.array([_Curve(curves, row, self.unique_times_) for row in range(len(frame))])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log predictive density of the rows. Higher is better.
@@ -240,10 +294,20 @@ class CureEstimator(BaseEstimator):
         # A frame may hold labels, and `tc.fit` names the column of any bad value.
         X = to_pandas(X)
         is_frame = isinstance(X, pd.DataFrame)
-        X = validate_data(self, X, reset=reset, skip_check_array=is_frame, accept_sparse="csr")
-        X = X.toarray() if issparse(X) else X
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        return pd.DataFrame(X).set_axis(names, axis=1)
+        # Explainers pass a frame's rows as an array, and shap erases `feature_names_in_` first.
+        columns = None if reset else getattr(self, "_columns", None)
+        is_from_frame = columns is not None and not is_frame and not issparse(X)
+        checks = {"dtype": None, "ensure_all_finite": False} if is_from_frame else {}
+        X = np.array(X, dtype=object) if is_from_frame and isinstance(X, list | tuple) else X
+        X = validate_data(
+            self, X, reset=reset, skip_check_array=is_frame, accept_sparse="csr", **checks
+        )
+        if (names := getattr(self, "feature_names_in_", None)) is None:
+            names = [f"x{j}" for j in range(self.n_features_in_)] if columns is None else columns
+        if reset and is_frame:
+            self._columns = list(names)
+        frame = pd.DataFrame(X.toarray() if issparse(X) else X).set_axis(names, axis=1)
+        return frame if reset else frame.infer_objects()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -254,17 +318,57 @@ class CureEstimator(BaseEstimator):
 
 
 class _Curves:
-    """Scorers ask one row after another for the same times, so all rows are computed together."""
+    """The survival or cumulative hazard functions of a frame's rows."""
 
-    def __init__(self, fit: Fit, frame: pd.DataFrame) -> None:
-        self._fit, self._frame = fit, frame
-        self._times, self._values = np.empty(0), np.empty((len(frame), 0))
+    _is_hazard = False  # For pickles of earlier releases.
+
+    def __init__(self, fit: Fit, frame: pd.DataFrame, is_hazard: bool) -> None:
+        self._fit, self._frame, self._is_hazard = fit, frame, is_hazard
+
+    def table(self, rows: slice, times: np.ndarray) -> np.ndarray:
+        """(rows, times)"""
+        survival = _survival(self._fit, self._frame.iloc[rows], times)
+        with np.errstate(divide="ignore"):
+            return 0 - np.log(survival) if self._is_hazard else survival
 
     def at(self, row: int, times: Any) -> Any:
+        """One row's values. Scorers ask each row for the same times, so all are computed."""
         flat = np.array(times, dtype=float).ravel()
-        if not np.array_equal(flat, self._times):
-            self._times, self._values = flat, _survival(self._fit, self._frame, flat)
-        return self._values[row].reshape(np.shape(times)).copy()[()]
+        last = getattr(self, "_last", None)
+        if last is None or not np.array_equal(flat, last[0]):
+            last = self._last = flat, self.table(slice(None), flat)
+        return last[1][row].reshape(np.shape(times)).copy()[()]
+
+
+class _Curve:
+    """One row's function of time, with the attributes of scikit-survival's `StepFunction`."""
+
+    a, b, domain = 1.0, 0.0, (0.0, np.inf)
+
+    def __init__(self, curves: _Curves, row: int, x: np.ndarray) -> None:
+        self._curves, self._row, self.x = curves, row, x
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """The values at `x`, computed when first read: rows × distinct times can be vast."""
+        return self._curves.table(slice(self._row, self._row + 1), self.x)[0]
+
+    def __call__(self, times: Any) -> Any:
+        if np.array_equal(times, self.x):  # As in a plot of a few rows, which needs no others.
+            return self.y.copy()
+        return self._curves.at(self._row, times)
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy scalar as Python's own. A grid that is an array holds the like of `np.str_`."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _fields_of(spec: Spec | dict[str, Any] | None) -> dict[str, Any]:
+    if isinstance(spec, dict):
+        return _fields_of(None) | spec
+    spec = check_spec(spec)
+    return {field.name: getattr(spec, field.name) for field in fields(spec)}
 
 
 def _survival(fit: Fit, frame: pd.DataFrame, times: Any) -> np.ndarray:
