@@ -125,8 +125,9 @@ def fit_patients(patients, link):
     return fit
 
 
-@pytest.fixture(scope="session")
-def net(fit_patients):
+# A function called net would take the place of net(...) in the formulas that are fitted here.
+@pytest.fixture(scope="session", name="net")
+def net_fit(fit_patients):
     return fit_patients()
 
 

@@ -41,7 +41,8 @@ def test_mixing_equals_arviz(name):
     draws = CHAINS[name]
     result = mixing(draws)
     assert_allclose(result.ess_bulk, each_parameter(az.ess, draws, method="bulk"), rtol=1e-9)
-    assert_allclose(result.ess_tail, each_parameter(az.ess, draws, method="tail"), rtol=1e-9)
+    tail = each_parameter(az.ess, draws, method="tail", prob=(0.05, 0.95))
+    assert_allclose(result.ess_tail, tail, rtol=1e-9)
     assert_allclose(result.rhat, each_parameter(az.rhat, draws), rtol=1e-9)
 
 
@@ -49,7 +50,8 @@ def test_mixing_equals_arviz(name):
 @pytest.mark.parametrize("level", [0.5, 0.95])
 def test_hpd_equals_arviz(name, level):
     draws = CHAINS[name]
-    expected = each_parameter(lambda x: az.hdi(x.ravel(), hdi_prob=level), draws)
+    keyword = "hdi_prob" if az.__version__.startswith("0.") else "prob"
+    expected = each_parameter(lambda x: az.hdi(x.ravel(), **{keyword: level}), draws)
     assert_allclose(torch.stack(hpd(draws, level), dim=1), expected)
 
 

@@ -150,8 +150,8 @@ def _calendar_months(start: Moments, end: Moments) -> Array:
     month, day = start.astype("M8[M]"), start.astype("M8[D]")
 
     def anniversary(count: Any) -> Moments:
-        last_day = (month + count + 1).astype("M8[D]") - 1
-        return np.minimum(month + count + (day - month), last_day) + (start - day)
+        last_day = (month + (count + 1).astype("m8[M]")).astype("M8[D]") - np.timedelta64(1, "D")
+        return np.minimum(month + count.astype("m8[M]") + (day - month), last_day) + (start - day)
 
     count = (end.astype("M8[M]") - month).astype(np.int64)
     count -= anniversary(count) > end

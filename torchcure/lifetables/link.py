@@ -205,7 +205,7 @@ def decimal_years(column: pd.Series) -> Array:
     is_year = np.abs(plain) < 1e4
     refuse_rows(column, dates.isna() & ~is_year, "is not a date", remedy)
     index = pd.DatetimeIndex(dates).tz_localize(None)
-    days = index.dayofyear - 1 + (index - index.normalize()) / pd.Timedelta(days=1)
+    days = index.day_of_year - 1 + (index - index.normalize()) / pd.Timedelta(days=1)
     return np.where(is_year, plain, index.year + days / (365 + index.is_leap_year))
 
 
