@@ -101,6 +101,12 @@ def test_levels_that_were_cast_from_float32_are_known():
     assert_frame_equal(found.cure_probability(narrow), found.cure_probability())
 
 
+def test_a_fit_that_read_float32_by_a_plain_cast_can_be_extended():
+    narrow = with_column([0.7, 1.1, 1.2, 1.3]).astype({"v": "float32"})
+    found = fit(narrow.astype({"v": "float64"}), "scale(v)")
+    assert found.extend(10, narrow).draws["tau"].shape == (1, 210)
+
+
 def test_a_float32_time_ties_with_its_entry():
     first = cohort().assign(id=range(400), entry=0.0).query("time > 0.3").round(4)
     spells = pd.concat([first.assign(time=0.3, event=0), first.assign(entry=0.3)])
@@ -201,6 +207,14 @@ def test_dates_can_be_a_category(dates):
 def test_blank_text_is_not_silently_a_level(blank, terms):
     with pytest.warns(tc.DataWarning, match="'v' has the blank label"):
         fit(with_column([blank, "a", "b", "c"]), **terms)
+
+
+def test_one_cell_of_text_does_not_silently_make_numbers_categories():
+    data = with_column(["0.5", "1", "2", "4"])
+    data.loc[data["event"].idxmax(), "v"] = "#DIV/0!"
+    with pytest.warns(tc.DataWarning, match="'v' holds numbers but for '#DIV/0!'"):
+        fit(data, "v")
+    assert not fit(with_column(["1", "2", "3", "unknown"]), "v").warnings
 
 
 def test_blank_text_is_no_new_group_and_no_subject():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchcure.columns.labels import appearance, is_blank
-from torchcure.columns.reading import Array, listed
+from torchcure.columns.reading import Array, find_column, listed
 from torchcure.exceptions import DataWarning
 from torchcure.formulas.design import Design, read_rows
 from torchcure.formulas.terms.groups import GroupColumns
@@ -19,6 +19,8 @@ _Grouping = tuple[np.ndarray, list[Any]]
 
 # So many rows show most columns of numbers not to be groupings, and spare reading them.
 _GLANCE = 100
+# Text in at most this share of a column's rows looks like a slip, and not like a level.
+_STRAY = 0.01
 
 _NO_EVENT = "no event", "cure is likely"
 _ONLY_EVENTS = "nothing but events", "cure is unlikely"
@@ -56,6 +58,23 @@ def blank_labels(problem: Problem) -> Iterator[Warning]:
                 "missing, fill them or drop the rows. If the blank has a meaning, give it a name "
                 "with .replace()."
             )
+
+
+def stray_text_among_numbers(problem: Problem) -> Iterator[Warning]:
+    """One cell such as #DIV/0! makes pandas read a whole column of numbers as text."""
+    for design in problem.schema.designs.values():
+        for factor in (x for x in design.factors if x.levels and x.tree.op == "column"):
+            levels = pd.Series(factor.levels, dtype=object)
+            words = levels[pd.to_numeric(levels, errors="coerce").isna()]
+            column = find_column(problem.frame, factor.tree.value)
+            if len(levels) - len(words) < 2 or isinstance(column.dtype, pd.CategoricalDtype):
+                continue
+            if 0 < column.isin(words).sum() <= max(1, _STRAY * len(column)):
+                yield DataWarning(
+                    f"Column {column.name!r} holds numbers but for {listed(words)}, so each number "
+                    "is fitted as a category. Correct those cells and use pd.to_numeric, or write "
+                    f"C({column.name}) if they are categories."
+                )
 
 
 def groups_of_one_row(problem: Problem) -> Iterator[Warning]:
@@ -175,4 +194,10 @@ def _have_own_effect(matrix: Array, members: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.abs(residuals).max(0) < 1e-4)
 
 
-CHECKS = [labels_alike, blank_labels, levels_without_events, groups_of_one_row]
+CHECKS = [
+    labels_alike,
+    blank_labels,
+    stray_text_among_numbers,
+    levels_without_events,
+    groups_of_one_row,
+]

@@ -93,7 +93,7 @@ def _forms(label: Label) -> tuple[list[str], list[str]]:
     text = _TRUTHS.get(text, text)
     if _NUMBER.fullmatch(text) and not text.isdecimal():
         text = str(int(number)) if (number := float(text)) % 1 == 0 else f"{number:.7g}"
-    spellings, conversions = [text], []
+    spellings, conversions = [text], list[str]()
     for moment in _moments(_text(label).strip()):
         is_period = _PERIOD.fullmatch(_text(label).strip())
         (conversions if is_period else spellings).append(moment.isoformat())

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchcure._labels import refuse_reordered
+from torchcure.columns.floats import is_narrow
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -48,6 +49,11 @@ def _without_arrow_types(frame: pd.DataFrame) -> pd.DataFrame:
         column = sys.modules["pyarrow"].array(frame.iloc[:, position].array)
         frame.isetitem(position, _from_arrow(column))
     return frame
+
+
+def plainly_cast(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its float32 columns cast to float64, and so not read as decimals."""
+    return frame.astype({name: "float64" for name, x in frame.dtypes.items() if is_narrow(x)})
 
 
 def is_table(data: Any) -> bool:

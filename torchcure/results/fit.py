@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchcure.checks.draws import doubts
 from torchcure.checks.misfit_cells import cells_of
+from torchcure.columns.tables import plainly_cast
 from torchcure.empirical.follow_up import FollowUp
 from torchcure.exceptions import warn
 from torchcure.frames.state import FitState
+from torchcure.model.data import has_digest
 from torchcure.model.spec import Spec
 from torchcure.nn.distribution import Among
 from torchcure.nn.regression import PromotionTimeCure
@@ -164,7 +166,11 @@ class Fit(Fitted):
             torch.Size([1, 700])
         """
         state = self._state
-        state.run.extend(state.schema.read(state.rows(data)), draws, progress, None)
+        frame = state.rows(data)
+        rows = state.schema.read(frame)
+        if not has_digest(rows, state.run.digest):  # Earlier releases read float32 by a plain cast.
+            rows = state.schema.read(plainly_cast(frame))
+        state.run.extend(rows, draws, progress, None)
         warn(*doubts(state))
         return self
 
