@@ -74,7 +74,7 @@ def test_all_prints_on_a_windows_console(quick_fit, console, family):
     fit = quick_fit(data, method="mcmc", chains=4, warmup=5, draws=10, spec=tc.Spec(family=family))
     for thing in (fit, *fit.warnings, fit.follow_up, fit.spec, fit.model, fit.summary()):
         print(thing, repr(thing))
-    for phrase in ("less cure", "ConvergenceWarning", "FollowUpWarning", "Maller-Zhou"):
+    for phrase in ("less cure", "ConvergenceWarning", "FollowUpWarning", "Last event at"):
         assert phrase in printed()
 
 

@@ -64,13 +64,17 @@ def test_a_constant_column_keeps_its_scale(rows):
     ("changes", "horizon"),
     [
         ({}, 4),  # The censoring at 4 counts, and the event at 4 does not.
-        ({"weights": [1] * 13 + [0]}, 3),
-        ({"weights": [1] * 13 + [3]}, 5),
+        ({"weights": [50] + [1] * 12 + [0]}, 3),
+        ({"weights": [50] + [1] * 12 + [3]}, 5),
         ({"entry": [0] * 13 + [4]}, 3),
         ({"upper": [1, 2, 3, 4, 4, 6] + [9] * 8}, 4),
+        ({"weights": [1] * 14}, 5),  # A small cohort needs fewer.
         ({"weights": [0.1] * 14}, 5),  # Too few subjects: the last event.
+        # The last row is one sampled subject, however many it stands for.
+        ({"weights": [50] + [1] * 12 + [3], "importance": [1] * 13 + [3]}, 1),
     ],
 )
 def test_a_thin_tails_horizon_is_the_last_event_that_ten_outlast(changes, horizon):
+    changes = {"weights": [50] + [1] * 13} | changes
     data = CureData([1, 2, 3, 4, 4, 5] + [9] * 8, [1, 1, 1, 1, 0, 1] + [0] * 8, **changes)
     assert choose_start(data, Spec()).horizon == horizon

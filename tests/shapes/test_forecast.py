@@ -167,9 +167,11 @@ def test_a_backtest_sets_like_against_like(plain_fit, design):
         data = pd.DataFrame({"time": time.clip(max=16), "event": time < 16, "arm": arm})
         fit = plain_fit(data.assign(entry=entry), incidence="arm", entry="entry", draws=100)
     row = fit.backtest(at=8, tails="forecast").iloc[0]
-    assert row["lower"] < row["observed"] < row["upper"]
     if design == "visits":
+        assert "do not say who had been seen" in row["doubt"]
         assert abs(row["observed"] - np.exp((8 - row["end"]) / 10)) < 0.06
+    else:
+        assert row["lower"] < row["observed"] < row["upper"]
 
 
 def test_another_tail_gives_strata_their_effect_on_timing_back(plain_fit):

@@ -8,6 +8,7 @@ import torch
 from scipy.special import betainc
 from torch import Tensor
 
+from torchcure.empirical.counts import scaled_by_events
 from torchcure.exceptions import DataWarning, MisfitWarning
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
@@ -51,10 +52,7 @@ def counts_against_rows(problem: Problem, state: FitState) -> Iterator[Warning]:
     pooled = table.groupby("kind").agg(sums | {"start": "min", "stop": "max", "row": "first"})
     if (table := pd.concat([table, pooled], ignore_index=True)).empty:
         return
-    importance = problem.schema.outcomes.importance(problem.frame)
-    design_effect = 1.0 if importance is None else (importance**2).sum() / importance.sum()
-    seen, expected = (table[name] / design_effect for name in ("seen", "expected"))
-    deaths = table["deaths"]
+    seen, expected, deaths = (table[name] for name in ("seen", "expected", "deaths"))
     share = expected / (expected + table["exposure"])
     # The tails of a binomial count, which need not be whole.
     tails = betainc(seen + 1e-9, deaths + 1, share), betainc(deaths + 1e-9, seen + 1, 1 - share)
@@ -76,7 +74,7 @@ def counts_against_rows(problem: Problem, state: FitState) -> Iterator[Warning]:
 def _overlaps(problem: Problem, model: PromotionTimeCure, external: CureData) -> pd.DataFrame:
     """For each count, the events `seen` and `expected` in the rows over its time, its own `deaths`
     and `exposure` on the same scale, and the fit's cumulative `hazard` at its covariates."""
-    rows, counts = problem.rows, external[external.event]
+    rows, counts = scaled_by_events(problem.rows), external[external.event]
     deaths, left = case_weights(counts), case_weights(external)[~external.event]
     assert counts.upper is not None
     hazard = _hazard(model, counts, counts.time, counts.upper)

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchcure.columns.tables import as_frame
-from torchcure.empirical.follow_up import WITNESSES, FollowUp, assess_follow_up, evidence
+from torchcure.empirical.counts import subjects_among
+from torchcure.empirical.follow_up import FollowUp, assess_follow_up, evidence
+from torchcure.empirical.horizons import WITNESSES
 from torchcure.exceptions import FollowUpWarning
 from torchcure.frames.outcomes import OutcomeColumns, Rounding, check_rounding
 from torchcure.frames.problem import Problem
 from torchcure.lifetables.link import Link
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import CureData
 from torchcure.model.spec import tail_of
 
 _SEE = "fit.cure_sensitivity() shows how much rests on the tail."
@@ -80,5 +82,4 @@ def short_follow_up(problem: Problem) -> Iterator[Warning]:
 
 
 def _ends_in_a_crowd(rows: CureData) -> bool:
-    last = case_weights(rows)[rows.event & (rows.time == rows.time.max())]
-    return bool(last.sum() > WITNESSES)
+    return subjects_among(rows, rows.event & (rows.time == rows.time.max())) > WITNESSES

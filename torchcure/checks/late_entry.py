@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
+from torchcure.empirical.counts import ROUNDING, effective_number
 from torchcure.exceptions import DataWarning
 from torchcure.frames.problem import Problem
-from torchcure.model.data import case_weights
 
 # Fewer subjects than this, or than a tenth of all, say next to nothing of the hazard.
 _FEW = 10
@@ -19,10 +17,9 @@ def nothing_known_early(problem: Problem) -> Iterator[Warning]:
     rows, baseline = problem.data, problem.model.head.baseline
     if rows.entry is None:
         return
-    entries, weights = (x.cpu().numpy() for x in (rows.entry, case_weights(rows)))
-    order = entries.argsort()
-    entered = weights[order].cumsum()
-    known = float(entries[order[np.searchsorted(entered, min(_FEW, entered[-1] / 10))]])
+    entries, order = rows.entry.sort()
+    entered = effective_number(rows, lambda values: values[order].cumsum(0))
+    known = float(entries[entered > min(_FEW, float(entered[-1]) / 10) - ROUNDING][0])
     if known - baseline.start > _LONG * (baseline.horizon - baseline.start):
         yield DataWarning(
             f"Hardly anybody enters before {known:.3g}, so the data cannot say how many have the "

@@ -1,21 +1,25 @@
 """Whether follow-up is long enough to tell cure from a late event."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from torchcure.empirical.counts import ROUNDING, exit_times, scaled_by_events, subjects_among
 from torchcure.empirical.curves import risk_table
 from torchcure.empirical.expected import Expected
+from torchcure.empirical.horizons import WITNESSES
+from torchcure.empirical.intervals import intervals_overlap, smooth_hazard
 from torchcure.model.data import CureData, case_weights, outcomes_of, time_order
 
 # This separates the paper's simulations with long follow-up from those with short follow-up.
 _LATE_SHARE_LIMIT = 0.10
 _LATE = 0.75
 _STRAGGLERS = 0.01
-WITNESSES = 10
 _EARLY_PIECES = 6
+_SEVERAL = 3
 
 
 @dataclass(frozen=True)
@@ -25,17 +29,21 @@ class FollowUp:
     Attributes:
         late_share: The share of the Nelson-Aalen cumulative hazard that accrues in the last
             quarter of follow-up, which runs from the first entry until 1% of the rows are left.
-            It is near 0 on a plateau, and 0.25 for a constant hazard.
-        followed_past_last_event: The weighted number at risk just after the last event.
-        last_event: The largest event time.
+            It is near 0 on a plateau, and 0.25 for a constant hazard. Where events lie in intervals
+            that overlap, the hazard is that of a smoothed Turnbull estimate.
+        followed_past_last_event: The number at risk just after the last event. With sampling
+            weights it is their effective number.
+        last_event: The largest event time. An event in an interval counts at its middle.
         last_time: The largest time, censored or not.
         maller_zhou_p: (1 − N / n)^n for n rows, N of them events that precede the last event by
             less than the plateau's length. A *small* value is evidence that follow-up is long
-            enough. One late event can make it large, so `looks_short` does not use it.
+            enough. One late event can make it large, so it is neither printed nor used.
         is_excess: Whether there is a background hazard. `late_share` is then of the excess
             hazard, less two standard errors, and alone decides `looks_short`.
         rests_on_one_event: Whether follow-up looks short only because of the last event, a single
             one among few subjects, after a plateau that many reached.
+        short_strata: The strata of a fit whose own follow-up looks short, such as "arm = 'b'".
+            The other attributes are those of all the rows.
     """
 
     late_share: float
@@ -45,11 +53,12 @@ class FollowUp:
     maller_zhou_p: float
     is_excess: bool
     rests_on_one_event: bool = False
+    short_strata: tuple[str, ...] = ()
 
     @property
     def looks_short(self) -> bool:
         """Whether `late_share` is above 0.10, or, with no background hazard, nobody was followed
-        past the last event."""
+        past the last event, or either is so in a stratum."""
         return bool(evidence(self))
 
     def __str__(self) -> str:
@@ -61,34 +70,68 @@ class FollowUp:
             f"{self.late_share:.1%} (a plateau has at most {_LATE_SHARE_LIMIT:.0%})",
             f"Last event at {self.last_event:g}, end of follow-up at {self.last_time:g}",
         ]
-        of_any_cause = [
-            f"Subjects followed past the last event: {self.followed_past_last_event:,.9g}",
-            f"Maller-Zhou p: {self.maller_zhou_p:.2g} (small values suggest enough follow-up)",
-        ]
-        of_excess = [
-            "The share is less two standard errors, so a small study can miss a late excess"
-        ]
-        return "\n  ".join(lines + (of_excess if self.is_excess else of_any_cause))
+        if self.is_excess:
+            lines.append(
+                "The share is less two standard errors, so a small study can miss a late excess"
+            )
+        else:
+            followed = round(self.followed_past_last_event, 1)
+            lines.append(f"Subjects followed past the last event: {followed:,.9g}")
+        if self.short_strata:
+            lines.append(f"Strata with no plateau of their own: {'; '.join(self.short_strata)}")
+        return "\n  ".join(lines)
 
 
-def assess_follow_up(data: CureData, lives: Expected | None = None) -> FollowUp:
-    # In order of time, which all that follows relies on.
-    order = time_order(CureData(_typical(data), data.event, weights=data.weights))
-    data, lives = _rows(outcomes_of(data), lives, order)
-    report, time, weights = _measure(data, lives), _typical(data), case_weights(data)
-    if not report.looks_short:
-        return report
-    is_last = data.event & (time == report.last_event)
-    is_straggler = (
-        weights[is_last].sum() <= 1
-        and (data.event & ~is_last).any()
-        and report.followed_past_last_event < WITNESSES
-        and weights[time > _span(data)[1]].sum() > WITNESSES
+def assess_follow_up(
+    data: CureData, lives: Expected | None = None, strata: Mapping[str, Tensor] | None = None
+) -> FollowUp:
+    """Measure the plateau of all the rows, and of each of the `strata`, a mask under its label."""
+    data = scaled_by_events(outcomes_of(data))
+    short = tuple(
+        label
+        for label, own in (strata or {}).items()
+        if _is_clearly_short(*_rows(data, lives, own))
     )
-    if not is_straggler:
+    data, lives = _in_order(data, lives)
+    report = replace(_measure(data, lives), short_strata=short)
+    if short or not report.looks_short:
         return report
-    without = _measure(*_rows(data, lives, ~is_last))
-    return replace(report, rests_on_one_event=not without.looks_short)
+    is_last = _is_last_event(data)
+    is_straggler = (
+        subjects_among(data, is_last) < 1 + ROUNDING
+        and report.followed_past_last_event < WITNESSES
+        and subjects_among(data, _typical(data) > _span(data)[1]) > WITNESSES + ROUNDING
+    )
+    return replace(report, rests_on_one_event=is_straggler and _levels_off(data, lives, ~is_last))
+
+
+def _is_clearly_short(data: CureData, lives: Expected | None) -> bool:
+    """Whether a stratum has no plateau, with several events in the later half of its follow-up.
+
+    A fit may have many small strata, and one of them will often have a straggler.
+    """
+    if not (data.event & (case_weights(data) > 0)).any():
+        return False
+    data, lives = _in_order(data, lives)
+    start, _, end = _span(data, exits := exit_times(data))
+    late = subjects_among(data, data.event & (exits > (start + end) / 2))
+    return late > _SEVERAL - ROUNDING and _measure(data, lives).looks_short
+
+
+def _levels_off(data: CureData, lives: Expected | None, kept: Tensor) -> bool:
+    return bool(data.event[kept].any()) and not _measure(*_rows(data, lives, kept)).looks_short
+
+
+def _is_last_event(data: CureData) -> Tensor:
+    time = _typical(data)
+    return data.event & (time == time[data.event].max())
+
+
+def _in_order(data: CureData, lives: Expected | None) -> tuple[CureData, Expected | None]:
+    """The rows with weight, in order of time, in which searches are quick."""
+    return _rows(
+        data, lives, time_order(CureData(_typical(data), data.event, weights=data.weights))
+    )
 
 
 def _rows(data: CureData, lives: Expected | None, kept: Tensor) -> tuple[CureData, Expected | None]:
@@ -99,26 +142,37 @@ def _measure(data: CureData, lives: Expected | None) -> FollowUp:
     time, entry, weights = _typical(data), data.entry, case_weights(data)
     times, events, at_risk = risk_table(time, data.event, entry, weights)
     last_event, last_time = float(times[-1]), float(time.max())
-    if data.background is not None and (is_excess := bool(data.background.any())):
+    is_excess = data.background is not None and bool(data.background.any())
+    if intervals_overlap(data):
+        late_hazard, total = _smoothed_hazards(data, is_excess)
+        last_time = float(exit_times(data).max())
+    elif data.background is not None and is_excess:
         late_hazard, total = _excess_hazards(data, data.background, lives)
     else:
         shares = weights * data.event * _share_after(_span(data)[1], data)
         late = shares.nonzero()[:, 0]
         late_hazard = float((shares[late] / at_risk[torch.searchsorted(times, time[late])]).sum())
-        is_excess, total = False, float((events / at_risk).sum())
+        total = float((events / at_risk).sum())
     followed = time > last_event
     if entry is not None:
         followed &= entry <= last_event
-    n = float(weights.sum())
-    recent = float(events[times > 2 * last_event - last_time].sum())
+    n = subjects_among(data, weights > 0)
+    recent = subjects_among(data, data.event & (time > 2 * last_event - last_time))
     return FollowUp(
         late_share=late_hazard / total if late_hazard else 0.0,
-        followed_past_last_event=float(weights[followed].sum()),
+        followed_past_last_event=subjects_among(data, followed),
         last_event=last_event,
         last_time=last_time,
         maller_zhou_p=max(1 - recent / n, 0.0) ** n,
         is_excess=is_excess,
     )
+
+
+def _smoothed_hazards(data: CureData, is_excess: bool) -> tuple[float, float]:
+    """The cumulative hazard of the last quarter and of all, for intervals that overlap."""
+    (start, late, end), hazard = _span(data, exit_times(data)), smooth_hazard(data)
+    late_hazard, error = hazard.accrued(late, end)
+    return max(late_hazard - 2 * error * is_excess, 0.0), hazard.accrued(start, end)[0]
 
 
 def _excess_hazards(
@@ -174,10 +228,14 @@ def _share_after(moment: float, data: CureData) -> Tensor:
     return torch.where(data.upper > data.time, share, data.time > moment)
 
 
-def _span(data: CureData) -> tuple[float, float, float]:
+def _span(data: CureData, exits: Tensor | None = None) -> tuple[float, float, float]:
     """When follow-up starts, enters its last quarter and ends. One late row must not prolong it."""
-    later = case_weights(data).flip(0).cumsum(0)
-    end = float(_typical(data)[-1 - int(torch.searchsorted(later, _STRAGGLERS * later[-1]))])
+    exits, weights = _typical(data) if exits is None else exits, case_weights(data)
+    if not (exits[1:] >= exits[:-1]).all():
+        exits, order = exits.sort()
+        weights = weights[order]
+    later = weights.flip(0).cumsum(0)
+    end = float(exits[-1 - int(torch.searchsorted(later, _STRAGGLERS * later[-1]))])
     start = 0.0 if data.entry is None else float(data.entry.min())
     return start, start + _LATE * (end - start), end
 
@@ -196,4 +254,8 @@ def evidence(report: FollowUp) -> str:
         )
     if report.followed_past_last_event == 0 and not report.is_excess:
         reasons.append(f"nobody was followed past the last event, at {report.last_event:g}")
+    if report.short_strata:
+        reasons.append(
+            f"the rows with {' or '.join(report.short_strata)} reach no plateau of their own"
+        )
     return ", and ".join(reasons)

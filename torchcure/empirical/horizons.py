@@ -1,4 +1,6 @@
-"""How far the outcomes go: the times from which each tail chooses its default horizon."""
+"""Where to end the rows: the candidates for a tail's horizon, and the cut of a backtest."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,13 +15,14 @@ from torchcure.empirical.counts import (
 )
 from torchcure.empirical.curves import weight_from
 from torchcure.empirical.excess import end_of_excess
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import CureData, case_weights, censored_at
 from torchcure.model.tails import Reach
 
 # So many subjects must be left at a horizon, so that no one of them decides what follows it.
 WITNESSES = 10
-# A small cohort has too few for that until well before its plateau, and needs only this share.
-_WITNESSING_SHARE = 0.2
+# A small cohort falls below that well before its plateau. It needs only this share of the
+# subjects that it has beyond the first 10.
+_WITNESSING_SHARE = 0.25
 # Fewer events than this are stragglers, which must not move a horizon.
 _STRAGGLERS = 3
 # More than this share of the events must not be left past a thin tail's horizon.
@@ -34,7 +37,7 @@ def reach_of(data: CureData, has_steps: bool) -> Reach:
     counted = data.event & (last > 0)
     ends, times = last[counted].unique(), last.unique()
     at_risk = subjects_at_risk(data, times, last)
-    enough = (_WITNESSING_SHARE * at_risk.max()).clamp(max=WITNESSES) - ROUNDING
+    enough = (_WITNESSING_SHARE * (at_risk.max() - WITNESSES)).clamp(0, WITNESSES) - ROUNDING
     # A row is known to outlast its own time, unless that is its event's exact time.
     known = torch.where(data.event & (last == time), time.nextafter(0 * time), time)
     # A step's own events witness its jump, even if nobody is left after it.
@@ -90,3 +93,24 @@ def refuse_split_intervals(data: CureData, horizon: float) -> None:
             "intervals that straddle it, and the data do not say which came before. Leave the "
             "horizon out of the Spec, or put it (and any cure_by) where those intervals have ended."
         )
+
+
+def as_seen_at(data: CureData, cut: float) -> CureData:
+    """The rows as they were known at a time, from the visits that had been made by then.
+
+    A row that was event-free after the cut does not say when it was last seen before it. That is
+    known only if all were seen at the cut, as on a grid, or if each subject had a single visit.
+    """
+    if not splits_intervals(data, cut):
+        return censored_at(data, cut)
+    entry = torch.zeros_like(data.time) if data.entry is None else data.entry
+    # With one visit each, no event follows a visit that found none.
+    if not (data.time == entry)[data.event & (case_weights(data) > 0)].all():
+        raise ValueError(
+            f"The rows do not say who had been seen by {cut:g}: many events' intervals straddle "
+            "it, and a subject's earlier visits are not recorded. Cut at a time when all were "
+            "seen, or fit the intervals as they were known then and compare that forecast."
+        )
+    is_later = (last := exit_times(data)) > cut
+    time, upper = (torch.where(is_later, entry, x) for x in (data.time, last))
+    return censored_at(replace(data, time=time, upper=upper, event=data.event & ~is_later), cut)

@@ -5,12 +5,16 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import torch
 
+from torchcure.columns.reading import find_column
 from torchcure.columns.tables import as_frame
+from torchcure.empirical.counts import scaled_by_events
 from torchcure.empirical.follow_up import FollowUp, assess_follow_up
 from torchcure.formulas.algebra import Formula
 from torchcure.formulas.learning import Sample
 from torchcure.formulas.terms.nets import train_nets
+from torchcure.formulas.terms.strata import StrataColumn
 from torchcure.frames.external import joined
 from torchcure.frames.outcomes import ROLES, OutcomeColumns
 from torchcure.frames.request import Request
@@ -70,11 +74,7 @@ class Problem:
             rows = schema.rows(frame, exits)
             own = columns.to_fit(frame, rows, exits)
             fitted = joined(own, schema.external)
-        lives = None
-        if link := columns.link:
-            frames = [frame] if counts is None else [frame, counts, counts]
-            lives = link.lives(pd.concat([link.columns(x) for x in frames]))
-        follow_up = assess_follow_up(joined(rows, schema.external), lives)
+        follow_up = _follow_up(schema, rows, [frame] if counts is None else [frame, counts, counts])
         external, fitted = schema.external and schema.external.to(device), fitted.to(device)
         own = fitted[: len(own)]
         model = model_for(own, spec, list(schema.others), external=external)
@@ -92,3 +92,16 @@ class Problem:
         run = corrected or self.schema.corrected(run, self.frame, self.data)
         census = Census(len(self.frame), int(self.rows.event.sum()))
         return FitState(run, self.schema, census, warnings, self.follow_up, self.frame)
+
+
+def _follow_up(schema: Schema, rows: CureData, frames: list[pd.DataFrame]) -> FollowUp:
+    """Judge the rows and any outside counts, which `frames` hold, and each of their strata."""
+    link, strata = schema.outcomes.link, {}
+    lives = link.lives(pd.concat([link.columns(x) for x in frames])) if link else None
+    for term in (x for x in schema.others.values() if isinstance(x, StrataColumn)):
+        codes = np.concatenate([term.matrix(x)[:, 0] for x in frames])
+        for code, row in zip(*np.unique(codes[: len(rows)], return_index=True), strict=True):
+            values = {x: find_column(frames[0], x).iloc[[row]].tolist()[0] for x in term.variables}
+            label = ", ".join(f"{name} = {value!r}" for name, value in values.items())
+            strata[label] = torch.from_numpy(codes == code)
+    return assess_follow_up(joined(scaled_by_events(rows), schema.external), lives, strata)

@@ -1,5 +1,6 @@
 """How each tail would have forecast the later data from the earlier."""
 
+import math
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -8,12 +9,21 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcure._settings import check_number
-from torchcure.empirical.curves import risk_table, turnbull, weight_from
+from torchcure.empirical.counts import (
+    ROUNDING,
+    exit_times,
+    subjects_among,
+    subjects_at_risk,
+)
+from torchcure.empirical.curves import risk_table
+from torchcure.empirical.horizons import as_seen_at, splits_intervals
+from torchcure.empirical.intervals import intervals_overlap, smooth_hazard
 from torchcure.frames.state import FitState
 from torchcure.inference.randomness import normal
-from torchcure.model.data import CureData, case_weights, censored_at
+from torchcure.model.data import CureData, case_weights
 from torchcure.posterior.options import make_generator
 from torchcure.predictions import other_causes
 from torchcure.predictions.averages import cohort_mean
@@ -35,21 +45,19 @@ class Observed(NamedTuple):
     subjects: float
 
     @classmethod
-    def of(cls, rows: CureData, cut: float, end: float, overlap: bool = False) -> "Observed":
-        """Where events' intervals `overlap`, the estimate is Turnbull's."""
-        table = risk_table(_exits(rows), rows.event, rows.entry, rows.weights)
-        _, events, at_risk = (x[(table.times > cut) & (table.times <= end)] for x in table)
-        survival = float((1 - events / at_risk).prod())
+    def of(cls, rows: CureData, cut: float, end: float, units: Tensor | None = None) -> "Observed":
+        """Where events' intervals overlap, the estimate is Turnbull's, smoothed.
+
+        `units` are integers, equal for the rows that were sampled as one subject.
+        """
+        if intervals_overlap(rows):
+            hazard, error = smooth_hazard(rows).accrued(cut, end)
+            survival, variance = math.exp(-hazard), error**2
+        else:
+            survival, variance = _kaplan_meier(rows, cut, end, units)
         if not 0 < survival < 1:
             return cls(survival, max(float(_outlasting(rows, rows.time.new_tensor([end]))), 1.0))
-        greenwood = float((events / (at_risk * (at_risk - events))).sum())
-        subjects = (1 - survival) / (survival * greenwood)
-        if overlap:
-            *ends, heights = turnbull(rows.time, _exits(rows), rows.event, rows.entry, rows.weights)
-            corners, levels = np.append(0.0, np.column_stack(ends)), np.append(1.0, heights)
-            first, last = np.interp([cut, end], corners, levels.repeat(2)[:-1])
-            survival = float(last / first)
-        return cls(survival, subjects)
+        return cls(survival, (1 - survival) / (survival * variance))
 
     def blurred(self, forecasts: Tensor, generator: torch.Generator) -> Tensor:
         """Draws of what Kaplan-Meier would show. Its error is even on the arcsine scale."""
@@ -57,18 +65,44 @@ class Observed(NamedTuple):
         return (forecasts.clamp(0, 1).sqrt().asin() + error).clamp(0, torch.pi / 2).sin().square()
 
 
+def _kaplan_meier(
+    rows: CureData, cut: float, end: float, units: Tensor | None
+) -> tuple[float, float]:
+    """Survival from the cut to the end, and the variance of its log.
+
+    That is Greenwood's, or with sampling weights the sum of the subjects' squared influences. A
+    row's influence is Σ (dN − Y · events / at_risk) / (at_risk − events) over the event times.
+    """
+    exits, weights = exit_times(rows), case_weights(rows)
+    table = risk_table(exits, rows.event, rows.entry, rows.weights)
+    times, events, at_risk = (x[(table.times > cut) & (table.times <= end)] for x in table)
+    survival, greenwood = (
+        float((1 - events / at_risk).prod()),
+        events / at_risk / (at_risk - events),
+    )
+    if rows.importance is None or not 0 < survival < 1:
+        return survival, float(greenwood.sum())
+    entry = torch.zeros_like(exits) if rows.entry is None else rows.entry
+    first, last = (torch.searchsorted(times, x.contiguous(), right=True) for x in (entry, exits))
+    accrued, jumps = pad(greenwood.cumsum(0), (1, 0)), pad(1 / (at_risk - events), (1, 0))
+    influence = jumps[last] * (rows.event & (exits <= end)) - (accrued[last] - accrued[first])
+    # A count repeats a subject, whereas a sampling weight multiplies its influence.
+    terms = (weights * rows.importance).sqrt() * influence
+    return survival, float((terms if units is None else units.bincount(terms)).square().sum())
+
+
 def last_witnessed(rows: CureData) -> float | None:
     """The last time that enough rows outlast to judge a forecast by."""
-    times = _exits(rows).unique()
+    times = exit_times(rows).unique()
     left = _outlasting(rows, times)
-    enough = times[left >= max(_WITNESSES, _WITNESSING_SHARE * float(left.max()))]
+    enough = times[left > max(_WITNESSES, _WITNESSING_SHARE * float(left.max())) - ROUNDING]
     return float(enough[-1]) if len(enough) else None
 
 
 def has_enough_events(rows: CureData) -> bool:
-    events = case_weights(rows) * rows.event
+    times = exit_times(rows)[rows.event & (case_weights(rows) > 0)].unique()
     return (
-        bool(events.sum() >= _LEAST_EVENTS) and len(rows.time[events > 0].unique()) >= _LEAST_TIMES
+        subjects_among(rows, rows.event) > _LEAST_EVENTS - ROUNDING and len(times) >= _LEAST_TIMES
     )
 
 
@@ -89,22 +123,23 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
         raise ValueError(f"A backtest needs a time that {_WITNESSES} subjects outlast.")
     start = state.run.model.head.baseline.start
     cuts = start + (end - start) / np.array([3, 2]) if at is None else outcomes.read_times(at, "at")
-    if outcomes.step is not None:  # No step is cut in two.
-        ends = _exits(rows)[rows.event].unique().numpy()
-        cuts = ends[np.abs(ends - cuts[:, None]).argmin(1)]
+    if outcomes.step is not None or outcomes.upper is not None:
+        cuts = np.array([_between_steps(rows, cut, outcomes.step is not None) for cut in cuts])
     if cuts.max() >= end:
         raise ValueError(f"at must be before {end:g}, the last time that enough subjects outlast.")
+    subjects = outcomes.subjects(frame)
+    units = torch.from_numpy(subjects[0]) if subjects and len(rows) == len(frame) else None
     table: dict[tuple[float, str], dict[str, Any]] = {}
     for cut in dict.fromkeys(cuts.tolist()):
-        seen = Observed.of(rows, cut, end, outcomes.upper is not None)
-        early = blind_after(state, cut) if has_enough_events(censored_at(rows, cut)) else None
+        seen, early = Observed.of(rows, cut, end, units), None
         for tail in tails:
             row = table[cut, tail] = {"end": end, "observed": seen.survival}
             try:
-                if early is None:
+                if not has_enough_events(as_seen_at(rows, cut)):
                     raise ValueError(
                         f"It takes {_LEAST_EVENTS} events at {_LEAST_TIMES} times. Cut later."
                     )
+                early = early or blind_after(state, cut)
                 refit, doubt = refitted(early, tail, cut=cut)
                 draws = _survival(refit, own, cut, end)
             except ValueError as error:  # One impossible pair must not cost the others.
@@ -116,6 +151,14 @@ def backtest(state: FitState, data: Any, at: Any, tails: Any, level: float) -> p
     return pd.DataFrame(list(table.values()), index, ["end", "observed", *BAND, "doubt"])
 
 
+def _between_steps(rows: CureData, cut: float, is_rounded: bool) -> float:
+    """The nearest end of an event's interval, if the cut would split a step that all share."""
+    ends = exit_times(rows)[rows.event]
+    nearest = float(ends[(ends - cut).abs().argmin()])
+    is_better = splits_intervals(rows, cut) and not splits_intervals(rows, nearest)
+    return nearest if is_rounded or is_better else cut
+
+
 def _survival(state: FitState, rows: CureData, cut: float, end: float) -> Tensor:
     """The forecast of Kaplan-Meier's estimate, (draws, 1).
 
@@ -125,7 +168,8 @@ def _survival(state: FitState, rows: CureData, cut: float, end: float) -> Tensor
     query = other_causes.with_table(query, state.schema.outcomes.link is not None)
 
     def stage(start: float, stop: float) -> Tensor | None:
-        is_left = (_exits(rows) > start) & (True if rows.entry is None else rows.entry <= start)
+        is_left = exit_times(rows) > start
+        is_left &= True if rows.entry is None else rows.entry <= start
         if not is_left.any():
             return None
         return cohort_mean(
@@ -135,22 +179,15 @@ def _survival(state: FitState, rows: CureData, cut: float, end: float) -> Tensor
             pd.Index([stop], name="time"),
         )
 
+    if rows.entry is None and intervals_overlap(rows):  # Who is left at the cut is not known.
+        both = cohort_mean(query, survival, state.rows(None), pd.Index([cut, end], name="time"))
+        return both[:, 1:] / both[:, :1].clamp(min=torch.finfo(both.dtype).tiny)
     times = np.linspace(cut, end, 2 if rows.entry is None else _STAGES + 1)
     if not (stages := [x for pair in pairwise(times) if (x := stage(*pair)) is not None]):
         raise ValueError("No row is at risk after the cut.")
     return torch.stack(stages).prod(0)
 
 
-def _exits(rows: CureData) -> Tensor:
-    """An event in an interval counts at its end."""
-    return rows.time if rows.upper is None else torch.where(rows.event, rows.upper, rows.time)
-
-
 def _outlasting(rows: CureData, times: Tensor) -> Tensor:
-    exits, weights = _exits(rows), case_weights(rows)
-    left = weight_from(times, torch.where(rows.event, exits.nextafter(0 * exits), exits), weights)
-    return (
-        left
-        if rows.entry is None
-        else left - weight_from(times, rows.entry, weights * (rows.entry > 0))
-    )
+    exits = exit_times(rows)
+    return subjects_at_risk(rows, times, torch.where(rows.event, exits.nextafter(0 * exits), exits))

@@ -8,13 +8,13 @@ from typing import Any, cast
 import torch
 
 from torchcure._settings import check_choice
+from torchcure.empirical.horizons import as_seen_at
 from torchcure.formulas.design import Design, Extra
 from torchcure.formulas.terms.nets import NetColumns, train_nets
 from torchcure.formulas.terms.strata import StrataColumn
 from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
 from torchcure.likelihood.density import check_compatible
-from torchcure.model.data import censored_at
 from torchcure.model.layout import Layout
 from torchcure.model.spec import tail_of, with_tail
 from torchcure.model.tails import TAILS
@@ -44,7 +44,7 @@ def refitted(
         schema = _with_strata_alone(schema, layout, has_latency)
         if layout.widths[1] > (layout.strata is not None):
             doubts.append("this tail leaves the latency covariates out")
-    rows = censored_at(schema.read(frame), cut).to(state.run.w.device)
+    rows = as_seen_at(schema.read(frame), cut).to(state.run.w.device)
     counts = schema.external and schema.external.to(state.run.w.device)
     own = rows[: len(rows) - len(counts or ())]
     model = model_for(own, spec, list(schema.others), external=counts)
@@ -62,7 +62,7 @@ def blind_after(state: FitState, cut: float) -> FitState:
         for part, design in state.schema.designs.items()
     }
     schema = replace(state.schema, external=None, **cast(Any, designs))
-    rows, run = censored_at(schema.read(state.rows(None)), cut), state.run
+    rows, run = as_seen_at(schema.read(state.rows(None)), cut), state.run
     nets = train_nets(
         schema.designs, rows, replace(run.model.spec, horizon=None), run.plan.seed, None
     )
