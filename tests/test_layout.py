@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[1]
 # Each group may import those before it. Members of one group may not import one another.
 ORDER = [
     ["_version", "_optional", "_progress", "_settings", "_labels", "_console", "exceptions"],
-    ["_threads"],
-    ["_torch_settings"],
+    ["_threads", "_records"],
+    ["_torch_settings", "_pickling"],
     ["model", "columns"],
     ["empirical"],
     ["nn"],
@@ -27,12 +27,12 @@ ORDER = [
     ["frames", "datasets", "simulation"],
     ["predictions"],
     ["checks"],
+    ["legacy"],
     ["storage"],
     ["results"],
     ["fitting"],
     ["fitting_many", "fitting_causes"],
     ["plots", "integrations"],
-    ["_moved"],
     ["__init__"],
     ["__main__"],
 ]

@@ -1,7 +1,7 @@
 """Bayesian P-spline cure models for survival data, in PyTorch."""
 
-from torchcure import _moved as _moved  # Old pickles name modules that have moved.
 from torchcure import datasets, integrations, plots, simulation
+from torchcure import legacy as _legacy
 from torchcure._version import __version__ as __version__
 from torchcure.checks.follow_up import check_follow_up
 from torchcure.empirical.follow_up import FollowUp
@@ -54,3 +54,5 @@ __all__ = [
     "sample_networks",
     "simulation",
 ]
+
+_legacy.accept_old_pickles()

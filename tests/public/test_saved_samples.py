@@ -48,12 +48,12 @@ def assert_answers(answers, path):
 
 @samples(".fit")
 def test_a_fit_gives_its_answers_and_extends_on_its_own_rows_only(path, tmp_path):
-    facts = {name: x for name, x in EXPECTED[path].items() if name != "answers"}
+    facts = {name: x for name, x in EXPECTED[path].items() if name not in ("answers", "digest")}
     first, again = tc.load(path), tmp_path / "again.fit"
     assert_answers(answers_of(first, path.stem, ROWS), path)
     first.save(again, include_data=path.stem not in WITHOUT_DATA)
     second = tc.load(again)
-    assert facts_of(second, again) == {"rounding": None} | facts
+    assert facts_of(second) == {"rounding": None} | facts
 
     first, fit = fits_in(first)[-1], fits_in(second)[-1]
     assert fit.lpml(ROWS) == first.lpml(ROWS)

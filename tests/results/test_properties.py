@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchcure as tc
+from torchcure.inference.coordinates import Coordinates
 from torchcure.results.fit import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -19,7 +20,7 @@ def assert_same_law(one, other):
     """The same mode, and the same normal approximation around it, in standardised parameters."""
     laws = []
     for fit in (one, other):
-        frame = state_of(fit).run.coordinates
+        frame = Coordinates(**state_of(fit).run.sampler.coordinates)
         root = frame.basis * frame.precision(frame.log_tau).rsqrt().mT
         laws.append((fit.model.vector(), frame.log_tau, root.mT @ root))
     torch.testing.assert_close(*laws, atol=1e-4, rtol=1e-3)

@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from safetensors import safe_open
 
 import torchcure as tc
 
@@ -121,13 +120,10 @@ def fits_in(saved):
     return list(saved.fits.values()) if isinstance(saved, tc.CausesFit) else [saved]
 
 
-def facts_of(saved, path):
+def facts_of(saved):
     """For competing events, the last cause's fit gives all but the terms."""
-    with safe_open(path, "pt") as file:
-        record, fit = json.loads(file.metadata()["fit"]), fits_in(saved)[-1]
-    facts = {"digest": record.get("causes", [record])[-1]["digest"], "partial": fit.partial}
-    facts |= {"tail": fit.spec.tail, "terms": [list(term) for term in saved.summary().index]}
-    return facts | {"rounding": fit.rounding}
+    fit, terms = fits_in(saved)[-1], [list(term) for term in saved.summary().index]
+    return {"partial": fit.partial, "tail": fit.spec.tail, "terms": terms, "rounding": fit.rounding}
 
 
 def answers_of(saved, name, rows):
@@ -219,7 +215,7 @@ def trained(rows, spec=None, **options):
 def write_fit(path, rows):
     fit = fitted(path.stem, rows)
     fit.save(path, include_data=path.stem not in WITHOUT_DATA)
-    return facts_of(fit, path) | {"answers": answers_of(fit, path.stem, rows)}
+    return facts_of(fit) | {"answers": answers_of(fit, path.stem, rows)}
 
 
 def write_state(path, rows):

@@ -24,7 +24,7 @@ from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import Spec, check_spec, tail_of
 from torchcure.model.terms import Part, Term, sd_name
 from torchcure.posterior.run import Run
-from torchcure.posterior.sandwich import Sampled, sandwich_of
+from torchcure.posterior.sandwich import Sampled
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Schema:
             units = torch.cat([units, torch.arange(len(self.external)) + len(frame)])
             counts = torch.cat([counts, case_weights(self.external)])
         sampled = Sampled(data, units, counts * (case_weights(data).cpu() > 0))
-        return replace(run, sandwich=sandwich_of(run.model, run.coordinates, run.trace.w, sampled))
+        return run.reweighted(sampled)
 
 
 def _covariates(design: Design) -> dict[str, str]:

@@ -5,18 +5,21 @@ from typing import Any
 
 import pandas as pd
 
+from torchcure._records import expect, saved
 from torchcure.columns.tables import as_frame
 from torchcure.empirical.follow_up import FollowUp
 from torchcure.frames.schema import Schema
 from torchcure.posterior.run import Run
 
 
+@saved("census")
 @dataclass(frozen=True)
 class Census:
     rows: int
     events: int
 
 
+@saved("fit_state")
 @dataclass(frozen=True, eq=False, repr=False)
 class FitState:
     run: Run
@@ -25,6 +28,23 @@ class FitState:
     data_warnings: list[Warning]
     follow_up: FollowUp
     frame: pd.DataFrame | None  # the columns that were read, unless the fit was saved without
+
+    def check_saved(self) -> None:
+        schema, layout, census = self.schema, self.run.model.layout, self.census
+        columns = [len(design.columns) for design in schema.designs.values()]
+        stated = columns, [(x.key, x.size, x.width) for x in schema.others]
+        found = [x.width for x in layout.fixed], [(x.key, x.size, x.width) for x in layout.others]
+        expect(found == stated, "The model's terms", "those of its formulas", found)
+        if schema.external is not None:
+            widths = [schema.external.incidence.shape[1], schema.external.latency.shape[1]]
+            expect(widths == list(layout.widths), "Outside rows", "as wide as the model", widths)
+        expect(0 < census.events <= census.rows, "census", "of no more events than rows", census)
+        if self.frame is not None:
+            missing = [name for name in schema.names if name not in self.frame]
+            expect(not missing, "The rows", "whole, with no column missing", missing)
+            events = schema.outcomes.read(self.frame)["event"]
+            counts = len(events), events.sum()
+            expect(counts == (census.rows, census.events), "The rows", "the census's", counts)
 
     def rows(self, data: Any, name: str = "data") -> pd.DataFrame:
         """The rows given, or else the fitted ones."""

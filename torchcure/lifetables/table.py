@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcure._pickling import pickle_as_contents
+from torchcure._records import saved
 from torchcure._settings import check_choice, check_number
 from torchcure.columns.reading import column_name, find_column, find_columns
 from torchcure.columns.tables import as_frame
@@ -146,3 +148,13 @@ def _read(
         hazards, starts, end = by_calendar(hazards, periods)
     rates = Rates(*(torch.from_numpy(x.copy()) for x in (hazards, starts, ages.starts)))
     return Population(rates, by, tuple(cells.strata), end)
+
+
+def _restored(population: Population) -> LifeTable:
+    table = object.__new__(LifeTable)
+    table._population = population
+    return table
+
+
+saved("life_table", build=_restored, in_files=False)(LifeTable)
+pickle_as_contents(LifeTable, by_value=True)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
+from torchcure._records import saved
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Part
 from torchcure.networks.replicas import replica, snapshot
@@ -166,3 +167,22 @@ def as_inputs(inputs: Any) -> Any:
             f"{sorted(lengths)}."
         )
     return pytree.tree_map(Tensor.detach, inputs)
+
+
+def _restored(
+    members: list[nn.Module],
+    buffers: list[dict[str, Tensor]],
+    learnt: list[dict[str, Tensor]],
+    probes: Any,
+    answers: Tensor,
+) -> Modules:
+    modules = object.__new__(Modules)
+    # An old pickle holds the user's own modules, which may be in training mode.
+    modules.members = [snapshot(member) for member in members]
+    modules._buffers, modules._learnt = buffers, learnt
+    modules._probes, modules._answers = probes, answers
+    modules.weights = [weight for own in learnt for weight in own.values()]
+    return modules
+
+
+saved("modules", build=_restored, in_files=False)(Modules)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchcure._pickling import pickle_as_contents
+from torchcure._records import saved
 from torchcure._torch_settings import with_default_settings
 from torchcure.exceptions import DataWarning, warn
 from torchcure.model.data import CureData, case_weights, demand
@@ -46,6 +48,10 @@ class NetworkPosterior:
 
     def __repr__(self) -> str:
         return f"Network{self._posterior!r}"
+
+
+saved("network_posterior", in_files=False)(NetworkPosterior)
+pickle_as_contents(NetworkPosterior)
 
 
 @with_default_settings

@@ -20,7 +20,7 @@ from torchcure.model.baselines import Baseline, baseline_for, check_clock, check
 from torchcure.model.clock import Clock
 from torchcure.model.spec import MAX_KNOTS, Spec
 
-STATE_FORMAT = 3
+STATE_FORMAT = 4
 
 # Room for the longest text, so that the tensor's shape depends on no number that the data choose.
 _TEXT_BYTES, _CUT_BYTES, _CHECKSUM_BYTES = 896, 26, 4

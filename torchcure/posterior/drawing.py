@@ -20,6 +20,7 @@ from torchcure.model.layout import Layout
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator
 from torchcure.posterior.run import Run
+from torchcure.posterior.sampler_state import SamplerState
 from torchcure.posterior.steering import mode_and_target, roughly, without_floor
 
 # The squared distance from the mode, in posterior sds, that is close enough to start from.
@@ -83,10 +84,12 @@ def draw_runs(
             model.requires_grad_(False),
             Trace._make(_own(values[index]) for values in trace),
             plan,
-            Coordinates._make(_own(values[index, None]) for values in frame),
-            {name: _own(values[index, None]) for name, values in tuning.items()},
             digests[index],
             partial=is_interrupted or trace.w.shape[2] < plan.draws,
+            sampler=SamplerState.of(
+                Coordinates._make(_own(values[index, None]) for values in frame),
+                {name: _own(values[index, None]) for name, values in tuning.items()},
+            ),
         )
         if plan.method == "laplace":
             run.doubts = _laplace_doubts(search, index, model.layout, skew[index])

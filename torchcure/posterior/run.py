@@ -1,23 +1,21 @@
-"""A model with its draws."""
+"""The posterior: a model with its draws."""
 
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchcure._progress import progress_bar
+from torchcure._records import expect, expect_tensor, saved
 from torchcure._settings import check_count
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import Mixing, mixing
-from torchcure.inference.laplace import laplace_trace
-from torchcure.inference.sampler import KERNELS, draw
 from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.baselines import Baseline
@@ -28,23 +26,55 @@ from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.regression import PromotionTimeCure, coefficients_of, distributions
 from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
 from torchcure.posterior.representative import central_point
-from torchcure.posterior.sandwich import Sandwich
-from torchcure.posterior.steering import roughly, steered
+from torchcure.posterior.sampler_state import SamplerState, continued, rebuild
+from torchcure.posterior.sandwich import Sampled, Sandwich, sandwich_of
 
 
+def _known_rhat(run: "Run") -> dict[str, Any]:
+    """R-hat is saved if it is known, and is not computed only to be saved."""
+    return {"saved_rhat": run.mixing.rhat} if "mixing" in vars(run) else {}
+
+
+@saved("run", parts=_known_rhat)
 @dataclass(eq=False, repr=False)
 class Run:
-    """What stands behind a `Fit` or a `Posterior`: the draws, and all that extending them needs."""
+    """The posterior behind a `Fit` or a `Posterior`: its draws, and how they were made.
+
+    Only `extend` uses the sampler's state, and rebuilds it if it is missing or out of date.
+    """
 
     model: PromotionTimeCure  # frozen, in float64, with its parameters at the mode
     trace: Trace  # (chain, draw, ...)
     plan: Plan
-    coordinates: Coordinates
-    tuning: dict[str, Tensor]
     digest: str  # of the fitted rows
     partial: bool = False  # Ctrl-C came, and no more work is to be done
     doubts: list[str] = field(default_factory=list)  # about the mode, or a second run that failed
     sandwich: Sandwich | None = None  # from the chains to the draws, under sampling weights
+    sampler: SamplerState | None = None
+    saved_rhat: Tensor | None = None  # the first rows of R-hat, as they were reported before saving
+
+    def check_saved(self) -> None:
+        trace, plan, layout = self.trace, self.plan, self.model.layout
+        expect(plan.dtype in DTYPES, "plan.dtype", " or ".join(DTYPES), plan.dtype)
+        is_counted = min(plan.chains, plan.draws) > 0 and min(plan.warmup, plan.seed) >= 0
+        expect(is_counted, "plan", "of counts and a seed", plan)
+        each, count = (plan.chains, max([1, *trace.w.shape[1:2]])), len(layout.penalized)
+        expect_tensor("trace.w", trace.w, (*each, layout.size))
+        expect_tensor("trace.log_tau", trace.log_tau, (*each, count), -700, 700)
+        expect_tensor("trace.delta", trace.delta, (*each, count), 0)
+        expect_tensor("trace.acceptance", trace.acceptance, each, 0, 1)
+        expect_tensor("trace.divergent", trace.divergent, each, 0, 1, "bool")
+        if self.sandwich is not None:
+            centre, stretch = self.sandwich
+            expect_tensor("sandwich.centre", centre, [min(centre.numel(), layout.size)])
+            expect_tensor("sandwich.stretch", stretch, (len(centre), layout.size))
+        if self.saved_rhat is not None:
+            expect(self.saved_rhat.ndim == 1, "saved_rhat", "a vector", self.saved_rhat.shape)
+
+    def reweighted(self, rows: Sampled) -> "Run":
+        """A new run, as the sampler left it, with draws that allow for sampling weights."""
+        coordinates = Coordinates(**cast(SamplerState, self.sampler).coordinates)
+        return replace(self, sandwich=sandwich_of(self.model, coordinates, self.trace.w, rows))
 
     @property
     def w(self) -> Tensor:
@@ -104,7 +134,7 @@ class Run:
 
     def to(self, device: torch.device) -> "Run":
         """A copy on another device."""
-        names = ("trace", "coordinates", "tuning", "sandwich")
+        names = ("trace", "sandwich", "sampler", "saved_rhat")
         moved = tree_map_only(Tensor, lambda x: x.to(device), {x: getattr(self, x) for x in names})
         return replace(self, model=copy.deepcopy(self.model).to(device), **moved)
 
@@ -143,24 +173,16 @@ class Run:
 
     @torch.no_grad()
     def add_draws(self, target: CureTarget, draws: int, progress: bool | None, task: str) -> None:
-        chains, done, _ = self.w.shape
+        done, plan = self.w.shape[1], self.plan
         # Fits from one batch share their seed, and the last draw tells them apart.
         last = int(self.trace.log_tau[0, -1, 0].abs().view(torch.int64))
-        plan, generator = self.plan, make_generator(self.w.device, self.plan.seed, done, last)
-        target, frame = steered(target, self.coordinates), self.coordinates
-        if plan.method == "laplace":
-            more = laplace_trace(roughly(target), frame, chains, draws, generator)
-        else:
-            kernel = KERNELS[plan.kernel](target.to(DTYPES[plan.dtype]), frame)
-            state = kernel.start(*(values[None, :, -1] for values in self.trace[:3]))
-            with progress_bar(draws, progress, task=task) as bar:
-                tuning = kernel.tuning_from(self.tuning)
-                more = draw(kernel, state, tuning, draws, generator, bar.update)
-        pairs = zip(self.trace, more, strict=True)
-        for cached in ("_stretched", "_central", "coefficients", "mixing"):
-            vars(self).pop(cached, None)
-        self.trace = Trace._make(torch.cat([old, new[0]], 1) for old, new in pairs)
-        self.partial = more.w.shape[2] < draws
+        generator = make_generator(self.w.device, plan.seed, done, last)
+        if self.sampler is None or not self.sampler.suits(target, self.model.layout.core, plan):
+            self.sampler = rebuild(target, plan, self.trace, generator, progress)
+        trace = continued(self.trace, self.sampler, target, plan, draws, generator, progress, task)
+        for name in [name for name in vars(self) if name not in self.__dataclass_fields__]:
+            del vars(self)[name]  # What was cached of the draws.
+        self.trace, self.partial, self.saved_rhat = trace, trace.w.shape[1] < done + draws, None
 
     @cached_property
     def coefficients(self) -> Tensor:
@@ -182,4 +204,11 @@ class Run:
         """The diagnostics of the coefficients, then of φ less any pinned value, then of τ."""
         free = self.model.layout.split(self.w).baseline
         spline = self.model.head.baseline.constrain(free)[..., : free.shape[-1]]
-        return mixing(torch.cat([self.coefficients, spline, self.trace.log_tau[..., :1]], -1))
+        found = mixing(torch.cat([self.coefficients, spline, self.trace.log_tau[..., :1]], -1))
+        if self.saved_rhat is not None:
+            # The two middle draws are equally far from the median, so rounding decides their folded
+            # ranks. A saved R-hat stands if such a tie explains the difference, and only then.
+            rhat, before = found.rhat[: len(self.saved_rhat)], self.saved_rhat[: len(found.rhat)]
+            is_close = (before / rhat - 1).abs() < 0.5 / self.trace.acceptance.numel()
+            rhat.copy_(before.where(is_close, rhat))
+        return found

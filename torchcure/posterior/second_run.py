@@ -111,8 +111,8 @@ def _extend(run: Run, options: Options, target: CureTarget, budget: int) -> None
 
 def _work(run: Run, rows: int) -> int:
     """Each iteration takes a gradient for each step, and one density."""
-    plan = run.plan
-    return (plan.warmup + plan.draws) * (int(run.tuning["steps"]) + 1) * _evaluation(plan, rows)
+    plan, steps = run.plan, int(run.sampler.tuning["steps"]) if run.sampler else MOST_STEPS
+    return (plan.warmup + plan.draws) * (steps + 1) * _evaluation(plan, rows)
 
 
 def _evaluation(plan: Plan, rows: int) -> int:

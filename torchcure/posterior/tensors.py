@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchcure._pickling import pickle_as_contents
+from torchcure._records import saved
 from torchcure._settings import check_number
 from torchcure._torch_settings import with_default_settings
 from torchcure.exceptions import ConvergenceWarning, warn
@@ -112,6 +114,10 @@ class Posterior:
         chains, draws, dimension = self.w.shape
         partial = ", partial=True" if self.partial else ""
         return f"Posterior({chains=}, {draws=}, {dimension=}{partial})"
+
+
+saved("posterior", in_files=False)(Posterior)
+pickle_as_contents(Posterior, by_value=True)
 
 
 @with_default_settings

@@ -1,11 +1,13 @@
-"""From a file to the kind of fit that it holds."""
+"""From a file or a pickle to the kind of fit that it holds."""
 
 from typing import Any
 
 from torchcure import storage
+from torchcure._pickling import pickle_as_contents
+from torchcure._records import saved
 from torchcure._torch_settings import with_default_settings
 from torchcure.results.causes_fit import CausesFit
-from torchcure.results.fit import Fit
+from torchcure.results.fit import Fit, state_of
 
 
 @with_default_settings
@@ -19,5 +21,15 @@ def load(path: storage.File) -> Any:
         >>> tc.load("trial.fit").summary().equals(fit.summary())
         True
     """
-    saved = storage.read(path)
-    return CausesFit(saved) if isinstance(saved, list) else Fit(saved)
+    found = storage.read(path)
+    return CausesFit(found) if isinstance(found, list) else Fit(found)
+
+
+def _causes_fit(fits: dict[Any, Fit]) -> CausesFit:
+    return CausesFit([state_of(fit) for fit in fits.values()])
+
+
+saved("fit", in_files=False)(Fit)
+saved("causes_fit", build=_causes_fit, in_files=False)(CausesFit)
+pickle_as_contents(Fit, by_value=True)
+pickle_as_contents(CausesFit, by_value=True)

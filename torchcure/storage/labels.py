@@ -1,17 +1,15 @@
 """A frame's index as JSON. Labels of a kind that is not listed here are kept as text."""
 
 import datetime
-import json
 import re
-import secrets
 import zoneinfo
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchcure.storage.rules import count, expect, fields, flag, one_of, text
+from torchcure._records import expect, expect_names
+from torchcure._settings import check_choice, check_count
 
 _NUMBERS = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)]
 _NUMBERS += ["float32", "float64"]
@@ -28,35 +26,19 @@ _FIELDS = {
     "levels": ("levels",),
 }
 _MOST_LEVELS = 100
-_AT_ONCE = 4_096
-_DAY = 86_400
-
-
-def json_parts(record: dict[str, Any]) -> Iterator[str]:
-    """A record's JSON, in parts. As Python's objects, labels would take five times their text."""
-    mark, arrays = secrets.token_hex(), list[Any]()
-
-    def set_aside(array: Any) -> str:
-        arrays.append(array)
-        return mark
-
-    first, *rest = json.dumps(record, default=set_aside).split(f'"{mark}"')
-    yield first
-    for array, after in zip(arrays, rest, strict=True):
-        yield "["
-        for k in range(0, len(array), _AT_ONCE):
-            labels = array[k : k + _AT_ONCE].tolist()
-            if not set(map(type, labels)) <= {int, str}:
-                labels = list(map(_plain, labels))
-            yield "," * (k > 0) + json.dumps(labels, separators=(",", ":"))[1:-1]
-        yield "]" + after
 
 
 def index_record(index: pd.Index) -> dict[str, Any]:
-    """Its lists are left as arrays, for `json_parts`."""
+    """An index's kind, its name, and the fields of that kind."""
     kind, *values = _parts(index)
+    values = [_labels(x) if isinstance(x, np.ndarray | pd.Index) else x for x in values]
     own = dict(zip(_FIELDS[kind], values, strict=True))
     return {"kind": kind, "name": _plain(index.name), **own}
+
+
+def _labels(array: Any) -> list[Any]:
+    labels = array.tolist()
+    return labels if set(map(type, labels)) <= {int, str} else list(map(_plain, labels))
 
 
 def _listed(index: pd.Index) -> dict[str, Any]:
@@ -106,33 +88,33 @@ def _zone_record(zone: Any) -> str | int | None:
 
 def index_from(name: str, record: Any) -> pd.Index:
     expect(isinstance(record, dict), name, "an object", record)
-    kind = one_of(*_FIELDS)(f"{name}.kind", record.get("kind"))
-    _, own_name, *parts = fields(name, record, ("kind", "name", *_FIELDS[kind]))
-    index = _index(name, kind, parts)
+    check_choice(f"{name}.kind", kind := record.get("kind"), list(_FIELDS))
+    expect_names(name, record, ("kind", "name", *_FIELDS[kind]))
+    index = _index(name, kind, [record[key] for key in _FIELDS[kind]])
     if kind != "levels":
-        index.name = _label(own_name)
+        index.name = _label(record["name"])
     return index
 
 
 def _index(name: str, kind: str, parts: list[Any]) -> Any:
     match kind, *parts:
         case "range", *ends:
-            return pd.RangeIndex(*(count(-(2**63))(name, end) for end in ends))
+            return pd.RangeIndex(*(check_count(name, end, -(2**63), 2**63 - 1) for end in ends))
         case "values", list(values), dtype:
-            one_of(None, *_DTYPES)(f"{name}.dtype", dtype)
+            check_choice(f"{name}.dtype", dtype, (None, *_DTYPES))
             labels: Any = [_label(value) for value in values]
             return pd.Index(labels, dtype=dtype, tupleize_cols=False)
         case "dates", ticks, unit, zone:
             dates = pd.DatetimeIndex(_ticks(name, ticks).view(f"M8[{_unit(name, unit)}]"))
-            return dates if zone is None else dates.tz_localize("UTC").tz_convert(_zone(name, zone))
+            return dates if zone is None else dates.tz_localize("UTC").tz_convert(_zone(zone))
         case "durations", ticks, unit:
             return pd.TimedeltaIndex(_ticks(name, ticks).view(f"m8[{_unit(name, unit)}]"))
         case "periods", ticks, str(unit) if re.fullmatch(r"\d{0,6}[A-Za-z]{1,3}(-[A-Z]{3})?", unit):
             return pd.Index(pd.arrays.PeriodArray(_ticks(name, ticks), pd.PeriodDtype(unit)))
         case "intervals", left, right, ("left" | "right" | "both" | "neither") as closed:
             return pd.IntervalIndex.from_arrays(_inner(name, left), _inner(name, right), closed)
-        case "categories", codes, categories, ordered:
-            dtype = pd.CategoricalDtype(_inner(name, categories), flag(f"{name}.ordered", ordered))
+        case "categories", codes, categories, bool(ordered):
+            dtype = pd.CategoricalDtype(_inner(name, categories), ordered)
             return pd.CategoricalIndex(pd.Categorical.from_codes(_ticks(name, codes), dtype=dtype))
         case "levels", list(levels) if 0 < len(levels) <= _MOST_LEVELS:
             return pd.MultiIndex.from_arrays([_inner(name, level) for level in levels])
@@ -148,7 +130,7 @@ def _inner(name: str, record: Any) -> pd.Index:
 
 def _label(value: Any) -> Any:
     if isinstance(value, dict):
-        return datetime.date.fromordinal(*fields("a label", value, ("date",)))
+        return datetime.date.fromordinal(value["date"])
     return tuple(map(_label, value)) if isinstance(value, list) else value
 
 
@@ -159,11 +141,12 @@ def _ticks(name: str, values: Any) -> Any:
 
 
 def _unit(name: str, unit: Any) -> Any:
-    return one_of("s", "ms", "us", "ns")(f"{name}.unit", unit)
+    check_choice(f"{name}.unit", unit, ("s", "ms", "us", "ns"))
+    return unit
 
 
-def _zone(name: str, zone: Any) -> Any:
+def _zone(zone: Any) -> Any:
     if type(zone) is int:
-        return datetime.timezone(datetime.timedelta(seconds=count(1 - _DAY, _DAY - 1)(name, zone)))
+        return datetime.timezone(datetime.timedelta(seconds=zone))
     # pandas would take some other names for the paths of files. The instants are right in any zone.
-    return zone if text(f"{name}.zone", zone) in zoneinfo.available_timezones() else "UTC"
+    return zone if zone in zoneinfo.available_timezones() else "UTC"

@@ -1,20 +1,36 @@
-"""The fitted columns as tensors: numbers, or the codes of a column's levels."""
+"""The saved form of a frame: each column as numbers, or as codes and their labels."""
 
-import math
-import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from torchcure.columns.reading import Array, as_categorical, level_codes, numbers
+from torchcure._records import expect, expect_tensor, saved
+from torchcure.columns.reading import Label, as_categorical, level_codes, numbers
 from torchcure.formulas.design import Variables
 from torchcure.frames.schema import Schema
 from torchcure.lifetables.link import decimal_years
-from torchcure.storage.labels import index_record
-from torchcure.storage.rules import Slot
+from torchcure.storage.labels import index_from, index_record
+
+_MOST_LABELS = 10**7
+
+
+def as_read(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """The columns that a fit reads, as float64 or as categories of its own levels."""
+    columns, link = {}, schema.outcomes.link
+    covariates = {*schema.incidence.reads, *schema.latency.reads}
+    for name, levels in _levels(schema).items():
+        # Without the index, of which pandas would build a hash table.
+        column = pd.Series(frame[name].array, name=name, copy=False)
+        if name == schema.outcomes.subject and name not in covariates:
+            columns[name] = column.array
+        elif levels is not None:
+            codes, is_known = np.full(len(column), -1), column.notna().to_numpy()
+            codes[is_known] = level_codes(column[is_known], levels)
+            columns[name] = as_categorical(codes, levels)
+        else:
+            columns[name] = (decimal_years if link and name == link.year else numbers)(column)
+    return pd.DataFrame(columns, frame.index, copy=False)
 
 
 def _levels(schema: Schema) -> Variables:
@@ -30,56 +46,45 @@ def _levels(schema: Schema) -> Variables:
     return dict.fromkeys(schema.names) | others | labelled
 
 
-def _subject(schema: Schema) -> str | None:
-    """The column of subjects, unless it is read otherwise too. The schema lacks its labels."""
-    name = schema.outcomes.subject
-    return None if name in (*schema.incidence.reads, *schema.latency.reads) else name
-
-
-def pack(frame: pd.DataFrame, schema: Schema) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    # Without the labels, of which pandas would build a hash table.
-    table = {str(name): pd.Series(x.array, name=name, copy=False) for name, x in frame.items()}
-    tensors, link = {}, schema.outcomes.link
-    labels: dict[str, Any] = {"labels": frame.index}
-    for name, levels in _levels(schema).items():
-        if name == _subject(schema):
-            values, labels["subjects"] = table[name].factorize()
-        elif levels is not None:
-            values = level_codes(table[name], levels)
+def _frame_parts(frame: pd.DataFrame) -> dict[str, Any]:
+    columns, categories, labels = {}, {}, {}
+    for name, column in frame.items():
+        if column.dtype == np.float64:
+            columns[name] = column.to_numpy()
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            columns[name] = column.cat.codes.to_numpy(np.int64)
+            categories[name] = index_record(column.cat.categories)
         else:
-            values = (decimal_years if link and name == link.year else _numbers)(table[name])
-        tensors[f"data/{name}"] = torch.from_numpy(values)
-    take(dict(tensors), labels, schema)  # What would not load is not saved.
-    return tensors, {key: index_record(index) for key, index in labels.items()}
+            columns[name], distinct = column.factorize()
+            labels[name] = index_record(distinct)
+    index = index_record(frame.index)
+    return {"index": index, "columns": columns, "categories": categories, "labels": labels}
 
 
-def _numbers(column: pd.Series) -> Array:
-    """The column's own memory, where that will do."""
-    if column.dtype == np.float64:
-        own = np.asarray(column.array)
-        if own.flags.writeable and own.strides[0] > 0:  # as torch asks
-            return own
-    return numbers(column)
-
-
-def take(unread: dict[str, Tensor], saved: dict[str, Any], schema: Schema) -> pd.DataFrame:
-    """The frame, whose tensors are removed from `unread`."""
-    columns, index = {}, saved["labels"]
-
-    def read(name: str, least: float, most: float, dtype: torch.dtype = torch.float64) -> Any:
-        key, slot = f"data/{name}", Slot(name, "row", least, most, dtype)
-        return slot.read(key, unread.pop(key, None), {"row": len(index)}).numpy()
-
-    for name, levels in _levels(schema).items():
-        if name == _subject(schema):
-            subjects = saved["subjects"]
-            columns[name] = subjects.take(read(name, 0, len(subjects) - 1, torch.int64)).array
-        elif levels is not None:
-            columns[name] = as_categorical(read(name, 0, len(levels) - 1, torch.int64), levels)
-        elif name == schema.outcomes.upper and (ends := unread.get(f"data/{name}")) is not None:
-            # An upper end that is missing or infinite marks censoring.
-            unread[f"data/{name}"] = ends.nan_to_num(math.inf, math.inf, -math.inf)
-            columns[name] = read(name, 0, math.inf)
+def _frame(
+    index: Any,
+    columns: dict[Label, np.ndarray],
+    categories: dict[Label, Any],
+    labels: dict[Label, Any],
+) -> pd.DataFrame:
+    """A frame from its columns. One that has categories or labels holds codes, or −1 if missing."""
+    rows, found = index_from("index", index), dict[Label, Any]()
+    for name, values in columns.items():
+        called = f"The column {name!r}"
+        expect(values.shape == (len(rows),), called, f"of shape {(len(rows),)}", values.shape)
+        if name not in categories and name not in labels:
+            expect(values.dtype == np.float64, called, "of float64", values.dtype)
+            found[name] = values
+            continue
+        known = index_from(called, (categories | labels)[name])
+        expect(len(known) <= _MOST_LABELS + len(rows), called, "of fewer labels", len(known))
+        expect_tensor(called, values, [None], -1, len(known) - 1, "int64")
+        if name in categories:
+            found[name] = pd.Categorical.from_codes(values, known)
         else:
-            columns[name] = read(name, -sys.float_info.max, sys.float_info.max)
-    return pd.DataFrame(columns, index, copy=False)
+            found[name] = known.array.take(values, allow_fill=bool((values < 0).any()))
+    expect(columns, "A frame's columns", "one or more", columns)
+    return pd.DataFrame(found, rows, copy=False)
+
+
+saved("frame", build=_frame, parts=_frame_parts, pickles_itself=True)(pd.DataFrame)

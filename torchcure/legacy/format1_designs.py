@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from torchcure._records import expect_names
 from torchcure.formulas import transforms
 from torchcure.formulas.algebra import Atom, Product, parse, spelt
 from torchcure.formulas.coding import Codings, check_size, codings_of, expand, of_column
@@ -21,12 +22,10 @@ from torchcure.formulas.expressions import tree_of
 from torchcure.formulas.freezing import Learner, coded_column, freeze, typed
 from torchcure.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, is_scalar
 from torchcure.formulas.retired import UFUNC_OPTIONS, UFUNCS
+from torchcure.formulas.saving import ONLY_LISTED, are_levels, check_variables, require
 from torchcure.formulas.tokens import Code
 from torchcure.formulas.transforms import State
 from torchcure.formulas.tree import Budget, Node, column, constant
-from torchcure.storage import designs
-from torchcure.storage.designs import ONLY_LISTED, UnlistedFormulaError, require
-from torchcure.storage.rules import fields
 
 _FIELDS = ("variables", "formula", "columns", "transforms", "categories")
 _LISTED = {"column", "constant", *OPERATIONS, *SETTINGS, *transforms.KINDS}
@@ -39,18 +38,18 @@ _MOST_NUMBERS = 5_000
 def design_from(record: Any) -> Design:
     """The design of a record, or a ValueError that says what is wrong with it."""
     require(isinstance(record, dict), "record must be an object")
-    variables, text = designs.read_variables(record.get("variables")), record.get("formula")
+    variables, text = record.get("variables"), record.get("formula")
+    check_variables(variables)
     require(text is None or isinstance(text, str), "formula must be text")
     try:
         terms, trees = _read_formula(text, variables)
-        _, _, columns, states, categories = fields("a design", record, _FIELDS)
-        codings = _codings(trees, variables, states, categories)
+        expect_names("a design", record, _FIELDS)
+        codings = _codings(trees, variables, record["transforms"], record["categories"])
     except ValueError as error:
-        raise UnlistedFormulaError(f"{error} {ONLY_LISTED}") from error
+        raise ValueError(f"{error} {ONLY_LISTED}") from error
     factors, interactions, names = expand(terms, codings, compounding=True)
-    require(isinstance(columns, list) and columns == names, "columns must be those of its formula")
-    design = Design(variables, factors, interactions, columns)
-    return designs.design_from(designs.design_record(design))
+    require(record["columns"] == names, "columns must be those of its formula")
+    return Design(variables, factors, interactions, names)
 
 
 def _read_formula(text: str | None, variables: Variables) -> tuple[list[Product], dict[Atom, Node]]:
@@ -146,7 +145,7 @@ def _codings(
     trees: dict[Atom, Node], variables: Variables, states: Any, categories: Any
 ) -> dict[Atom, Codings]:
     require(isinstance(categories, dict), "categories must be named")
-    require(all(map(designs.are_levels, categories.values())), "categories must be distinct labels")
+    require(all(map(are_levels, categories.values())), "categories must be distinct labels")
     with blaming("transforms"):
         saved = _States(states, variables)
     codings, budget, rows = {}, Budget(), no_rows(variables)

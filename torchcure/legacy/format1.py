@@ -1,4 +1,4 @@
-"""Format 1, turned into the record and the tensors of format 2. That is then upgraded in turn.
+"""Format 1, turned into the record and the tensors of format 2.
 
 Every name here is one in a file. The format is frozen, and so is what this makes of it.
 """
@@ -9,10 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcure.formulas.design import Design
-from torchcure.storage import format1_designs
-from torchcure.storage.designs import design_record
-from torchcure.storage.rules import expect, expect_names, fields, list_of, with_added
+from torchcure._records import encode, expect, expect_names
+from torchcure.legacy import format1_designs
 
 _KEPT = ("horizon", "plan", "digest", "partial", "doubts", "outcomes", "census", "follow_up")
 _CHANGED = ("spec", "incidence", "latency", "warnings", "labels")
@@ -34,10 +32,10 @@ def upgrade(tensors: dict[str, Tensor], record: Any) -> tuple[dict[str, Tensor],
         "terms": [],
         "status": None,
         "life_table": None,
-        "outcomes": with_added("outcomes", record["outcomes"], step=None, direction="up"),
-        "follow_up": with_added("follow_up", record["follow_up"], rests_on_one_event=False),
-        **{part: design_record(design) for part, design in designs.items()},
-        "warnings": list_of(_warning)("warnings", record["warnings"]) + _mixing(designs),
+        "outcomes": record["outcomes"] | {"step": None, "direction": "up"},
+        "follow_up": record["follow_up"] | {"rests_on_one_event": False},
+        **{part: encode(design, for_file=True) for part, design in designs.items()},
+        "warnings": [*map(_warning, record["warnings"]), *_mixing(designs)],
         "labels": None if record["labels"] is None else _labels(record["labels"]),
     }
     return _tensors(tensors, *(len(design.columns) for design in designs.values())), new
@@ -60,13 +58,13 @@ def _cuts(state: Tensor, record: dict[str, Any]) -> Any:
     return head["cuts"]
 
 
-def _warning(name: str, pair: Any) -> dict[str, Any]:
+def _warning(pair: Any) -> dict[str, Any]:
     is_pair = isinstance(pair, list) and len(pair) == 2 and pair[0] in list(_WARNINGS)
-    expect(is_pair, name, "pairs of a known kind and a message", pair)
+    expect(is_pair, "warnings", "pairs of a known kind and a message", pair)
     return {"kind": _WARNINGS[pair[0]], "message": pair[1]}
 
 
-def _mixing(designs: dict[str, Design]) -> list[dict[str, Any]]:
+def _mixing(designs: dict[str, Any]) -> list[dict[str, Any]]:
     factors = (factor for design in designs.values() for factor in design.factors)
     names = (x.name for x in factors if any(node.op == "inner product" for node in x.tree.walk()))
     reason = (
@@ -77,7 +75,8 @@ def _mixing(designs: dict[str, Design]) -> list[dict[str, Any]]:
 
 
 def _labels(labels: Any) -> dict[str, Any]:
-    names, levels = fields("labels", labels, ("names", "levels"))
+    expect_names("labels", labels, ("names", "levels"))
+    names, levels = labels["names"], labels["levels"]
     is_paired = isinstance(names, list) and isinstance(levels, list) and len(names) == len(levels)
     expect(is_paired, "labels", "lists with a name for each level", names)
     parts = [
