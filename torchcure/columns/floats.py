@@ -13,8 +13,14 @@ _VALUES_AT_ONCE = 2**15
 
 
 def is_narrow(dtype: Any) -> bool:
-    """Whether a NumPy, nullable or Arrow dtype holds floats of less than double precision."""
-    return bool(dtype.kind == "f" and dtype.itemsize < 8)
+    """Whether a NumPy, nullable, sparse or Arrow dtype holds floats below double precision."""
+    return precision_of(dtype) != "f8"
+
+
+def precision_of(dtype: Any) -> str:
+    """The NumPy float type in which to read such a column: its own if narrow, or else "f8"."""
+    size = getattr(dtype, "subtype", dtype).itemsize if dtype.kind == "f" else 8
+    return f"f{min(size, 8)}"
 
 
 def as_written(values: NDArray[np.floating], *, copy: bool = False) -> NDArray[np.float64]:

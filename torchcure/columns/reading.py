@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchcure.columns.floats import as_written, is_narrow
+from torchcure.columns.floats import as_written, is_narrow, precision_of
 from torchcure.columns.labels import Label as Label
 from torchcure.columns.labels import as_known, is_blank, look_alikes
 from torchcure.columns.misreading import misreading
@@ -117,7 +117,7 @@ def numbers(column: pd.Series, *, copy: bool = True) -> Array:
         raise _text_error(column, "Numbers are needed here; pd.to_numeric may convert it.")
     elif column.dtype.kind == "O":
         column = column.astype(object).where(column.notna(), np.nan)
-    precision = f"f{column.dtype.itemsize}" if is_narrow(column.dtype) else "f8"  # type: ignore[union-attr]
+    precision = precision_of(column.dtype)
     return as_written(column.to_numpy(precision, na_value=np.nan), copy=copy)
 
 
@@ -133,7 +133,7 @@ def finite_table(frame: pd.DataFrame, names: list[str]) -> Array:
     """`finite_numbers` for many columns, (rows, names). It may be a view of the frame."""
     table = find_columns(frame, names)
     dtypes = set(table.dtypes)
-    precisions = {f"f{dtype.itemsize}" if is_narrow(dtype) else "f8" for dtype in dtypes}
+    precisions = {precision_of(dtype) for dtype in dtypes}
     if len(precisions) == 1 and all(dtype.kind in "biuf" for dtype in dtypes):
         values = as_written(table.to_numpy(precisions.pop(), na_value=np.nan))
         if np.isfinite(values).all():

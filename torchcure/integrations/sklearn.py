@@ -161,8 +161,8 @@ class CureEstimator(BaseEstimator):
 
     def _forget(self) -> None:
         """Drop all that a fit has set. scikit-learn takes any of it as proof of a fit."""
-        for name in [*(x for x in vars(self) if x.endswith("_")), "_columns"]:
-            vars(self).pop(name, None)
+        for name in [x for x in vars(self) if x.endswith("_") or x == "_columns"]:
+            delattr(self, name)
 
     def __getattr__(self, name: str) -> Any:
         if name == "coef_" and "fit_" in vars(self):
