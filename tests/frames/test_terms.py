@@ -98,7 +98,7 @@ def test_columns_may_have_the_names_of_terms():
         ("s(site)", "column 'site' holds text"),
         ("s(poly(age, 2))", "one column of numbers"),
         ("s(age, w1)", "of one column"),
-        ("s(age, by=site)", "no by="),
+        ("s(age, bs='cr')", "no bs=. It takes only k= and by="),
         *(
             (f"s(age, k={k})", "k must be a whole number from 4 to 100")
             for k in (3, 101, 5.5, True)

@@ -8,11 +8,9 @@ from torchcure.columns.floats import is_narrow
 from torchcure.columns.reading import find_column, listed
 from torchcure.exceptions import DataWarning
 from torchcure.formulas.design import Design
-from torchcure.formulas.terms.groups import GroupColumns
 from torchcure.frames.problem import Problem
 
 _CONDITIONS = ("==", "!=", "<", "<=", ">", ">=", "&", "|", "^", "~")
-_FAR = 3  # sds
 
 
 def odd_spellings(problem: Problem) -> Iterator[Warning]:
@@ -62,17 +60,9 @@ def thresholds_in_float32(problem: Problem) -> Iterator[Warning]:
                 )
 
 
-def slopes_far_from_zero(problem: Problem) -> Iterator[Warning]:
-    """A group's slope pivots about 0. Far from the data, that makes it one more intercept."""
-    for group in problem.schema.others.values():
-        if isinstance(group, GroupColumns) and group.slope is not None:
-            x, name = group.slope.matrix(problem.sample.frame), group.slope.columns[0]
-            if abs(x.mean()) > _FAR * x.std() and x.min() * x.max() > 0:
-                yield DataWarning(
-                    f"The slopes of '({group.name})' pivot about 0, but {name!r} runs from "
-                    f"{x.min():g} to {x.max():g}. So they act as intercepts, and their sd is "
-                    f"too small. Write center({name}) in the group's term."
-                )
+def doubtful_terms(problem: Problem) -> Iterator[Warning]:
+    for term in problem.schema.others.values():
+        yield from map(DataWarning, term.doubts(problem.sample))
 
 
-CHECKS = [odd_spellings, sums_of_conditions, thresholds_in_float32, slopes_far_from_zero]
+CHECKS = [odd_spellings, sums_of_conditions, thresholds_in_float32, doubtful_terms]

@@ -11,7 +11,6 @@ from torchcure.columns.labels import appearance, is_blank
 from torchcure.columns.reading import Array, find_column, listed
 from torchcure.exceptions import DataWarning
 from torchcure.formulas.design import Design, read_rows
-from torchcure.formulas.terms.groups import GroupColumns
 from torchcure.frames.problem import Problem
 
 # Each row's group as a code, and the groups' labels.
@@ -75,18 +74,6 @@ def stray_text_among_numbers(problem: Problem) -> Iterator[Warning]:
                     "is fitted as a category. Correct those cells and use pd.to_numeric, or write "
                     f"C({column.name}) if they are categories."
                 )
-
-
-def groups_of_one_row(problem: Problem) -> Iterator[Warning]:
-    sample = problem.sample
-    are_single = sample.weights is None or sample.weights.max() <= 1
-    for extra in problem.schema.others.values():
-        if isinstance(extra, GroupColumns) and are_single and len(extra.cells) == len(sample.frame):
-            yield DataWarning(
-                f"The term '({extra.name})' has one row for each level, so the data can hardly "
-                "tell its sd from the shape of the baseline, and the result leans on the prior. "
-                "If the column is an identifier, leave it out."
-            )
 
 
 def levels_without_events(problem: Problem) -> Iterator[Warning]:
@@ -199,5 +186,4 @@ CHECKS = [
     blank_labels,
     stray_text_among_numbers,
     levels_without_events,
-    groups_of_one_row,
 ]

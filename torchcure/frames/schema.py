@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,16 @@ from torch import Tensor
 
 from torchcure.columns.reading import listed
 from torchcure.formulas.algebra import Formula
-from torchcure.formulas.design import Design, Extra
+from torchcure.formulas.design import Design
 from torchcure.formulas.learning import Sample, Terms, check_rank, learn_design
-from torchcure.formulas.terms.groups import GroupColumns, refuse_lone_contrasts
-from torchcure.formulas.terms.offsets import OffsetColumn
-from torchcure.formulas.terms.parts import check_asked, check_sizes, learn_extras
-from torchcure.formulas.terms.ridges import RidgeColumns
-from torchcure.formulas.terms.syntax import Asked, read_part, with_strata_effects
+from torchcure.formulas.terms.base import Asked, FormulaTerm
+from torchcure.formulas.terms.parts import (
+    check_asked,
+    check_sizes,
+    learn_extras,
+    read_part,
+    with_main_effects,
+)
 from torchcure.frames.external import joined, read_counts
 from torchcure.frames.outcomes import Exits, OutcomeColumns
 from torchcure.model.data import CureData, case_weights
@@ -47,9 +50,9 @@ class Schema:
         }
 
     @property
-    def others(self) -> dict[Term, Extra]:
+    def others(self) -> dict[Term, FormulaTerm]:
         """The model's groups, smooths, ridges and offsets, each with what makes its columns."""
-        return {x.term(part): x for part, design in self.designs.items() for x in design.extras}
+        return {x.term(part): x for part, design in self.designs.items() for x in _terms(design)}
 
     @property
     def terms(self) -> list[tuple[str, str]]:
@@ -97,8 +100,8 @@ class Schema:
             return self
 
         def covariates(frame: pd.DataFrame) -> tuple[Tensor, Tensor]:
-            for group in (x for x in self.others.values() if isinstance(x, GroupColumns)):
-                if (group.matrix(frame)[:, 0] < 0).any():
+            for term, group in self.others.items():
+                if term.is_sparse and (group.matrix(frame)[:, 0] < 0).any():
                     raise ValueError(f"Some rows are of a group of '({group.name})' with no data.")
             return self.covariates(frame)
 
@@ -126,10 +129,13 @@ class Schema:
 def _covariates(design: Design) -> dict[str, str]:
     """Each column with an effect to learn, and what advice calls it."""
     called = {name: name for name in design.variables}
-    for extra in design.extras:
-        for name in () if isinstance(extra, OffsetColumn) else extra.variables:
-            called.setdefault(name, extra.name if isinstance(extra, RidgeColumns) else name)
+    for term in _terms(design):
+        called |= {name: text for name, text in term.covariates.items() if name not in called}
     return called
+
+
+def _terms(design: Design) -> tuple[FormulaTerm, ...]:
+    return cast(tuple[FormulaTerm, ...], design.extras)
 
 
 def learn_schema(
@@ -152,8 +158,7 @@ def learn_schema(
     sample = Sample(frame.iloc[counted], columns.names, scope, repeats, frame)
 
     def learn(formula: Formula, asked: list[Asked], part: str) -> tuple[Design, Any]:
-        extras = learn_extras(asked, sample)
-        refuse_lone_contrasts(extras)
+        extras = learn_extras(asked)
         design, matrix = learn_design(formula, sample)
         design = replace(design, extras=extras)
         if used := [name for name in columns.responses if name in design.reads]:
@@ -168,8 +173,8 @@ def learn_schema(
     parts = [read_part(incidence, "incidence", sample)]
     parts += parts if is_same or latency is incidence else [read_part(latency, "latency", sample)]
     has_latency = not tail_of(check_spec(spec)).is_population
-    parts = with_strata_effects(parts, sample, has_latency)
-    check_asked(parts, len(sample.frame))
+    parts = with_main_effects(parts, sample, has_latency)
+    check_asked(parts)
     first, x = learn(*parts[0], "incidence")
     second, z = (first, x) if parts[1] is parts[0] else learn(*parts[1], "latency")
     schema = Schema(columns, first, second)

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torchcure.columns.reading import Array
+from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design
 from torchcure.formulas.learning import Terms
+from torchcure.formulas.terms.base import Call
 from torchcure.formulas.terms.ridges import RidgeColumns
-from torchcure.formulas.terms.syntax import AskedRidge
 from torchcure.formulas.tree import MAX_COLUMNS
 from torchcure.frames.state import FitState
 from torchcure.nn.regression import coefficients_of
@@ -47,7 +48,7 @@ def part_terms(
             f"The {part} part has {len(names):,} columns, and the limit is {MAX_COLUMNS} unless "
             f'they are shrunk. Set shrink="{part}".'
         )
-    return AskedRidge(names, []) if is_shrunk and names else names
+    return Call("ridge", [Atom("name", x) for x in names]) if is_shrunk and names else names
 
 
 class _Slope(NamedTuple):

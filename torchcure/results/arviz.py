@@ -16,7 +16,7 @@ def to_inference_data(state: FitState, log_likelihood: Tensor) -> Any:
     coords = {f"{part}_term": names for part, names in state.schema.fixed.items()}
     dims = {str(part): [f"{part}_term"] for part in state.schema.fixed}
     for term, extra in state.schema.others.items():
-        if term.key in posterior and (index := effects.labels(extra)) is not None:
+        if term.key in posterior and (index := extra.index) is not None:
             name = _safe(f"{term.key} {'level' if term.is_sparse else 'column'}")
             dims[_safe(term.key)], coords[name] = [name], _coordinates(index)
     tensors = {

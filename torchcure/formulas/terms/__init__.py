@@ -1,5 +1,5 @@
-"""The terms that stand beside a part's fixed effects: groups, smooths, ridges and offsets.
+"""The terms that stand beside a part's fixed effects, one kind to a file.
 
-`syntax` picks them out of a formula, and `parts` learns a whole part from the rows. Each kind is
-a class of frozen data, which makes its columns and names the term of the model that takes them.
+A kind is a subclass of `base.FormulaTerm`, and is listed in `parts.KINDS`. `parts` picks the terms
+out of a formula and learns them from the rows.
 """

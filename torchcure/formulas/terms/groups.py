@@ -1,9 +1,9 @@
-"""(1 | g) and (0 + x | g)"""
+"""(1 | g) and (0 + x | g): a random effect, or a random slope, for each level."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,16 +17,24 @@ from torchcure.columns.reading import (
     find_column,
     find_levels,
     level_codes,
+    listed,
     refuse_new_forms,
 )
-from torchcure.formulas.design import Design, Extra, Variables
+from torchcure.formulas.algebra import Atom, Product, parse_group, spelt
+from torchcure.formulas.design import Design, Variables
+from torchcure.formulas.expressions import tree_of
+from torchcure.formulas.freezing import coded_column
+from torchcure.formulas.learning import Sample
+from torchcure.formulas.terms.base import Asked, Call, FormulaTerm, design_of, require
 from torchcure.model.terms import Group, GroupSlope, Part, Term
 
 Level = tuple[Label, ...]
 
+_FAR = 3  # sds
+
 
 @dataclass(frozen=True, eq=False)
-class GroupColumns:
+class GroupColumns(FormulaTerm):
     """Each row's level as a code, and then x if the effect is a slope.
 
     A level that the fit never saw gets a negative code, which depends on its labels alone.
@@ -39,12 +47,33 @@ class GroupColumns:
     labels: dict[str, list[Label]]
     cells: NDArray[np.int64]
     slope: Design | None
+    function = "|"
 
     @classmethod
-    def learn(
-        cls, by: tuple[str, ...], slope: Design | None, rows: pd.DataFrame, whole: pd.DataFrame
-    ) -> "GroupColumns":
-        """The levels are those of `rows`. The `whole` frame also has the rows of no weight."""
+    def read(cls, call: Call, part: str, sample: Sample) -> Iterator[Asked]:
+        text = call.operands[0].text
+        effects, are_independent, groups = parse_group(text)
+        slopes = [()] * effects.has_intercept + effects.terms
+        require(
+            slopes and groups.terms and not (effects.absent or groups.absent or groups.numbers),
+            "Write (1 | g), (0 + x | g) or (1 + x || g), where g is a column.",
+        )
+        require(
+            are_independent or len(slopes) == 1,
+            f"A group's effects cannot be correlated. Write ({text.replace('|', '||', 1)}) for "
+            "independent ones, or (0 + x | g) for a slope alone.",
+        )
+        for crossing in groups.terms:
+            by = tuple(dict.fromkeys(_column(atom, sample) for atom in crossing))
+            for slope in slopes:
+                key = frozenset(by), frozenset(atom.text for atom in slope)
+                yield Asked(key, partial(cls._learn, by, slope, sample), taken=by)
+
+    @classmethod
+    def _learn(cls, by: tuple[str, ...], x: Product, sample: Sample) -> "GroupColumns":
+        """The levels are those of the rows that count. The labels are also those of the others."""
+        slope = _slope(x, f"(0 + {spelt(x)} | {':'.join(by)})", sample) if x else None
+        rows, whole = sample.frame, sample.frame if sample.whole is None else sample.whole
         labels = {name: find_levels(find_column(whole, name)) for name in by}
         codes = [level_codes(find_column(rows, name), labels[name]) for name in by]
         group = cls(labels, _distinct(codes)[1], slope)
@@ -54,6 +83,39 @@ class GroupColumns:
                 f"one level, {':'.join(map(str, group.levels[0]))!r}. Leave it out."
             )
         return group
+
+    def among(self, others: Sequence["GroupColumns"]) -> "GroupColumns":
+        """A category's slope is a contrast, so alone it would give the first label no effects."""
+        if self.slope is None or any(
+            set(x.labels) == set(self.labels) and not x.slope for x in others
+        ):
+            return self
+        for factor in (x for x in self.slope.factors if x.levels):
+            by = ":".join(self.labels)
+            raise ValueError(
+                f"The term '(0 + {factor.name} | {by})' would give the first label of "
+                f"{factor.name!r} no effect in any group. Write (1 + {factor.name} || {by}) for "
+                f"each group's own level and contrast, or (1 | {by}:{factor.name}) for an effect "
+                "of each label within each group."
+            )
+        return self
+
+    def doubts(self, sample: Sample) -> Iterator[str]:
+        if self.slope is not None:
+            x, name = self.slope.matrix(sample.frame), self.slope.columns[0]
+            if abs(x.mean()) > _FAR * x.std() and x.min() * x.max() > 0:
+                yield (
+                    f"The slopes of '({self.name})' pivot about 0, but {name!r} runs from "
+                    f"{x.min():g} to {x.max():g}. So they act as intercepts, and their sd is "
+                    f"too small. Write center({name}) in the group's term."
+                )
+        are_single = sample.weights is None or sample.weights.max() <= 1
+        if are_single and len(self.cells) == len(sample.frame):
+            yield (
+                f"The term '({self.name})' has one row for each level, so the data can hardly "
+                "tell its sd from the shape of the baseline, and the result leans on the prior. "
+                "If the column is an identifier, leave it out."
+            )
 
     @property
     def name(self) -> str:
@@ -66,6 +128,11 @@ class GroupColumns:
     @property
     def levels(self) -> list[Level]:
         return _levels(list(self.labels.values()), self.cells)
+
+    @property
+    def index(self) -> pd.Index:
+        index = pd.MultiIndex.from_tuples(self.levels, names=list(self.labels))
+        return index if index.nlevels > 1 else index.get_level_values(0)
 
     def term(self, part: Part) -> Term:
         return (GroupSlope if self.slope else Group)(self.name, part, len(self.cells))
@@ -89,19 +156,29 @@ class GroupColumns:
         return {level: code for code, level in enumerate(self.levels)}
 
 
-def refuse_lone_contrasts(extras: Sequence[Extra]) -> None:
-    """A category's slope is a contrast, so alone it would give the first label no effects."""
-    groups = [extra for extra in extras if isinstance(extra, GroupColumns)]
-    have_intercepts = [set(group.labels) for group in groups if group.slope is None]
-    for group in (group for group in groups if set(group.labels) not in have_intercepts):
-        for factor in (x for x in (group.slope.factors if group.slope else ()) if x.levels):
-            by = ":".join(group.labels)
-            raise ValueError(
-                f"The term '(0 + {factor.name} | {by})' would give the first label of "
-                f"{factor.name!r} no effect in any group. Write (1 + {factor.name} || {by}) for "
-                f"each group's own level and contrast, or (1 | {by}:{factor.name}) for an effect "
-                "of each label within each group."
-            )
+def _column(atom: Atom, sample: Sample) -> str:
+    """The column that a factor on the right of the bar names."""
+    is_read = atom.kind == "name" or atom.text.startswith(("C(", "Q("))
+    tree = tree_of(atom, sample.labels, sample.scope) if is_read else None
+    if not (name := tree and (tree.column or coded_column(tree))):
+        raise ValueError(
+            f"A group is a column, of labels or numbers, and {atom.text!r} is none. Name the "
+            "column as it is, or compute it beforehand."
+        )
+    return name
+
+
+def _slope(x: Product, term: str, sample: Sample) -> Design:
+    """The design of a slope's one column. Two labels, such as a trial's arms, count as 0 and 1."""
+    design, matrix = design_of([x], sample)
+    if len(design.columns) > 1:
+        raise ValueError(
+            f"The term {term!r} needs one column for its slope, and gets {listed(design.columns)}. "
+            "For an effect of each label within each group, write (1 | g:label)."
+        )
+    if np.ptp(matrix) <= 1e-14 * np.abs(matrix).max():
+        raise ValueError(f"In the term {term!r}, {design.columns[0]!r} is constant. Leave it out.")
+    return design
 
 
 def _distinct(codes: list[NDArray[np.intp]]) -> tuple[NDArray[np.intp], NDArray[np.int64]]:

@@ -1,4 +1,4 @@
-"""net(a, b, ...)"""
+"""net(a, b, ...): small networks, linearised about their trained weights."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -10,12 +10,26 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcure.columns.reading import Array, listed
+from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design, Variables
+from torchcure.formulas.learning import Sample
+from torchcure.formulas.terms.base import (
+    Asked,
+    Band,
+    Call,
+    FormulaTerm,
+    TermDraws,
+    columns_of,
+    design_of,
+    many_inputs,
+    require,
+)
+from torchcure.formulas.tree import MAX_COLUMNS
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Part, Term
 from torchcure.networks.small import ensemble, train
-from torchcure.networks.tangents import Network, Tangents
+from torchcure.networks.tangents import MOST_FEATURES, Network, Tangents
 from torchcure.nn.regression import model_for
 from torchcure.posterior.options import make_generator
 
@@ -26,7 +40,7 @@ _ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class NetColumns:
+class NetColumns(FormulaTerm):
     """Small networks' tangent features. Their straight part is the inputs' own fixed effects.
 
     It has no columns until `train_nets` has given it weights.
@@ -43,10 +57,37 @@ class NetColumns:
     quantiles: Array
     weights: tuple[Tensor, ...] = ()
     tangents: Tangents | None = None
-    name = "net"
+    name = function = "net"
+    settings = ("prefix",)
 
     @classmethod
-    def untrained(cls, inputs: Design, x: Array, weights: Array | None) -> "NetColumns":
+    def read(cls, call: Call, part: str, sample: Sample) -> Iterator[Asked]:
+        plain, expressions = many_inputs(call, sample)
+        require(
+            len(plain) <= MAX_COLUMNS,
+            f"It has {len(plain):,} inputs, and the limit is {MAX_COLUMNS}. Give it their leading "
+            "principal components, or use ridge(...).",
+        )
+        inputs = [*(Atom("name", name) for name in plain), *expressions]
+        shown = listed([x.text for x in inputs], MAX_COLUMNS)
+        yield Asked(
+            None,
+            lambda: cls._untrained(inputs, sample),
+            size=MOST_FEATURES,
+            taken=plain + [name for x in expressions for name in columns_of(x, sample)],
+            fixed=[(x,) for x in inputs],
+            conflict=f"A part takes one net. Give all of the inputs to that of {shown}.",
+        )
+
+    @classmethod
+    def _untrained(cls, atoms: list[Atom], sample: Sample) -> "NetColumns":
+        (inputs, x), weights = design_of([(atom,) for atom in atoms], sample), sample.weights
+        if wide := [x.name for x in inputs.factors if x.levels is None and len(x.kept) > 1]:
+            raise ValueError(
+                f"Each input of the term 'net' is one column, of numbers or labels, and "
+                f"{wide[0]!r} gives several. Pass the column as it is: the networks bend it "
+                "themselves."
+            )
         if constant := np.array(inputs.columns)[np.ptp(x, axis=0) == 0].tolist():
             raise ValueError(f"In the term 'net', {listed(constant)} is constant. Leave it out.")
         centre = np.average(x, 0, weights)
@@ -55,6 +96,16 @@ class NetColumns:
         is_rare = quantiles[0] == quantiles[-1]
         quantiles[0, is_rare], quantiles[-1, is_rare] = x.min(0)[is_rare], x.max(0)[is_rare]
         return cls(inputs, centre, spread, np.ascontiguousarray(quantiles))
+
+    def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
+        """Each input's curve, centred. Those that move the predictor furthest come first."""
+        tables, u = [], draws.own
+        for name, values, x in self.sweeps():
+            curves = draws.fixed @ u.new_tensor(x).T + u @ u.new_tensor(self.at(x)).T
+            table = band(curves - curves.mean(1, keepdim=True), pd.Index(values))
+            tables.append(table.reset_index(drop=True).assign(input=name, value=values))
+        tables.sort(key=lambda table: -np.ptp(table["median"].to_numpy()))
+        return pd.concat(tables).set_index(["input", "value"])
 
     def sweeps(self) -> Iterator[tuple[str, list[float] | list[str], Array]]:
         """Each input's name and values, with the columns at those and at the others' medians."""
@@ -74,6 +125,10 @@ class NetColumns:
     @property
     def variables(self) -> Variables:
         return self.inputs.variables
+
+    @property
+    def fixed_columns(self) -> list[str]:
+        return self.inputs.columns
 
     def term(self, part: Part) -> Term:
         return Term(self.name, part, self.tangents.size if self.tangents else 0)

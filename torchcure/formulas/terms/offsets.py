@@ -1,19 +1,34 @@
-"""offset(x)"""
+"""offset(x): a column that enters with a coefficient of 1."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
 
 from torchcure.columns.reading import Array
 from torchcure.formulas.design import Design, Variables
+from torchcure.formulas.learning import Sample
+from torchcure.formulas.terms.base import Asked, Call, FormulaTerm, columns_of, one_number, require
 from torchcure.model.terms import Offset, Part, Term
 
 
 @dataclass(frozen=True, eq=False)
-class OffsetColumn:
-    """x as it is, which enters with a coefficient of 1."""
+class OffsetColumn(FormulaTerm):
+    """x as it is, with nothing to learn."""
 
     x: Design
+    function = "offset"
+
+    @classmethod
+    def read(cls, call: Call, part: str, sample: Sample) -> Iterator[Asked]:
+        require(len(call.operands) == 1, "An offset is of one column: offset(x).")
+        (x,) = call.operands
+        yield Asked(
+            x.text,
+            lambda: cls(one_number(x, f"offset({x.text})", sample)[0]),
+            taken=columns_of(x, sample),
+            is_penalized=False,
+        )
 
     @property
     def name(self) -> str:
@@ -22,6 +37,10 @@ class OffsetColumn:
     @property
     def variables(self) -> Variables:
         return self.x.variables
+
+    @property
+    def covariates(self) -> dict[str, str]:
+        return {}
 
     def term(self, part: Part) -> Term:
         return Offset(self.name, part, 0)

@@ -1,144 +1,158 @@
-"""Learning a part's groups, smooths and other such terms from the rows, within limits."""
+"""Picking the terms out of a part's formula, and learning them from the rows, within limits."""
 
-from collections.abc import Sequence
+import ast
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
-import numpy as np
+from torch import nn
 
-from torchcure.columns.reading import Array, find_columns, kind_of, listed
-from torchcure.formulas.algebra import Atom, Formula, Product, spelt
-from torchcure.formulas.design import Design, Extra
-from torchcure.formulas.learning import Sample, learn_design
+from torchcure.formulas.algebra import Atom, Formula, Product, parse
+from torchcure.formulas.learning import Sample, Terms, read_terms
+from torchcure.formulas.terms.base import (
+    Asked,
+    Call,
+    FormulaTerm,
+    columns_of,
+    main_effect,
+    operand,
+    require,
+    wrapped,
+)
 from torchcure.formulas.terms.groups import GroupColumns
 from torchcure.formulas.terms.nets import NetColumns
 from torchcure.formulas.terms.offsets import OffsetColumn
-from torchcure.formulas.terms.ridges import SKETCH, RidgeColumns, ridge_size
+from torchcure.formulas.terms.ridges import SKETCH, RidgeColumns
 from torchcure.formulas.terms.smooths import SmoothColumns
-from torchcure.formulas.terms.strata import MOST_STRATA, StrataColumn
-from torchcure.formulas.terms.syntax import (
-    Asked,
-    AskedGroup,
-    AskedNet,
-    AskedOffset,
-    AskedRidge,
-    AskedSmooth,
-    AskedStrata,
-    too_many_strata,
-)
+from torchcure.formulas.terms.strata import StrataColumn
+from torchcure.formulas.tokens import Code
 from torchcure.model.terms import Term
-from torchcure.networks.tangents import MOST_FEATURES
+
+KINDS: dict[str, type[FormulaTerm]] = {
+    kind.function: kind
+    for kind in (GroupColumns, SmoothColumns, RidgeColumns, NetColumns, OffsetColumn, StrataColumn)
+}
 
 MAX_DENSE = 2_500
-MAX_RIDGE_COLUMNS = 20_000
 MAX_LEVELS = 200_000
 MAX_PENALIZED = 20
 
-
-def learn_extras(asked: Sequence[Asked], sample: Sample) -> tuple[Extra, ...]:
-    count = sum(isinstance(term, AskedRidge) for term in asked)
-    ridge_names = iter(["ridge"] if count == 1 else [f"ridge{k + 1}" for k in range(count)])
-
-    def learn(term: Asked) -> Extra:
-        match term:
-            case AskedGroup(by, slope):
-                x = _slope(slope, f"(0 + {spelt(slope)} | {':'.join(by)})", sample)
-                whole = sample.frame if sample.whole is None else sample.whole
-                return GroupColumns.learn(by, x, sample.frame, whole)
-            case AskedSmooth(atom, k):
-                design, values = _numbers((atom,), f"s({atom.text})", sample)
-                return SmoothColumns.learn(design, values, k, sample.weights)
-            case AskedOffset(atom):
-                return OffsetColumn(_numbers((atom,), f"offset({atom.text})", sample)[0])
-            case AskedNet(inputs):
-                return _net(inputs, sample)
-            case AskedStrata(x, coded, _):
-                return _strata(x.text, coded, sample)
-        return _ridge(next(ridge_names), term, sample)
-
-    return tuple(map(learn, asked))
+# A part's fixed effects, and its other terms.
+ReadPart = tuple[Formula, list[Asked]]
 
 
-def _strata(name: str, coded: Atom, sample: Sample) -> StrataColumn:
-    design, matrix = learn_design(Formula("", [], [(coded,)]), sample)
-    if len(design.columns) >= MOST_STRATA:
-        raise ValueError(too_many_strata(name, len(design.columns) + 1))
-    if not (np.isin(matrix, (0, 1)).all() and matrix.sum(1).max() == 1):
-        raise ValueError(f"The term 'strata({name})' needs plain levels, with no contrasts.")
-    return StrataColumn(f"strata({name})", design)
+def read_part(terms: Terms | Call, part: str, sample: Sample) -> ReadPart:
+    """A part's fixed effects, with those that its other terms bring along, and those terms."""
+    if isinstance(terms, Call):  # Thousands of names would be too long for a formula.
+        return read_terms(None, part, sample), [*KINDS[terms.function].read(terms, part, sample)]
+    taken: set[str] = set()
+    if isinstance(terms, str) and "." in terms and terms not in sample.labels:
+        taken = {name for asked in _split(parse(terms), part, sample)[1] for name in asked.taken}
+    return _split(read_terms(terms, part, sample, taken), part, sample)
 
 
-def _net(inputs: list[Atom], sample: Sample) -> NetColumns:
-    design, matrix = learn_design(Formula("", [], [(atom,) for atom in inputs]), sample)
-    if wide := [x.name for x in design.factors if x.levels is None and len(x.kept) > 1]:
-        raise ValueError(
-            f"Each input of the term 'net' is one column, of numbers or labels, and {wide[0]!r} "
-            "gives several. Pass the column as it is: the networks bend it themselves."
-        )
-    return NetColumns.untrained(design, matrix, sample.weights)
-
-
-def _numbers(x: Product, term: str, sample: Sample) -> tuple[Design, Array]:
-    """A term's one column of numbers."""
-    _refuse_labels([atom.text for atom in x if atom.kind == "name"], term, sample)
-    design, matrix = learn_design(Formula("", [], [x]), sample)
-    if len(design.columns) > 1 or any(factor.levels for factor in design.factors):
-        raise ValueError(
-            f"The term {term!r} needs one column of numbers, and gets {listed(design.columns)}."
-        )
-    return design, matrix[:, 0]
-
-
-def _slope(x: Product, term: str, sample: Sample) -> Design | None:
-    """Two labels, such as a trial's arms, count as 0 and 1."""
-    if not x:
-        return None
-    design, matrix = learn_design(Formula("", [], [x]), sample)
-    if len(design.columns) > 1:
-        raise ValueError(
-            f"The term {term!r} needs one column for its slope, and gets {listed(design.columns)}. "
-            "For an effect of each label within each group, write (1 | g:label)."
-        )
-    if np.ptp(matrix) <= 1e-14 * np.abs(matrix).max():
-        raise ValueError(f"In the term {term!r}, {design.columns[0]!r} is constant. Leave it out.")
-    return design
-
-
-def _ridge(name: str, asked: AskedRidge, sample: Sample) -> RidgeColumns:
-    _refuse_labels(asked.columns, name, sample)
-    computed, _ = learn_design(Formula("", [], [(atom,) for atom in asked.expressions]), sample)
-    if coded := [factor.name for factor in computed.factors if factor.levels]:
-        raise ValueError(
-            f"The term {name!r} needs numbers, and {coded[0]!r} gives labels. Write (1 | g) to "
-            "shrink the effects of a column's labels."
-        )
-    _check_ridge(len(asked.columns) + len(computed.columns))
-    return RidgeColumns.learn(name, asked.columns, computed, sample.frame, sample.weights)
-
-
-def _refuse_labels(names: list[str], term: str, sample: Sample) -> None:
-    table = find_columns(sample.frame, names)
-    for name, dtype in zip(names, table.dtypes, strict=True):
-        if dtype.kind not in "biuf" and kind_of(table[name]) == "label":
+def _split(formula: Formula, part: str, sample: Sample) -> ReadPart:
+    fixed, brought, others = list[Product](), set[Product](), dict[Hashable, Asked]()
+    for term in formula.terms:
+        if not (special := [atom for atom in term if _is_special(atom, sample)]):
+            fixed.append(term)
+            continue
+        text = f"({special[0].text})" if special[0].kind == "group" else special[0].text
+        if len(term) > 1:
             raise ValueError(
-                f"The term {term!r} needs numbers, and column {name!r} holds text or categories, "
-                f"such as {listed(table[name].dropna().unique()[:3])}. Convert it with "
-                f"pd.to_numeric, or write (1 | {name}) to shrink the effects of its labels."
+                f"The term {text[:200]!r} cannot be part of an interaction. Add it on its own, "
+                "with '+'. An effect of x that differs by group is s(x, by=g) or (0 + x | g)."
             )
+        try:
+            call = _call(term[0], sample)
+            for asked in KINDS[call.function].read(call, part, sample):
+                first = others.setdefault((call.function, asked.key), asked)
+                require(first.conflict == asked.conflict, first.conflict)
+                fixed += asked.fixed
+                brought.update(asked.fixed)
+        except ValueError as error:
+            raise ValueError(f"The term {text[:200]!r} cannot be used. {error}") from error
+    redundant = [texts for asked in others.values() for texts in asked.replaces]
+    fixed = [term for term in fixed if term in brought or {x.text for x in term} not in redundant]
+    return _with_terms(formula, fixed), list(others.values())
 
 
-def check_asked(parts: Sequence[tuple[Formula, Sequence[Asked]]], rows: int) -> None:
+def _with_terms(formula: Formula, terms: list[Product]) -> Formula:
+    """The formula with these terms, each of them once, and with one object for each factor."""
+    atoms: dict[tuple[str, str], Atom] = {}
+    terms = [tuple(atoms.setdefault((x.kind, x.text), x) for x in term) for term in terms]
+    return replace(formula, terms=list(dict.fromkeys(terms)))
+
+
+def _is_special(atom: Atom, sample: Sample) -> bool:
+    """Whether a factor is one of the `KINDS`.
+
+    A function of the caller's own keeps its meaning. A mere variable of that name hides nothing,
+    and nor does a torch module, which is often called `net` and could never take a column.
+    """
+    match atom.code and atom.code.body:
+        case ast.Call(func=ast.Name(id=name)):
+            own = sample.scope.get(name)
+            return name in KINDS and (not callable(own) or isinstance(own, nn.Module))
+    return atom.kind == "group"
+
+
+def _call(atom: Atom, sample: Sample) -> Call:
+    if atom.code is None or not isinstance(call := atom.code.body, ast.Call):
+        return Call("|", [atom])
+    kind, labels, settings = KINDS[ast.unparse(call.func)], set(sample.labels), {}
+    known = " and ".join(f"{name}=" for name in kind.settings)
+    known = f"It takes only {known}." if known else "It takes one column."
+    for keyword in call.keywords:
+        require(keyword.arg in kind.settings, f"It has no {keyword.arg or '**'}=. {known}")
+        settings[str(keyword.arg)] = Code(keyword.value, atom.code.quoted)
+    is_spelt_out = not any(isinstance(arg, ast.Starred) for arg in call.args)
+    require(is_spelt_out, "Spell its columns out, with no *.")
+    operands = [operand(Code(arg, atom.code.quoted), labels) for arg in call.args]
+    return Call(kind.function, operands, settings)
+
+
+def with_main_effects(parts: list[ReadPart], sample: Sample, has_latency: bool) -> list[ReadPart]:
+    """The two parts, with a fixed effect for each factor that a term needs one of.
+
+    If the model has no latency part, the effect of its strata goes to incidence.
+    """
+    parts = list(parts)
+    for position, (_, terms) in enumerate(tuple(parts)):
+        target = position if has_latency else 0
+        for x in (asked.main_effect for asked in terms if asked.main_effect):
+            formula, others = parts[target]
+            if not _has_effect(formula, x, sample):
+                effect = (main_effect(x, sample),)
+                parts[target] = _with_terms(formula, [effect, *formula.terms]), others
+    return parts
+
+
+def _has_effect(formula: Formula, x: Atom, sample: Sample) -> bool:
+    spellings = x.text, wrapped("C", x).text
+    return any(
+        atom.text in spellings
+        or atom.text.startswith(f"C({x.text},")
+        or (x.kind == "name" and columns_of(atom, sample) == [x.text])
+        for atom, *others in formula.terms
+        if not others
+    )
+
+
+def learn_extras(asked: Sequence[Asked]) -> tuple[FormulaTerm, ...]:
+    terms = [term.learn() for term in asked]
+    return tuple(term.among([x for x in terms if type(x) is type(term)]) for term in terms)
+
+
+def check_asked(parts: Sequence[ReadPart]) -> None:
     """Refuse what the formulas alone show to be too large, before any work is done."""
     asked = [term for _, terms in parts for term in terms]
-    widths = [len(x.columns) + len(x.expressions) for x in asked if isinstance(x, AskedRidge)]
-    _check_ridge(max(widths, default=0))
-    if (count := sum(not isinstance(term, AskedOffset) for term in asked)) > MAX_PENALIZED:
+    if (count := sum(term.is_penalized for term in asked)) > MAX_PENALIZED:
         raise ValueError(
             f"The model has {count} groups, smooths and ridges. The limit is {MAX_PENALIZED}."
         )
     if asked:
-        smooths = sum(term.k - 2 for term in asked if isinstance(term, AskedSmooth))
         fixed = 1 + sum(len(formula.terms) for formula, _ in parts)
-        nets = MOST_FEATURES * sum(isinstance(term, AskedNet) for term in asked)
-        _check_dense(fixed + smooths + nets + sum(ridge_size(width, rows) for width in widths))
+        _check_dense(fixed + sum(term.size for term in asked))
 
 
 def check_sizes(fixed: int, terms: Sequence[Term]) -> None:
@@ -150,11 +164,6 @@ def check_sizes(fixed: int, terms: Sequence[Term]) -> None:
             f"The model's groups have {levels:,} levels in all, {largest.size:,} of them in "
             f"({largest.name}). The limit is {MAX_LEVELS:,}: merge levels, or fit a sample of them."
         )
-
-
-def _check_ridge(columns: int) -> None:
-    if columns > MAX_RIDGE_COLUMNS:
-        raise ValueError(f"A ridge has {columns:,} columns. The limit is {MAX_RIDGE_COLUMNS:,}.")
 
 
 def _check_dense(count: int) -> None:

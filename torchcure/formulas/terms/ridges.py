@@ -1,18 +1,38 @@
-"""ridge(a, b, ...)"""
+"""ridge(a, b, ...): many columns whose effects are shrunk together."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
-from torchcure.columns.reading import Array, finite_table
+from torchcure.columns.reading import Array, finite_table, listed
+from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design, Variables
+from torchcure.formulas.learning import Sample
+from torchcure.formulas.terms.base import (
+    Asked,
+    Band,
+    Call,
+    FormulaTerm,
+    TermDraws,
+    columns_of,
+    design_of,
+    many_inputs,
+    refuse_labels,
+)
 from torchcure.model.terms import Part, Term
 
+MAX_RIDGE_COLUMNS = 20_000
 # So many directions stand for all those that the fitted rows do not span.
 SKETCH = 64
 # A scaled row has a length of about 1. A shorter part of it than this is rounding.
 _NOTHING = 1e-7
+_BLOCK = 128
+# Past this, `fit.draws` leaves a ridge in the few directions that were sampled.
+_MOST_BYTES = 10**9
 
 
 def ridge_size(columns: int, rows: int) -> int:
@@ -21,7 +41,7 @@ def ridge_size(columns: int, rows: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class RidgeColumns:
+class RidgeColumns(FormulaTerm):
     """p standardised columns over the root of their number, so that σ is the sd of their sum.
 
     Very wide ones are turned into their coordinates in the fitted rows' span, which leaves the
@@ -40,27 +60,46 @@ class RidgeColumns:
     centre: Array
     scale: Array
     rotation: Array
+    function, settings = "ridge", ("prefix",)
 
     @classmethod
-    def learn(
-        cls,
-        name: str,
-        plain: list[str],
-        computed: Design,
-        rows: pd.DataFrame,
-        weights: Array | None,
-    ) -> "RidgeColumns":
-        x = _read(rows, plain, computed)
+    def read(cls, call: Call, part: str, sample: Sample) -> Iterator[Asked]:
+        plain, expressions = many_inputs(call, sample)
+        _check_width(width := len(plain) + len(expressions))
+        yield Asked(
+            frozenset([*plain, *(x.text for x in expressions)]),
+            lambda: cls._learn(plain, expressions, sample),
+            size=ridge_size(width, len(sample.frame)),
+            taken=plain + [name for x in expressions for name in columns_of(x, sample)],
+        )
+
+    @classmethod
+    def _learn(cls, plain: list[str], expressions: list[Atom], sample: Sample) -> "RidgeColumns":
+        refuse_labels(plain, "ridge", sample)
+        computed, _ = design_of([(atom,) for atom in expressions], sample)
+        if coded := [factor.name for factor in computed.factors if factor.levels]:
+            raise ValueError(
+                f"The term 'ridge' needs numbers, and {coded[0]!r} gives labels. Write (1 | g) to "
+                "shrink the effects of a column's labels."
+            )
+        _check_width(len(plain) + len(computed.columns))
+        x, weights = _read(sample.frame, plain, computed), sample.weights
         size = np.abs(x).max(0)
         if not (varies := np.ptp(x, axis=0) > 1e-14 * size).any():
-            raise ValueError(f"Every column of the term {name!r} is constant. Leave it out.")
+            raise ValueError(
+                f"Every column of the ridge of {listed(plain + computed.columns)} is constant. "
+                "Leave it out."
+            )
         centre, scale = np.average(x, 0, weights), np.zeros_like(size)
         x -= centre
         variance = np.average((x[:, varies] / size[varies]) ** 2, 0, weights)
         scale[varies] = 1 / (size[varies] * np.sqrt(variance * varies.sum()))
         is_turned = ridge_size(len(scale), len(x)) < len(scale)
         rotation = _rotation(x * scale) if is_turned else np.empty((len(scale), 0))
-        return cls(name, plain, computed, centre, scale, rotation)
+        return cls("ridge", plain, computed, centre, scale, rotation)
+
+    def among(self, others: Sequence["RidgeColumns"]) -> "RidgeColumns":
+        return replace(self, name=f"ridge{others.index(self) + 1}") if others[1:] else self
 
     @property
     def columns(self) -> list[str]:
@@ -69,6 +108,14 @@ class RidgeColumns:
     @property
     def variables(self) -> Variables:
         return dict.fromkeys(self.plain) | self.computed.variables
+
+    @property
+    def covariates(self) -> dict[str, str]:
+        return dict.fromkeys(self.variables, self.name)
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.columns, name="column")
 
     @property
     def span(self) -> Array:
@@ -91,6 +138,45 @@ class RidgeColumns:
         turned[is_new, -SKETCH:] *= (outside[is_new] / sketched[is_new])[:, None]
         turned[~is_new, -SKETCH:] = 0
         return turned
+
+    def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
+        index = self.index
+        return pd.concat(band(x, index[own]) for own, x in self._by_column(draws.own, draws.sd))
+
+    def reported(self, key: str, own: Tensor, sd: Tensor) -> dict[str, Tensor]:
+        u = own.flatten(0, 1)
+        if self.rotation.size and 8 * len(u) * len(self.scale) > _MOST_BYTES:
+            return {f"{key} (rotated)": own}
+        values = u.new_empty(len(u), len(self.scale))
+        for columns, block in self._by_column(u, sd.to(u)):
+            values[:, columns] = block
+        return {key: values.unflatten(0, own.shape[:2])}
+
+    def _by_column(self, u: Tensor, sd: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Blocks of columns, each with its draws of the coefficients per unit of the column.
+
+        Turned columns have V u + σ (I − VV') ε for a standard normal ε, since the data say nothing
+        outside their span V. Each block of ε is drawn twice, so that the whole is never held.
+        """
+        scale = u.new_tensor(self.scale)
+        blocks = [slice(first, first + _BLOCK) for first in range(0, len(scale), _BLOCK)]
+        if not self.rotation.size:
+            yield from ((own, u[:, own] * scale[own]) for own in blocks)
+            return
+
+        def noise(own: slice) -> Tensor:
+            generator, shape = torch.Generator().manual_seed(own.start), (len(u), len(scale[own]))
+            normals = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+            return sd * normals.to(u)
+
+        span = torch.from_numpy(self.span).to(u)
+        inside = u[:, : span.shape[1]] - sum(noise(own) @ span[own] for own in blocks)
+        yield from ((own, (inside @ span[own].T + noise(own)) * scale[own]) for own in blocks)
+
+
+def _check_width(columns: int) -> None:
+    if columns > MAX_RIDGE_COLUMNS:
+        raise ValueError(f"A ridge has {columns:,} columns. The limit is {MAX_RIDGE_COLUMNS:,}.")
 
 
 def _read(frame: pd.DataFrame, plain: list[str], computed: Design) -> Array:

@@ -1,18 +1,38 @@
-"""s(x, k=10)"""
+"""s(x, k=10, by=g): a penalized curve, or one for each level of g."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchcure.columns.reading import Array
-from torchcure.formulas.design import Design, Variables
-from torchcure.formulas.terms.syntax import LEAST_K
+from torchcure.columns.reading import Array, find_column, kind_of
+from torchcure.formulas.algebra import Atom, Product
+from torchcure.formulas.design import Design, Variables, read_rows
+from torchcure.formulas.learning import Sample
+from torchcure.formulas.terms.base import (
+    MOST_LEVELS,
+    Asked,
+    Band,
+    Call,
+    FormulaTerm,
+    TermDraws,
+    columns_of,
+    design_of,
+    one_number,
+    operand,
+    require,
+    setting,
+    wrapped,
+)
 from torchcure.model.splines import cubic_basis, dense_basis, difference_matrix
 from torchcure.model.terms import Part, Term
 
+LEAST_K, DEFAULT_K, MOST_K = 4, 10, 100
+
 _Warp = tuple[float, float] | None
+_POINTS = 101
 _QUANTILES = 200
 # The share of a column's variance that its normal scores leave. A uniform one has 0.04.
 _ODD = 0.15
@@ -21,8 +41,12 @@ _LINE_OVER_BENDS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothColumns:
+class SmoothColumns(FormulaTerm):
     """The k − 2 columns by which a curve bends. Its straight part is the fixed effect x.
+
+    With `by`, each level has a copy of those columns, which is 0 in the other levels' rows, and a
+    straight part of its own. All the curves share their knots and their σ, and each averages 0 over
+    all the fitted values of x. So the fixed effect of `by` is the curves' mean difference.
 
     Attributes:
         low, mean, high: Of x in the fitted rows.
@@ -31,6 +55,8 @@ class SmoothColumns:
         trend: (k − 2,), the slope on x that is taken out of each column. A spline on a warped axis
             holds a line of its own, and without this the fixed effect would be only part of the
             curve's least-squares slope. It is None where there is no warp, and in older fits.
+        by: The column or expression whose levels have their own curves.
+        slopes: The design of by:center(x), whose columns are the levels' straight parts.
     """
 
     x: Design
@@ -40,10 +66,38 @@ class SmoothColumns:
     mixing: Array
     warp: _Warp = None
     trend: Array | None = None
+    by: str | None = None
+    slopes: Design | None = None
+    function, settings = "s", ("k", "by")
 
     @classmethod
-    def learn(cls, x: Design, values: Array, k: int, weights: Array | None) -> "SmoothColumns":
+    def read(cls, call: Call, part: str, sample: Sample) -> Iterator[Asked]:
+        require(len(call.operands) == 1, "A smooth is of one column: s(x), or s(x, k=10, by=g).")
+        (x,), k = call.operands, setting(call, "k", sample, DEFAULT_K)
+        is_whole = isinstance(k, int | np.integer) and LEAST_K <= k <= MOST_K
+        require(is_whole, f"k must be a whole number from {LEAST_K} to {MOST_K}; got {k!r}.")
+        by = operand(call.settings["by"], sample.labels) if "by" in call.settings else None
+        straight = (x,) if by is None else (_as_levels(by, sample), wrapped("center", x))
+        asked = Asked(
+            x.text,
+            lambda: cls._learn(x, int(k), by, straight, sample),
+            size=k - 2,
+            fixed=[straight],
+            conflict=f"It is also there with k={k}{f', by={by.text}' if by else ''}. Keep one: "
+            "each holds the whole effect of its column.",
+        )
+        if by is not None:
+            lines, levels = (x.text, straight[1].text), (by.text, wrapped("C", by).text)
+            spanned = [{line} for line in lines] + [{a, b} for a in lines for b in levels]
+            asked = asked._replace(replaces=spanned, main_effect=by)
+        yield asked
+
+    @classmethod
+    def _learn(
+        cls, atom: Atom, k: int, by: Atom | None, straight: Product, sample: Sample
+    ) -> "SmoothColumns":
         """Columns with the identity as their penalty, no regression on [1, x], and unit size."""
+        (x, values), weights = one_number(atom, f"s({atom.text})", sample), sample.weights
         _check_values(x.columns[0], len(np.unique(values)), k)
         low, high = float(values.min()), float(values.max())
         warp = _evening_warp(values, weights)
@@ -62,21 +116,44 @@ class SmoothColumns:
         mean = float(np.average(values, weights=weights))
         weighted = (values - mean) * (1 if weights is None else weights)
         trend = None if warp is None else weighted @ basis @ mixing / (weighted @ (values - mean))
-        return cls(x, low, mean, high, mixing, warp, trend)
+        if by is None:
+            return cls(x, low, mean, high, mixing, warp, trend)
+        slopes, _ = design_of([straight], sample)
+        _check_levels(by.text, len(slopes.columns))
+        return cls(x, low, mean, high, mixing, warp, trend, by.text, slopes)
 
     @property
     def name(self) -> str:
-        return f"s({self.x.columns[0]})"
+        return f"s({self.x.columns[0]}{f', by={self.by}' if self.by else ''})"
 
     @property
     def variables(self) -> Variables:
-        return self.x.variables
+        return (self.slopes or self.x).variables
+
+    @property
+    def fixed_columns(self) -> list[str]:
+        return (self.slopes or self.x).columns
 
     def term(self, part: Part) -> Term:
-        return Term(self.name, part, self.mixing.shape[1])
+        return Term(self.name, part, self.mixing.shape[1] * len(self.fixed_columns))
 
     def matrix(self, frame: pd.DataFrame) -> Array:
-        return self.at(self.x.matrix(frame)[:, 0])
+        columns = self.at(self.x.matrix(frame)[:, 0])
+        if self.slopes is None:
+            return columns
+        indicators = self.slopes.factors[0].table(read_rows(frame, self.variables), len(frame))
+        return np.hstack([own[:, None] * columns for own in indicators.T])
+
+    def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
+        """The whole curve, straight part included, and with `by` that of each level."""
+        grid, u = self.grid(_POINTS), draws.own.unflatten(1, (len(self.fixed_columns), -1))
+        line, bends = u.new_tensor(grid - self.mean), u.new_tensor(self.at(grid))
+        curves = (draws.fixed[..., None] * line + u @ bends.T).flatten(1)
+        index = pd.Index(grid, name=self.x.columns[0])
+        if self.slopes is not None:
+            levels = pd.Index(self.slopes.factors[0].levels or [], name=self.by)
+            index = pd.MultiIndex.from_product([levels, index])
+        return band(curves, index)
 
     def at(self, values: Array) -> Array:
         position = _position(values, self.low, self.high, self.warp)
@@ -91,6 +168,25 @@ class SmoothColumns:
         return (centre + width * np.sinh(np.linspace(ends[0], ends[1], points))).clip(
             self.low, self.high
         )
+
+
+def _as_levels(by: Atom, sample: Sample) -> Atom:
+    """The factor whose levels are the values of `by`, be they labels or numbers."""
+    require(columns_of(by, sample), "by= takes a column, with no quotes: s(x, by=arm).")
+    if by.code is None:
+        _check_levels(by.text, (column := find_column(sample.frame, by.text)).nunique())
+        if kind_of(column) == "label":
+            return by
+    return wrapped("C", by)
+
+
+def _check_levels(by: str, count: int) -> None:
+    require(count > 1, f"by= needs at least two levels, and {by!r} is constant. Leave it out.")
+    require(
+        count <= MOST_LEVELS,
+        f"by= gives each level a curve, and {by!r} has {count:,}. The limit is {MOST_LEVELS}: "
+        "merge levels, cut a number into bands with pd.cut, or write (0 + x | g) for many slopes.",
+    )
 
 
 def _warped(values: Array, warp: _Warp) -> Array:
