@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import pandas as pd
 from torch import Tensor
 
+from torchcure._records import expect
 from torchcure.columns.reading import Array, find_column, find_columns, kind_of, listed
 from torchcure.formulas.algebra import Atom, Formula, Product, parse
 from torchcure.formulas.design import Design, Variables
@@ -70,7 +71,8 @@ class FormulaTerm(ABC):
     """A term of a formula, frozen at the fit. Each kind is a dataclass of plain data.
 
     A kind must say how it is written (`function`, `read`), what columns it makes (`variables`,
-    `matrix`) and what their prior is (`term`). The other members have defaults.
+    `matrix`), what their prior is (`term`) and what a file must satisfy (`check_saved`). The other
+    members have defaults. `@saved("tag")` on the class lets files and pickles hold its fields.
     """
 
     function: ClassVar[str]
@@ -99,6 +101,10 @@ class FormulaTerm(ABC):
     @abstractmethod
     def term(self, part: Part) -> Term:
         """The tensor-level term, which holds the prior of its coefficients."""
+
+    @abstractmethod
+    def check_saved(self) -> None:
+        """Raise a ValueError unless its fields, which may come from a file, are sound."""
 
     def among(self, others: Sequence[Self]) -> Self:
         """The term, checked or renamed in view of all of its kind in the part, itself included."""
@@ -222,6 +228,11 @@ def one_number(x: Atom, term: str, sample: Sample) -> tuple[Design, Array]:
             f"The term {term!r} needs one column of numbers, and gets {listed(design.columns)}."
         )
     return design, matrix[:, 0]
+
+
+def expect_one_column(x: Design) -> None:
+    """Check a saved input that `one_number` made."""
+    expect(len(x.columns) == 1 and not x.extras, "A term's x", "one column", x.columns)
 
 
 def refuse_labels(names: list[str], term: str, sample: Sample) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchcure._records import expect, expect_tensor, saved
 from torchcure.columns.labels import as_known
 from torchcure.columns.reading import (
     Array,
@@ -25,14 +26,24 @@ from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.expressions import tree_of
 from torchcure.formulas.freezing import coded_column
 from torchcure.formulas.learning import Sample
-from torchcure.formulas.terms.base import Asked, Call, FormulaTerm, design_of, require
+from torchcure.formulas.saving import are_levels
+from torchcure.formulas.terms.base import (
+    Asked,
+    Call,
+    FormulaTerm,
+    design_of,
+    expect_one_column,
+    require,
+)
 from torchcure.model.terms import Group, GroupSlope, Part, Term
 
 Level = tuple[Label, ...]
 
 _FAR = 3  # sds
+_MOST_LABELS = 10**7
 
 
+@saved("group")
 @dataclass(frozen=True, eq=False)
 class GroupColumns(FormulaTerm):
     """Each row's level as a code, and then x if the effect is a slope.
@@ -154,6 +165,17 @@ class GroupColumns(FormulaTerm):
     @cached_property
     def _codes(self) -> dict[Level, int]:
         return {level: code for code, level in enumerate(self.levels)}
+
+    def check_saved(self) -> None:
+        expect(self.labels, "A group's labels", "listed by column", self.labels)
+        for name, own in self.labels.items():
+            expect(are_levels(own, _MOST_LABELS), f"The labels of {name!r}", "distinct", own)
+        expect_tensor("A group's cells", self.cells, (None, len(self.labels)), 0, dtype="int64")
+        is_known = (self.cells < [len(own) for own in self.labels.values()]).all()
+        is_sound = is_known and len(np.unique(self.cells, axis=0)) == len(self.cells)
+        expect(is_sound, "A group's cells", "distinct, and among its labels", self.cells)
+        if self.slope is not None:
+            expect_one_column(self.slope)
 
 
 def _column(atom: Atom, sample: Sample) -> str:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcure._records import LARGEST, expect, expect_tensor, saved
 from torchcure.columns.reading import Array, listed
 from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design, Variables
@@ -28,7 +29,7 @@ from torchcure.formulas.tree import MAX_COLUMNS
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Part, Term
-from torchcure.networks.small import ensemble, train
+from torchcure.networks.small import ensemble, shapes, train
 from torchcure.networks.tangents import MOST_FEATURES, Network, Tangents
 from torchcure.nn.regression import model_for
 from torchcure.posterior.options import make_generator
@@ -39,6 +40,7 @@ _REACH = 3.0
 _ROWS_AT_ONCE = 20_000
 
 
+@saved("net")
 @dataclass(frozen=True, eq=False)
 class NetColumns(FormulaTerm):
     """Small networks' tangent features. Their straight part is the inputs' own fixed effects.
@@ -146,6 +148,24 @@ class NetColumns(FormulaTerm):
         """The columns as the networks take them, and as the fixed effects do with a constant."""
         standard = torch.from_numpy((x - self.centre) / self.spread)
         return _REACH * (standard / _REACH).asinh(), pad(standard, (1, 0), value=1.0)
+
+    def check_saved(self) -> None:
+        design, p = self.inputs, len(self.inputs.columns)
+        is_plain = [x.factors for x in design.interactions] == [
+            [k] for k in range(len(design.factors))
+        ]
+        is_plain &= all(x.levels or len(x.kept) == 1 for x in design.factors)
+        expect(p and is_plain, "A net's inputs", "numbers or labels", design.columns)
+        expect_tensor("A net's centre", self.centre, [p])
+        expect_tensor("A net's spread", self.spread, [p], 1 / LARGEST)
+        expect_tensor("A net's quantiles", self.quantiles, (None, p))
+        for values, shape in zip(self.weights, shapes(p), strict=True):
+            expect_tensor("A net's weights", values, shape)
+        if (tangents := self.tangents) is None:
+            raise ValueError("A net must have its tangent features.")
+        expect_tensor("A net's signs", tangents.signs, [ensemble(self.weights).size], -1, 1, "int8")
+        expect_tensor("A net's rotation", tangents.rotation, (None, None))
+        expect_tensor("A net's trend", tangents.trend, (1 + p, tangents.size))
 
 
 def train_nets(

@@ -5,13 +5,23 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from torchcure._records import saved
 from torchcure.columns.reading import Array
 from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.learning import Sample
-from torchcure.formulas.terms.base import Asked, Call, FormulaTerm, columns_of, one_number, require
+from torchcure.formulas.terms.base import (
+    Asked,
+    Call,
+    FormulaTerm,
+    columns_of,
+    expect_one_column,
+    one_number,
+    require,
+)
 from torchcure.model.terms import Offset, Part, Term
 
 
+@saved("offset")
 @dataclass(frozen=True, eq=False)
 class OffsetColumn(FormulaTerm):
     """x as it is, with nothing to learn."""
@@ -47,3 +57,6 @@ class OffsetColumn(FormulaTerm):
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         return self.x.matrix(frame)
+
+    def check_saved(self) -> None:
+        expect_one_column(self.x)

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcure._records import expect, expect_tensor, saved
 from torchcure.columns.reading import Array, finite_table, listed
 from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design, Variables
@@ -40,6 +41,7 @@ def ridge_size(columns: int, rows: int) -> int:
     return min(columns, rows + SKETCH)
 
 
+@saved("ridge")
 @dataclass(frozen=True, eq=False)
 class RidgeColumns(FormulaTerm):
     """p standardised columns over the root of their number, so that σ is the sd of their sum.
@@ -172,6 +174,19 @@ class RidgeColumns(FormulaTerm):
         span = torch.from_numpy(self.span).to(u)
         inside = u[:, : span.shape[1]] - sum(noise(own) @ span[own] for own in blocks)
         yield from ((own, (inside @ span[own].T + noise(own)) * scale[own]) for own in blocks)
+
+    def check_saved(self) -> None:
+        plain, width = self.plain, len(self.plain) + len(self.computed.columns)
+        expect(
+            width and len(set(plain)) == len(plain), "A ridge's columns", "distinct names", plain
+        )
+        expect_tensor("A ridge's centre", self.centre, [width])
+        expect_tensor("A ridge's scale", self.scale, [width], 0)
+        expect_tensor("A ridge's rotation", self.rotation, (width, None), -2, 2)
+        # R'Rv = v for a random v, which costs far less than R'R.
+        probe = np.random.default_rng(0).standard_normal(self.rotation.shape[1])
+        is_rigid = np.allclose(self.rotation @ probe @ self.rotation, probe, 0, 1e-6)
+        expect(is_rigid, "A ridge's rotation", "orthonormal", self.rotation)
 
 
 def _check_width(columns: int) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcure._records import LARGEST, expect, expect_number, expect_tensor, saved
 from torchcure.columns.reading import Array, find_column, kind_of
 from torchcure.formulas.algebra import Atom, Product
 from torchcure.formulas.design import Design, Variables, read_rows
@@ -20,6 +21,7 @@ from torchcure.formulas.terms.base import (
     TermDraws,
     columns_of,
     design_of,
+    expect_one_column,
     one_number,
     operand,
     require,
@@ -40,6 +42,7 @@ _ODD = 0.15
 _LINE_OVER_BENDS = 4.0
 
 
+@saved("smooth")
 @dataclass(frozen=True, eq=False)
 class SmoothColumns(FormulaTerm):
     """The k − 2 columns by which a curve bends. Its straight part is the fixed effect x.
@@ -168,6 +171,28 @@ class SmoothColumns(FormulaTerm):
         return (centre + width * np.sinh(np.linspace(ends[0], ends[1], points))).clip(
             self.low, self.high
         )
+
+    def check_saved(self) -> None:
+        expect_one_column(self.x)
+        ends, k = (self.low, self.mean, self.high), len(self.mixing)
+        is_ordered = (
+            -LARGEST <= self.low <= self.mean <= self.high <= LARGEST and self.low < self.high
+        )
+        expect(is_ordered, "A smooth's low, mean and high", "in order", ends)
+        expect_tensor("A smooth's mixing", self.mixing, (max(k, 4), k - 2))
+        if self.trend is not None:
+            expect_tensor("A smooth's trend", self.trend, [k - 2])
+        if self.warp is not None:
+            centre, width = self.warp
+            expect_number("A warp's width", width, 1 / LARGEST)
+            first, last = np.arcsinh((np.array([self.low, self.high]) - centre) / width)
+            expect(
+                first < last, "A smooth's warp", "one that keeps its range's ends apart", self.warp
+            )
+        if self.slopes is not None:
+            levels = self.slopes.factors[0].levels if self.slopes.factors else None
+            is_sound = self.by and levels and len(levels) == len(self.slopes.columns)
+            expect(is_sound, "A smooth's slopes", "one for each level of by", self.slopes.columns)
 
 
 def _as_levels(by: Atom, sample: Sample) -> Atom:

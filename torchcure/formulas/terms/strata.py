@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchcure._records import expect, saved
 from torchcure.columns.reading import Array, find_column
 from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design, Variables
@@ -29,6 +30,7 @@ from torchcure.model.terms import Part, Strata, Term
 MOST_STRATA = MOST_LEVELS
 
 
+@saved("strata")
 @dataclass(frozen=True, eq=False)
 class StrataColumn(FormulaTerm):
     """Each row's level as a code.
@@ -83,6 +85,11 @@ class StrataColumn(FormulaTerm):
             f"The term {self.name!r} gives each level a whole baseline, and so no one effect. "
             "Compare its levels over time with hazard_ratio(...) or survival(...)."
         )
+
+    def check_saved(self) -> None:
+        levels = self.x.factors[0].levels if len(self.x.factors) == 1 else None
+        is_sound = levels and 1 < len(levels) == len(self.x.columns) + 1
+        expect(is_sound, "The x of strata", "one factor's levels but the first", self.x.columns)
 
 
 def _check_count(x: str, count: int) -> None:
