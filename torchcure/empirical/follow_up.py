@@ -17,6 +17,8 @@ from torchcure.model.data import CureData, case_weights, outcomes_of, time_order
 # This separates the paper's simulations with long follow-up from those with short follow-up.
 _LATE_SHARE_LIMIT = 0.10
 _LATE = 0.75
+# A hazard that decays exponentially, and just meets that limit, has about this in the last half.
+_HALF_SHARE_LIMIT = 0.25
 _STRAGGLERS = 0.01
 _EARLY_PIECES = 6
 _SEVERAL = 3
@@ -86,15 +88,16 @@ def assess_follow_up(
     data: CureData, lives: Expected | None = None, strata: Mapping[str, Tensor] | None = None
 ) -> FollowUp:
     """Measure the plateau of all the rows, and of each of the `strata`, a mask under its label."""
-    data = scaled_by_events(outcomes_of(data))
-    short = tuple(
-        label
-        for label, own in (strata or {}).items()
-        if _is_clearly_short(*_rows(data, lives, own))
-    )
-    data, lives = _in_order(data, lives)
-    report = replace(_measure(data, lives), short_strata=short)
-    if short or not report.looks_short:
+    rows, tables = scaled_by_events(outcomes_of(data)), lives
+    data, lives = _in_order(rows, tables)
+    report = _measure(data, lives)
+    if strata:
+        # A stratum that only shares the shape of a cohort with a plateau is no news.
+        half = 0.0 if report.looks_short else _late_share(data, lives, 0.5)
+        limits = {_LATE: _LATE_SHARE_LIMIT, 0.5: max(_HALF_SHARE_LIMIT, half)}
+        short = (x for x, own in strata.items() if _is_short(*_rows(rows, tables, own), limits))
+        report = replace(report, short_strata=tuple(short))
+    if report.short_strata or not report.looks_short:
         return report
     is_last = _is_last_event(data)
     is_straggler = (
@@ -105,17 +108,29 @@ def assess_follow_up(
     return replace(report, rests_on_one_event=is_straggler and _levels_off(data, lives, ~is_last))
 
 
-def _is_clearly_short(data: CureData, lives: Expected | None) -> bool:
-    """Whether a stratum has no plateau, with several events in the later half of its follow-up.
+def _is_short(data: CureData, lives: Expected | None, limits: dict[float, float]) -> bool:
+    """Whether a stratum's follow-up looks short by more than chance can explain.
 
-    A fit may have many small strata, and one of them will often have a straggler.
+    Split a cohort with a plateau at random, and some part will often pass the usual limit. So
+    several events must come in the later half, and the hazard's share after some fraction of
+    follow-up must be two standard errors above that fraction's limit.
     """
-    if not (data.event & (case_weights(data) > 0)).any():
+    if subjects_among(data, data.event) < _SEVERAL - ROUNDING:
         return False
     data, lives = _in_order(data, lives)
-    start, _, end = _span(data, exits := exit_times(data))
-    late = subjects_among(data, data.event & (exits > (start + end) / 2))
-    return late > _SEVERAL - ROUNDING and _measure(data, lives).looks_short
+    _, middle, _ = _span(data, 0.5, exits := exit_times(data))
+    is_going_on = subjects_among(data, data.event & (exits > middle)) > _SEVERAL - ROUNDING
+    if not (is_going_on and _measure(data, lives).looks_short):
+        return False
+    times, events, at_risk = risk_table(exits, data.event, data.entry, data.weights)
+    for after, limit in limits.items():
+        # The share is about binomial, in units of the step that one late event makes.
+        if (is_late := times > _span(data, after, exits)[1]).any():
+            step = (events / at_risk)[is_late].sum() / events[is_late].sum()
+            error = float(limit * (1 - limit) * step / (events / at_risk).sum()) ** 0.5
+            if _late_share(data, lives, after) > limit + 2 * error:
+                return True
+    return False
 
 
 def _levels_off(data: CureData, lives: Expected | None, kept: Tensor) -> bool:
@@ -140,50 +155,66 @@ def _rows(data: CureData, lives: Expected | None, kept: Tensor) -> tuple[CureDat
 
 def _measure(data: CureData, lives: Expected | None) -> FollowUp:
     time, entry, weights = _typical(data), data.entry, case_weights(data)
-    times, events, at_risk = risk_table(time, data.event, entry, weights)
-    last_event, last_time = float(times[-1]), float(time.max())
-    is_excess = data.background is not None and bool(data.background.any())
-    if intervals_overlap(data):
-        late_hazard, total = _smoothed_hazards(data, is_excess)
-        last_time = float(exit_times(data).max())
-    elif data.background is not None and is_excess:
-        late_hazard, total = _excess_hazards(data, data.background, lives)
-    else:
-        shares = weights * data.event * _share_after(_span(data)[1], data)
-        late = shares.nonzero()[:, 0]
-        late_hazard = float((shares[late] / at_risk[torch.searchsorted(times, time[late])]).sum())
-        total = float((events / at_risk).sum())
+    last_event = float(time[data.event].max())
+    last_time = float((exit_times(data) if intervals_overlap(data) else time).max())
     followed = time > last_event
     if entry is not None:
         followed &= entry <= last_event
     n = subjects_among(data, weights > 0)
     recent = subjects_among(data, data.event & (time > 2 * last_event - last_time))
     return FollowUp(
-        late_share=late_hazard / total if late_hazard else 0.0,
+        late_share=_late_share(data, lives, _LATE),
         followed_past_last_event=subjects_among(data, followed),
         last_event=last_event,
         last_time=last_time,
         maller_zhou_p=max(1 - recent / n, 0.0) ** n,
-        is_excess=is_excess,
+        is_excess=_has_background(data),
     )
 
 
-def _smoothed_hazards(data: CureData, is_excess: bool) -> tuple[float, float]:
-    """The cumulative hazard of the last quarter and of all, for intervals that overlap."""
-    (start, late, end), hazard = _span(data, exit_times(data)), smooth_hazard(data)
+def _has_background(data: CureData) -> bool:
+    return data.background is not None and bool(data.background.any())
+
+
+def _late_share(data: CureData, lives: Expected | None, after: float) -> float:
+    """The share of the cumulative hazard that accrues after a fraction of follow-up."""
+    if intervals_overlap(data):
+        late_hazard, total = _smoothed_hazards(data, after)
+    elif data.background is not None and _has_background(data):
+        late_hazard, total = _excess_hazards(data, data.background, lives, after)
+    else:
+        late_hazard, total = _nelson_aalen_hazards(data, after)
+    return late_hazard / total if late_hazard else 0.0
+
+
+def _nelson_aalen_hazards(data: CureData, after: float) -> tuple[float, float]:
+    """The late cumulative hazard and the whole. An event is spread evenly over its interval."""
+    time, weights = _typical(data), case_weights(data)
+    times, events, at_risk = risk_table(time, data.event, data.entry, weights)
+    shares = weights * data.event * _share_after(_span(data, after)[1], data)
+    late = shares.nonzero()[:, 0]
+    increments = shares[late] / at_risk[torch.searchsorted(times, time[late])]
+    return float(increments.sum()), float((events / at_risk).sum())
+
+
+def _smoothed_hazards(data: CureData, after: float) -> tuple[float, float]:
+    """The same for intervals that overlap. A late excess hazard is less two standard errors."""
+    (start, late, end), hazard = _span(data, after, exit_times(data)), smooth_hazard(data)
     late_hazard, error = hazard.accrued(late, end)
-    return max(late_hazard - 2 * error * is_excess, 0.0), hazard.accrued(start, end)[0]
+    if _has_background(data):
+        late_hazard = max(late_hazard - 2 * error, 0.0)
+    return late_hazard, hazard.accrued(start, end)[0]
 
 
 def _excess_hazards(
-    data: CureData, background: Tensor, lives: Expected | None
+    data: CureData, background: Tensor, lives: Expected | None, after: float
 ) -> tuple[float, float]:
-    """The excess cumulative hazard of the last quarter, less two standard errors, and of all.
+    """The late excess cumulative hazard, less two standard errors, and the whole.
 
     The excess hazard is constant in each of a few pieces: the deaths less those that are expected,
     over the time at risk.
     """
-    (start, late, end), time, weights = _span(data), _typical(data), case_weights(data)
+    (start, late, end), time, weights = _span(data, after), _typical(data), case_weights(data)
     entry = torch.zeros_like(time) if data.entry is None else data.entry
     cuts = [start + (late - start) * (k / _EARLY_PIECES) ** 2 for k in range(_EARLY_PIECES + 1)]
     total = clear = 0.0
@@ -228,8 +259,10 @@ def _share_after(moment: float, data: CureData) -> Tensor:
     return torch.where(data.upper > data.time, share, data.time > moment)
 
 
-def _span(data: CureData, exits: Tensor | None = None) -> tuple[float, float, float]:
-    """When follow-up starts, enters its last quarter and ends. One late row must not prolong it."""
+def _span(
+    data: CureData, after: float = _LATE, exits: Tensor | None = None
+) -> tuple[float, float, float]:
+    """When follow-up starts, reaches a fraction, and ends. One late row must not prolong it."""
     exits, weights = _typical(data) if exits is None else exits, case_weights(data)
     if not (exits[1:] >= exits[:-1]).all():
         exits, order = exits.sort()
@@ -237,7 +270,7 @@ def _span(data: CureData, exits: Tensor | None = None) -> tuple[float, float, fl
     later = weights.flip(0).cumsum(0)
     end = float(exits[-1 - int(torch.searchsorted(later, _STRAGGLERS * later[-1]))])
     start = 0.0 if data.entry is None else float(data.entry.min())
-    return start, start + _LATE * (end - start), end
+    return start, start + after * (end - start), end
 
 
 def _hazard_name(report: FollowUp) -> str:
