@@ -1,5 +1,6 @@
 """Competing events: a fit to the hazard of each cause."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -29,6 +30,7 @@ def fit_causes(data: Any, request: Request, *, cause: str, censored: Any) -> Cau
         censored: Its value for a row with no event, or a list of them, or None if there is none.
         incidence, latency, spec: One for all causes, or a dict by cause. A cause that the dict
             leaves out gets the default: no covariate, or `Spec()`.
+        priors: Keyed by (cause, part, term), or by (part, term) for all causes.
 
     Example:
         >>> import torchcure as tc
@@ -71,6 +73,7 @@ def _problems(frame: Any, request: Request, cause: str, censored: Any) -> dict[S
     requests = {}
     for status in read_statuses(frame, cause, censored):
         own = {x: status.own(x, getattr(request, x)) for x in ("incidence", "latency", "spec")}
+        own["priors"] = _own_priors(status, request.priors)
         requests[status] = replace(request, event=cast(Any, status), **own)
     # Every cause must read the times alike, and one Spec may leave no room for rounding.
     roundings = [own.settled()[1] for own in requests.values()]
@@ -79,3 +82,21 @@ def _problems(frame: Any, request: Request, cause: str, censored: Any) -> dict[S
         with status.blamed():
             problems[status] = Problem.of(frame, replace(asked, rounding=rounding))
     return problems
+
+
+def _own_priors(status: Status, priors: Any) -> Any:
+    """One cause's priors: those for all causes, and then those that name it."""
+    if not isinstance(priors, Mapping):
+        return priors
+    named: dict[Any, dict[Any, Any]] = {}
+    for key, prior in priors.items():
+        if isinstance(prior, Mapping):
+            named.setdefault(key, {}).update(prior)
+        elif isinstance(key, tuple) and len(key) == 3:
+            named.setdefault(key[0], {})[key[1:]] = prior
+    shared = {
+        key: prior
+        for key, prior in priors.items()
+        if not isinstance(prior, Mapping) and not (isinstance(key, tuple) and len(key) == 3)
+    }
+    return shared | (status.own("priors", named) or {})

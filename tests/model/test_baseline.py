@@ -8,9 +8,7 @@ from scipy.integrate import quad
 from scipy.interpolate import BSpline
 from torch.testing import assert_close
 
-from torchcure.model.baselines import baseline_for
-from torchcure.model.clock import Clock
-from torchcure.model.curves import curve_of
+from torchcure.model.baselines import Clock, baseline_for, curve_of
 from torchcure.model.spec import Spec
 
 HORIZON = 8.0

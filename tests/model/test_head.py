@@ -207,24 +207,6 @@ def test_bad_horizons_are_refused():
         CureHead(3.0, Spec(horizon=5))
 
 
-@many_late_events
-@pytest.mark.parametrize("tau", [None, 3.0])
-def test_the_short_cut_has_the_value_and_two_derivatives_of_the_long_way(spec, make_head, tau):
-    head, outputs = make_head(spec), torch.randn(2, 7, dtype=torch.float64, requires_grad=True)
-    options = {"dataset_size": 50, "tau": tau, "weights": torch.rand(7)}
-    found = []
-    for reduction in ("sum", "none"):
-        loss = head.loss(head(*outputs), TIME, EVENT, reduction=reduction, **options)
-        if reduction == "sum" and spec == Spec():
-            assert "Known" in loss.grad_fn.name()
-        leaves = outputs, head.phi
-        first = torch.autograd.grad(loss.sum(), leaves, retain_graph=True)
-        again = torch.autograd.grad(loss.sum(), leaves, create_graph=True)
-        second = torch.autograd.grad(sum(x.square().sum() for x in again), leaves)
-        found.append((loss.sum(), first, second))
-    assert_close(*found)
-
-
 def test_a_forecast_head_trains_on_the_rows_as_they_stood_at_its_horizon(make_head):
     head, eta = make_head(Spec(tail="forecast")), torch.randn(7, requires_grad=True)
     seen = TIME.clamp(max=8), EVENT * (TIME <= 8)

@@ -9,11 +9,12 @@ from torch.testing import assert_close
 
 from torchcure.likelihood import batched, sparse
 from torchcure.likelihood.arranging import merged
+from torchcure.likelihood.autograd import AutogradLikelihood
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Group, Strata
-from torchcure.nn.regression import PromotionTimeCure, model_for
+from torchcure.nn.regression import PromotionTimeCure, model_for, tail_prior
 
 OUTCOMES = [
     (),
@@ -50,6 +51,10 @@ def assert_matches_autograd(spec, datasets, models=None):
         gradient = target.gradient(w)
     assert_close(gradient, torch.autograd.grad(expected.sum(), leaf)[0])
     assert torch.equal(w, leaf)
+    tails = [tail_prior(*pair) for pair in zip(models, datasets, strict=True)]
+    default = AutogradLikelihood(models, datasets, tails)
+    assert_close(default.value(w), expected)
+    assert_close(default.gradient(w), gradient)
     with torch.no_grad():
         rough = target.to(torch.float32).gradient(w.float())
     # A hundred or so of float32's roundings, on sums as large as the gradient's largest entry.

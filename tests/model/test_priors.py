@@ -7,14 +7,14 @@ from scipy.integrate import quad
 from torch.testing import assert_close
 
 from torchcure.inference.smoothing import Smoothing
-from torchcure.model.priors import baseline_prior
+from torchcure.model.baselines.splines import Tabulated
 from torchcure.model.spec import Spec
 
 D = np.diff(np.eye(14), 3, axis=0)
 
 
 def test_default_prior():
-    penalty, level = (prior.root for prior in baseline_prior(Spec()))
+    penalty, level = (prior.root for prior in Tabulated.prior_for(Spec()))
     projector = np.eye(14) - np.linalg.pinv(D) @ D
     assert len(penalty) == 11
     assert_allclose(penalty.T @ penalty, D.T @ D)
@@ -22,7 +22,7 @@ def test_default_prior():
 
 
 def test_papers_prior():
-    penalty, level = (prior.root for prior in baseline_prior(Spec.paper(tail="open")))
+    penalty, level = (prior.root for prior in Tabulated.prior_for(Spec.paper(tail="open")))
     assert (len(penalty), len(level)) == (14, 0)
     assert_allclose(penalty.T @ penalty, D.T @ D + 1e-6 * np.eye(14), atol=1e-12)
 
@@ -38,7 +38,7 @@ def test_the_roughness_is_that_of_all_the_coefficients(spec, make_head):
 def test_weight_density_integrates_delta_out():
     nu, a, b = 3.0, 1.5, 0.7
     smoothing = Smoothing(
-        [baseline_prior(Spec(nu=nu, a=a, b=b)).smoothness], torch.zeros(1).double()
+        [Tabulated.prior_for(Spec(nu=nu, a=a, b=b)).smoothness], torch.zeros(1).double()
     )
 
     def joint(delta, tau):

@@ -3,8 +3,7 @@ import pytest
 from numpy.polynomial.polynomial import polyval
 from numpy.testing import assert_allclose
 
-from torchcure.model.clock import Clock
-from torchcure.model.quadrature import gauss_rule, midpoint_rule
+from torchcure.model.baselines.quadrature import Clock, gauss_rule, midpoint_rule
 
 
 @pytest.mark.parametrize("power", [1, 2])

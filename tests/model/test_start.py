@@ -6,7 +6,8 @@ from torch.testing import assert_close
 
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
-from torchcure.nn.start import choose_start, covariate_moments
+from torchcure.nn.scaling import moments, subject_columns
+from torchcure.nn.start import choose_start
 
 TIME, EVENT = [1.0, 2.0, 3.0, 9.0], [1, 0, 1, 0]
 
@@ -47,15 +48,15 @@ def test_moments_count_subjects_however_their_rows_are_laid_out():
     expected = (x.mean(0, keepdim=True), x.std(0, correction=0, keepdim=True))
     weighted = CureData([2, 3], [1, 0], [1, 4], weights=[2, 1])
     split = CureData([2, 2, 1, 3], [1, 1, 0, 0], [1, 1, 4, 4], entry=[0, 0, 0, 1])
-    assert_close(covariate_moments(weighted, None), expected)
-    assert_close(covariate_moments(split, None), expected)
+    assert_close(moments(*subject_columns(weighted), None), expected)
+    assert_close(moments(*subject_columns(split), None), expected)
 
 
 @pytest.mark.parametrize("rows", [3, 100_000])
 def test_a_constant_column_keeps_its_scale(rows):
     constants = torch.tensor([0.0, 0.1, 1e6 / 3], dtype=torch.float64)
     data = CureData(torch.ones(rows), torch.ones(rows), constants.expand(rows, 3))
-    centre, spread = covariate_moments(data, None)
+    centre, spread = moments(*subject_columns(data), None)
     assert spread.tolist() == [1, 1, 1]
     assert_close(centre, constants)
 

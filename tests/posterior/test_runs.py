@@ -3,7 +3,6 @@
 import copy
 import pkgutil
 from dataclasses import replace
-from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -227,23 +226,8 @@ def test_batches_bound_the_memory_and_warnings_come_once(trial, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
-@pytest.mark.parametrize("kernel", ["block", "univariate"])
-def test_compiled_pieces_are_whole_graphs_and_give_the_same_draws(trial, kernel, monkeypatch):
-    graphs = []
-
-    def record(graph, _):
-        graphs.append(graph)
-        return graph.forward
-
-    torch.compiler.reset()
-    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=record, fullgraph=True))
-    brief = MODEL | {"kernel": kernel, "chains": 4, "warmup": 5, "draws": 5}
-    eager = tc.fit(trial, **brief)
-    assert not graphs
-    compiled = tc.fit(trial, compile=True, **brief)
-    assert graphs
-    # Tracing splits some fused operations, so the float32 forces round differently.
-    torch.testing.assert_close(compiled.draws, eager.draws, atol=1e-4, rtol=1e-4)
+def test_the_keyword_compile_is_accepted_and_changes_nothing(trial, quick_fit):
+    assert quick_fit(trial, compile=True).summary().equals(quick_fit(trial).summary())
 
 
 def test_chains_that_do_not_converge_are_run_again_by_the_roaming_kernel(tmp_path, capsys):

@@ -59,5 +59,5 @@ def job():
     print(len(fit.survival(rows, [1, 2, 3])))
 threading.Thread(target=job).start()
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, encoding="utf-8")
     assert done.stdout.strip() == "6000", done.stderr

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import torchcure as tc
 from tests.conftest import ROOT
 from tests.frames.term_cases import EVERY, ROWS, WIDE
-from torchcure.model.curves import curve_of
+from torchcure.model.baselines import curve_of
 from torchcure.results import effects
 
 QUANTILES = [0.5, 0.025, 0.975]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import torchcure as tc
 from experiments.shapes_coverage import crossing, crossing_truth
-from torchcure.model.priors import strata_walk
+from torchcure.model.baselines.splines import strata_walk
 from torchcure.model.splines import cubic_basis, dense_basis
 from torchcure.model.terms import Strata
 

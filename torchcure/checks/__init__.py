@@ -15,6 +15,7 @@ from torchcure.checks import (
     life_tables,
     misfit,
     outcomes,
+    priors,
     records,
     wild_values,
 )
@@ -34,6 +35,7 @@ OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
     *outcomes.CHECKS,
 ]
 OF_FIT: list[Callable[[Problem, FitState], Iterable[Warning]]] = [
+    priors.default_prior_decides,
     misfit.curves_miss_the_data,
     external.counts_against_rows,
 ]

@@ -14,7 +14,7 @@ _PRECISE = 0.05
 
 def doubts(fit: FitState) -> list[Warning]:
     """The warning about the draws, if there is one, with what in the data is likely to blame."""
-    names = [f"{part} {term!r}" for part, term in fit.schema.terms]
+    names = [f"{part} {term!r}" for part, term in fit.terms]
     warning = convergence_warning(fit.run, names, _causes(fit))
     return [warning] if warning else []
 

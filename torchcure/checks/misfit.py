@@ -6,6 +6,7 @@ from typing import Any
 
 from torchcure.checks.misfit_cells import Cell, Cells, screened
 from torchcure.checks.misfit_levels import number
+from torchcure.checks.priors import conflicting_prior
 from torchcure.exceptions import MisfitWarning
 from torchcure.formulas.design import Design
 from torchcure.formulas.terms.strata import MOST_STRATA, StrataColumn
@@ -23,6 +24,9 @@ _SPIKE = 0.03
 def curves_miss_the_data(problem: Problem, state: FitState) -> Iterator[Warning]:
     cells = None if state.run.partial else screened(state, problem.frame, problem.rows)
     if cells is None or not cells.misses.any():
+        return
+    if conflict := conflicting_prior(state):
+        yield MisfitWarning(f"The fitted curves miss the data. {conflict}")
         return
     if _is_astray(cells, state) and state.run.doubts:
         return  # The warning about the draws has the cause.
@@ -100,7 +104,7 @@ def _for_a_covariate(between: Cells, cell: Cell, state: FitState) -> str | None:
         steps = 'try Spec(baseline="steps"), or ' * (spec.baseline != "steps")
         return f"The levels of {x} differ more sharply than strata can: {steps}fit them apart."
     if split.cuts or split.values > MOST_STRATA:
-        if name not in schema.latency.reads and not tail_of(spec).is_population:
+        if name not in schema.latency.reads and tail_of(spec).takes_latency:
             return f"{changes}: add {x if split.cuts else f'(1 | {x})'} to latency."
         if not split.cuts:
             return None

@@ -17,13 +17,14 @@ from torchcure.formulas.terms.nets import train_nets
 from torchcure.formulas.terms.strata import StrataColumn
 from torchcure.frames.external import joined
 from torchcure.frames.outcomes import ROLES, OutcomeColumns
+from torchcure.frames.priors import build_model, read_priors
 from torchcure.frames.request import Request
 from torchcure.frames.rounding import Rounding
 from torchcure.frames.schema import Schema, learn_schema
 from torchcure.frames.state import Census, FitState
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.data import CureData
-from torchcure.nn.regression import PromotionTimeCure, model_for
+from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import choose_seed
 from torchcure.posterior.run import Run
 
@@ -77,7 +78,7 @@ class Problem:
         follow_up = _follow_up(schema, rows, [frame] if counts is None else [frame, counts, counts])
         external, fitted = schema.external and schema.external.to(device), fitted.to(device)
         own = fitted[: len(own)]
-        model = model_for(own, spec, list(schema.others), external=external)
+        model = build_model(schema, own, spec, read_priors(request.priors), external)
         check_compatible(model, fitted)
         names = set(schema.names)
         kept = frame.take(np.flatnonzero([str(label) in names for label in frame.columns]), axis=1)

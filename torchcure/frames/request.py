@@ -12,6 +12,7 @@ import torch
 
 from torchcure.formulas.learning import Terms
 from torchcure.frames.outcomes import Rounding, check_rounding
+from torchcure.frames.priors import read_priors
 from torchcure.lifetables.link import Link
 from torchcure.model.spec import Spec, check_spec
 from torchcure.posterior.options import KernelName, Method, Options, check_device
@@ -41,6 +42,8 @@ class Request:
         rounding: How times were rounded: "up", "down", "nearest", "middle" or "discrete", the
             step, or a pair of both. "auto" looks for a grid, and None reads exact times.
         spec: The model's specification; `Spec()` by default.
+        priors: Normal priors for single coefficients, keyed and scaled as in `Fit.summary`:
+            `{("incidence", "arm"): torch.distributions.Normal(0.0, 0.5)}`.
         method: "mcmc", or "laplace" for a quick approximation with no kernel and no warm-up.
         kernel: "block", or "univariate" for the paper's sampler.
         chains, warmup, draws: `draws` are kept for each chain. By default they suit the data,
@@ -49,7 +52,7 @@ class Request:
         device: Where the rows are evaluated and the draws kept: "cpu" (the default) or "cuda".
         dtype: The precision of the arithmetic on rows, and of the draws returned.
         progress: Whether to show a bar. By default it appears only in a long run.
-        compile: Pass the sampler through `torch.compile`, which has not paid on a CPU.
+        compile: Has no effect. Compiling the sampler never made it faster.
     """
 
     time: str | tuple[str, str]
@@ -64,6 +67,7 @@ class Request:
     external: Any = None
     rounding: Rounding = "auto"
     spec: Spec | None = None
+    priors: Mapping[Any, Any] | None = None
     method: Method = "mcmc"
     kernel: KernelName = "block"
     chains: int | None = None
@@ -87,6 +91,7 @@ class Request:
     def settled(self) -> tuple[Spec, Rounding, torch.device]:
         """Refuse what is wrong whatever the data, and fill in the defaults."""
         spec = check_spec(self.spec)
+        read_priors(self.priors)
         return spec, check_rounding(self.rounding, self.time, spec.bins), check_device(self.device)
 
 

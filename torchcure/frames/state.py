@@ -8,7 +8,9 @@ import pandas as pd
 from torchcure._records import expect, saved
 from torchcure.columns.tables import as_frame
 from torchcure.empirical.follow_up import FollowUp
+from torchcure.frames.priors import Priors, fixed_effects, priors_of
 from torchcure.frames.schema import Schema
+from torchcure.model.layout import PARTS
 from torchcure.posterior.run import Run
 
 
@@ -32,7 +34,8 @@ class FitState:
     def check_saved(self) -> None:
         schema, layout, census = self.schema, self.run.model.layout, self.census
         columns = [len(design.columns) for design in schema.designs.values()]
-        stated = columns, [(x.key, x.size, x.width) for x in schema.others]
+        terms = [term.under(layout.spec) for term in schema.others]
+        stated = columns, [(x.key, x.size, x.width) for x in terms]
         found = [x.width for x in layout.fixed], [(x.key, x.size, x.width) for x in layout.others]
         expect(found == stated, "The model's terms", "those of its formulas", found)
         if schema.external is not None:
@@ -45,6 +48,19 @@ class FitState:
             events = schema.outcomes.read(self.frame)["event"]
             counts = len(events), events.sum()
             expect(counts == (census.rows, census.events), "The rows", "the census's", counts)
+
+    @property
+    def terms(self) -> list[tuple[str, str]]:
+        """The (part, term) of each row of a summary."""
+        layout, keys = self.run.model.layout, fixed_effects(self.schema, self.run.model.spec)
+        names = [[name for own, name in keys if own == part] for part in PARTS]
+        strata: list[Any] = [x for term, x in self.schema.others.items() if term.is_variant]
+        return layout.row_names(names, strata[0].x.factors[0].levels if strata else None)
+
+    @property
+    def priors(self) -> Priors:
+        """The priors that the user gave."""
+        return priors_of(self.schema, self.run.model)
 
     def rows(self, data: Any, name: str = "data") -> pd.DataFrame:
         """The rows given, or else the fitted ones."""

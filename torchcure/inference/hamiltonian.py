@@ -36,8 +36,6 @@ _QUARTER_TURN = 1.62
 MOST_STEPS = 32
 _DIVERGENCE = 1000.0
 _CAUTIOUS_ACCEPTANCE = 0.97
-# If a larger share of a window's steps diverge, a shortcut is given up.
-_MOST_LOST = 0.0025
 
 
 class BlockTuning(NamedTuple):
@@ -66,11 +64,6 @@ class BlockKernel:
         self._rough_target = target.to(self.rough)
         self._exact_force = Force(target, frame, frame.b.dtype)
         self._rough_force = Force(target, frame, self.rough)
-        self._has_shortcut = False
-
-    def take_shortcut(self, cheap: Target) -> None:
-        """Take forces from a target that agrees near the mode, unless warm-up finds it does not."""
-        self._rough_target, self._has_shortcut = cheap.to(self.rough), True
 
     def aim_for_independence(self) -> None:
         """For short chains, whose ESS would be overstated if their draws opposed one another.
@@ -84,10 +77,6 @@ class BlockKernel:
         dense = dense_places(self.frame, self.target.penalties)
         metric = Metric._make([*matrices, tensors.get("spread"), dense])
         return BlockTuning(metric, tensors["step_size"], int(tensors["steps"]))
-
-    def compile(self) -> None:
-        for name in ("log_density", "gradient", "_force_at_end", "_force_on_way", "_energy"):
-            setattr(self, name, torch.compile(getattr(self, name), dynamic=False))
 
     def log_density(self, w: Tensor) -> Tensor:
         return unpenalized(self.target, w).unsqueeze(-1)
@@ -136,10 +125,8 @@ class BlockKernel:
         tuning = self._first_tuning(state)
         visited: list[tuple[Tensor, Tensor, Tensor]] = []
         for window in windows(iterations):
-            divergent = []
             for age in window.ages:
                 state, info = self.step(state, tuning, generator)
-                divergent.append(info.divergent)
                 # At first each chain has its own step size, so that none is left on a wall.
                 excess = info.acceptance - self.acceptance if window.settles else self._excess(info)
                 step_size = nudge(tuning.step_size, excess, age)
@@ -149,9 +136,6 @@ class BlockKernel:
                     force = self._force_at_end(here, state.gradient, tuning.metric)
                     visited.append((v, force, info.acceptance))
                 tick()
-            if self._has_shortcut and not window.settles and _are_lost(divergent):
-                self._rough_target, self._has_shortcut = self.target.to(self.rough), False
-                state = state._replace(gradient=self.gradient(state.w))
             if window.rescales:
                 positions, forces, rates = zip(*visited, strict=True)
                 metric = tuning.metric.refined(torch.hstack(positions), torch.hstack(forces))
@@ -202,12 +186,6 @@ class BlockKernel:
         at = _position(self._rough_force.frame, v.to(self.rough), metric)
         force = self._rough_force(at, self._rough_target.gradient(at.w))
         return metric.pull_back(force).to(v.dtype)
-
-
-def _are_lost(divergent: list[Tensor]) -> bool:
-    """Whether too many steps diverged in any data set."""
-    steps = torch.hstack(divergent)
-    return bool(steps.sum(1).max() > _MOST_LOST * steps.shape[1])
 
 
 def _position(frame: Coordinates, v: Tensor, metric: Metric) -> Position:

@@ -53,6 +53,7 @@ def search_mode(
     weight = point.new_full((len(point), 1, len(target.penalties)), _FIRST_TAU)
     is_free = torch.ones_like(weight, dtype=torch.bool)
     weight[..., 0], is_free[..., 0] = tau or _FIRST_TAU, tau is None and delta is None
+    is_free[..., 0] &= target.penalties[0].rank > 0  # Otherwise that τ weighs nothing.
     weight = weight if start is None else start.frame.log_tau.exp()
     objective = _Objective(target, smoothing, weight, delta)
     for round_ in range(_ROUNDS):

@@ -48,7 +48,7 @@ class Target(Protocol):
 
     @property
     def prior_precision(self) -> Tensor:
-        """Q, (h, h)."""
+        """Q, (D, h, h)."""
 
     @property
     def start(self) -> Tensor:
@@ -69,7 +69,7 @@ class Target(Protocol):
 
 
 def core_size(target: Target) -> int:
-    return len(target.prior_precision)
+    return target.prior_precision.shape[-1]
 
 
 def unpenalized(target: Target, w: Tensor) -> Tensor:

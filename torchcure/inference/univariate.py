@@ -46,9 +46,6 @@ class UnivariateKernel:
     def tuning_from(tensors: dict[str, Tensor]) -> UnivariateTuning:
         return UnivariateTuning(tensors["scale"])
 
-    def compile(self) -> None:
-        setattr(self, "log_density", torch.compile(self.log_density, dynamic=False))  # noqa: B010
-
     def log_density(self, w: Tensor) -> Tensor:
         return unpenalized(self.target, w).unsqueeze(-1)
 

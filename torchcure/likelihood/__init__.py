@@ -1,1 +1,1 @@
-"""The sampler's fast sums over rows, with hand-derived gradients, tested against model/."""
+"""What inference sees of a model: by autograd for any, and by a faster way for splines."""

@@ -1,25 +1,26 @@
-"""The log-likelihood and its gradient, for many data sets and chains at once."""
+"""The accelerator: a spline model's log-likelihood with a hand-derived gradient."""
 
 import copy
 from collections.abc import Sequence
 from itertools import zip_longest
+from typing import cast
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchcure._threads import shared
-from torchcure.likelihood.arranging import block_order
 from torchcure.likelihood.nodes import Held, Nodes
 from torchcure.likelihood.points import sort_rows
 from torchcure.likelihood.rows import Block
 from torchcure.likelihood.sparse import SparseMatrix
 from torchcure.likelihood.tables import Slopes, Tables
 from torchcure.likelihood.tail import ThinTail
+from torchcure.model.baselines.splines import Tabulated
 from torchcure.model.data import CureData, taken
 from torchcure.model.families import FAMILIES, NoCure
-from torchcure.nn.regression import PromotionTimeCure, tail_prior
+from torchcure.model.tails import Forecast
+from torchcure.nn.regression import PromotionTimeCure, TailPrior
 
 # Rows are taken in blocks, so that a block's temporaries stay in a CPU's cache.
 _BLOCK_ROWS = {"cpu": 8192, "cuda": 262_144}
@@ -28,23 +29,25 @@ _BLOCK_ROWS = {"cpu": 8192, "cuda": 262_144}
 class BatchedLikelihood:
     """The likelihoods of D data sets, under float64 models with one specification and layout.
 
-    It is `PromotionTimeCure.log_likelihood` summed over the rows, and a thin tail's term, with a
-    hand-derived gradient. A model with groups must be alone.
+    It computes what `AutogradLikelihood` does, for `Tabulated` baselines, and is tested against
+    that. `orders` are the data sets' `block_order`. A model with groups must be alone.
     """
 
     def __init__(
         self,
         models: Sequence[PromotionTimeCure],
         datasets: Sequence[CureData],
-        group: dist.ProcessGroup | None = None,
+        tails: Sequence[TailPrior | None],
+        orders: Sequence[Tensor],
     ) -> None:
         model, pairs = models[0], list(zip(models, datasets, strict=True))
-        self.baseline, self.layout = model.head.baseline, model.layout
+        baselines = [cast(Tabulated, model.head.baseline) for model in models]
+        self.baseline, self.layout = baselines[0], model.layout
         self.family = FAMILIES[model.spec.family]
-        self.nodes = Nodes.of([model.head.baseline for model in models], self.layout.curves)
+        self.nodes = Nodes.of(baselines, self.layout.curves)
         # The tables have all coefficients of each stratum's φ, a pinned one included.
         _, beta, gamma, _, effects = self.layout.sizes
-        if self.baseline.tail.is_population:
+        if isinstance(self.baseline.tail, Forecast):  # Up to T its hazards are proportional.
             self.family, beta, gamma = NoCure(), gamma, beta
         self.sizes = [self.layout.curves * self.nodes.basis.shape[-1], beta, gamma, effects]
         self.is_plain = not (self.baseline.is_constrained or self.layout.sizes[3])
@@ -57,8 +60,7 @@ class BatchedLikelihood:
             linear, constant = (torch.stack(x) for x in zip(*(s[-2:] for s in sets), strict=True))
             return linear.unsqueeze(-1), constant, Block.of(sets, effects)
 
-        self.orders = [block_order(data) for data in datasets]
-        each = [order.split(size) for order in self.orders]
+        each = [order.split(size) for order in orders]
         places = list(zip_longest(*each, fillvalue=each[0][0][:0]))
         linears, constants, blocks = zip(*shared(block_of, places, device), strict=True)
         self.linear, self.constant = torch.stack(linears).sum(0), torch.stack(constants).sum(0)
@@ -67,7 +69,7 @@ class BatchedLikelihood:
         groups = [part.groups for block in self.blocks for part in block[:2] if part.groups]
         self.to_effects = SparseMatrix.stack(groups).transposed(effects) if groups else None
         # The terms that belong to no row.
-        priors = [prior for pair in pairs if (prior := tail_prior(*pair, group))]
+        priors = [tail for tail in tails if tail is not None]
         self.others = [ThinTail.of(priors)] if priors else []
 
     def to(self, dtype: torch.dtype) -> "BatchedLikelihood":
@@ -78,12 +80,6 @@ class BatchedLikelihood:
         )
         cast.linear, cast.constant = self.linear, self.constant
         return cast
-
-    def unfloored(self) -> "BatchedLikelihood":
-        """Without the quadrature's floor, which costs a third of the time and is seldom felt."""
-        bare = copy.copy(self)
-        bare.nodes = self.nodes._replace(floor=None)
-        return bare
 
     def value(self, w: Tensor) -> Tensor:
         """The log-likelihood (D, C) at float64 parameters (D, C, dimension)."""

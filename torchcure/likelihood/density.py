@@ -9,12 +9,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcure._torch_settings import exact_dtype
-from torchcure.likelihood.arranging import merged
+from torchcure.likelihood.arranging import block_order, merged
+from torchcure.likelihood.autograd import AutogradLikelihood
 from torchcure.likelihood.batched import BatchedLikelihood
 from torchcure.likelihood.sketch import Likelihood, sketch_of
+from torchcure.model.baselines.splines import Tabulated
 from torchcure.model.data import CureData, case_weights, demand
 from torchcure.model.priors import Penalty
-from torchcure.nn.regression import PromotionTimeCure
+from torchcure.nn.regression import PromotionTimeCure, TailPrior, normal_priors, tail_prior
 from torchcure.nn.start import pooled
 
 _SKETCH_ROWS, _SKETCH_ROWS_EACH, _LEAST_SAVING = 4_096, 100, 5
@@ -49,17 +51,18 @@ class CureTarget:
         means, precisions = zip(*map(_fixed_prior, models), strict=True)
         units = [_unit(model, data, group) for model, data in zip(models, datasets, strict=True)]
         datasets = [merged(data) for data in datasets]
-        likelihood = BatchedLikelihood(models, datasets, group)
+        tails = [tail_prior(*pair, group) for pair in zip(models, datasets, strict=True)]
+        orders = [block_order(data) for data in datasets]
         is_alone = len(models) == 1 and group is None
         return cls(
-            likelihood,
+            _likelihood(models, datasets, tails, orders),
             models[0].layout.penalties(start),
             torch.stack(means),
-            precisions[0],
+            torch.stack(precisions),
             start,
             torch.stack(units),
             group,
-            _sketch(models[0], datasets[0], likelihood) if is_alone else None,
+            _sketch(models[0], datasets[0], tails[0], orders[0]) if is_alone else None,
             int(pooled(start.new_tensor(max(map(len, datasets))), group)),
         )
 
@@ -89,6 +92,14 @@ def check_compatible(model: PromotionTimeCure, data: CureData) -> None:
             f"The model has no effect for some levels of {term.name}",
         )
     baseline = model.head.baseline
+    if not baseline.allows_events_at_zero:
+        last = data.time if data.upper is None else data.upper
+        if count := int((data.event & (last == 0) & (case_weights(data) > 0)).sum()):
+            raise ValueError(
+                f"{count:,} events are at time 0, where the {model.spec.baseline} distribution has "
+                "no density. If the times were rounded, give the step as rounding=. Otherwise move "
+                "those events to a small positive time."
+            )
     # A zero tail gives a later event the chance of all that is left, unless the row enters later.
     since = data.entry if baseline.tail.drops else data.time
     if since is not None and baseline.end < math.inf:
@@ -108,30 +119,40 @@ def check_compatible(model: PromotionTimeCure, data: CureData) -> None:
             )
 
 
+def is_accelerated(model: PromotionTimeCure) -> bool:
+    """Whether the hand-derived gradient covers a model."""
+    return isinstance(model.head.baseline, Tabulated)
+
+
+def _likelihood(
+    models: Sequence[PromotionTimeCure],
+    datasets: Sequence[CureData],
+    tails: Sequence[TailPrior | None],
+    orders: Sequence[Tensor],
+) -> Likelihood:
+    if is_accelerated(models[0]):
+        return BatchedLikelihood(models, datasets, tails, orders)
+    return AutogradLikelihood(models, datasets, tails)
+
+
 def _sketch(
-    model: PromotionTimeCure, data: CureData, exact: BatchedLikelihood
-) -> BatchedLikelihood | None:
-    """None if it would save little, or if a large group needs every row."""
+    model: PromotionTimeCure, data: CureData, tail: TailPrior | None, order: Tensor
+) -> Likelihood | None:
+    """The likelihood of a few rows. None if it saves little, or if a large group needs them all."""
     count = max(_SKETCH_ROWS, _SKETCH_ROWS_EACH * model.layout.size)
     if len(data) < _LEAST_SAVING * count or model.layout.core < model.layout.size:
         return None
-    sketch = BatchedLikelihood([model], [sketch_of(data, exact.orders[0], count)])
-    sketch.others = exact.others  # They belong to no row.
-    return sketch
+    rows = sketch_of(data, order, count)
+    return _likelihood([model], [rows], [tail], [block_order(rows)])
 
 
 def _fixed_prior(model: PromotionTimeCure) -> tuple[Tensor, Tensor]:
     """The mean and precision of the prior that holds no τ, over the core of w."""
-    layout, level = model.layout, model.head.baseline.prior.level
-    fixed = layout.fixed_effects(torch.arange(layout.core, device=level.centre.device))
-    mean, precision = level.centre.new_zeros(layout.core), level.centre.new_zeros(2 * [layout.core])
-    mean[level.span], precision[level.span, level.span] = (
-        level.centre,
-        level.matrix().T @ level.matrix(),
-    )
-    mean[fixed], precision[fixed, fixed] = model.prior_mean, model.prior_sd.pow(-2)
-    if layout.noise is not None:
-        precision.diagonal()[layout.spans[layout.noise]] = 1
+    core = model.layout.core
+    mean, precision = model.centre.new_zeros(core), model.centre.new_zeros(core, core)
+    for prior in normal_priors(model):
+        mean[prior.span] = prior.centre
+        precision[prior.span, prior.span] = prior.matrix().T @ prior.matrix()
     return mean, precision
 
 

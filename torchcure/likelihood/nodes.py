@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcure.model.baselines import Baseline, Spline, bounded_exp
-from torchcure.model.data import is_traced
-from torchcure.model.families import LOG2_E
-from torchcure.model.quadrature import floored
+from torchcure.model.baselines.quadrature import floored
+from torchcure.model.baselines.splines import Spline, Tabulated
+from torchcure.model.numerics import LOG2_E, bounded_exp
 
 # The log of a cumulative hazard so large that every latent cause has fired.
 _EXHAUSTED = 50.0
@@ -45,7 +44,7 @@ class Nodes(NamedTuple):
     floor: Floor | None
 
     @classmethod
-    def of(cls, baselines: Sequence[Baseline], strata: int) -> "Nodes":
+    def of(cls, baselines: Sequence[Tabulated], strata: int) -> "Nodes":
         def stacked(name: str) -> Tensor:
             return torch.stack([getattr(x, name) for x in baselines]).repeat_interleave(strata, 0)
 
@@ -69,7 +68,7 @@ class Nodes(NamedTuple):
             floor = bounded_exp(self.floor.log_weight.baddbmm(self.floor.basis, phi))
             floor = floor.view(blended.shape)
             # Looking is free on a CPU. Elsewhere it would stall the device.
-            if not phi.is_cpu or is_traced() or (blended - floor).amin().nan_to_num(-1.0) < 0:
+            if not phi.is_cpu or (blended - floor).amin().nan_to_num(-1.0) < 0:
                 raised, shortfall = floored(blended, floor)
                 held, increments = Held(increments, floor, shortfall), increments.clone()
                 _panels(increments).add_(self.floor.unblend @ raised.sub_(blended))

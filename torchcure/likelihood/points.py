@@ -5,15 +5,16 @@ background hazard is a censored point, with one more term.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcure.model.baselines import Baseline, Spline
+from torchcure.model.baselines.splines import Spline, Tabulated
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.splines import dense_basis, window
+from torchcure.model.tails import Forecast
 from torchcure.model.terms import Columns
 from torchcure.nn.regression import PromotionTimeCure, expanded
 
@@ -42,7 +43,7 @@ class SortedRows(NamedTuple):
 
 
 def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
-    baseline, layout = model.head.baseline, model.layout
+    baseline, layout = cast(Tabulated, model.head.baseline), model.layout
     data = baseline.tail.seen(data, baseline.horizon)
     if data.weights is not None:
         data = data[data.weights > 0]
@@ -55,7 +56,7 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     is_excess = data.event & (rate > 0) & ~is_interval
     is_plain = ~(is_excess | is_interval)
     columns, stratum = expanded(model, data.incidence.detach(), data.latency.detach())
-    if baseline.tail.is_population:
+    if isinstance(baseline.tail, Forecast):
         columns.reverse()  # The incidence part scales the hazard itself, and the other is empty.
 
     every = torch.arange(len(data), device=time.device)
@@ -118,7 +119,7 @@ def sort_rows(model: PromotionTimeCure, data: CureData) -> SortedRows:
     )
 
 
-def _reach(baseline: Baseline, time: Tensor) -> tuple[Tensor, Tensor]:
+def _reach(baseline: Tabulated, time: Tensor) -> tuple[Tensor, Tensor]:
     """How many nodes lie wholly before each time, and the shares of the next m."""
     late, time = time > baseline.horizon, time.double()
     if not len(time):  # Most blocks lack most kinds of row.
@@ -132,6 +133,6 @@ def _reach(baseline: Baseline, time: Tensor) -> tuple[Tensor, Tensor]:
     return first + late, torch.where(late[:, None], slid, shares)
 
 
-def _passed(baseline: Baseline, time: Tensor) -> Tensor:
+def _passed(baseline: Tabulated, time: Tensor) -> Tensor:
     """Every node's share in H0 at each time, after the empty node that starts the total."""
     return pad(baseline.spread(*_reach(baseline, time)), (1, 0))

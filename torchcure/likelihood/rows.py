@@ -14,7 +14,8 @@ from torchcure.likelihood.events import Excess, Intervals, padded
 from torchcure.likelihood.points import SortedRows
 from torchcure.likelihood.sparse import Bags, SparseMatrix, Window, few_columns
 from torchcure.likelihood.tables import Slopes, Tables
-from torchcure.model.families import LOG2_E, Family
+from torchcure.model.families import Family
+from torchcure.model.numerics import LOG2_E
 from torchcure.model.terms import Columns
 
 

@@ -1,12 +1,12 @@
-"""The promotion time and mixture models, as two choices of one function.
+"""The promotion time and mixture models, and that with no cure, as choices of one function.
 
 Let η be the incidence predictor, Λ(t) = e^(z'γ) H0(t) the latent cumulative hazard, and
-G(η) = −log P(cured). In both models a subject who is event-free at t is like a new subject with
+G(η) = −log P(cured). In each model a subject who is event-free at t is like a new subject with
 the predictor y = η − Λ(t), so that
 
     log S_p(t) = G(y) − G(η)    and    h_p(t) = G'(y) Λ'(t).
 
-The promotion time model has G = exp, and the mixture model G = softplus.
+The promotion time model has G = exp, the mixture model G = softplus, and one with no cure G(y) = y.
 """
 
 import math
@@ -14,12 +14,17 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardtanh
 
-from torchcure.model.portable import expm1, logsigmoid
-
-# On a CPU torch computes exp2 up to three times as fast as exp, so hot loops work in base 2.
-LOG2_E = 1 / math.log(2)
+from torchcure.model.numerics import (
+    LOG2_E,
+    at_most,
+    exp_,
+    expm1,
+    finite_exp,
+    largest_log,
+    log_any,
+    logsigmoid,
+)
 
 
 class Family(ABC):
@@ -61,6 +66,10 @@ class Family(ABC):
     def share(self, y: Tensor, probability: Tensor) -> Tensor:
         """The share of the latent distribution by which an event has a probability; 1+ if never."""
 
+    def log_cure(self, y: Tensor) -> Tensor:
+        """log P(no event ever), if a latent cause is sure to fire."""
+        return -self.exponent(y)
+
     def balanced(self, y: Tensor, log_risk: Tensor) -> tuple[Tensor, Tensor]:
         """Predictors with the same survival curve, for which G(y) does not overflow."""
         return y, log_risk
@@ -74,11 +83,6 @@ class Family(ABC):
         """log S_p + event · log G'(η − Λ), free to overwrite η and Λ."""
         terms = self.log_survival(eta, latent)
         return terms.addcmul_(event, self.log_slope(eta.sub_(latent)))
-
-    def log_susceptible_slope(self, y: Tensor) -> Tensor:
-        """log of h_u / Λ' = G'(y) / P(susceptible), which tends to 0 as y falls."""
-        y = y.clamp(min=-50)
-        return self.log_slope(y) - self.log_event(y)
 
 
 class PromotionTime(Family):
@@ -178,6 +182,9 @@ class NoCure(Family):
     def inverse(self, exponent: Tensor) -> Tensor:
         return exponent
 
+    def log_cure(self, y: Tensor) -> Tensor:
+        return torch.full_like(y, -math.inf)
+
     def log_survival(self, y: Tensor, latent: Tensor) -> Tensor:
         return -latent
 
@@ -204,28 +211,4 @@ class NoCure(Family):
         return latent.masked_fill_(latent > 1e8, math.nan).neg_()
 
 
-FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture()}
-
-
-def log_any(log_mean: Tensor) -> Tensor:
-    """log P(N > 0) = log(1 − exp(−e^log_mean)) for a Poisson count N."""
-    safe = hardtanh(log_mean, -40.0, 6.0)
-    return torch.log(-expm1(-safe.exp())) + at_most(log_mean - safe, 0.0)
-
-
-def at_most(x: Tensor, limit: float) -> Tensor:
-    """x.clamp(max=limit), with a gradient that costs a third as much."""
-    return hardtanh(x, -math.inf, limit)
-
-
-def largest_log(dtype: torch.dtype) -> float:
-    return 0.9 * math.log(torch.finfo(dtype).max)
-
-
-def finite_exp(x: Tensor) -> Tensor:
-    """An overflow would meet a 0, such as H0(0), and give NaN."""
-    return at_most(x, largest_log(x.dtype)).exp()
-
-
-def exp_(x: Tensor) -> Tensor:
-    return x.mul_(LOG2_E).exp2_()
+FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture(), "none": NoCure()}

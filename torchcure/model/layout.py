@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcure.model.baselines import Baseline, product
+from torchcure.model.baselines import Baseline
+from torchcure.model.numerics import product
 from torchcure.model.priors import Penalty
-from torchcure.model.spec import Spec, free_size, step_count, tail_of
+from torchcure.model.spec import Spec, baseline_class, free_size, step_count, tail_of
+from torchcure.model.tails import Forecast
 from torchcure.model.terms import Columns, Fixed, Jumps, LogHazard, Noise, Strata, Term, sd_name
 
 PARTS = ("incidence", "latency")
@@ -51,15 +53,19 @@ class Layout:
         others: Sequence[Term] = (),
         cuts: Sequence[float] | None = None,
     ) -> None:
+        others, has_cure = [term.under(spec) for term in others], spec.family != "none"
         self.spec, self.others, self.cuts = spec, tuple(others), tuple(cuts) if cuts else None
-        self.fixed = [Fixed("incidence", "incidence", 1 + p), Fixed("latency", "latency", q)]
+        self.fixed = [
+            Fixed("incidence", "incidence", has_cure + p, has_cure),
+            Fixed("latency", "latency", q),
+        ]
         self.strata = next((term for term in others if isinstance(term, Strata)), None)
         self.curves = 1 if self.strata is None else self.strata.levels
         self.terms = [LogHazard("phi", "baseline", free_size(spec)), *self.fixed, *others]
         if steps := step_count(spec, cuts):
             self.terms.append(Jumps("steps", "baseline", steps, self.cuts))
         self.noise = None
-        if tail_of(spec).is_population:
+        if isinstance(tail_of(spec), Forecast):
             self.noise = Noise("noise", "baseline", self.curves + (self.strata is not None))
             self.terms.append(self.noise)
         self.penalized = [term for term in self.terms if term.is_penalized]
@@ -89,13 +95,34 @@ class Layout:
             raise ValueError(f"w must have shape (..., {self.size}); got {tuple(w.shape)}.")
         return Sections(*w.split_with_sizes(self.sizes, -1))
 
-    def row_names(self, fixed: Sequence[Sequence[str]]) -> list[tuple[str, str]]:
-        """The (part, name) of each fixed effect, given each part's names, and of each σ."""
-        return [
+    def row_names(
+        self, fixed: Sequence[Sequence[str]], levels: Sequence[object] | None = None
+    ) -> list[tuple[str, str]]:
+        """The (part, name) of each fixed effect and σ, and then of the baseline's parameters.
+
+        Args:
+            fixed: The names of each part's fixed effects.
+            levels: The labels of any strata.
+        """
+        rows = [
             (part, name)
             for part, names in zip(PARTS, fixed, strict=True)
             for name in (*names, *(sd_name(t) for t in self.penalized if t.part == part))
         ]
+        suffixes = [f"[{x}]" for x in levels or range(self.curves)] if self.strata else [""]
+        names = baseline_class(self.spec).names
+        return rows + [("baseline", name + suffix) for suffix in suffixes for name in names]
+
+    @property
+    def fixed_columns(self) -> list[int]:
+        """Where the fixed effects' columns lie in the two parts' matrices, set side by side."""
+        return [k for term in self.fixed for k in range(sum(self.widths))[self.columns[term]]]
+
+    @property
+    def fixed_slopes(self) -> list[int]:
+        """Where their coefficients lie in w. The intercept is not among them."""
+        ends = ((self.spans[term].stop, term.width) for term in self.fixed)
+        return [k for stop, width in ends for k in range(stop - width, stop)]
 
     def fixed_effects(self, w: Tensor) -> Tensor:
         """[β0, β, γ]."""

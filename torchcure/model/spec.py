@@ -1,8 +1,8 @@
 """The choices that define a model."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 
@@ -13,18 +13,25 @@ MAX_KNOTS = 200
 MAX_BINS = 10_000
 USUAL_STEPS = 60
 
-_CHOICES = {
-    "family": ("promotion", "mixture"),
+# Each baseline's class, which enters itself under its name.
+BASELINES: dict[str, Any] = {}
+
+_CHOICES: dict[str, Collection[object]] = {
+    "family": ("promotion", "mixture", "none"),
     "tail": tuple(TAILS),
-    "baseline": ("spline", "piecewise", "steps"),
+    "baseline": BASELINES,
     "spacing": ("sqrt", "linear", "quantile"),
     "monotone": (None, "increasing", "decreasing"),
     "time_scale": ("horizon", "given"),
     "standardize": (True, False),
+    "accelerated": (True, False),
 }
 _TAIL_OPTIONS = {
     field.name: name for name, x in TAILS.items() for field in fields(x) if field.default is None
 }
+# The fields that only a spline or its pieces read.
+_OF_SPLINES = ("knots", "spacing", "monotone", "time_scale", "bins", "penalty_order", "ridge")
+_OF_SPLINES += ("level_sd", "nu", "a", "b")  # type: ignore[assignment]
 _POSITIVE = ("nu", "a", "b", "level_sd", "incidence_sd", "latency_sd")
 
 
@@ -33,12 +40,14 @@ class Spec:
     """A model's specification. `Spec()` is the default and `Spec.paper()` the published one.
 
     Attributes:
-        family: The promotion time model, or the mixture cure model.
+        family: The promotion time (non-mixture) model, the mixture cure model, or, for a
+            parametric baseline, "none" for no cure.
         tail: What happens past the horizon T. With "open" the baseline hazard keeps its value at T.
             "thin" is "open" with a prior that leaves little of the latent distribution past T, and
             "pinned" is "open" with the last spline coefficient fixed at `pinned_value`. With
             "zero" every remaining cause fires just after T. "forecast" assumes no plateau: it
-            carries the hazard's trend on, with bands that allow for its being wrong.
+            carries the hazard's trend on, with bands that allow for its being wrong. A parametric
+            baseline has its "own".
         tail_weight: m in a thin tail's prior F0(T)^m. By default the number of events.
         cure_by: The time after which a forecast has no event, in the data's unit. By default 10 T.
         horizon: T, in the data's time unit. By default the last event time that 10 subjects outlast
@@ -46,6 +55,9 @@ class Spec:
             largest time.
         baseline: Cubic P-splines for the log hazard, or a piecewise constant hazard. "steps" is the
             spline with a shrunken jump at each step of time, for renewals or scheduled visits.
+            `Spec.parametric` gives the standard distributions.
+        accelerated: Whether latency covariates multiply the time, S0(t · exp(z'γ)), and not the
+            hazard. It needs a parametric baseline.
         knots: The number of knots on [0, T], ends included. Splines have knots + 2 coefficients.
         spacing: Knots equidistant in √t or in t, or (piecewise only) at event time quantiles.
         monotone: Constrains the baseline hazard to rise, or to fall.
@@ -69,12 +81,22 @@ class Spec:
         10
     """
 
-    family: Literal["promotion", "mixture"] = "promotion"
-    tail: Literal["thin", "zero", "open", "pinned", "forecast"] = "thin"
+    DISTRIBUTIONS: ClassVar[tuple[str, ...]] = (
+        "exponential",
+        "weibull",
+        "gompertz",
+        "loglogistic",
+        "lognormal",
+        "gamma",
+        "gengamma",
+    )
+
+    family: Literal["promotion", "mixture", "none"] = "promotion"
+    tail: Literal["thin", "zero", "open", "pinned", "forecast", "own"] = "thin"
     tail_weight: float | None = None
     cure_by: float | None = None
     horizon: float | None = None
-    baseline: Literal["spline", "piecewise", "steps"] = "spline"
+    baseline: str = "spline"
     knots: int = 12
     spacing: Literal["sqrt", "linear", "quantile"] = "sqrt"
     monotone: Literal["increasing", "decreasing"] | None = None
@@ -92,6 +114,7 @@ class Spec:
     intercept_sd: float | None = None
     incidence_sd: float = 2.5
     latency_sd: float = 2.5
+    accelerated: bool = False
 
     @classmethod
     def paper(cls, horizon: float | None = None, **changes: Any) -> "Spec":
@@ -129,16 +152,45 @@ class Spec:
         pieces: dict[str, Any] = {"baseline": "piecewise", "spacing": "quantile"}
         return cls(knots=knots, **(pieces | changes))
 
+    @classmethod
+    def parametric(
+        cls,
+        name: str,
+        family: Literal["promotion", "mixture", "none"] = "promotion",
+        accelerated: bool | None = None,
+        **changes: Any,
+    ) -> "Spec":
+        """A standard parametric model, with any other fields changed.
+
+        Args:
+            name: One of `Spec.DISTRIBUTIONS`.
+            family: The distribution is that of a latent cause in the "promotion" time model, of the
+                susceptible in the "mixture" model, and of everybody with "none".
+            accelerated: Whether latency covariates multiply the time, rather than the hazard. By
+                default they do, but for the exponential, the Weibull and the Gompertz.
+
+        Example:
+            >>> Spec.parametric("lognormal", "mixture").accelerated
+            True
+        """
+        name = str(name) if isinstance(name, str) else name
+        check_choice("name", name, [x for x, kind in BASELINES.items() if kind.names])
+        if accelerated is None:
+            accelerated = BASELINES[name].is_usually_accelerated
+        chosen: dict[str, Any] = {"baseline": name, "tail": "own"}
+        return cls(family=family, accelerated=accelerated, **(chosen | changes))
+
     @property
     def basis_size(self) -> int:
         """K, the number of baseline coefficients."""
-        return self.knots - 1 if self.baseline == "piecewise" else self.knots + 2
+        return baseline_class(self).size(self)
 
     def __post_init__(self) -> None:
         for name, allowed in _CHOICES.items():
             check_choice(name, getattr(self, name), allowed)
         for name, value in self._checked_numbers().items():
             object.__setattr__(self, name, value)
+        self._refuse_for_baseline()
         self._refuse_conflicts()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -164,6 +216,29 @@ class Spec:
         if self.bins is not None:
             numbers["bins"] = check_count("bins", self.bins, 10, MAX_BINS)
         return numbers
+
+    def _refuse_for_baseline(self) -> None:
+        """Refuse what only a parametric baseline can do, or only another."""
+        usual = {field.name: field.default for field in fields(self)}
+        if not is_parametric(self):
+            for name, value in (("family", "none"), ("tail", "own"), ("accelerated", True)):
+                if getattr(self, name) == value:
+                    raise ValueError(
+                        f"{name}={value!r} needs a parametric baseline: use Spec.parametric(...). "
+                        'For a spline that assumes no plateau, use tail="forecast".'
+                    )
+        elif self.tail != "own":
+            raise ValueError(
+                f"baseline={self.baseline!r} cannot be combined with tail={self.tail!r}: the "
+                f"distribution is its own tail. Use Spec.parametric({self.baseline!r})."
+            )
+        elif used := [name for name in _OF_SPLINES if getattr(self, name) != usual[name]]:
+            raise ValueError(
+                f"baseline={self.baseline!r} cannot be combined with {' or '.join(used)}: that "
+                "needs the spline baseline."
+            )
+        if self.family == "none" and (self.intercept_mean, self.intercept_sd) != (None, None):
+            raise ValueError('family="none" has no cure, and so no intercept to give a prior.')
 
     def _refuse_conflicts(self) -> None:
         for name, owner in _TAIL_OPTIONS.items():
@@ -202,6 +277,16 @@ def check_spec(spec: Spec | None) -> Spec:
     return spec or Spec()
 
 
+def baseline_class(spec: Spec) -> Any:
+    """The subclass of `Baseline` that a Spec names."""
+    return BASELINES[spec.baseline]
+
+
+def is_parametric(spec: Spec) -> bool:
+    """Whether the baseline has a few named parameters, and not a spline's coefficients."""
+    return bool(baseline_class(spec).names)
+
+
 def free_size(spec: Spec) -> int:
     """The number of the K baseline coefficients that are learnt."""
     return spec.basis_size - len(tail_of(spec).pinned)
@@ -220,5 +305,8 @@ def tail_of(spec: Spec) -> Tail:
 def with_tail(spec: Spec, tail: str, **changes: Any) -> Spec:
     """The same specification with another tail, and without the old one's own options."""
     dropped: dict[str, Any] = {name: None for name, owner in _TAIL_OPTIONS.items() if owner != tail}
+    if is_parametric(spec) and tail != spec.tail:  # The other tails are those of a spline.
+        family = "promotion" if spec.family == "none" else spec.family
+        dropped.update(baseline="spline", accelerated=False, family=family)
     dropped.update(changes, tail=tail)
     return replace(spec, **dropped)

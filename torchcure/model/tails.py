@@ -1,19 +1,12 @@
 """What is assumed past the horizon T, where no data speak. Nothing else asks which tail it is."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchcure.model.data import CureData, censored_at
-
-# From shares of the way to T to a curve's cumulative hazard at each, on a new last axis.
-Accrued = Callable[..., Tensor]
-# A larger power of time could overflow, and says no more.
-_STEEPEST = 20.0
 
 
 class Reach(NamedTuple):
@@ -35,9 +28,8 @@ class Tail:
     resists_stragglers: ClassVar[bool] = False
     # Whether all that is left fires just after T, so that survival steps down there.
     drops: ClassVar[bool] = False
-    # Whether the baseline is the population's hazard, and not one latent cause's. Such a tail has
-    # an `end`, no latency covariate, and a standard normal of noise for `beyond`.
-    is_population: ClassVar[bool] = False
+    # Whether the data can tell an effect on timing from one on cure.
+    takes_latency: ClassVar[bool] = True
     # The posterior's shape: one that takes longer to explore, or one that no chain covers.
     is_curved: ClassVar[bool] = False
     has_ridge: ClassVar[bool] = False
@@ -53,6 +45,10 @@ class Tail:
         'flattened. To forecast, use Spec(tail="forecast"), whose bands allow for later events.'
     )
 
+    @property
+    def is_population(self) -> bool:
+        return not self.takes_latency
+
     def default_horizon(self, reach: Reach) -> float:
         return reach.last_time
 
@@ -67,13 +63,6 @@ class Tail:
 
     def weight(self, events: Tensor, share: Tensor | float) -> Tensor | None:
         """The m of a prior F0(T)^m that falls to some events, in a share of all the rows."""
-        return None
-
-    def beyond(self, accrued: Accrued, noise: Tensor | None) -> tuple[Tensor, Tensor] | None:
-        """r and κ, if past T the hazard is r s^κ, at a share s of the way to T and per that way.
-
-        With no noise they are the median's.
-        """
         return None
 
     def seen(self, data: CureData, horizon: float) -> CureData:
@@ -137,15 +126,11 @@ class Pinned(Tail):
 
 @dataclass(frozen=True)
 class Forecast(Tail):
-    """No plateau is assumed. Past T the population's hazard is late · (t / 0.75 T)^κ.
-
-    `late` is its mean over (T/2, T) and `early` over (T/10, T/2), and
-    κ = −0.2 + min(log(late / early) / log 2.5, 0) + 0.4 t₄. No event comes after `cure_by`.
-    """
+    """No plateau is assumed. `ForecastCurve` carries the hazard's trend on, until `cure_by`."""
 
     cure_by: float | None = None
-    assumes_plateau, advice = False, None
-    is_population = resists_stragglers = True
+    assumes_plateau = takes_latency = False
+    resists_stragglers, advice = True, None
     # The baseline's level does the intercept's work, and has the wide prior.
     intercept_sd = 1.0
     needs: ClassVar = {
@@ -165,25 +150,20 @@ class Forecast(Tail):
             raise ValueError(f"cure_by is {self.cure_by:g}, before the horizon, {horizon:g}.")
         return self.cure_by or start + 10 * (horizon - start)
 
-    def beyond(self, accrued: Accrued, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        gains = accrued(0.1, 0.5, 1.0).diff()
-        early, late = gains.clamp(min=torch.finfo(gains.dtype).tiny ** 0.5).unbind(-1)
-        early, late = early / 0.4, late / 0.5
-        power = ((late.log() - early.log()) / math.log(2.5)).clamp(max=0) - 0.2
-        if noise is not None:
-            power = power + 0.4 * student_t4(noise.detach())
-        power = power.clamp(-_STEEPEST, _STEEPEST)
-        return late * (power * -math.log(0.75)).exp(), power
-
     def seen(self, data: CureData, horizon: float) -> CureData:
         return censored_at(data, horizon)
 
 
-def student_t4(normal: Tensor) -> Tensor:
-    """The same quantile of Student's t with 4 degrees of freedom, which has a closed form."""
-    both_tails = torch.erfc(normal.abs().clamp(max=8) / math.sqrt(2))
-    root = (both_tails * (2 - both_tails)).sqrt().clamp(max=1)
-    return 2 * normal.sign() * ((root.acos() / 3).cos() / root - 1).relu().sqrt()
+class Own(Tail):
+    """A parametric distribution is its own tail: it goes on past the data by its formula."""
+
+    assumes_plateau = False
+    # With no plateau the data set no limit to the intercept, so its prior has to.
+    intercept_sd = 2.5
+    advice = (
+        "The cure fraction then rests on the shape of the distribution past the data, which they "
+        'cannot check. Compare several distributions, and Spec(tail="forecast").'
+    )
 
 
 TAILS: dict[str, type[Tail]] = {
@@ -192,4 +172,5 @@ TAILS: dict[str, type[Tail]] = {
     "open": Open,
     "pinned": Pinned,
     "forecast": Forecast,
+    "own": Own,
 }

@@ -7,7 +7,7 @@ prior is. Where they lie is the business of `Layout`.
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple
 
 import torch
@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcure.model.data import demand
-from torchcure.model.priors import WALK_STEPS, Penalty, baseline_prior
-from torchcure.model.spec import Spec
+from torchcure.model.priors import WALK_STEPS, Penalty
+from torchcure.model.spec import Spec, baseline_class, is_parametric
 
 Part = Literal["baseline", "incidence", "latency"]
 
@@ -75,6 +75,10 @@ class Term:
         """The columns of a row for which its coefficients count for nothing."""
         return [0.0] * self.width
 
+    def under(self, spec: Spec) -> "Term":
+        """The term as it enters a model with that specification."""
+        return self
+
     def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
         """What to subtract from its columns and to divide them by, given their moments."""
         return torch.zeros_like(mean), torch.ones_like(sd)
@@ -103,7 +107,7 @@ class LogHazard(Term):
     """The baseline's free coefficients φ."""
 
     def penalty(self, span: slice, spec: Spec, like: Tensor) -> Penalty:
-        return baseline_prior(spec).like(like).smoothness
+        return baseline_class(spec).prior_for(spec).like(like).smoothness
 
 
 @dataclass(frozen=True)
@@ -125,18 +129,42 @@ class Noise(Term):
         return values if self.size == 1 else (values[..., :1] + values[..., 1:]) / math.sqrt(2)
 
 
+@dataclass(frozen=True)
 class Strata(Term):
-    """A walk about the baseline for each level. Its column holds the level's code.
+    """A baseline for each level. Its column holds the level's code.
 
-    The walks are independent ones less their mean, which the data could not tell from the baseline.
-    So the coefficients are those of one contrast fewer than there are levels.
+    A level departs from a spline by a random walk with a learnt σ. Under a parametric baseline it
+    has so many `parameters` of its own, which are not shrunk towards the others'.
+
+    The departures are independent ones less their mean, which the data could not tell from the
+    baseline. So the coefficients are those of one contrast fewer than there are levels.
     """
+
+    parameters: int = 0
 
     is_variant = True
 
     @property
+    def is_penalized(self) -> bool:  # type: ignore[override]
+        return not self.parameters
+
+    @property
+    def each(self) -> int:
+        """How many coefficients a level's departure has."""
+        return self.parameters or WALK_STEPS
+
+    @property
     def levels(self) -> int:
-        return self.size // WALK_STEPS + 1
+        return self.size // self.each + 1
+
+    def under(self, spec: Spec) -> "Strata":
+        parameters = spec.basis_size if is_parametric(spec) else 0
+        size = (self.levels - 1) * (parameters or WALK_STEPS)
+        return (
+            self
+            if parameters == self.parameters
+            else replace(self, size=size, parameters=parameters)
+        )
 
     @property
     def width(self) -> int:
@@ -146,11 +174,11 @@ class Strata(Term):
         return Columns.of(scaled[:, :0])
 
     def by_level(self, values: Tensor) -> Tensor:
-        """From the coefficients to (..., levels, `WALK_STEPS`)."""
-        return self._reflected(pad(values, (WALK_STEPS, 0)).unflatten(-1, (self.levels, -1)))
+        """From the coefficients to (..., levels, `each`)."""
+        return self._reflected(pad(values, (self.each, 0)).unflatten(-1, (self.levels, -1)))
 
     def pull_back(self, by_level: Tensor) -> Tensor:
-        return self._reflected(by_level).flatten(-2)[..., WALK_STEPS:]
+        return self._reflected(by_level).flatten(-2)[..., self.each :]
 
     def _reflected(self, x: Tensor) -> Tensor:
         """The reflection that swaps the first level's axis with the levels' mean."""
@@ -165,14 +193,17 @@ class Strata(Term):
         return codes.long()
 
 
+@dataclass(frozen=True)
 class Fixed(Term):
-    """Columns with independent normal priors. Those of the incidence part follow an intercept."""
+    """Columns with normal priors. Those of the incidence part follow an intercept, given a cure."""
+
+    has_cure: bool = True
 
     is_penalized = False
 
     @property
     def width(self) -> int:
-        return self.size - (self.part == "incidence")
+        return self.size - (self.part == "incidence" and self.has_cure)
 
     def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
         return (mean, sd) if spec.standardize else super().scaling(mean, sd, spec)

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torchcure._settings import check_choice, check_number
-from torchcure.model.baselines import KINDS, Baseline, Monotone
-from torchcure.model.curves import BaselineCurve, curve_from, curve_of
+from torchcure.model.baselines import Baseline, Curve, curve_class, curve_of
 from torchcure.model.data import as_rows, demand, outcome_rules
-from torchcure.model.families import FAMILIES, Family, finite_exp
+from torchcure.model.families import FAMILIES, Family
+from torchcure.model.numerics import finite_exp, log_any
 from torchcure.nn.log_prob import checked, event_free_at, log_prob
 from torchcure.nn.panels import area
 from torchcure.nn.record import Record, from_text
@@ -37,7 +37,7 @@ class CureDistribution:
 
     Attributes:
         log_theta: The incidence predictor, (..., n): log θ, or in the mixture model the
-            log-odds of being susceptible.
+            log-odds of being susceptible. It is 0 in a model with no cure.
         log_risk: The latency predictor z'γ, (..., n).
 
     Example:
@@ -55,7 +55,7 @@ class CureDistribution:
 
     log_theta: Tensor
     log_risk: Tensor
-    _curve: BaselineCurve = field(repr=False)
+    _curve: Curve = field(repr=False)
 
     def __len__(self) -> int:
         if not self._rows:
@@ -77,7 +77,7 @@ class CureDistribution:
     @property
     def cure_probability(self) -> Tensor:
         """The probability of never having the event, (..., n)."""
-        return torch.exp(-self._family.exponent(self.log_theta))
+        return self.cure_given(None)
 
     def log_prob(
         self,
@@ -109,8 +109,11 @@ class CureDistribution:
             >>> law.cure_given(5.0).tolist()
             [0.80, 0.19]
         """
-        start, _ = self._after(survived)
-        return torch.exp(-self._family.exponent(start)).squeeze(-1)
+        start, log_risk, curve, before = self._after(survived)
+        left = self._left(curve, log_risk, before)
+        if left is None:
+            return self._family.log_cure(start).exp().squeeze(-1)
+        return self._family.log_survival(start, left).exp().squeeze(-1)
 
     def survival(self, times: Any, among: Among = "population", *, survived: Any = None) -> Tensor:
         """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s.
@@ -148,14 +151,14 @@ class CureDistribution:
 
     def _log_survival(self, times: Any, among: Among, survived: Any) -> Tensor:
         grid, squeeze = self._grid(times, among)
-        start, before = self._after(survived)
-        start, log_risk = self._family.balanced(start, self.log_risk.unsqueeze(-1))
-        latent = self._latent(grid, log_risk, before)
+        start, log_risk, curve, before = self._after(survived)
+        start, log_risk = self._family.balanced(start, log_risk)
+        latent = _latent(curve, grid, log_risk, before)
         log_survival = self._family.log_survival(start, latent)
         if among == "susceptible":
-            start = start.clamp(min=_ONE_CAUSE)
-            log_event = self._family.log_event
-            log_survival = log_survival + (log_event(start - latent) - log_event(start))
+            start, left = start.clamp(min=_ONE_CAUSE), self._left(curve, log_risk, before)
+            later = self._log_susceptible(start - latent, None if left is None else left - latent)
+            log_survival = log_survival + (later - self._log_susceptible(start, left))
         if survived is not None:
             log_survival = torch.where(grid > self._row_times(survived), log_survival, 0.0)
         return log_survival.squeeze(-1) if squeeze else log_survival
@@ -168,15 +171,17 @@ class CureDistribution:
             [-3.80, -1.80]
         """
         grid, squeeze = self._grid(times, among)
-        log_risk = self.log_risk.unsqueeze(-1)
-        y = self.log_theta.unsqueeze(-1) - self._latent(grid, log_risk)
-        log_latent = log_risk + self._curve.log_hazard(grid)
+        eta, log_risk, curve, _ = self._after(None)
+        latent, left = _latent(curve, grid, log_risk), self._left(curve, log_risk)
+        y, log_latent = eta - latent, log_risk + curve.log_hazard(grid)
         if among == "population":
             log_hazard = log_latent + self._family.log_slope(y)
         else:
-            log_hazard = log_latent + self._family.log_susceptible_slope(y)
-            if self._curve.baseline.end < math.inf:
-                log_hazard = torch.where(self._curve.baseline.exhausted(grid), math.inf, log_hazard)
+            y = y.clamp(min=_ONE_CAUSE)
+            later = self._log_susceptible(y, None if left is None else left - latent)
+            log_hazard = log_latent + (self._family.log_slope(y) - later)
+            if curve.baseline.end < math.inf:
+                log_hazard = torch.where(curve.baseline.exhausted(grid), math.inf, log_hazard)
         return log_hazard.squeeze(-1) if squeeze else log_hazard
 
     def hazard(self, times: Any, among: Among = "population") -> Tensor:
@@ -209,14 +214,14 @@ class CureDistribution:
         return time.squeeze(-1) if squeeze else time
 
     def _quantile(self, probability: Tensor, among: Among, survived: Any = None) -> Tensor:
-        eta, before = self._after(survived)
-        eta, log_risk = self._family.balanced(eta, self.log_risk[..., None])
+        eta, log_risk, curve, before = self._after(survived)
+        eta, log_risk = self._family.balanced(eta, log_risk)
         if among == "susceptible":
-            eta = eta.clamp(min=_ONE_CAUSE)
-            probability = probability * self._family.log_event(eta).exp()
+            eta, left = eta.clamp(min=_ONE_CAUSE), self._left(curve, log_risk, before)
+            probability = probability * self._log_susceptible(eta, left).exp()
         share = self._family.share(eta, probability)
         latent = -torch.log1p(-share.clamp(max=1 - torch.finfo(share.dtype).eps))
-        time = torch.where(probability > 0, self._time_at(latent, log_risk, before), 0.0)
+        time = torch.where(probability > 0, _time_at(curve, latent, log_risk, before), 0.0)
         return time if among == "susceptible" else torch.where(share < 1, time, math.inf)
 
     def time_to_cure(self, probability: float = 0.95) -> Tensor:
@@ -226,9 +231,15 @@ class CureDistribution:
             >>> law.time_to_cure(0.9).tolist()
             [12.50, 32.50]
         """
-        exponent = -math.log(check_number("probability", probability, 0, 1))
-        target = self._family.inverse(self.log_theta.new_full((), exponent))
-        return self._time_at(self.log_theta - target, self.log_risk)
+        probability = check_number("probability", probability, 0, 1)
+        baseline = self._curve.baseline
+        if baseline.is_defective or baseline.spec.family == "none":
+            # That probability is P(cured) / S(t), so this is a quantile.
+            failed = (1 - self.cure_probability / probability).relu()
+            return self._quantile(failed.unsqueeze(-1), "population").squeeze(-1)
+        target = self._family.inverse(self.log_theta.new_full((), -math.log(probability)))
+        curve, log_risk = self._curve.proportional(self.log_risk)
+        return _time_at(curve, self.log_theta - target, log_risk)
 
     def sample(self, generator: torch.Generator) -> Tensor:
         """One event time for each row, infinite for the cured, (..., n).
@@ -315,27 +326,48 @@ class CureDistribution:
             time = as_rows("survived", time, self._rows).unsqueeze(-1)
         return self._grid(time, "population", "survived")[0]
 
-    def _after(self, survived: Any) -> tuple[Tensor, Tensor | None]:
-        """`event_free_at` for one time or each row's, as (..., n, 1), or for none."""
-        eta = self.log_theta.unsqueeze(-1)
-        if survived is None:
-            return eta, None
-        return event_free_at(
-            self._curve, eta, self.log_risk.unsqueeze(-1), self._row_times(survived)
-        )
+    def _after(self, survived: Any) -> tuple[Tensor, Tensor, Curve, Tensor | None]:
+        """The rows that are event-free at `survived`, or all of them, each as (..., n, 1).
 
-    def _latent(self, grid: Tensor, log_risk: Tensor, before: Tensor | None = None) -> Tensor:
-        """Λ(t), counted from where H0 had reached `before`."""
-        accrued = self._curve.cumulative_hazard(grid)
-        if before is not None:
-            accrued = (accrued - before).clamp(min=0)
-        latent = finite_exp(log_risk) * accrued
-        return torch.where(self._curve.baseline.exhausted(grid), math.inf, latent)
+        Returns:
+            Their incidence predictor y, the log multiplier and the curve of their latent hazard,
+            and that curve's cumulative hazard at `survived`.
+        """
+        curve, log_risk = self._curve.proportional(self.log_risk)
+        eta, log_risk, before = self.log_theta.unsqueeze(-1), log_risk.unsqueeze(-1), None
+        if survived is not None:
+            eta, before = event_free_at(curve, eta, log_risk, self._row_times(survived))
+        return eta, log_risk, curve, before
 
-    def _time_at(self, latent: Tensor, log_risk: Tensor, before: Tensor | None = None) -> Tensor:
-        # Dividing by the risk would square it in the gradient, which can underflow.
-        level = latent.clamp(min=0) * finite_exp(-log_risk)
-        return self._curve.time_at(level if before is None else level + before)
+    def _left(self, curve: Curve, log_risk: Tensor, before: Tensor | None = None) -> Tensor | None:
+        """All the latent cumulative hazard that is still to come, or None if that is infinite."""
+        if not curve.baseline.is_defective:
+            return None
+        never = log_risk.new_full((*(1,) * len(self._rows), 1), math.inf)
+        return _latent(curve, never, log_risk, before)
+
+    def _log_susceptible(self, y: Tensor, left: Tensor | None) -> Tensor:
+        """log P(the event is still to come), given the predictor y and `_left`."""
+        if left is None:
+            return self._family.log_event(y)
+        return self._family.log_event(y, log_any(left.clamp(min=torch.finfo(y.dtype).tiny).log()))
+
+
+def _latent(curve: Curve, grid: Tensor, log_risk: Tensor, before: Tensor | None = None) -> Tensor:
+    """Λ(t), counted from where H0 had reached `before`."""
+    accrued = curve.cumulative_hazard(grid)
+    if before is not None:
+        accrued = (accrued - before).clamp(min=0)
+    return torch.where(curve.baseline.exhausted(grid), math.inf, finite_exp(log_risk) * accrued)
+
+
+def _time_at(
+    curve: Curve, latent: Tensor, log_risk: Tensor, before: Tensor | None = None
+) -> Tensor:
+    """The inverse of `_latent`."""
+    # Dividing by the risk would square it in the gradient, which can underflow.
+    level = latent.clamp(min=0) * finite_exp(-log_risk)
+    return curve.time_at(level if before is None else level + before)
 
 
 def _flatten(distribution: CureDistribution) -> tuple[list[Tensor], Baseline]:
@@ -357,8 +389,8 @@ def _unflatten(leaves: Any, baseline: Baseline) -> CureDistribution:
         baseline = baseline.like(phi)
         if is_stale:
             return CureDistribution(log_theta, log_risk, curve_of(baseline, phi))
-    names = ["increments", "totals", *["power"] * baseline.tail.is_population, "stratum"]
-    curve = curve_from(baseline, phi=phi, **dict(zip(names, tables, strict=False)))
+    kind = curve_class(baseline)
+    curve = kind(baseline, **dict(zip(kind.fields, [phi, *tables], strict=False)))
     return CureDistribution(log_theta, log_risk, curve)
 
 
@@ -369,10 +401,6 @@ def _baseline_from(text: str) -> Baseline:
     return baseline
 
 
-if hasattr(pytree, "register_constant"):  # Strict export needs it, from torch 2.7 on.
-    pytree.register_constant(Monotone)
-    for _kind in KINDS.values():
-        pytree.register_constant(_kind)
 pytree.register_pytree_node(
     CureDistribution,
     _flatten,
@@ -409,22 +437,24 @@ def outcomes_for(
 
 def susceptible_share(distribution: CureDistribution, survived: Any = None) -> Tensor:
     """1 less `cure_given`, without the cancellation, (..., n, 1)."""
-    return distribution._family.log_event(distribution._after(survived)[0]).exp()
+    y, log_risk, curve, before = distribution._after(survived)
+    return distribution._log_susceptible(y, distribution._left(curve, log_risk, before)).exp()
 
 
 def latent_survival(distribution: CureDistribution, times: Tensor) -> Tensor:
     """One latent cause's survival, e^−Λ(t), on a grid (m,), as (..., n, m)."""
-    return (-distribution._latent(times[None], distribution.log_risk[..., None])).exp()
+    _, log_risk, curve, _ = distribution._after(None)
+    return (-_latent(curve, times[None], log_risk)).exp()
 
 
 def latent_hazard(distribution: CureDistribution, times: Tensor) -> Tensor:
     """Its hazard, likewise: infinite past the horizon of a zero tail."""
-    curve = distribution._curve
-    hazard = (distribution.log_risk[..., None] + curve.log_hazard(times[None])).exp()
+    _, log_risk, curve, _ = distribution._after(None)
+    hazard = (log_risk + curve.log_hazard(times[None])).exp()
     is_over = curve.baseline.exhausted(times) & (curve.baseline.end < math.inf)
     return torch.where(is_over, math.inf, hazard)
 
 
-def curve_behind(distribution: CureDistribution) -> BaselineCurve:
+def curve_behind(distribution: CureDistribution) -> Curve:
     """For the rest of the package. It is no part of the API."""
     return distribution._curve

@@ -14,8 +14,7 @@ from torchcure.model.spec import Spec, check_spec, tail_of
 from torchcure.nn.distribution import CureDistribution, outcomes_for
 from torchcure.nn.log_prob import checked
 from torchcure.nn.loss import Batch, penalty
-from torchcure.nn.quick_loss import DeferredCurve, total_cost
-from torchcure.nn.recorded import RecordedBaseline, coefficients_at, record_of
+from torchcure.nn.recorded import RecordedBaseline, curve_at, record_of
 from torchcure.nn.recorded import begin_at as begin_at  # The storage imports it from here.
 from torchcure.nn.start import choose_start
 from torchcure.nn.warm_start import warm_start
@@ -85,7 +84,8 @@ class CureHead(RecordedBaseline):
         """The distribution of n subjects' event times, computed in at least float32.
 
         Args:
-            log_theta: The incidence predictor, (n,) or (n, 1). Higher means less cure.
+            log_theta: The incidence predictor, (n,) or (n, 1). Higher means less cure. With no
+                cure it must be 0.
             log_risk: The latency predictor, likewise; 0 if left out. Higher means earlier. A
                 forecast tail takes none.
 
@@ -98,10 +98,13 @@ class CureHead(RecordedBaseline):
         log_risk = as_rows("log_risk", log_risk, log_theta.shape)
         dtypes = (log_theta.dtype, log_risk.dtype, self.phi.dtype)
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-        curve = DeferredCurve.of(*coefficients_at(self, self.phi.to(dtype)))
-        if curve.baseline.tail.is_population:
+        curve = curve_at(self, self.phi.to(dtype, copy=True))  # An optimizer may move φ meanwhile.
+        if not curve.baseline.tail.takes_latency:
             rule = f'tail="{curve.baseline.spec.tail}" has no latency part, so log_risk must be 0'
             log_theta = checked(log_theta, {rule: log_risk == 0})
+        if curve.baseline.spec.family == "none":
+            rule = 'family="none" has no incidence part, so log_theta must be 0'
+            log_risk = checked(log_risk, {rule: log_theta == 0})
         return CureDistribution(log_theta.to(dtype), log_risk.to(dtype), curve)
 
     def penalty(self, tau: Tensor | float | None = None) -> Tensor:
@@ -162,8 +165,9 @@ class CureHead(RecordedBaseline):
         columns, rules = outcomes_for(distribution, time, event, **given)
         record, baseline, late_events = record_of(self)
         batch = Batch(distribution, columns, rules, self.phi, baseline, dataset_size, _checked(tau))
-        divisor = columns["time"].numel() if reduction == "mean" else 1
-        loss = batch.costs() if reduction == "none" else total_cost(batch, divisor)
+        loss = batch.costs()
+        if reduction != "none":
+            loss = loss.mean() if reduction == "mean" else loss.sum()
         if loss.requires_grad:
             late_events.count(columns, record, dataset_size)
         return loss

@@ -1,20 +1,21 @@
-"""Each row's log-likelihood, in a form that autograd can follow."""
+"""The log-likelihood of a row. Every fit, score and training loss comes from here."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchcure.model.curves import LARGEST, BaselineCurve
+from torchcure.model.baselines import Curve
 from torchcure.model.data import demand
-from torchcure.model.families import FAMILIES, finite_exp, log_any
+from torchcure.model.families import FAMILIES
+from torchcure.model.numerics import LARGEST, finite_exp, log_any
 
 # exp of this is 0 in any dtype, and unlike −∞ it can be subtracted from itself.
 _CERTAIN_CURE = -800.0
 
 
 def log_prob(
-    curve: BaselineCurve,
+    curve: Curve,
     log_theta: Tensor,
     log_risk: Tensor,
     time: Tensor,
@@ -23,10 +24,11 @@ def log_prob(
     upper: Tensor | None = None,
     background: Tensor | None = None,
 ) -> Tensor:
-    """(..., n), for outcomes (n,) that have been checked."""
+    """Each row's log-likelihood, (..., n), for outcomes (n,) that have been checked."""
     family, exhausted = FAMILIES[curve.baseline.spec.family], curve.baseline.exhausted
-    start, cumulative = log_theta, curve.cumulative_hazard(time)
-    accrued = cumulative
+    curve, log_risk = curve.proportional(log_risk)
+    log_baseline, cumulative = curve.hazards(time)
+    start, accrued = log_theta, cumulative
     if entry is not None:
         start, before = event_free_at(curve, start, log_risk, entry)
         accrued = (cumulative - before).clamp(min=0)
@@ -36,7 +38,7 @@ def log_prob(
     # Times are finite, so only a tail with an end has rows that come too late for every cause.
     late, has_end = exhausted(time), curve.baseline.end < math.inf
 
-    log_hazard = family.log_slope(y) + log_risk + curve.log_hazard(time)
+    log_hazard = family.log_slope(y) + log_risk + log_baseline
     log_event, cured = log_hazard, late
     if has_end:
         log_event, cured = torch.where(late, family.log_event(y), log_hazard), late & ~event
@@ -66,7 +68,7 @@ def log_prob(
 
 
 def event_free_at(
-    curve: BaselineCurve, eta: Tensor, log_risk: Tensor, time: Tensor
+    curve: Curve, eta: Tensor, log_risk: Tensor, time: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The predictor y of those who are event-free at a time, and H0 up to then."""
     before = curve.cumulative_hazard(time)

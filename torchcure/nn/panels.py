@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchcure.model.baselines import Baseline, product
+from torchcure.model.baselines import Baseline
 from torchcure.model.data import is_traced
+from torchcure.model.numerics import product
 
 # From panels' ends, (k,) or (n, k), to what is gained between them, (..., n, k).
 Gain = Callable[[Tensor, Tensor], Tensor]

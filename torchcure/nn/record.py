@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchcure._settings import check_count, check_number
-from torchcure.model.baselines import Baseline, baseline_for, check_clock, check_cuts, most_cuts
-from torchcure.model.clock import Clock
+from torchcure.model.baselines import Baseline, Clock, baseline_for
+from torchcure.model.baselines.splines import check_clock, check_cuts, most_cuts
 from torchcure.model.spec import MAX_KNOTS, Spec
 
 STATE_FORMAT = 4

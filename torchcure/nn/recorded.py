@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchcure._settings import check_number
-from torchcure.model.baselines import Baseline, at_least_float32
-from torchcure.model.curves import BaselineCurve, curve_of
+from torchcure.model.baselines import Baseline, Curve, curve_of
 from torchcure.model.data import CureData, is_traced
-from torchcure.model.spec import Spec, check_spec, free_size, step_count
+from torchcure.model.numerics import at_least_float32
+from torchcure.model.spec import Spec, check_spec, free_size, is_parametric, step_count
 from torchcure.nn.late_events import LateEvents
 from torchcure.nn.record import Record, from_digits, from_format_1
 from torchcure.nn.start import Start
@@ -74,7 +74,8 @@ class RecordedBaseline(nn.Module):
         with suppress(ValueError):
             self._follow()
         spec = self._record.spec
-        return f"horizon={self._record.horizon:g}, knots={spec.knots}, tail={spec.tail!r}"
+        shape = f"{spec.baseline!r}" if is_parametric(spec) else f"knots={spec.knots}"
+        return f"horizon={self._record.horizon:g}, {shape}, tail={spec.tail!r}"
 
     def train(self, mode: bool = True) -> Self:
         # Traced code cannot read the record, and loaders call this between writing and tracing.
@@ -180,20 +181,15 @@ def _resize(parameter: nn.Parameter, size: int) -> None:
     parameter.data = zeros
 
 
-def curve_at(head: RecordedBaseline, free: Tensor, noise: Tensor | None = None) -> BaselineCurve:
+def curve_at(head: RecordedBaseline, free: Tensor, noise: Tensor | None = None) -> Curve:
     """The head's baseline at free coefficients (..., K), computed in at least float32."""
-    return curve_of(*coefficients_at(head, free), noise)
-
-
-def coefficients_at(head: RecordedBaseline, free: Tensor) -> tuple[Baseline, Tensor]:
-    """The head's baseline, and its φ for free coefficients."""
     free = free.to(at_least_float32(free.dtype))
     if not head._follow(may_stall=not free.requires_grad):
         # A record that has changed, and could not be read, gives NaN.
         is_read = head.record.round() == head._digits.to(head.record).round()
         free = torch.where(is_read.all(), free, torch.nan)
     baseline = head._baseline.like(head.phi)
-    return baseline, baseline.constrain(free)
+    return curve_of(baseline, baseline.constrain(free), noise)
 
 
 def record_of(head: RecordedBaseline) -> tuple[Record, Baseline, LateEvents]:
@@ -209,5 +205,5 @@ def begin_at(head: RecordedBaseline, start: Start, data: CureData | None = None)
     head._write(Record(start.horizon, head.spec, cuts, last_event, start.clock))
     _resize(head.phi, head.baseline.free_size)
     with torch.no_grad():
-        head.phi[: free_size(head.spec)] = start.log_hazard
+        head.phi.copy_(head.phi.new_tensor(head.baseline.initial(start.log_hazard)))
     head.initial_log_theta = start.log_theta

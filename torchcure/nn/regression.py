@@ -1,8 +1,8 @@
 """The cure model with two linear predictors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 import torch.distributed as dist
@@ -10,18 +10,22 @@ from torch import Tensor, nn
 
 from torchcure._settings import check_choice, check_count, check_number
 from torchcure._torch_settings import no_autocast
-from torchcure.model.baselines import at_least_float32
-from torchcure.model.curves import BaselineCurve, stratified
+from torchcure.model.baselines import Curve
 from torchcure.model.data import CureData, case_weights, demand
 from torchcure.model.layout import PARTS, Layout, Sections
+from torchcure.model.numerics import at_least_float32, product
+from torchcure.model.priors import Penalty
 from torchcure.model.spec import Spec, check_spec, tail_of
+from torchcure.model.tails import Forecast
 from torchcure.model.terms import Columns, Ridge, Term
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.head import CureHead
 from torchcure.nn.recorded import begin_at, curve_at
-from torchcure.nn.start import choose_start, covariate_moments, pooled, pooled_outcomes
+from torchcure.nn.scaling import moments, residualizer, subject_columns
+from torchcure.nn.start import choose_start, pooled, pooled_outcomes
 
 Shrink = Literal["incidence", "latency", "both"] | None
+_OPTIONAL = ("residualizer", "is_reported")
 
 
 class PromotionTimeCure(nn.Module):
@@ -53,6 +57,10 @@ class PromotionTimeCure(nn.Module):
     spread: Tensor  # (p + q,)
     prior_mean: Tensor  # of the fixed effects
     prior_sd: Tensor
+    # With interactions or powers: from the standardised fixed columns to their residuals.
+    residualizer: Tensor | None
+    # With priors of a user's own: 1 for each fixed effect whose prior is on its reported value.
+    is_reported: Tensor | None
 
     def __init__(
         self,
@@ -76,20 +84,23 @@ class PromotionTimeCure(nn.Module):
         spec, like = self.spec, self.head.phi.detach()
         taken = [sum(term.width for term in terms if term.part == part) for part in PARTS]
         self._layout = Layout(spec, p - taken[0], q - taken[1], terms)
-        _refuse_latency(self._layout)
+        _refuse_absent_parts(self._layout)
         _, beta, gamma, _, effects = self.layout.split(like.new_zeros(self.layout.size))
         self.incidence, self.latency = nn.Parameter(beta.clone()), nn.Parameter(gamma.clone())
         self.effects = nn.Parameter(effects.clone()) if len(effects) else None
 
         strata = self.layout.strata
         self.strata = nn.Parameter(like.new_zeros(strata.size)) if strata else None
-        sds = [spec.intercept_sd or tail_of(spec).intercept_sd]
+        intercepts = int(spec.family != "none")
+        sds = [spec.intercept_sd or tail_of(spec).intercept_sd] * intercepts
         sds += [spec.incidence_sd] * (p - taken[0]) + [spec.latency_sd] * (q - taken[1])
-        means = [spec.intercept_mean or 0.0] + [0.0] * (len(sds) - 1)
+        means = [spec.intercept_mean or 0.0] * intercepts + [0.0] * (len(sds) - intercepts)
         self.register_buffer("centre", like.new_zeros(p + q))
         self.register_buffer("spread", like.new_ones(p + q))
         self.register_buffer("prior_mean", like.new_tensor(means))
         self.register_buffer("prior_sd", like.new_tensor(sds))
+        for name in _OPTIONAL:
+            self.register_buffer(name, None)
 
     @classmethod
     def from_data(
@@ -195,7 +206,8 @@ class PromotionTimeCure(nn.Module):
     def coefficients(self, w: Tensor | None = None) -> dict[str, Tensor]:
         """Under "incidence" (β0, β), "latency" (γ) and "phi" (K), for the columns as given.
 
-        A penalized term's are under its part and name, as in "incidence:ridge".
+        A penalized term's are under its part and name, as in "incidence:ridge". Those of a
+        parametric baseline are under "baseline", as a summary reports them.
 
         Example:
             >>> model.coefficients()["incidence"].shape
@@ -215,6 +227,12 @@ class PromotionTimeCure(nn.Module):
         centre, spread = state.get(f"{prefix}centre"), state.get(f"{prefix}spread")
         if centre is not None and spread is not None and centre.shape == spread.shape:
             _refuse_rounded(centre, spread)
+            columns = len(self.layout.fixed_columns)
+            for name, shape in zip(
+                _OPTIONAL, [(columns, columns), self.prior_sd.shape], strict=True
+            ):
+                is_saved = f"{prefix}{name}" in state
+                setattr(self, name, self.centre.new_zeros(shape) if is_saved else None)
         super()._load_from_state_dict(state, prefix, *args)
 
     def _sections(self, w: Tensor | None) -> Sections:
@@ -227,17 +245,22 @@ class PromotionTimeCure(nn.Module):
             variants = nn.functional.pad(variants, (0, noise.size))
         return Sections(self.head.phi, self.incidence, self.latency, variants, effects)
 
-    def _curve(self, w: Tensor | None) -> BaselineCurve:
+    def _curve(self, w: Tensor | None) -> Curve:
         layout, at, noise = self.layout, self._sections(w), None
         if w is not None and layout.noise is not None:
             noise = layout.noise.by_stratum(w[..., layout.spans[layout.noise]])
         if layout.strata is None:
             return curve_at(self.head, at.baseline, None if noise is None else noise[..., 0])
-        return stratified(curve_at(self.head, layout.by_stratum(at, self.head.baseline), noise))
+        return curve_at(self.head, layout.by_stratum(at, self.head.baseline), noise).stratified()
 
 
-def _refuse_latency(layout: Layout) -> None:
-    if tail_of(layout.spec).is_population and any(
+def _refuse_absent_parts(layout: Layout) -> None:
+    """Refuse covariates in a part that the model lacks."""
+    if layout.spec.family == "none" and layout.widths[0]:
+        raise ValueError(
+            'family="none" has no cure, and so no incidence part. Put the covariates in latency.'
+        )
+    if not tail_of(layout.spec).takes_latency and any(
         term.width and term is not layout.strata for term in layout.of("latency")
     ):
         raise ValueError(
@@ -281,21 +304,44 @@ def model_for(
     group: dist.ProcessGroup | None = None,
     kind: type[PromotionTimeCure] = PromotionTimeCure,
     external: CureData | None = None,
+    lower_order: Sequence[Sequence[Sequence[int]]] = (),
+    priors: Mapping[int, tuple[float, float]] | None = None,
 ) -> PromotionTimeCure:
-    """`from_data`, with any terms. The default horizon also reaches the `external` rows."""
+    """Build a model for the data, as `from_data` does, with any terms and priors.
+
+    Args:
+        external: Rows that the default horizon must also reach.
+        lower_order: For each part and each of its fixed columns, the columns of lower order.
+        priors: The mean and sd of some reported fixed effects, by their place among those.
+    """
     start = choose_start(pooled_outcomes(data, group), check_spec(spec), external)
     widths = data.incidence.shape[1], data.latency.shape[1]
     model = blank_model(
         start.horizon, widths, spec, terms, data.time.new_empty(0, dtype=dtype), kind
     )
-    spec = model.spec
+    spec, layout = model.spec, model.layout
     begin_at(model.head, start)
-    model.incidence[0] = start.log_theta
+    model.incidence[:1] = start.log_theta
     if tail_of(spec).centres_intercept and spec.intercept_mean is None:
         model.prior_mean[0] = start.log_theta
-    mean, sd = covariate_moments(data, group)
-    for term, own in model.layout.columns.items():
+    parts, weights = subject_columns(data)
+    mean, sd = moments(parts, weights, group)
+    for term, own in layout.columns.items():
         model.centre[own], model.spread[own] = term.scaling(mean[own], sd[own], spec)
+    if spec.standardize and any(map(any, ([*map(len, part)] for part in lower_order))):
+        blocks = []
+        for term, matrix, lower in zip(layout.fixed, parts, lower_order, strict=True):
+            own = layout.columns[term]
+            standard = (matrix[:, : term.width].double() - mean[own]) / sd[own]
+            blocks.append(residualizer(standard, weights, lower))
+        model.residualizer = torch.block_diag(*blocks).to(dtype)
+    if not model.head.baseline.absorbs_shift:  # Centring z would then change the model.
+        model.centre[widths[0] :] = 0
+    if priors:
+        model.is_reported = torch.zeros_like(model.prior_sd)
+        for place, (centre, spread) in priors.items():
+            model.is_reported[place], model.prior_mean[place] = 1, centre
+            model.prior_sd[place] = spread
     return model
 
 
@@ -329,7 +375,16 @@ def _scaled(model: PromotionTimeCure, x: Tensor, z: Tensor | None) -> Tensor:
     dtype = at_least_float32(reduce(torch.promote_types, (x.dtype, z.dtype, model.centre.dtype)))
     for term in model.layout.others:
         _refuse_coarse_codes(term, (x if term.part == "incidence" else z).dtype)
-    return torch.cat([x.to(dtype), z.to(dtype)], 1).sub(model.centre).div_(model.spread)
+    return _standardised(model, torch.cat([x.to(dtype), z.to(dtype)], 1))
+
+
+def _standardised(model: PromotionTimeCure, columns: Tensor) -> Tensor:
+    """Both parts' columns, side by side, on the scale of the model's own parameters."""
+    scaled = columns.sub(model.centre).div_(model.spread)
+    if model.residualizer is not None:
+        fixed = model.layout.fixed_columns
+        scaled[:, fixed] = product(scaled[:, fixed], model.residualizer)
+    return scaled
 
 
 def expanded(
@@ -338,6 +393,30 @@ def expanded(
     """What each part's coefficients multiply, and each row's stratum, from the columns as given."""
     scaled = _scaled(model, x, z)
     return model.layout.expand(scaled), model.layout.stratum(scaled)
+
+
+def predictors_at(
+    model: PromotionTimeCure, w: Tensor | None
+) -> tuple[Curve, Callable[..., tuple[Tensor, Tensor, Curve]]]:
+    """The baseline's curve at w, and a function of rows that gives the rest of their distribution.
+
+    That function takes what `expanded` returns, and perhaps a gain for each part's predictor. It
+    returns log θ, the log risk and the rows' own curve.
+    """
+    curve = model._curve(w)
+    _, *slopes, _, effects = (x.to(at_least_float32(x.dtype)) for x in model._sections(w))
+
+    def of_rows(
+        columns: Sequence[Columns], stratum: Tensor | None, gains: Sequence[tuple[int, Tensor]] = ()
+    ) -> tuple[Tensor, Tensor, Curve]:
+        with no_autocast(effects.device.type):
+            linear = [x.times(own, effects) for x, own in zip(columns, slopes, strict=True)]
+        for part, gain in gains:
+            linear[part] = linear[part] + gain
+        own = curve.of_rows(stratum)
+        return *own.predictors(*linear), own
+
+    return curve, of_rows
 
 
 def distributions(
@@ -351,21 +430,15 @@ def distributions(
     With each draw's log τ, (draws, J), a group that the fit never saw is drawn from its prior.
     Only the `kept` draws are evaluated, and each has the effects that it has among all.
     """
-    w = None if w is None else w[kept]
-    layout, curve = model.layout, model._curve(w)
-    _, *slopes, _, effects = (x.to(at_least_float32(x.dtype)) for x in model._sections(w))
+    layout, (_, of_rows) = model.layout, predictors_at(model, None if w is None else w[kept])
 
     def of(incidence: Tensor, latency: Tensor | None) -> CureDistribution:
-        scaled = _scaled(model, incidence, latency)
-        pairs = zip(PARTS, layout.expand(scaled), slopes, strict=True)
-        with no_autocast(scaled.device.type):
-            predictors = {part: columns.times(own, effects) for part, columns, own in pairs}
+        scaled, gains = _scaled(model, incidence, latency), []
         if log_tau is not None:
             for term, sd in zip(layout.penalized[1:], (log_tau.T[1:] / -2).exp(), strict=True):
                 if isinstance(gain := term.unseen(scaled[:, layout.columns[term]], sd), Tensor):
-                    predictors[str(term.part)] += gain[kept]
-        own = curve.of_rows(layout.stratum(scaled))
-        return CureDistribution(*own.predictors(*predictors.values()), own)
+                    gains.append((PARTS.index(term.part), gain[kept]))
+        return CureDistribution(*of_rows(layout.expand(scaled), layout.stratum(scaled), gains))
 
     return of
 
@@ -373,51 +446,100 @@ def distributions(
 def coefficients_of(
     model: PromotionTimeCure, w: Tensor, wanted: Sequence[Term] = ()
 ) -> dict[str, Tensor]:
-    """`coefficients`, with only the wanted ones of the other terms."""
-    layout, phi = model.layout, model.layout.split(w).baseline
+    """`PromotionTimeCure.coefficients`, with only the wanted ones of the other terms."""
+    layout, baseline = model.layout, model.head.baseline
+    values, shifts = _as_given(model, w, wanted)
+    beta, gamma = (values[term] for term in layout.fixed)
+    intercept, shift = beta[..., :1] - shifts["incidence"], -shifts["latency"]
+    if isinstance(baseline.tail, Forecast):  # Its own intercept only scales the hazard.
+        zeros = w.new_zeros((*w.shape[:-1], layout.curves))
+        log_whole = model._curve(w).predictors(zeros, zeros)[0].mean(-1, keepdim=True)
+        intercept, shift = intercept + log_whole, intercept
+    at = layout.split(w)
+    found = {
+        "incidence": torch.cat([intercept, beta[..., 1:]], -1),
+        "latency": gamma,
+        "phi": baseline.shifted(baseline.constrain(at.baseline), shift),
+    }
+    if baseline.names:
+        each = baseline.shifted(layout.by_stratum(at, baseline), shift.unsqueeze(-2))
+        found["baseline"] = baseline.reported(each).flatten(-2)
+    return found | {term.key: values[term] for term in wanted if term.size and term.is_penalized}
+
+
+def _as_given(
+    model: PromotionTimeCure, w: Tensor, wanted: Sequence[Term] = ()
+) -> tuple[dict[Term, Tensor], dict[str, Tensor]]:
+    """The terms' coefficients for the unscaled columns, and what centring took from each part."""
+    layout = model.layout
+    if model.residualizer is not None:
+        places, w = layout.fixed_slopes, w.clone()
+        w[..., places] = product(w[..., places], model.residualizer.T)
     values, shifts = {}, {part: torch.zeros_like(w[..., :1]) for part in PARTS}
     for term, own in layout.columns.items():
         if term in wanted or not term.is_sparse:
             span = w[..., layout.spans[term]]
             values[term], shift = term.as_given(span, model.centre[own], model.spread[own])
             shifts[str(term.part)] = shifts[term.part] + shift
-    beta, gamma = (values[term] for term in layout.fixed)
-    intercept, shift = beta[..., :1] - shifts["incidence"], -shifts["latency"]
-    if model.head.baseline.tail.is_population:
-        zeros = w.new_zeros((*w.shape[:-1], layout.curves))
-        log_whole = model._curve(w).predictors(zeros, zeros)[0].mean(-1, keepdim=True)
-        intercept, shift = intercept + log_whole, intercept
-    return {
-        "incidence": torch.cat([intercept, beta[..., 1:]], -1),
-        "latency": gamma,
-        # The basis sums to 1, so moving z's origin shifts every coefficient alike.
-        "phi": model.head.baseline.constrain(phi) + shift,
-        **{term.key: values[term] for term in wanted if term.size},
-    }
+    return values, shifts
+
+
+def fixed_prior(model: PromotionTimeCure) -> Penalty:
+    """The fixed effects' normal prior, with a row for each of them.
+
+    A default prior is on the module's own parameter. A user's is on the reported coefficient,
+    which is an affine function of those.
+    """
+    layout, like = model.layout, model.prior_sd
+    first, size = layout.sizes[0], sum(layout.sizes[1:3])
+    units = nn.functional.pad(like.new_ones(size).diag(), (first, layout.size - first - size, 1, 0))
+    values = layout.fixed_effects(units)
+    if model.is_reported is not None:
+        reported = coefficients_of(model, units)
+        values = torch.cat([reported[part] for part in PARTS], -1).where(
+            model.is_reported > 0, values
+        )
+    rows, target = (values[1:] - values[0]).T, model.prior_mean - values[0]
+    own = layout.fixed_effects(torch.arange(layout.size, device=like.device)) - first
+    if model.is_reported is not None:
+        target = torch.linalg.solve(rows[:, own], target)
+    centre = like.new_zeros(size).index_copy(0, own, target)
+    return Penalty(slice(first, first + size), centre, rows / model.prior_sd.unsqueeze(-1))
+
+
+def normal_priors(model: PromotionTimeCure) -> list[Penalty]:
+    """The priors that have no τ. They lie on separate spans of w, and each has the weight 1."""
+    layout = model.layout
+    standard = [term for term in layout.terms if term.is_variant and not term.is_penalized]
+    others = [term.penalty(layout.spans[term], layout.spec, model.centre) for term in standard]
+    return [model.head.baseline.prior.level, fixed_prior(model), *others]
 
 
 def log_prior(model: PromotionTimeCure, data: CureData, tau: Tensor, w: Tensor) -> Tensor:
     """log p(w | τ), (...), for τ shaped (..., penalties). A thin tail's weight is the rows'."""
     layout = model.layout
-    deviation = (layout.fixed_effects(w) - model.prior_mean) / model.prior_sd
-    twice = deviation.square().sum(-1) + model.head.baseline.prior.level.roughness(w)
-    if layout.noise is not None:
-        twice = twice + w[..., layout.spans[layout.noise]].square().sum(-1)
+    twice = torch.stack([prior.roughness(w) for prior in normal_priors(model)]).sum(0)
     for penalty, weight in zip(layout.penalties(w), tau.unbind(-1), strict=True):
         twice = twice + weight * penalty.roughness(w) - penalty.rank * weight.log()
-    if (prior := tail_prior(model, data)) is None:
+    if (tail := tail_prior(model, data)) is None:
         return -twice / 2
-    weights, means = (x.to(w.dtype) for x in prior)
-    return model._curve(w).log_spent(layout.split(w).latency @ means.T) @ weights - twice / 2
+    return tail.log_density(model._curve(w), layout.split(w).latency) - twice / 2
+
+
+class TailPrior(NamedTuple):
+    """A thin tail's m · log F(T), for each stratum at its mean latency columns."""
+
+    weight: Tensor  # (strata,): m
+    mean: Tensor  # (strata, q): the fixed columns' means, and 0 for every other term
+
+    def log_density(self, curve: Curve, gamma: Tensor) -> Tensor:
+        return curve.log_spent(gamma @ self.mean.to(gamma.dtype).T) @ self.weight.to(gamma.dtype)
 
 
 def tail_prior(
     model: PromotionTimeCure, data: CureData, group: dist.ProcessGroup | None = None
-) -> tuple[Tensor, Tensor] | None:
-    """For each stratum, these rows' share of m in m · log F(T), and the latency columns of F.
-
-    Those are the fixed columns' means, and 0 for every other term: (strata,) and (strata, q).
-    """
+) -> TailPrior | None:
+    """These rows' share of a thin tail's prior, or None for another tail."""
     layout, weights = model.layout, case_weights(data)[None]
     if layout.strata is not None:
         codes = data.latency[:, layout.columns[layout.strata].start - layout.widths[0]]
@@ -428,8 +550,10 @@ def tail_prior(
     own = layout.columns[layout.fixed[1]]
     z = data.latency[:, : layout.fixed[1].width].to(weights.dtype)
     mean = pooled(weights @ z, group) / pooled(weights.sum(1, keepdim=True), group).clamp(min=1e-30)
-    mean = (mean - model.centre[own]) / model.spread[own]
+    columns = model.centre.to(mean.dtype).repeat(len(mean), 1)
+    columns[:, own] = mean
+    mean = _standardised(model, columns)[:, own]
     if layout.strata is None:
         # A column that was standardised has its mean at 0, in the whole data and so in any batch.
         mean = mean * ((model.centre[own] == 0) & (model.spread[own] == 1))
-    return weight, nn.functional.pad(mean, (0, len(model.latency) - mean.shape[1]))
+    return TailPrior(weight, nn.functional.pad(mean, (0, len(model.latency) - mean.shape[1])))

@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 
 from torchcure._pickling import pickle_as_contents
 from torchcure._records import LARGEST, expect, expect_tensor, saved
-from torchcure.model.curves import curve_from, curve_of, stratified
+from torchcure.model.baselines import curve_of
+from torchcure.model.baselines.forecast import ForecastCurve
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Term
 from torchcure.nn.distribution import CureDistribution, curve_behind
@@ -86,10 +87,10 @@ def _distribution_parts(distribution: CureDistribution) -> dict[str, Any]:
     def by_stratum(table: Tensor) -> Tensor:
         if curve.stratum is None:
             return table
-        return table.unflatten(-1, (curve.increments.shape[-1] // len(base.node_basis), -1))
+        return table.unflatten(-1, (curve.strata, -1))
 
     beyond = None
-    if curve.power is not None:
+    if isinstance(curve, ForecastCurve):
         beyond = by_stratum(curve.increments)[..., -1:], by_stratum(curve.power)
     record = Record(base.horizon, base.spec, base.cuts, None, base.clock).text()
     phi = by_stratum(curve.phi)
@@ -113,11 +114,11 @@ def _distribution(
         beyond: A forecast's last increment and its power κ, each shaped as φ but for K = 1.
     """
     curve = curve_of(from_text(record).baseline(phi), phi)
-    if beyond is not None:
+    if beyond is not None and isinstance(curve, ForecastCurve):
         increments = torch.cat([curve.increments[..., :-1], beyond[0]], -1)
-        tables = {"increments": increments, "totals": pad(increments, (1, 0)).cumsum(-1)}
-        curve = curve_from(curve.baseline, phi=phi, power=beyond[1], **tables)
-    curve = curve if stratum is None else stratified(curve).of_rows(stratum)
+        totals = pad(increments, (1, 0)).cumsum(-1)
+        curve = ForecastCurve(curve.baseline, phi, increments, totals, beyond[1])
+    curve = curve if stratum is None else curve.stratified().of_rows(stratum)
     return CureDistribution(log_theta, log_risk, curve)
 
 

@@ -1,4 +1,4 @@
-"""What a model takes from its data before fitting: horizon, cuts, scaling and starting values."""
+"""What a model takes from its data before fitting: horizon, cuts and starting values."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,10 +10,9 @@ from torch import Tensor
 from torchcure.empirical.curves import expected_hazard, nelson_aalen
 from torchcure.empirical.cuts import quantile_cuts, step_cuts
 from torchcure.empirical.horizons import WITNESSES, reach_of, refuse_split_intervals
-from torchcure.model.clock import Clock
+from torchcure.model.baselines import Clock
 from torchcure.model.data import (
     OUTCOMES,
-    ROWS_AT_ONCE,
     CureData,
     case_weights,
     outcomes_of,
@@ -21,8 +20,8 @@ from torchcure.model.data import (
     time_order,
 )
 from torchcure.model.families import FAMILIES
-from torchcure.model.spec import Spec, step_count, tail_of
-from torchcure.model.tails import Reach
+from torchcure.model.spec import Spec, is_parametric, step_count, tail_of
+from torchcure.model.tails import Forecast, Reach
 
 # Chance can leave fewer deaths than the background alone would bring.
 _LEAST_EXCESS = 0.05
@@ -54,7 +53,7 @@ def choose_start(data: CureData, spec: Spec, external: CureData | None = None) -
         stop = float((external.time if external.upper is None else external.upper).max())
         reach = Reach._make(max(x, stop) for x in reach)
     horizon = spec.horizon or tail.default_horizon(reach)
-    if tail.is_population:
+    if isinstance(tail, Forecast):
         refuse_split_intervals(data, horizon)
 
     clock = _clock(data, last, spec, horizon, external)
@@ -83,7 +82,7 @@ def choose_start(data: CureData, spec: Spec, external: CureData | None = None) -
     if data.background is not None:
         expected, _ = expected_hazard(time, data.background.double(), entry, weights)
         total = torch.maximum(total - expected, _LEAST_EXCESS * total)
-    if tail.is_population:
+    if isinstance(tail, Forecast) or spec.family == "none":  # The baseline is everybody's hazard.
         return Start(horizon, cuts, math.log(float(total) * unit / span), 0.0, clock)
     log_theta = float(FAMILIES[spec.family].inverse(total))
     return Start(horizon, cuts, math.log(unit / mean_time), log_theta, clock)
@@ -93,7 +92,7 @@ def _clock(
     data: CureData, last: Tensor, spec: Spec, horizon: float, external: CureData | None
 ) -> Clock | None:
     """Move the knots out of a stretch in which no row is at risk, or of a crowded first step."""
-    if spec.bins is not None:
+    if spec.bins is not None or is_parametric(spec):
         return None
     slope, start = float(spec.spacing == "linear"), _first_entry(data)
     if external is not None:
@@ -117,44 +116,6 @@ def _first_entry(data: CureData) -> float:
     while (is_early := data.event & (data.time <= start) & (data.entry < start)).any():
         start = data.entry[is_early].min()
     return float(start)
-
-
-def covariate_moments(data: CureData, group: dist.ProcessGroup | None) -> tuple[Tensor, Tensor]:
-    """The mean and sd over subjects of the incidence columns, then the latency columns."""
-    parts, weights = [data.incidence.detach(), data.latency.detach()], case_weights(data).double()
-    if data.entry is not None:
-        *parts, weights = _count_subjects_once(data, data.entry, torch.cat(parts, 1), weights)
-    total = pooled(weights.sum(), group)
-
-    def moments(about: Tensor | float) -> Tensor:
-        """The means of the columns' deviations, and of their squares."""
-        sums = []
-        for own, *block in zip(*(x.split(ROWS_AT_ONCE) for x in (weights, *parts)), strict=True):
-            deviations = torch.cat(block, 1).double().sub_(about)
-            sums.append(torch.stack([own @ deviations, own @ deviations.square_()]))
-        return pooled(torch.stack(sums).sum(0), group) / total
-
-    # The second pass also removes the first one's rounding, which grows with the number of rows.
-    remainder, square = moments(mean := moments(0.0)[0])
-    mean, variance = mean + remainder, square - remainder.square()
-    # A constant column, such as a dead unit of an encoder, keeps its scale and so its prior.
-    varies = variance > (1e-14 * mean) ** 2
-    return mean, torch.where(varies, variance.sqrt(), 1.0)
-
-
-def _count_subjects_once(
-    data: CureData, entry: Tensor, columns: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Discount each row that continues a censored row with the same covariates.
-
-    Otherwise splitting a row's follow-up in two would move the scaling, and so the prior.
-    """
-    ends = ~data.event & (data.time > entry)
-    moments = torch.cat([entry, data.time[ends]]).double().unsqueeze(-1)
-    keys = torch.cat([moments, torch.cat([columns, columns[ends]]).double()], 1)
-    keys, which = keys.unique(dim=0, return_inverse=True)
-    net = keys.new_zeros(len(keys)).index_add_(0, which, torch.cat([weights, -weights[ends]]))
-    return keys[:, 1:], net.clamp(min=0)
 
 
 def pooled(values: Tensor, group: dist.ProcessGroup | None) -> Tensor:

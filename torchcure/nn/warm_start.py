@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from torchcure._torch_settings import with_default_settings
-from torchcure.model.baselines import Baseline
-from torchcure.model.curves import curve_of
+from torchcure.model.baselines import Baseline, curve_of
 from torchcure.model.data import OUTCOMES, CureData, case_weights, time_order
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.loss import Batch
-from torchcure.nn.quick_loss import DeferredCurve, total_cost
 
 # Of the events, and of the censored rows.
 _MOST_OF_A_KIND = 500
@@ -34,12 +32,10 @@ def warm_start(
     def closure() -> float:
         nonlocal best, least
         free, eta = point[:-1], point[-1]
-        curve = DeferredCurve.of(baseline, baseline.constrain(free))
-        # A population's baseline has a log θ of its own.
-        predictors = (zeros, zeros) if baseline.tail.is_population else (zeros + eta, zeros)
-        law = CureDistribution(*curve.predictors(*predictors), curve)
+        curve = curve_of(baseline, baseline.constrain(free))
+        law = CureDistribution(*curve.predictors(zeros + eta, zeros), curve)
         # With an open tail only a prior holds log θ.
-        cost = total_cost(Batch(law, columns, {}, free, baseline, len(zeros)))
+        cost = Batch(law, columns, {}, free, baseline, len(zeros)).costs().sum()
         cost = cost + (eta - log_theta) ** 2 / 2
         point.grad = torch.autograd.grad(cost, point)[0].nan_to_num(0.0, 0.0, 0.0)
         if (value := cost.nan_to_num(1e100, 1e100).item()) < least:
@@ -48,8 +44,7 @@ def warm_start(
 
     torch.optim.LBFGS([point], max_iter=_STEPS, line_search_fn="strong_wolfe").step(closure)
     curve = curve_of(baseline, baseline.constrain(best[:-1]))
-    eta = zeros[:1] if baseline.tail.is_population else best[-1:]
-    return best[:-1], curve.predictors(eta, zeros[:1])[0].item()
+    return best[:-1], curve.predictors(best[-1:], zeros[:1])[0].item()
 
 
 def _thinned(data: CureData) -> dict[str, Tensor]:

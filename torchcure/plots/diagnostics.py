@@ -267,14 +267,14 @@ def traces(
         'incidence: w2'
     """
     states = {cause: state_of(own) for cause, own in fits.by_cause(fit).items()}
-    known = dict.fromkeys(name for state in states.values() for name in state.schema.terms)
+    known = dict.fromkeys(name for state in states.values() for name in state.terms)
     check_choice("term", term, [*known, "tau"])
     ax = canvas.axes(ax)
     for (cause, state), shared in zip(states.items(), canvas.styles(), strict=False):
         if isinstance(term, str):
             chains = state.run.trace.log_tau[..., 0].cpu().numpy()
-        elif term in state.schema.terms:
-            chains = state.run.coefficients[..., state.schema.terms.index(term)].cpu().numpy()
+        elif term in state.terms:
+            chains = state.run.coefficients[..., state.terms.index(term)].cpu().numpy()
         else:
             continue
         ax.plot(chains[_MOST_TRACES:].T, color="0.85", linewidth=0.4, zorder=1)

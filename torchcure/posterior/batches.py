@@ -66,7 +66,7 @@ def _batches(jobs: Mapping[int, Job], options: Options) -> Iterator[tuple[list[i
 def _solve(jobs: list[Job], plan: Plan, options: Options) -> list[Run | Exception]:
     models, datasets = zip(*jobs, strict=True)
     try:
-        runs = draw_runs(models, datasets, plan, progress=False, compile=options.compile)
+        runs = draw_runs(models, datasets, plan, progress=False)
         quiet = replace(options, progress=False)
         for index, data in enumerate(datasets):
             if not any(run.partial for run in runs):

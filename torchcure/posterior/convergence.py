@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcure.exceptions import ConvergenceWarning
 from torchcure.inference.chains import STUCK_ACCEPTANCE
-from torchcure.model.baselines import Steps
+from torchcure.model.baselines.splines import Steps
 from torchcure.model.spec import Spec, tail_of
 from torchcure.posterior.run import Run
 
@@ -55,8 +55,10 @@ def _slow_mixing(run: Run, names: Sequence[str]) -> list[str]:
         return ["they are too short, or too still, to be judged"]
     problems = []
     labels = [*names, *["the baseline hazard"] * (len(rhat) - len(names) - 1), "the smoothing tau"]
-    if isinstance(run.model.head.baseline, Steps):
-        rhat = rhat[:-1]  # There τ trades against the jumps' σ, and no prediction reads it.
+    baseline = run.model.head.baseline
+    # With steps τ trades against the jumps' σ, and with no penalty it weighs nothing.
+    if isinstance(baseline, Steps) or not baseline.prior.smoothness.rank:
+        rhat = rhat[:-1]
     if rhat.max() > MAX_RHAT:
         worst = labels[int(rhat.argmax())]
         problems.append(f"R-hat is {rhat.max():.3f} for {worst} (limit {MAX_RHAT})")

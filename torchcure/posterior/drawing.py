@@ -17,11 +17,12 @@ from torchcure.inference.trace import Trace
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData, digest
 from torchcure.model.layout import Layout
+from torchcure.model.spec import is_parametric
 from torchcure.nn.regression import PromotionTimeCure
-from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator
+from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator, outcome_key
 from torchcure.posterior.run import Run
 from torchcure.posterior.sampler_state import SamplerState
-from torchcure.posterior.steering import mode_and_target, roughly, without_floor
+from torchcure.posterior.steering import mode_and_target, roughly
 
 # The squared distance from the mode, in posterior sds, that is close enough to start from.
 _MODE_TOLERANCE = 1e-3
@@ -38,7 +39,6 @@ def draw_runs(
     plan: Plan,
     *,
     progress: bool | None,
-    compile: bool,
     target: CureTarget | None = None,
     task: str = "Sampling",
     most_steps: int = MOST_STEPS,
@@ -51,28 +51,23 @@ def draw_runs(
     digests = [digest(data) for data in datasets]
     search, target = mode_and_target(target or CureTarget.of(models, datasets), _MODE_TOLERANCE)
     _check_finite([search.decrement, *search.frame], datasets)
-    generator = make_generator(target.start.device, plan.seed)
+    generator = make_generator(target.start.device, plan.seed, outcome_key(datasets, target.group))
     frame, dtype = search.frame, DTYPES[plan.dtype]
     tuning: dict[str, Tensor] = {}
     if plan.method == "laplace":
         frame, skew = skew_corrected(target.to(dtype), frame)
         trace = laplace_trace(roughly(target), frame, plan.chains, plan.draws, generator)
     else:
-        bare = without_floor(target, frame) if plan.kernel == "block" else None
         target = target.to(dtype)
         kernel = KERNELS[plan.kernel](target, frame)
         if isinstance(kernel, BlockKernel):
             kernel.most_steps = most_steps
             if target.rows > MANY_ROWS:
                 kernel.aim_for_independence()
-            if bare is not None:
-                kernel.take_shortcut(bare)
         state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
         with progress_bar(plan.warmup + plan.draws, progress, task=task) as bar:
             with torch.inference_mode():
                 state, frozen = kernel.warm_up(state, plan.warmup, generator, bar.update)
-            if compile:  # Only now: warm-up's changing inputs would each be compiled anew.
-                kernel.compile()
             trace = draw(kernel, state, frozen, plan.draws, generator, bar.update)
         tuning = frozen.tensors()
 
@@ -132,7 +127,10 @@ def _check_finite(tensors: Iterable[Tensor], datasets: Sequence[CureData]) -> No
 
 def _laplace_doubts(search: ModeSearch, index: int, layout: Layout, skew: Tensor) -> list[str]:
     doubts = mode_doubts(search, index)
-    largest, shift = layout.fixed_effects(skew).abs().amax(-1).tolist()
+    reported = [layout.fixed_effects(skew)]
+    if is_parametric(layout.spec):
+        reported.append(layout.split(skew).baseline)
+    largest, shift = torch.cat(reported, -1).abs().amax(-1).tolist()
     if largest > _MOST_SKEW:
         doubts.append(f"the posterior is skewed, with a mean {largest:.1f} sd from the mode")
     if shift > _MOST_SHIFT:

@@ -2,16 +2,21 @@
 
 import math
 import secrets
+import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
+import torch.distributed as dist
 
 from torchcure._settings import check_choice, check_count
 from torchcure.inference.metric import MOST_DENSE_RANK
+from torchcure.model.data import CureData, case_weights
 from torchcure.model.layout import Layout
 from torchcure.model.spec import tail_of
+from torchcure.nn.start import pooled
 
 Method = Literal["mcmc", "laplace"]
 KernelName = Literal["block", "univariate"]
@@ -58,7 +63,7 @@ class Options:
     seed: int | None
     dtype: torch.dtype
     progress: bool | None
-    compile: bool
+    compile: bool  # accepted, and ignored
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("mcmc", "laplace"))
@@ -125,6 +130,28 @@ def choose_seed(seed: int | None) -> int:
 def derive_seed(*key: int) -> int:
     """A seed whose stream is unrelated to that of any other key."""
     return int(np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)[0]) >> 1
+
+
+def outcome_key(datasets: Sequence[CureData], group: dist.ProcessGroup | None = None) -> int:
+    """A number that tells outcomes apart, so that fits of different data draw independently.
+
+    It hashes a few moments. So it does not depend on the rows' order, on the unit of time, or on
+    how subjects are split into spells, merged into counts or shared among ranks.
+    """
+    text = ""
+    for data in datasets:
+        weights, time = case_weights(data).detach().double(), data.time.detach().double()
+        if data.upper is not None:
+            time = torch.where(data.event, (time + data.upper) / 2, time)
+        entry = torch.zeros_like(time[:1]) if data.entry is None else data.entry.double()
+        events = weights * data.event
+        sums = [events.sum(), weights @ (time - entry), weights @ (time**2 - entry**2)]
+        count, exposure, square, *ends = pooled(
+            torch.stack([*sums, events @ time, events @ time**2]), group
+        )
+        for moment in (count, square / exposure**2, ends[0] / exposure, ends[1] / exposure**2):
+            text += f"{float(moment):.5g} "
+    return zlib.crc32(text.encode())
 
 
 def make_generator(device: torch.device, *key: int) -> torch.Generator:

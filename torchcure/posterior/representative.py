@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcure.model.baselines import Monotone
+from torchcure.model.baselines.splines import Monotone
 from torchcure.nn.regression import PromotionTimeCure, distributions
 
 _DRAWS = 2_000
@@ -120,13 +120,16 @@ def _reference_rows(model: PromotionTimeCure) -> Tensor:
     """
     layout, centre, spread = model.layout, model.centre, model.spread
     rows = (centre + torch.cat(layout.blank_rows(centre), 1)).repeat(1 + _PATTERNS, 1)
-    fixed = [k for term in layout.fixed for k in range(len(centre))[layout.columns[term]]]
+    fixed = layout.fixed_columns
     # A covariate that is in both parts has the same moments there, and takes the same signs.
     moments = torch.stack([centre, spread], 1)[fixed].tolist()
-    for column, own in zip(fixed, moments, strict=True):
-        kind = 1 + moments.index(own) % (_PATTERNS - 1)
-        signs = [(-1) ** (row & kind).bit_count() for row in range(_PATTERNS)]
-        rows[1:, column] += spread[column] * rows.new_tensor(signs)
+    kinds = [1 + moments.index(own) % (_PATTERNS - 1) for own in moments]
+    signs = rows.new_tensor(
+        [[(-1) ** (row & x).bit_count() for x in kinds] for row in range(_PATTERNS)]
+    )
+    if model.residualizer is not None:  # A product must move with its factors, as in the data.
+        signs = torch.linalg.solve(model.residualizer, signs, left=False)
+    rows[1:, fixed] += spread[fixed] * signs
     rows = rows[: None if fixed else 1].repeat(layout.curves, 1, 1)
     if layout.strata is not None:
         rows[..., layout.columns[layout.strata].start] = rows.new_tensor(range(layout.curves))[

@@ -186,10 +186,12 @@ class Run:
 
     @cached_property
     def coefficients(self) -> Tensor:
-        """Each part's fixed effects and then its terms' σ: a summary's rows, on the last axis."""
+        """A summary's rows, on the last axis, in the order of `Layout.row_names`."""
         fixed, sds, columns = coefficients_of(self.model, self.w), self._sds(), []
         for part in PARTS:
             columns += [fixed[part], *(sd[..., None] for t, sd in sds.items() if t.part == part)]
+        if "baseline" in fixed:
+            columns.append(fixed["baseline"])
         return torch.cat(columns, -1)
 
     def _sds(self) -> dict[Term, Tensor]:

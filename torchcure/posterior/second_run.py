@@ -36,9 +36,7 @@ def posterior_of(
     """The draws for a float64 model, which the run then owns."""
     target = CureTarget.of([model], [data], group)
     plan = options.plan(model.layout, target.rows)
-    (run,) = draw_runs(
-        [model], [data], plan, progress=options.progress, compile=options.compile, target=target
-    )
+    (run,) = draw_runs([model], [data], plan, progress=options.progress, target=target)
     return converged(run, data, options, target)
 
 
@@ -90,7 +88,6 @@ def _roamed(
         [data],
         plan,
         progress=options.progress,
-        compile=False,
         target=replace(target, start=first.model.vector()[None]),
         task="Not converged: sampling again, by a slower kernel",
         most_steps=min(steps, MOST_STEPS),

@@ -14,7 +14,6 @@ from torchcure._torch_settings import exact_dtype
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.mode import ModeSearch, search_mode
 from torchcure.inference.randomness import normal
-from torchcure.likelihood.batched import BatchedLikelihood
 from torchcure.likelihood.density import CureTarget
 from torchcure.likelihood.sketch import Corrected, Likelihood, Steered
 from torchcure.posterior.options import make_generator
@@ -63,14 +62,6 @@ def roughly(target: CureTarget) -> CureTarget:
     if isinstance(target.likelihood, Steered):
         return replace(target, likelihood=target.likelihood.rough)
     return target
-
-
-def without_floor(target: CureTarget, frame: Coordinates) -> CureTarget | None:
-    """The target less the quadrature's floor, if that hardly shows around the mode."""
-    if not isinstance(exact := target.likelihood, BatchedLikelihood) or exact.nodes.floor is None:
-        return None
-    bare = replace(target, likelihood=exact.unfloored())
-    return bare if _is_slight(lambda w: target.gradient(w) - bare.gradient(w), frame) else None
 
 
 def _is_slight(gap: Callable[[Tensor], Tensor], frame: Coordinates) -> bool:

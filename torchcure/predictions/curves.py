@@ -102,7 +102,7 @@ def time_to_cure(query: Query, new: Any, probability: float) -> Prediction:
         reason = (
             f"for {count:,} of {len(medians):,} rows it is at or past the horizon, {head.horizon:g}"
         )
-    elif head.baseline.tail.is_population:
+    elif head.spec.tail == "forecast":
         reason = f"it takes everybody who is left at {head.baseline.end:g} to be cured"
     elif report.looks_short and not report.rests_on_one_event:
         reason = "survival reaches no plateau"

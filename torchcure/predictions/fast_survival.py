@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchcure.model.curves import BaselineCurve
-from torchcure.model.families import LOG2_E, exp_
+from torchcure.model.baselines.tables import TabulatedCurve as BaselineCurve
+from torchcure.model.numerics import LOG2_E, exp_
 from torchcure.model.splines import window
 from torchcure.nn.distribution import Among, CureDistribution, curve_behind
 
@@ -33,7 +33,7 @@ class Accrual:
 
     def __call__(self, times: Tensor, curve: BaselineCurve) -> Tensor:
         """`curve` is the same one, with the strata of these rows."""
-        if curve.stratum is not None or curve.power is not None:
+        if curve.stratum is not None or type(curve) is not BaselineCurve:
             return curve.cumulative_hazard(times).permute(1, 2, 0).contiguous()
         flat, baseline, (increments, totals) = times.flatten(), self.baseline, self._tables
         first, shares = baseline.locate(flat)
@@ -76,6 +76,7 @@ class QuickDistribution(CureDistribution):
     def _is_quick(self, times: Any, among: Among, survived: Any) -> bool:
         return (
             isinstance(times, Tensor)
+            and not self.accrual.baseline.names
             and times.ndim > 0
             and among in ("population", "susceptible")
             and bool(self.log_theta.max() <= _LARGEST_LOG_THETA[among])

@@ -12,13 +12,13 @@ from torchcure.empirical.horizons import as_seen_at
 from torchcure.formulas.design import Design, Extra
 from torchcure.formulas.terms.nets import NetColumns, train_nets
 from torchcure.formulas.terms.strata import StrataColumn
+from torchcure.frames.priors import build_model, fixed_effects
 from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
 from torchcure.likelihood.density import check_compatible
 from torchcure.model.layout import Layout
 from torchcure.model.spec import tail_of, with_tail
 from torchcure.model.tails import TAILS
-from torchcure.nn.regression import model_for
 from torchcure.posterior.drawing import draw_runs
 
 _DRAWS = 1_000
@@ -39,18 +39,19 @@ def refitted(
     """The fit of the state's rows as they stood at a cut, and whatever is doubtful about it."""
     spec, schema = with_tail(state.run.model.spec, tail, horizon=horizon), state.schema
     frame, layout, doubts = state.rows(None), state.run.model.layout, []
-    has_latency = not tail_of(spec).is_population
-    if has_latency == tail_of(layout.spec).is_population:
+    has_latency = tail_of(spec).takes_latency
+    if has_latency != tail_of(layout.spec).takes_latency:
         schema = _with_strata_alone(schema, layout, has_latency)
         if layout.widths[1] > (layout.strata is not None):
             doubts.append("this tail leaves the latency covariates out")
     rows = as_seen_at(schema.read(frame), cut).to(state.run.w.device)
     counts = schema.external and schema.external.to(state.run.w.device)
     own = rows[: len(rows) - len(counts or ())]
-    model = model_for(own, spec, list(schema.others), external=counts)
+    priors = {key: x for key, x in state.priors.items() if key in fixed_effects(schema, spec)}
+    model = build_model(schema, own, spec, priors, counts)
     check_compatible(model, rows)
     plan = state.run.plan._replace(method="laplace", chains=1, warmup=0, draws=_DRAWS)
-    (run,) = draw_runs([model], [rows], plan, progress=False, compile=False)
+    (run,) = draw_runs([model], [rows], plan, progress=False)
     run = schema.corrected(run, frame, rows)
     return replace(state, run=run, schema=schema), "; ".join(run.doubts + doubts)
 

@@ -12,12 +12,19 @@ from torchcure._settings import check_number
 from torchcure.columns.reading import listed
 from torchcure.frames.state import FitState
 from torchcure.inference.diagnostics import geweke_z, hpd
+from torchcure.model.spec import is_parametric
 
+_MODELS = {
+    "promotion": "Promotion time cure model",
+    "mixture": "Mixture cure model",
+    "none": "Model with no cure",
+}
 _MEANINGS = {
     "promotion": "Incidence, log theta: a positive coefficient means less cure.",
     "mixture": "Incidence, log-odds of being susceptible: a positive coefficient means less cure.",
+    "none": "Nobody is taken to be cured, so there is no incidence part.",
 }
-_LATENCY = "Latency, log hazard ratio: a positive coefficient means earlier events."
+_LATENCY = "Latency, {}: a positive coefficient means earlier events."
 _FORMATS = {"ess_bulk": "{:,.0f}", "ess_tail": "{:,.0f}", "rhat": "{:.3f}", "geweke_z": "{:.1f}"}
 
 
@@ -34,9 +41,7 @@ def summarize(fit: FitState, level: float) -> pd.DataFrame:
         **{name: x[: len(lower)].numpy() for name, x in fit.run.mixing._asdict().items()},
         "geweke_z": geweke_z(values).numpy(),
     }
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_tuples(fit.schema.terms, names=["part", "term"])
-    )
+    return pd.DataFrame(columns, pd.MultiIndex.from_tuples(fit.terms, names=["part", "term"]))
 
 
 def as_text(fits: Sequence[FitState], warnings: list[Warning]) -> str:
@@ -82,7 +87,6 @@ def _rounded(value: float, sd: float) -> str:
 
 def _heading(fit: FitState) -> list[str]:
     spec, census, plan = fit.run.model.spec, fit.census, fit.run.plan
-    family = "Promotion time" if spec.family == "promotion" else "Mixture"
     baseline = f"P-spline baseline with {spec.knots} knots"
     if spec.baseline == "piecewise":
         baseline = f"Piecewise exponential baseline with {spec.basis_size} intervals"
@@ -91,16 +95,20 @@ def _heading(fit: FitState) -> list[str]:
     shape = f", {spec.monotone}" if spec.monotone else ""
     shape += f", in {layout.curves} strata" if layout.strata else ""
     unit = " days" if fit.schema.outcomes.in_days else ""
-    unit += f", no event after {curve.end:.4g}" if curve.tail.is_population else ""
+    unit += f", no event after {curve.end:.4g}" if spec.tail == "forecast" else ""
     (chains, draws, _), horizon = fit.run.w.shape, fit.run.model.head.horizon
     run = f"{chains:,} chains of {draws:,} draws, {plan.kernel} kernel"
     if plan.method == "laplace":
         run = f"Laplace approximation, {chains * draws:,} draws"
+    baseline += f"{shape}, {spec.tail} tail, horizon {horizon:.4g}{unit}"
+    if curve.names:
+        effect = "accelerated failure times" if spec.accelerated else "proportional hazards"
+        baseline = f"Parametric baseline ({spec.baseline}){shape}, {effect}"
     status = fit.schema.outcomes.status
     return [
         *([f"Cause {status.cause!r}"] if status else []),
-        f"{family} cure model: {census.rows:,} rows, {census.events:,} events",
-        f"{baseline}{shape}, {spec.tail} tail, horizon {horizon:.4g}{unit}",
+        f"{_MODELS[spec.family]}: {census.rows:,} rows, {census.events:,} events",
+        baseline,
         f"{run}, seed {plan.seed}{' (partial)' if fit.run.partial else ''}",
     ]
 
@@ -111,7 +119,16 @@ def _all_notes(fits: Sequence[FitState], warnings: list[Warning]) -> list[str]:
 
 
 def _notes(fit: FitState) -> list[str]:
-    notes = [_MEANINGS[fit.run.model.spec.family], *[_LATENCY] * bool(fit.schema.latency.reads)]
+    spec = fit.run.model.spec
+    notes = [_MEANINGS[spec.family]]
+    if fit.schema.latency.reads:
+        notes.append(
+            _LATENCY.format("minus the log time ratio" if spec.accelerated else "log hazard ratio")
+        )
+    if is_parametric(spec):
+        notes.append("The baseline's parameters are flexsurv's, with every latency column at 0.")
+    for (part, term), (mean, sd) in fit.priors.items():
+        notes.append(f"The prior of {part} {term!r} is Normal(mean {mean:.6g}, sd {sd:.6g}).")
     tabled = (term for term in fit.schema.others if term.is_penalized and not term.is_variant)
     if names := dict.fromkeys(term.name for term in tabled):
         notes.append(f"sd(...) is the spread of a term's effects. effects() gives {listed(names)}.")

@@ -1,93 +1,76 @@
-"""The kinds of baseline hazard: each one's basis, its integral and its free coefficients."""
+"""Baselines whose log hazard is a sum of basis functions: P-splines, pieces and steps."""
 
-import copy
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding, hardtanh, pad, softplus
+from torch.nn.functional import embedding, pad, softplus
 
-from torchcure._torch_settings import no_autocast
-from torchcure.model.clock import Clock, Shares
-from torchcure.model.data import is_traced
-from torchcure.model.families import finite_exp, largest_log
-from torchcure.model.priors import baseline_prior, strata_walk
-from torchcure.model.quadrature import (
+from torchcure.model.baselines.base import Baseline
+from torchcure.model.baselines.quadrature import (
     FLOOR_SHARE,
     TO_BERNSTEIN,
+    Clock,
     Rule,
     floored,
     gauss_rule,
     midpoint_rule,
 )
+from torchcure.model.baselines.tables import TabulatedCurve
+from torchcure.model.data import is_traced
+from torchcure.model.numerics import bounded_exp, finite_exp, product
+from torchcure.model.priors import WALK_STEPS, BaselinePrior, Penalty
 from torchcure.model.spec import MAX_KNOTS, Spec, free_size, step_count, tail_of
-from torchcure.model.splines import CUBICS, cubic_basis, dense_basis, polynomial
+from torchcure.model.splines import (
+    CUBICS,
+    cubic_basis,
+    dense_basis,
+    difference_matrix,
+    polynomial,
+)
 
 # A sharper bend puts a wall in the posterior, along which chains move slowly.
 _MONOTONE_SHARPNESS = 2.0
 
 
-class Baseline(ABC):
-    """log h0(t) = Σ b_k(t) φ_k on [0, horizon], with its quadrature and its prior.
+class Tabulated(Baseline):
+    """log h0(t) = Σ b_k(t) φ_k on [0, horizon], with the tables of a quadrature for H0.
 
-    These are constants, which follow from the arguments, so no checkpoint holds them.
-
-    Args:
-        horizon: T, in the data's time unit.
-        like: A tensor with the constants' device and dtype.
-        cuts: Where a hazard that is constant in pieces jumps, as shares of the way to T.
-        clock: Where the data have moved the knots to, if they have.
+    Only its curve and the hand-derived gradient read those tables.
     """
 
-    knots: Tensor  # as shares of T
+    curve_class = TabulatedCurve
+
     edges: Tensor  # (P + 1,)
     shares: Tensor  # (P, m, degree + 1)
     node_basis: Tensor  # (G + 1, K). The extra node is T, whose hazard an open tail keeps.
     node_log_weight: Tensor  # (G + 1,)
-    walk: Tensor  # from a stratum's own coefficients to what they add to the free ones
 
-    # Whether the hazard jumps at the knots, and whether `constrain` changes anything.
-    jumps = is_constrained = False
+    @classmethod
+    def size(cls, spec: Spec) -> int:
+        return spec.knots - 1 if spec.baseline == "piecewise" else spec.knots + 2
 
-    def __init__(
-        self,
-        horizon: float,
-        spec: Spec,
-        like: Tensor,
-        cuts: Sequence[float] | None = None,
-        clock: Clock | None = None,
-    ) -> None:
-        self.horizon, self.spec, self.tail = horizon, spec, tail_of(spec)
-        self.cuts, self.clock = None if cuts is None else tuple(cuts), clock
-        self._clock = clock or Clock(slope=float(spec.spacing == "linear"))
-        self.start, self.span = self._clock.start, horizon - self._clock.start
-        self.end = self.tail.end(horizon, self.start)
-        self.unit = horizon if spec.time_scale == "horizon" else 1.0
-        self.free_size = free_size(spec) + step_count(spec, cuts)
-        knots = self._knots() if cuts is None else np.array(cuts)
-        rule = self._rule(knots)
+    @classmethod
+    def prior_for(cls, spec: Spec) -> BaselinePrior:
+        return _prior(spec)
+
+    def initial(self, log_rate: float) -> list[float]:
+        return [log_rate] * free_size(self.spec) + [0.0] * step_count(self.spec, self.cuts)
+
+    def constants(self, knots: np.ndarray) -> dict[str, np.ndarray]:
+        rule, walk = self._rule(knots), strata_walk(self.spec)[: free_size(self.spec)]
         self._panel_clock = rule.clock
-        # The times at which the hazard may jump.
-        self.breaks = self.time_of(knots if self.jumps else knots[[0, -1]])
-        walk = strata_walk(spec)[: free_size(spec)]
-        exact = self._constants(rule) | {
-            "knots": self.time_of(knots) / horizon,
+        return self._constants(rule) | {
             "edges": rule.edges,
             "shares": rule.shares,
             "node_log_weight": np.log(np.append(rule.weights, 1.0) * self.span / self.unit),
             "walk": np.pad(walk, ((0, self.free_size - len(walk)), (0, 0))).T,
         }
-        self._exact = {name: torch.from_numpy(values.copy()) for name, values in exact.items()}
-        self._exact_prior = baseline_prior(spec)
-        self._round_like(like)
-
-    def _knots(self) -> np.ndarray:
-        return self._clock.share(np.linspace(0, 1, self.spec.knots))
 
     @abstractmethod
     def _rule(self, knots: np.ndarray) -> Rule: ...
@@ -99,10 +82,6 @@ class Baseline(ABC):
     @abstractmethod
     def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The first non-zero basis function at each time, and the values from there on."""
-
-    def constrain(self, free: Tensor) -> Tensor:
-        """The coefficients φ, (..., K), from the free ones."""
-        return free
 
     def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
         """A gradient in φ = `constrain(free)`, as one in the free coefficients."""
@@ -126,57 +105,28 @@ class Baseline(ABC):
         every = torch.arange(len(self.node_basis), device=first.device)
         return dense_basis(first, shares, len(every)) + (every < first[:, None])
 
-    def time_of(self, share: Shares) -> Shares:
-        """The time at a share of the way to T."""
-        return self.start + self.span * share
-
     def overshoot(self, time: Tensor) -> Tensor:
         """By how many spans each time lies past T. Infinity gives 0: see `exhausted`."""
         return ((time.nan_to_num(posinf=0.0) - self.horizon) / self.span).relu()
 
-    def exhausted(self, time: Tensor) -> Tensor:
-        """Whether every latent cause has fired by each time."""
-        return time > self.end if self.end < math.inf else time.isinf()
-
-    def like(self, like: Tensor) -> Self:
-        """The same baseline on a tensor's device, and in its dtype or else float32."""
-        if (like.device, at_least_float32(like.dtype)) == (self.knots.device, self.knots.dtype):
-            return self
-        moved = copy.copy(self)
-        moved._round_like(like)
-        return moved
-
-    @torch.inference_mode(False)  # The constants are kept, and may meet autograd later.
-    def _round_like(self, like: Tensor) -> None:
-        """Round the constants afresh from float64, so that `.double()` regains their digits."""
-        for name, values in self._exact.items():
-            setattr(self, name, values.to(at_least_float32(like.dtype), copy=True).to(like.device))
-        self.prior = self._exact_prior.like(like)
+    @torch.inference_mode(False)
+    def round_like(self, like: Tensor) -> None:
+        super().round_like(like)
         # Cut once, since in a small batch every operation costs the same, however little it does.
         self._inner_edges = self.edges[1:-1].clone()
         columns = [self.edges[:-1, None], self.edges.diff()[:, None], *self.shares.unbind(-1)]
         self._panels, self._panel_columns = torch.cat(columns, 1), [x.shape[1] for x in columns]
         self._cubic_terms = [self.knots.new_tensor(term) for term in CUBICS]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Baseline) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    @property
-    def _identity(self) -> tuple[object, ...]:
-        return self.horizon, self.spec, self.cuts, self.clock
-
     def _share(self, time: Tensor) -> Tensor:
         return ((time - self.start).relu() if self.start else time).div(self.span).clamp(max=1)
 
     def _splines_at(self, s: np.ndarray) -> np.ndarray:
-        local = cubic_basis(self._clock.position(torch.from_numpy(s)), self.spec.knots)
+        local = cubic_basis(self.axis.position(torch.from_numpy(s)), self.spec.knots)
         return dense_basis(*local, self.spec.basis_size).numpy()
 
 
-class Spline(Baseline):
+class Spline(Tabulated, name="spline"):
     """Cubic B-splines. With `bins`, H0 is the paper's sum of rectangles."""
 
     # For `quadrature.floored`, unless there are bins.
@@ -191,7 +141,7 @@ class Spline(Baseline):
     def _rule(self, knots: np.ndarray) -> Rule:
         if self.spec.bins is not None:
             return midpoint_rule(np.linspace(0, 1, self.spec.bins + 1), whole=True)
-        return gauss_rule(self.spec.knots - 1, self._clock)
+        return gauss_rule(self.spec.knots - 1, self.axis)
 
     def _constants(self, rule: Rule) -> dict[str, np.ndarray]:
         basis = self._splines_at(np.append(rule.nodes, 1.0))
@@ -207,7 +157,7 @@ class Spline(Baseline):
         }
 
     def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
-        x = self._clock.position(self._share(time))
+        x = self.axis.position(self._share(time))
         return cubic_basis(x, self.spec.knots, self._cubic_terms)
 
     def constrain(self, free: Tensor) -> Tensor:
@@ -260,7 +210,7 @@ class Monotone(Spline):
         return total * (indices == size // 2) - pad(by_steps, (1, 1)).diff()
 
 
-class Piecewise(Baseline):
+class Piecewise(Tabulated, name="piecewise"):
     """A hazard that is constant between knots, with a coefficient for each piece."""
 
     jumps = True
@@ -277,14 +227,14 @@ class Piecewise(Baseline):
         return _panel_holding(s, self._inner_edges), torch.ones_like(s).unsqueeze(-1)
 
 
-class Steps(Piecewise):
+class Steps(Piecewise, name="steps"):
     """Piece j has the spline at its middle, plus e_j. The free coefficients are both kinds."""
 
     is_constrained = True
     to_steps: Tensor  # (J, K + J)
 
-    def _knots(self) -> np.ndarray:
-        return self._clock.share(np.linspace(0, 1, step_count(self.spec, None) + 1))
+    def default_knots(self) -> np.ndarray:
+        return self.axis.share(np.linspace(0, 1, step_count(self.spec, None) + 1))
 
     def _constants(self, rule: Rule) -> dict[str, np.ndarray]:
         to_steps = np.hstack([self._splines_at(rule.nodes[:, 0]), np.eye(len(rule.nodes))])
@@ -295,19 +245,6 @@ class Steps(Piecewise):
 
     def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
         return product(by_phi, self.to_steps)
-
-
-KINDS: dict[str, type[Baseline]] = {"spline": Spline, "piecewise": Piecewise, "steps": Steps}
-
-
-def baseline_for(
-    horizon: float,
-    spec: Spec,
-    like: Tensor,
-    cuts: Sequence[float] | None = None,
-    clock: Clock | None = None,
-) -> Baseline:
-    return (Monotone if spec.monotone else KINDS[spec.baseline])(horizon, spec, like, cuts, clock)
 
 
 def most_cuts(spec: Spec) -> int:
@@ -330,20 +267,48 @@ def check_clock(horizon: float, start: float, slope: float) -> Clock:
     return Clock(float(start), float(slope))
 
 
-def at_least_float32(dtype: torch.dtype) -> torch.dtype:
-    """Three digits would not tell the knots apart."""
-    return torch.float64 if dtype == torch.float64 else torch.float32
+@lru_cache(maxsize=16)
+def _prior(spec: Spec) -> BaselinePrior:
+    with torch.inference_mode(False):  # The tensors are kept, and may meet autograd later.
+        return BaselinePrior._make(_given_pinned(root, spec) for root in _roots(spec))
 
 
-def bounded_exp(x: Tensor) -> Tensor:
-    """Neither 0 nor infinite, so that it can divide."""
-    return hardtanh(x, -largest_log(x.dtype), largest_log(x.dtype)).exp()
+def strata_walk(spec: Spec) -> np.ndarray:
+    """From a stratum's N(0, σ²I) coefficients to what it adds to φ, (K, `WALK_STEPS`).
+
+    That is a first-order random walk. Over the knots' scale its curve has the mean 0, and the root
+    mean square σ. Another K than the default takes the same walk at other points.
+    """
+    size, points = spec.basis_size, torch.linspace(0, 1, 501, dtype=torch.float64, device="cpu")
+    basis = np.eye(size)
+    if spec.baseline != "piecewise":
+        basis = dense_basis(*cubic_basis(points, spec.knots), size).numpy()
+    walk = (np.linspace(0, WALK_STEPS, size)[:, None] - np.arange(WALK_STEPS)).clip(0, 1)
+    walk -= (basis @ walk).mean(0)
+    return walk / (np.sqrt(np.square(basis @ walk).sum(1).mean()) or 1.0)
 
 
-def product(values: Tensor, constant: Tensor) -> Tensor:
-    """values @ constant, in the values' own precision."""
-    with no_autocast(values.device.type):
-        return values @ constant.to(values.dtype)
+def _roots(spec: Spec) -> tuple[np.ndarray, np.ndarray]:
+    size = spec.basis_size
+    if spec.baseline == "piecewise":
+        return np.zeros((0, size)), np.eye(size) / spec.level_sd
+    differences = difference_matrix(size, spec.penalty_order)
+    if spec.ridge:
+        stacked = np.vstack([differences, math.sqrt(spec.ridge) * np.eye(size)])
+        return np.linalg.qr(stacked).R, np.zeros((0, size))
+    powers = np.vander(np.linspace(-1, 1, size), spec.penalty_order)
+    return differences, np.linalg.qr(powers).Q.T / (spec.level_sd * math.sqrt(size))
+
+
+def _given_pinned(root: np.ndarray, spec: Spec) -> Penalty:
+    """‖root · φ‖², as a penalty on the free coefficients."""
+    centre, floor = np.zeros(root.shape[1]), 0.0
+    if pinned := tail_of(spec).pinned:
+        root, offset = root[:, : -len(pinned)], root[:, -len(pinned) :] @ pinned
+        centre = np.linalg.lstsq(root, -offset, rcond=None)[0]
+        floor = float(np.square(root @ centre + offset).sum())
+    tensors = torch.from_numpy(centre), torch.from_numpy(root.copy())
+    return Penalty(slice(0, len(centre)), *tensors, floor, (spec.nu, spec.a, spec.b))
 
 
 def _affine(basis: Tensor, offset: Tensor, phi: Tensor) -> Tensor:
