@@ -152,6 +152,20 @@ def test_any_name_is_a_column_of_its_own(name):
     assert learn(".", rows)[0].columns[-1] == str(name)
 
 
+@pytest.mark.parametrize(
+    ("formula", "columns"),
+    [
+        ("(1 + x) * y", ["x", "y", "x:y"]),
+        ("(1 + x):y", ["y", "x:y"]),
+        ("I(band == '[0, 5)')", ["I(band == '[0, 5)')"]),
+        ("(x + y + k)**20", ["x", "y", "k", "x:y", "x:k", "y:k", "x:y:k"]),
+    ],
+)
+def test_formulas_that_formulaics_own_parser_cannot_read(formula, columns):
+    rows = ROWS.assign(band=np.where(ROWS["y"] < 5, "[0, 5)", "[5, 9)"))
+    assert learn(formula, rows)[0].columns == columns
+
+
 def test_bare_names_that_a_function_shares_are_columns():
     rows = ROWS.assign(C=ROWS["y"], np=ROWS["y"], pd=ROWS["y"], **{"ph.ecog": ROWS["x"]})
     got = learn("C + C(g) + np.log(np) + np.clip(3) + pd.cut(pd, [0, 4, 9]) + scale(ph.ecog)", rows)

@@ -80,7 +80,7 @@ class SmoothColumns(FormulaTerm):
         is_whole = isinstance(k, int | np.integer) and LEAST_K <= k <= MOST_K
         require(is_whole, f"k must be a whole number from {LEAST_K} to {MOST_K}; got {k!r}.")
         by = operand(call.settings["by"], sample.labels) if "by" in call.settings else None
-        straight = (x,) if by is None else (_as_levels(by, sample), wrapped("center", x))
+        straight: Product = (x,) if by is None else (_as_levels(by, sample), wrapped("center", x))
         asked = Asked(
             x.text,
             lambda: cls._learn(x, int(k), by, straight, sample),
