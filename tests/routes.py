@@ -186,6 +186,7 @@ def plots(device):
         drawn(tc.plots.calibration, result, DATA, 5, groups=3),
         drawn(tc.plots.kaplan_meier, DATA, time="time", event="event", by="w2"),
         drawn(tc.plots.fitted_curves, result, by="w2"),
+        drawn(tc.plots.hazard, {"fit": result}, until=30),
         drawn(tc.plots.residuals, result, against="w1"),
         drawn(tc.plots.effects, result, "s(w1)"),
         drawn(tc.plots.check, result, "w2"),

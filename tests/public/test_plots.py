@@ -256,3 +256,74 @@ def test_calibration_keeps_ties_together_and_reads_rounded_times(trial, quick_fi
 def test_a_curve_is_not_drawn_through_each_rows_own_time(trial, quick_fit):
     with pytest.raises(ValueError, match="not a column's name"):
         tc.plots.survival(quick_fit(trial), trial[:2], "time")
+
+
+def test_kaplan_meier_has_greenwoods_band_and_numbers_at_risk(trial):
+    data = trial.assign(start=trial["time"] * (trial.index % 3 == 0) / 2, n=1 + trial.index % 2)
+    data = data.rename(columns={"time": "weeks"})
+    ax = tc.plots.kaplan_meier(data, time="weeks", event="event", entry="start", weights="n")
+    rows = data.loc[data.index.repeat(data["n"])]
+    peer = KaplanMeierFitter().fit(rows["weeks"], rows["event"], entry=rows["start"], timeline=[5])
+    x, y = ax.collections[0].get_paths()[0].vertices.T
+    edges = np.intersect1d(y[x == x[x <= 5].max()], y[x == x[x > 5].min()])
+    assert edges == pytest.approx(peer.confidence_interval_.iloc[0].to_numpy())
+    at_risk = [
+        (rows["start"].lt(max(t, 1e-9)) & rows["weeks"].ge(t)).sum() for t in ax.get_xticks()
+    ]
+    assert [x.get_text() for x in ax.child_axes[0].texts] == ["Number at risk", *map(str, at_risk)]
+    assert ax.get_xlabel() == "weeks"
+    assert not tc.plots.kaplan_meier(trial, time="time", event="event", at_risk=False).child_axes
+
+
+@pytest.mark.filterwarnings("ignore:The Laplace approximation is doubtful")
+@pytest.mark.parametrize("term", ["bs(w1, df=4)", "cr(w1, df=3, constraints='center')"])
+def test_effects_draws_fixed_splines_over_a_rug(trial, quick_fit, term):
+    fit = quick_fit(trial, incidence=f"{term} + w2", latency=None)
+    ax = tc.plots.effects(fit, f"{term[:2]}(w1)")
+    x, drawn = ax.lines[0].get_data()
+
+    def predictor(w1):
+        return fit.hazard({"w1": w1, "w2": 0}, 1, draws=True).log()[0, ..., 0].numpy()
+
+    curves = predictor(x) - predictor(trial["w1"]).mean(1, keepdims=True)
+    assert drawn == pytest.approx(np.median(curves, 0), abs=1e-5)
+    rug = [mark[0, 0] for mark in ax.collections[1].get_segments()]
+    assert rug == pytest.approx(np.sort(trial["w1"]))
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
+def test_plots_fit_one_journal_column_and_differ_in_grey(trial, quick_fit):
+    names = [f"the regional hospital number {k}" for k in range(7)]
+    data = trial.assign(site=np.resize(names, len(trial)))
+    fit = quick_fit(data, incidence="w1 + (1 | site)")
+    new = data[:7].set_axis(names)
+    calls = [
+        (tc.plots.kaplan_meier, [data], {"time": "time", "event": "event", "by": "site"}, 7),
+        (tc.plots.fitted_curves, [fit, "site"], {}, 7),
+        (tc.plots.fitted_curves, [dict.fromkeys(names, fit)], {"until": 40}, 7),
+        (tc.plots.hazard, [dict.fromkeys(names, fit)], {}, 7),
+        (tc.plots.survival, [fit, new], {}, 7),
+        (tc.plots.hazard_ratio, [fit, new, new[:1]], {}, 7),
+        (tc.plots.check, [fit], {}, 0),
+        (tc.plots.residuals, [fit, "site"], {}, 0),
+        (tc.plots.effects, [fit, "1 | site"], {}, 0),
+        (tc.plots.forest, [fit], {}, 0),
+    ]
+    for plot, arguments, keywords, curves in calls:
+        figure, ax = plt.subplots(figsize=(3.4, 3.2), layout="constrained")
+        plot(*arguments, **keywords, ax=ax)
+        figure.draw_without_rendering()
+        box = figure.get_tightbbox()
+        assert (box.min > -0.02).all() and (box.max < figure.get_size_inches() + 0.02).all(), plot
+        assert (ax.get_window_extent().size > 0.9 * figure.dpi).all(), plot
+        assert min(x.get_fontsize() for x in figure.findobj(Text) if x.get_text()) >= 6, plot
+        looks = {(x.get_linestyle(), x.get_marker()) for x in named_lines(ax).values()}
+        assert len(looks) >= curves, plot
+
+
+def test_effects_draws_a_smooth_for_each_level(trial, quick_fit):
+    fit = quick_fit(trial, incidence="site + s(w1, by=site)", latency=None)
+    lines = named_lines(tc.plots.effects(fit, "s(w1, by=site)"))
+    expected = fit.effects("s(w1, by=site)").loc["west", "median"]
+    assert len(lines) == 3
+    assert lines["site = west"].get_xydata() == pytest.approx(expected.reset_index().to_numpy())

@@ -8,7 +8,9 @@ from lifelines import KaplanMeierFitter
 
 import torchcure as tc
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torchcure.FollowUpWarning", "ignore:The Laplace approximation is doubtful"
+)
 OPTIONS = {"time": "time", "method": "laplace", "draws": 200, "seed": 0, "progress": False}
 TIMES = np.array([0.5, 1, 2, 4, 6])
 
@@ -168,3 +170,75 @@ def test_a_curve_that_dies_out_before_others_enter_is_explained():
     data = pd.DataFrame({"start": [0, 2, 2], "time": [1.0, 3, 4], "event": [1, 1, 0]})
     with pytest.warns(tc.DataWarning, match="2 rows enter later"):
         tc.plots.kaplan_meier(data, time="time", event="event", entry="start")
+
+
+def visited(data, gap, rng):
+    """The rows as intervals between visits, which are `gap` apart from a random first one."""
+    first = data["start"] + rng.uniform(0, gap, len(data))
+    upper = first + gap * np.ceil((data["time"] - first) / gap)
+    lower = np.maximum(upper - gap, data["start"])
+    return data.assign(lower=lower, upper=upper.where(data["event"]))
+
+
+def test_fitted_curves_allow_for_wide_intervals_after_delayed_entry(late):
+    _, data, theta = late
+    seen = visited(data, 6, np.random.default_rng(1))
+    fit = tc.fit(seen, entry="start", incidence="x", **OPTIONS | {"time": ("lower", "upper")})
+    truth = np.exp(theta * np.expm1(-6 / 2)).mean()
+    assert at(bold(tc.plots.fitted_curves(fit)), 6) == pytest.approx(
+        truth, abs=3 * (0.25 / 1500) ** 0.5
+    )
+    with pytest.raises(ValueError, match="too coarse to estimate a hazard"):
+        tc.plots.hazard(fit)
+
+
+@pytest.mark.filterwarnings("ignore:Column 'w' is read as counts")
+@pytest.mark.parametrize("design", ["exact", "delayed", "rounded", "visits", "sampled", "counted"])
+def test_the_smoothed_hazard_is_the_true_one_up_to_both_ends(design):
+    """A kernel's mean with no correction would give half of the truth at time 0."""
+    rng, n = np.random.default_rng(0), 8000
+    data = followed(5 * rng.exponential(size=n), rng, start=0.0)
+    is_kept = data["event"] | (data.index % 4 == 0)
+    data, options = {
+        "exact": (data, {}),
+        "delayed": (truncated(data, rng), {"entry": "start"}),
+        "rounded": (data.assign(time=np.ceil(data["time"])), {"rounding": "up"}),
+        "visits": (visited(data, 1, rng), {"time": ("lower", "upper"), "event": None}),
+        "sampled": (data.assign(w=4 - 3 * data["event"])[is_kept], {"sampling_weights": "w"}),
+        "counted": (data.assign(w=4 - 3 * data["event"])[is_kept], {"weights": "w"}),
+    }[design]
+    fit = tc.fit(data, spec=tc.Spec(tail="open"), **OPTIONS | {"event": "event"} | options)
+    smoothed, fitted = tc.plots.hazard(fit).lines[:2]
+    # A window holds some 1,500 events. At an end, a line has about four times a mean's variance,
+    # and with delayed entry or late in follow-up there are about a third as many.
+    assert at(smoothed, [0, 1, 3, 6]) == pytest.approx(0.2, rel=3 * (4 / 500) ** 0.5)
+    for line in (smoothed, fitted):
+        assert at(line, np.linspace(0.5, 7, 30)).mean() == pytest.approx(0.2, rel=3 / 3000**0.5)
+
+
+def test_the_hazard_with_a_life_table_is_the_excess(registry):
+    times = np.linspace(0.5, 5, 20)
+    for line in tc.plots.hazard(registry[0]).lines[:2]:
+        # All deaths would add about 0.1.
+        assert (at(line, times) - np.exp(-times / 2) / 2).mean() == pytest.approx(0, abs=0.02)
+
+
+def test_several_fits_are_overlaid_and_extrapolated(trial, quick_fit):
+    fits = {x: quick_fit(trial, latency=None, spec=tc.Spec(tail=x)) for x in ("open", "forecast")}
+    fits["_site"] = quick_fit(trial, incidence="site", latency=None, spec=tc.Spec(tail="open"))
+    for plot, method in [(tc.plots.fitted_curves, "survival"), (tc.plots.hazard, "hazard")]:
+        lines = {x.get_label().lstrip("\u200b"): x for x in plot(fits, "site", until=60).lines}
+        for name, fit in fits.items():
+            times, drawn = lines[f"{name}: site = west"].get_data()
+            west = trial.query("site == 'west'")
+            expected = getattr(fit, f"average_{method}")(west, times, point=True)["estimate"]
+            assert times[-1] == 60
+            assert drawn == pytest.approx(expected.to_numpy())
+    with pytest.raises(ValueError, match="not of the same rows"):
+        tc.plots.hazard(fits | {"fewer": quick_fit(trial[:150])})
+    with pytest.raises(ValueError, match="differ in their event column"):
+        tc.plots.hazard(fits | {"other": quick_fit(trial.assign(e=trial["event"]), event="e")})
+    with pytest.raises(ValueError, match="until must be positive and finite"):
+        tc.plots.fitted_curves(fits, until=np.inf)
+    with pytest.raises(ValueError, match="needs a life table"):
+        tc.plots.fitted_curves(fits, all_causes=True)

@@ -38,17 +38,17 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def grow(ax: Axes, width: float = 0.0, height: float = 0.0) -> bool:
-    """Add so many points to a figure of our own. Returns False, with no change, for the user's."""
+def grow(ax: Axes, height: float) -> bool:
+    """Make a figure of our own so many points taller. Returns False for the user's."""
     if is_own := ax.get_gid() == _OWN:
         figure = ax.figure.figure
-        figure.set_size_inches(figure.get_size_inches() + np.maximum([width, height], 0) / 72)
+        figure.set_figheight(figure.get_figheight() + max(height, 0) / 72)
     return is_own
 
 
 def room(ax: Axes) -> np.ndarray:
     """The width and height of the axes, in points."""
-    return ax.get_window_extent().size * 72 / ax.figure.dpi
+    return np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi
 
 
 def styles() -> Iterator[Style]:
@@ -101,11 +101,11 @@ def wrapped(text: str, letters: float) -> str:
 def legend(ax: Axes, handles: Sequence[Any] | None = None, *, above: bool = False) -> None:
     """A legend inside the axes if it is small beside them, and otherwise above them in columns."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    if not (names := [handle.get_label() for handle in handles]):
+    if not (names := [str(handle.get_label()) for handle in handles]):
         return
     (width, height), size, longest = room(ax), _small(ax), max(map(len, names))
     options: Style = {"frameon": False, "handlelength": 2.6, "labelspacing": 0.3}
-    is_tall = len(names) * _LINE * size > 0.4 * height
+    is_tall = len(names) * _LINE * size > 0.27 * height
     if above or is_tall or (longest + 6) * _LETTER * size > 0.65 * width:
         if ax.get_gid() != _OWN and len(names) * (longest + 8) * size**2 > 0.4 * width * height:
             size = min(size, _SMALLEST)
@@ -114,13 +114,11 @@ def legend(ax: Axes, handles: Sequence[Any] | None = None, *, above: bool = Fals
         names = [wrapped(name, letters - 6) for name in names]
         lines = math.ceil(sum(1 + name.count("\n") for name in names) / columns)
         _reserve(ax, above=(1.35 * lines + 1) * size)
-        options |= {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns}
+        options |= {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": columns}
         options |= {"columnspacing": 1.0, "borderaxespad": 0.2}
-    ax.legend(
-        handles,
-        [name.removeprefix(_BLANK) or " " for name in names],
-        **options | {"fontsize": size},
-    )
+    key = ax.legend(handles, ["label"] * len(names), fontsize=size, **options)
+    for text, name in zip(key.get_texts(), names, strict=True):
+        text.set_text(name.removeprefix(_BLANK))
 
 
 def sample(name: str, style: Style) -> Any:
@@ -154,11 +152,12 @@ def name_ticks(ax: Axes, levels: Sequence[Any]) -> None:
 def name_rows(ax: Axes, places: Any, names: Sequence[str]) -> None:
     """Put labels on the y axis. Our own figure grows to hold them. On the user's they shrink."""
     (width, height), size = room(ax), _small(ax)
-    height = max(height - 45, 10)  # A layout engine will yet take room for the legend and x label.
+    # A layout engine will yet take room for the legend.
+    height = max(height - (45 if ax.get_legend() else 5), 10)
     while True:
         shown = [wrapped(name, 0.55 * width / (_LETTER * size)) for name in names]
         needed = len(names) * (0.3 + 1.2 * max(1 + name.count("\n") for name in shown)) * size
-        if needed <= height or grow(ax, height=needed - height) or size < 2:
+        if needed <= height or grow(ax, needed - height) or size < 2:
             break
         size *= 0.95
     ax.set_yticks(places, shown, fontsize=size)
@@ -172,7 +171,7 @@ def ratio_axis(axis: Any) -> None:
     if high / low < 4:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(ticker.NullFormatter())
 
@@ -205,7 +204,7 @@ def risk_table(
         return
     is_named = any(name for name, *_ in groups) and 2 * len(groups) * line < 0.35 * height
     locator = require("matplotlib.ticker", "plot").MaxNLocator(
-        int(np.clip(width // (4.5 * size), 2, 8)), steps=[1, 2, 2.5, 5, 10]
+        int(np.clip(width // (4 * size), 2, 8)), steps=[1, 2, 5, 10]
     )
     end = ax.get_xlim()[1]
     ticks = [tick for tick in locator.tick_values(0, end) if 0 <= tick <= end]
@@ -213,11 +212,13 @@ def risk_table(
     # It starts under the x label, or under the table of an earlier call on the same axes.
     earlier = [text for x in ax.child_axes if x.get_gid() == _AT_RISK for text in x.texts]
     top = max((line - text.get_position()[1] for text in earlier), default=0.0)
-    depth = top or 2.6 * float(ax.xaxis.label.get_fontsize()) + 9
+    font = float(require("matplotlib", "plot").rcParams["font.size"])
+    name_lines = 1 + int(len(ax.get_xlabel()) * _LETTER * size / width)
+    depth = top or (1.4 + 1.2 * name_lines) * font + 9
     table = ax.inset_axes((0, 0, 1, 1), gid=_AT_RISK)
     table.set_axis_off()
     place: Style = {"textcoords": "offset points", "va": "top", "size": size}
-    on_time = place | {
+    on_time: Style = place | {
         "xycoords": ax.get_xaxis_transform(),
         "ha": "center",
         "annotation_clip": True,
@@ -247,7 +248,7 @@ def _draw_key(ax: Axes, style: Style, right: float, y: float) -> None:
 
 def _reserve(ax: Axes, above: float = 0.0, below: float = 0.0) -> None:
     """Make so many points of room beside the axes, where no layout engine will."""
-    if not grow(ax, height=above + below) and ax.figure.figure.get_layout_engine() is None:
+    if not grow(ax, above + below) and ax.figure.figure.get_layout_engine() is None:
         box = ax.get_position()
         above, below = (min(x / room(ax)[1], 0.4) * box.height for x in (above, below))
         ax.set_position((box.x0, box.y0 + below, box.width, box.height - above - below))
@@ -255,14 +256,19 @@ def _reserve(ax: Axes, above: float = 0.0, below: float = 0.0) -> None:
 
 
 def _small(ax: Axes) -> float:
-    """The size of legends and tables, in points."""
-    return 0.85 * float(ax.xaxis.label.get_fontsize())
+    """The size of legends and tables, in points. It is smaller in a journal's single column."""
+    size = float(require("matplotlib", "plot").rcParams["font.size"])
+    return min(size, max((0.85 if room(ax)[0] > 250 else 0.72) * size, _SMALLEST))
 
 
 def finish(ax: Axes, x_label: str, y_label: str, handles: Sequence[Any] | None = None) -> Axes:
-    """Label the axes, and add the legend. A label wraps wherever it would leave the figure."""
-    for setter, text in ((ax.set_xlabel, x_label), (ax.set_ylabel, y_label)):
-        is_unbroken = max(map(len, text.split()), default=0) > _LONGEST_WORD
-        setter(wrapped(label(text), _LONGEST_WORD) if is_unbroken else label(text), wrap=True)
+    """Label the axes, and add the legend. A long label is set smaller, and wraps if it must."""
+    for axis, text, length in zip((ax.xaxis, ax.yaxis), (x_label, y_label), room(ax), strict=True):
+        shown, size = label(text), float(axis.label.get_fontsize())
+        if max(map(len, text.split()), default=0) > _LONGEST_WORD:
+            shown = wrapped(shown, _LONGEST_WORD)
+        if max(map(len, shown.split("\n"))) * _LETTER * size > length:
+            size = min(size, 1.1 * _small(ax))
+        axis.set_label_text(shown, wrap=True, fontsize=size)
     legend(ax, handles)
     return ax

@@ -28,7 +28,7 @@ _ROWS_AT_ONCE = 10_000
 _LEAST_AT_RISK = 10
 # Past the data, a cohort with delayed entry goes on as its last risk set of so many rows.
 _CARRIED = 100
-# With delayed entry, so many rows give the width of a band.
+# So many rows give the width of a band, where all of them would be too costly.
 _SAMPLED = 80
 
 
@@ -125,10 +125,8 @@ class Cohort:
         """The corners of the survival curve. Kaplan-Meier's are steps, and others are joined."""
         if self.is_net:
             assert self.columns.link is not None
-            times = torch.from_numpy(self._edges)
-            return self._edges, pohar_perme(
-                self.rows, self.columns.link.lives(self.frame), times
-            ).numpy()
+            lives = self.columns.link.lives(self.frame)
+            return self._edges, pohar_perme(self.rows, lives, torch.from_numpy(self._edges)).numpy()
         rows = self.split_rows
         others = rows.event, rows.entry, rows.weights
         if rows.upper is None:
@@ -195,20 +193,20 @@ class Cohort:
         # A rounded event is somewhere in its step, so there the line slopes.
         step = 0.0 if columns.is_discrete else columns.step or 0.0
         corners = np.column_stack([(ends - step).clamp(min=0), ends]).ravel()
-        heights = np.pad(heights, ((1, 0), (0, 0))).repeat(2, 0)
-        return np.concatenate([[0.0], corners, [self.end]]), heights
+        levels = np.pad(heights.numpy(), ((1, 0), (0, 0))).repeat(2, 0)
+        return np.concatenate([[0.0], corners, [self.end]]), levels
 
     def smoothed_hazard(self) -> tuple[Array, Array]:
-        """Times, and the local linear estimate of the hazard at them.
+        """Times, and the smoothed rate of events at them.
 
-        A line is fitted around each time to the rates in short steps, weighted by their time at
-        risk and by an Epanechnikov kernel. Unlike a kernel's mean, a line is not biased at the ends
-        of follow-up. The window holds about d^0.8 of the d events, so it widens where they are few.
+        Exact times give each short step's events over its time at risk. Otherwise a step's rate is
+        that at which Turnbull's or Pohar Perme's curve falls.
         """
         rows, edges, (entry, exit, weights) = self.rows, self._edges, self.spans
         is_event = rows.event.numpy() & (weights > 0)
-        lengths = 0.0 if rows.upper is None else (rows.upper - rows.time).numpy()[is_event]
-        resolution, span = np.median(lengths) if is_event.any() else 0.0, self.end - entry.min()
+        resolution, span = 0.0, self.end - entry.min()
+        if rows.upper is not None and is_event.any():
+            resolution = np.median((rows.upper - rows.time).numpy()[is_event])
         if resolution > span / 4:
             raise ValueError(
                 f"Events are known only to within about {resolution:.3g}, in a follow-up of "
@@ -223,29 +221,21 @@ class Cohort:
                 rates = events / exposure
             else:
                 self.warn_if_emptied(self.end)
-                rates = -np.diff(np.log(self.observed_at(edges).clip(min=1e-300))) / widths
-                rates[self.observed_at(edges[1:]) < 1e-9] = np.nan
-        known = np.isfinite(rates) & (exposure > 1e-9 * exposure.max())
-        at_risk = self.at_risk(middles)
-        times = middles[known & (at_risk >= min(_LEAST_AT_RISK, at_risk.max() / 2))]
-        gaps, counts = middles[known] - times[:, None], np.bincount(steps, None, len(widths))[known]
-        if not gaps.size or known.sum() < 2:
-            raise ValueError("Too few rows are at risk to estimate a hazard.")
-        # Counted by rows, since a heavy sampling weight adds no information.
-        if self.columns.sampling_weights is None:
-            counts = events[known]
-        order = np.abs(gaps).argsort(1)
-        reached = (counts[order].cumsum(1) < counts.sum() ** 0.8).sum(1).clip(max=known.sum() - 1)
-        nearest = np.take_along_axis(np.abs(gaps), order, 1)[np.arange(len(times)), reached]
-        least = np.maximum(1.5 * resolution, 2.5 * np.interp(times, middles, widths))
-        window = np.maximum(nearest.clip(max=span / 3), least)[:, None]
-        kernel = (1 - (gaps / window) ** 2).clip(min=0) * exposure[known]
-        kernel /= kernel.sum(1, keepdims=True)
-        centre = (kernel * gaps).sum(1, keepdims=True)
-        variance = (kernel * (gaps - centre) ** 2).sum(1, keepdims=True) + 1e-12 * window**2
-        hazard = (kernel * (1 - centre * (gaps - centre) / variance)) @ rates[known]
+                survival = self.observed_at(edges)
+                rates = -np.diff(np.log(np.where(survival > 1e-9, survival, 0.0))) / widths
+        known, at_risk = (
+            np.isfinite(rates) & (exposure > 1e-9 * exposure.max()),
+            self.at_risk(middles),
+        )
+        shown = known & (at_risk >= min(_LEAST_AT_RISK, at_risk.max() / 2))
+        if shown.sum() < 2:
+            raise ValueError("Too few rows are at risk to estimate a hazard. Use larger groups.")
+        if self.columns.sampling_weights is not None:  # A heavy weight adds no information.
+            events = np.bincount(steps, None, len(widths))
+        least = np.maximum(1.5 * resolution, 2.5 * widths)
+        hazard = _local_linear(*(x[known] for x in (middles, rates, exposure, events, least)))
         # An estimate of the excess hazard may well be negative.
-        return times, hazard if self.is_net else hazard.clip(min=0)
+        return middles[shown], hazard[shown[known]].clip(-np.inf if self.is_net else 0.0)
 
     @cached_property
     def _edges(self) -> Array:
@@ -267,21 +257,19 @@ class Cohort:
         if not self.is_delayed:
             return fit.average_survival(self.frame, times, **self._options(fit, level))
         survival = self._step_survival(fit, times, level).cumprod(1)
-        return _summarized(np.pad(survival, ((0, 0), (1, 0)), constant_values=1), times, level)
+        return fits.summarized(np.pad(survival, ((0, 0), (1, 0)), constant_values=1), times, level)
 
     def fitted_hazard(self, fit: AnyFit, end: float, level: float | None) -> pd.DataFrame:
         """The hazard of `fitted_survival`. In discrete time it is a step's risk per unit."""
         times, step = self._times(fit, end), self.columns.step
-        if not self.is_delayed:  # At time 0 it may be infinite.
-            return fit.average_hazard(
-                self.frame, times[times > end / 500], **self._options(fit, level)
-            )
+        if not self.is_delayed:  # At time 0 the hazard may be infinite.
+            return self._average_hazard(fit, times[times > end / 500], level)
         if is_discrete := self.columns.is_discrete and step:
             times = step * np.unique(np.ceil(times / step - 1e-9))
         survival = self._step_survival(fit, times, level).clip(min=1e-300)
         rates = (1 - survival if is_discrete else -np.log(survival)) / np.diff(times)
         middles = (times[1:] + times[:-1]) / 2
-        rates = _summarized(rates, middles, level)
+        rates = fits.summarized(rates, middles, level)
         return rates[(middles > self.end) | self._is_occupied(middles)][end / 500 :]
 
     def fitted_incidence(self, causes: Any) -> tuple[Array, Array]:
@@ -290,11 +278,25 @@ class Cohort:
         if not self.is_delayed:
             table = causes.average_cumulative_incidence(self.frame, times, point=True)
             return times, table.to_numpy().reshape(-1, len(times)).T
-        steps = [self._step_survival(own, times, None) for own in causes.fits.values()]
+        steps = [
+            1 - self._step_risk(causes, times, self.spans[2], of=x) for x in causes.fits.values()
+        ]
         hazards = -np.log(np.concatenate(steps).T.clip(min=1e-300))
         total = hazards.sum(1, keepdims=True)
         falls = -np.diff(np.exp(-total.cumsum(0)), axis=0, prepend=1.0)
         return times, np.pad((falls * hazards / total.clip(min=1e-300)).cumsum(0), ((1, 0), (0, 0)))
+
+    def _average_hazard(self, fit: AnyFit, times: Array, level: float | None) -> pd.DataFrame:
+        """In a large cohort, how far the band lies from the estimate is measured on a sample."""
+        rows = np.flatnonzero(self.spans[2] > 0)
+        sample = self.frame.iloc[rows[:: len(rows) // (3 * _SAMPLED) + 1]]
+        estimate, centre = (
+            fit.average_hazard(x, times, **self._options(fit, None)) for x in (self.frame, sample)
+        )
+        if level is None:
+            return estimate
+        band = fit.average_hazard(sample, times, **self._options(fit, level))
+        return band.mul((estimate / centre)["estimate"].fillna(1.0), axis=0)
 
     def _times(self, fit: AnyFit, end: float) -> Array:
         """The fit's grid. With delayed entry, it also breaks where risk sets fill or empty."""
@@ -333,20 +335,22 @@ class Cohort:
         measured on a sample of rows, weighted so that it stands for each risk set.
         """
         entry, exit, weights = self.spans
-        risk = self._step_risk(fit, times, weights, point=True)
+        risk = self._step_risk(fit, times, weights)
         if level is not None:
             exposure = _exposure(times, entry, exit, weights)
             exposure[exposure < 1e-9 * exposure.max()] = np.inf
             parts = np.append(0.0, (np.diff(times) / exposure).cumsum())
             say = weights * (np.interp(exit, times, parts) - np.interp(entry, times, parts))
             picks = say.cumsum().searchsorted((np.arange(_SAMPLED) + 0.5) * say.sum() / _SAMPLED)
-            sample = np.bincount(picks, (weights / say.clip(min=1e-300))[picks], len(weights))
+            sample: Any = np.bincount(picks, (weights / say.clip(min=1e-300))[picks], len(weights))
             centre, draws = (self._step_risk(fit, times, sample, point=x) for x in (True, False))
             risk = risk * np.divide(draws, centre, out=np.ones_like(draws), where=centre > 0)
         return 1 - risk.clip(0, 1)
 
-    def _step_risk(self, fit: AnyFit, times: Array, weights: Array, *, point: bool) -> Array:
-        """The weighted mean risk in each step, (draws, steps).
+    def _step_risk(
+        self, fit: AnyFit, times: Array, weights: Array, point: bool = True, of: Any = None
+    ) -> Array:
+        """The weighted mean risk in each step, (draws, steps), of the fit or `of` one cause.
 
         A row counts by its time at risk in the step, and for net survival also by 1 / S_b, as in
         Pohar Perme's estimate. Past the data, the rows of the last sizeable risk set count by their
@@ -356,16 +360,18 @@ class Cohort:
         sizes = _exposure(times, entry, exit, weights > 0) / np.diff(times)
         last = np.flatnonzero(sizes >= min(_CARRIED, sizes.max() / 2))[-1]
         is_past, rows = times[:-1] >= self._occupied[1][-1], np.flatnonzero(weights > 0)
-        options = self._options(fit, None) | {"point": point, "draws": not point}
+        options: Any = self._options(fit, None) | {"point": point, "draws": not point}
         falls: Any = 0.0
         totals: Any = 0.0
         for own in np.array_split(rows, -(-len(rows) // (_ROWS_AT_ONCE if point else 10))):
-            frame = self.frame.iloc[own]
-            shares = weights[own, None] * np.diff(times.clip(entry[own, None], exit[own, None]))
+            frame, shares = (
+                self.frame.iloc[own],
+                weights[own, None] * self._time_at_risk(fit, own, times),
+            )
             if link is not None and self.is_net:
                 starts = torch.from_numpy(times[:-1]).expand(len(frame), -1)
                 shares *= np.exp(link.lives(frame).accrued(starts).numpy().clip(max=50))
-            values = fit.survival(frame, times, **options)
+            values = (of or fit).survival(frame, times, **options)
             values = values.to_numpy() if point else values.cpu().numpy()
             survival = values.reshape(-1, len(own), len(times))
             survival = survival[:: max(len(survival) // _MOST_DRAWS, 1)].astype(float) + 1e-300
@@ -375,13 +381,44 @@ class Cohort:
             totals += shares.sum(1)
         return falls / np.where(totals > 0, totals, 1.0)
 
+    def _time_at_risk(self, fit: AnyFit, own: Any, times: Array) -> Array:
+        """Some rows' time at risk in each step, (rows, steps).
 
-def _summarized(draws: Array, times: Array, level: float | None) -> pd.DataFrame:
-    if level is None:
-        return pd.DataFrame({"estimate": draws[0]}, times)
-    tail = (1 - check_number("level", level, 0, 1)) / 2
-    band = np.quantile(draws, [0.5, tail, 1 - tail], 0)
-    return pd.DataFrame(band.T, times, ["median", "lower", "upper"])
+        Within the interval of its event, a row counts by the fit's chance that it is still at risk.
+        The interval's middle would keep the rows of highest risk for too long.
+        """
+        entry, exit, _ = (x[own, None] for x in self.spans)
+        if self.rows.upper is None or self.columns.is_discrete:
+            return np.diff(times.clip(entry, exit))
+        lower, upper = (x.numpy()[own, None] for x in (self.rows.time, self.rows.upper))
+        frame = self.frame.iloc[own].assign(_lower=lower, _upper=upper)
+        options = fits.causes_option(fit, self.columns.link is not None)
+        first, last, now = (
+            fit.survival(frame, at, point=True, **options).to_numpy().reshape(len(own), -1)
+            for at in ("_lower", "_upper", times)
+        )
+        chance = ((now - last) / (first - last).clip(min=1e-300)).clip(0, 1)
+        within = np.diff(times.clip(lower, upper)) * (chance[:, 1:] + chance[:, :-1]) / 2
+        return np.diff(times.clip(entry, lower)) + within
+
+
+def _local_linear(
+    times: Array, rates: Array, exposure: Array, events: Array, least: Array
+) -> Array:
+    """Smooth the rates by a line around each time, weighted by exposure and Epanechnikov's kernel.
+
+    Unlike a kernel's mean, a line is not biased at the ends of follow-up. The window holds
+    1.5 d^0.8 of the d events, so it widens where they are few. It reaches at most a fifth of the
+    times' range to either side, and at least as far as `least`.
+    """
+    gaps = times - times[:, None]
+    order = np.abs(gaps).argsort(1)
+    is_needed = events[order].cumsum(1) - events[order] < 1.5 * events.sum() ** 0.8
+    reach = (np.take_along_axis(np.abs(gaps), order, 1) * is_needed).max(1)
+    gaps /= np.maximum(reach.clip(max=np.ptp(times) / 5), least)[:, None]
+    design = np.stack([np.ones_like(gaps), gaps], 1)
+    weighted = design * ((1 - gaps**2).clip(min=0) * exposure)[:, None]
+    return (np.linalg.pinv(weighted @ design.transpose(0, 2, 1)) @ weighted)[:, 0] @ rates
 
 
 def _exposure(edges: Array, entry: Array, exit: Array, weights: Any) -> Array:

@@ -18,8 +18,13 @@ from torchcure.plots.cohorts import Cohort
 from torchcure.plots.fits import AnyFit, Fits
 from torchcure.results.causes_fit import CausesFit
 
+Groups = list[tuple[str, Style, Cohort]]
+
+# The data's curve lies under one fit's bold line, or broad behind the lines of several.
+_THIN: Style = {"linewidth": 0.9, "alpha": 0.8, "marker": ""}
+_BROAD: Style = {"linewidth": 3.5, "alpha": 0.35, "linestyle": "-", "marker": ""}
 _HATCHES = ("", "//", "..", "\\\\", "xx", "--", "oo")
-# More bands would hide each other, and more censoring marks the dashes of their line.
+# More bands would hide each other, and more censoring marks would hide their line.
 _MOST_BANDS, _MOST_MARKS = 4, 150
 
 
@@ -41,7 +46,7 @@ def kaplan_meier(
     """The Kaplan-Meier curve of each group in column `by`, with its band and numbers at risk.
 
     With `time=(lower, upper)`, or a `rounding` as in `fit`, it is Turnbull's curve, which slopes
-    where the data cannot place the fall. Up to 150 censoring times are marked on a curve.
+    where the data cannot place the fall. Censorings are marked, for up to four groups.
 
     Args:
         level: That of Greenwood's pointwise band, or None for no band. There is none for more than
@@ -57,7 +62,7 @@ def kaplan_meier(
     everyone = Cohort(columns.rounded(frame, rounding), frame)
     groups, ax = _groups(everyone, by), canvas.axes(ax)
     for name, style, cohort in groups:
-        _draw_observed(ax, cohort, style | {"label": name})
+        _draw_observed(ax, cohort, style | {"label": name}, len(groups) <= _MOST_BANDS)
         if level is not None and len(groups) <= _MOST_BANDS and cohort.has_disjoint_intervals:
             times, step = cohort.observed[0], "post" if cohort.estimator == "Kaplan-Meier" else None
             canvas.band(ax, times, *cohort.interval(times, level), style, step=step)
@@ -127,9 +132,6 @@ def hazard(
     return _overlay("hazard", fits, by, data, until, all_causes, level, ax)[0]
 
 
-Groups = list[tuple[str, Style, Cohort]]
-
-
 def _overlay(
     quantity: str,
     given: Fits,
@@ -152,14 +154,15 @@ def _overlay(
     source = "smoothed data" if is_hazard else everyone.estimator
     ax, heights = canvas.axes(ax), []
     for name, style, cohort in groups:
-        # Among several fits, the data's curve is the one that stands out.
-        look: Style = {"linewidth": 0.8, "alpha": 0.7, "marker": ""} if is_one else _BACKDROP
+        look = _THIN if is_one else _BROAD
         look = style | look | ({} if is_one or by else {"color": "black"})
         look["label"] = None if is_one else name or source[0].upper() + source[1:]
         if is_hazard:
-            heights += [ax.plot(*cohort.smoothed_hazard(), **look)[0].get_ydata().max()]
+            times, rates = cohort.smoothed_hazard()
+            ax.plot(times, rates, **look)
+            heights += [rates.max()]
         else:
-            _draw_observed(ax, cohort, look, is_one)
+            _draw_observed(ax, cohort, look, is_one and len(groups) <= _MOST_BANDS)
         for (key, fit), own in zip(named.items(), canvas.styles(), strict=False):
             curve = cohort.fitted_hazard if is_hazard else cohort.fitted_survival
             table = curve(fit, end or cohort.end, level)
@@ -176,15 +179,12 @@ def _overlay(
     canvas.mark_ends(ax, fits.data_ends(first), end or everyone.end)
     handles = None
     if by and not is_one:  # A colour for each group, and a dash for each fit.
-        handles = [canvas.sample(name, style | _BACKDROP) for name, style, _ in groups]
+        handles = [canvas.sample(name, style | _BROAD) for name, style, _ in groups]
         for key, own in zip(named, canvas.styles(), strict=False):
             handles.append(canvas.sample(canvas.label(key), own | {"color": "0.2", "lw": 1.2}))
     name = fits.named(quantity, first, all_causes)
     name += f": fitted (bold), and {source}" if is_one else f": fitted, and {source} (broad)"
     return canvas.finish(ax, fits.time_name(everyone.columns), name, handles), groups
-
-
-_BACKDROP: Style = {"linewidth": 3.5, "alpha": 0.35, "linestyle": "-", "marker": ""}
 
 
 def _check_alike(named: dict[Any, AnyFit], all_causes: bool) -> AnyFit:
@@ -228,13 +228,14 @@ def _groups(everyone: Cohort, by: str | None) -> Groups:
     ]
 
 
-def _draw_observed(ax: Axes, cohort: Cohort, style: Style, marks: bool = True) -> None:
+def _draw_observed(ax: Axes, cohort: Cohort, style: Style, marks: bool) -> None:
     steps = "steps-post" if cohort.estimator == "Kaplan-Meier" else "default"
     cohort.warn_if_emptied(cohort.end)
     ax.plot(*cohort.observed, drawstyle=steps, **style)
     if marks and not cohort.is_net:
         times = cohort.censorings
-        times = times[: len(times) * (len(times) <= _MOST_MARKS)]
+        if len(times) > _MOST_MARKS:
+            times = times[np.unique((times * 70 / cohort.end).round(), return_index=True)[1]]
         ax.plot(times, cohort.observed_at(times), "|", color=style["color"], markersize=4, mew=0.6)
 
 
@@ -301,7 +302,7 @@ def survival(
     frame, ends = as_frame(new, "new"), fits.data_ends(fit)
     canvas.check_curves(len(frame), "new has")
     times = _grid(fit, times, *ends.values())
-    options = fits.causes_option(fit, all_causes) | {"level": level}
+    options: Any = fits.causes_option(fit, all_causes) | {"level": level}
     if not isinstance(fit, CausesFit):
         band = fit.survival(frame, times, among, **options)
     elif among == "population":
@@ -339,10 +340,15 @@ def hazard_ratio(
     canvas.check_curves(len(frame) * len(causes), "new has")
     bands = {}
     for cause, own in causes.items():
-        options = fits.causes_option(own, all_causes) | {"level": level}
+        options: Any = fits.causes_option(own, all_causes) | {"level": level}
         bands[cause] = own.hazard_ratio(frame, reference, _grid(own, times), among, **options)
     _draw_bands(ax := canvas.axes(ax), bands, frame.index)
     ax.axhline(1, color="0.5", linewidth=0.8)
+    ax.set_yscale("log")
+    # Where events die out, a band can span many powers of ten, and would flatten the rest.
+    medians = np.concatenate([np.ones(1), *(band["median"] for band in bands.values())])
+    low, high = np.quantile(medians[(medians > 0) & (medians < np.inf)], [0.15, 0.85])
+    ax.set_ylim(*np.clip(ax.get_ylim(), min(low, 1) / 10, max(high, 1) * 10))
     canvas.ratio_axis(ax.yaxis)
     name = fits.named("hazard ratio", fit, all_causes)
     return canvas.finish(ax, fits.time_name(fits.columns_of(fit)), f"{name}, {among}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcure._settings import check_choice
+from torchcure._settings import check_choice, check_number
 from torchcure.columns.reading import listed
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import FitState
@@ -82,13 +82,8 @@ def is_net(fit: AnyFit, all_causes: bool = False) -> bool:
 def named(quantity: str, fit: AnyFit, all_causes: bool = False) -> str:
     """The name of "survival", "hazard" or "hazard ratio", with the causes that it counts."""
     if is_net(fit, all_causes):
-        return (
-            f"Net {quantity}"
-            if quantity == "survival"
-            else f"Net (excess) {quantity}"
-            if columns_of(fit).has_background
-            else f"Net (cause-specific) {quantity}"
-        )
+        kind = "(excess) " if columns_of(fit).has_background else "(cause-specific) "
+        return f"Net {kind * (quantity != 'survival')}{quantity}"
     return f"All-cause {quantity}" if all_causes else quantity.capitalize()
 
 
@@ -111,6 +106,15 @@ def one_time(fit: AnyFit, value: Any, name: str) -> float:
     if not 0 < times[0] < np.inf:
         raise ValueError(f"{name} must be positive and finite; got {times[0]:g}.")
     return float(times[0])
+
+
+def summarized(draws: np.ndarray, index: Any, level: float | None) -> pd.DataFrame:
+    """Draws (draws, points) as a prediction: a band, or with no `level` the only draw."""
+    if level is None:
+        return pd.DataFrame({"estimate": draws[0]}, index)
+    tail = (1 - check_number("level", level, 0, 1)) / 2
+    band = np.quantile(draws, [0.5, tail, 1 - tail], 0)
+    return pd.DataFrame(band.T, index, ["median", "lower", "upper"])
 
 
 def refuse_outcomes(fit: AnyFit, plot: str, *roles: str) -> None:

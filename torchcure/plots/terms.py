@@ -1,24 +1,28 @@
 """The coefficients, and the effects of a group, a smooth, a spline, a ridge or a network."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchcure._settings import check_choice
 from torchcure._torch_settings import with_default_settings
-from torchcure.formulas.terms.smooths import SmoothColumns
+from torchcure.columns.reading import find_column, finite_numbers
+from torchcure.formulas.factors import Factor
 from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
 from torchcure.plots.fits import AnyFit
 from torchcure.results.effects import find_term
-from torchcure.results.fit import state_of
+from torchcure.results.fit import Fit, state_of
 
 # Each cause's effects, in the columns of a band.
 Tables = dict[Any, pd.DataFrame]
 
 _MOST_NAMES = 40
 _MOST_PANELS = 12
+_POINTS = 101
 _LOOKS = {"incidence": (canvas.COLOURS[0], "o"), "latency": (canvas.COLOURS[1], "s")}
 
 
@@ -57,41 +61,101 @@ def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
 
 @with_default_settings
 def effects(
-    fit: AnyFit, term: str, part: str = "incidence", *, level: float = 0.95, ax: Axes | None = None
+    fit: AnyFit,
+    term: str,
+    part: str = "incidence",
+    *,
+    data: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """A smooth as a curve with its band, and a group's levels or a ridge's columns in order.
 
-    Past 40 levels or columns, the axis shows their ranks and not their names. A network gets a
-    panel for each of the 12 inputs that move it most. Each cause that has the term gets a colour.
+    Fixed splines and polynomials, such as "bs(age, df=4)", are curves too, centred on the rows.
+    A rug shows where the rows lie: those of `data`, or by default the fitted ones. Past 40 levels
+    or columns, the axis shows their ranks and not their names. A network gets a panel for each of
+    the 12 inputs that move it most. Each cause that has the term gets a style of its own.
 
     Example:
         >>> curved = tc.fit(data, incidence="s(w1)", **options)
         >>> tc.plots.effects(curved, "s(w1)").get_xlabel()
         'w1'
     """
-    tables, errors = {}, []
+    check_choice("part", part, list(canvas.MEANINGS))
+    tables, errors, is_spline = {}, [], False
     for cause, own in fits.by_cause(fit).items():
+        if spline := _find_spline(own, term, part):
+            name, tables[cause] = _spline_curve(own, spline, part, fits.rows_with(own, data), level)
+            is_spline = True
+            continue
         try:
-            found = find_term(state_of(own), term, part)
+            name = find_term(state_of(own), term, part).name
         except ValueError as error:
             errors.append(error)
             continue
         tables[cause] = own.effects(term, part, level=level)
-        is_smooth = isinstance(state_of(own).schema.others[found], SmoothColumns)
     if not tables:
         raise errors[0]
     names, ax = next(iter(tables.values())).index.names, canvas.axes(ax)
-    meaning = f"Effect of {found.name}, with {100 * level:g}% interval"
+    meaning = f"Effect of {name}, with {100 * level:g}% interval"
     meaning += f"\n(positive: {canvas.MEANINGS[part]})"
-    if is_smooth:
-        return canvas.finish(_along(tables, ax), str(names[0]), meaning)
+    has_rows = data is not None or any(state.frame is not None for state in fits.states(fit))
+    frame = fits.rows_with(fit, data) if has_rows else pd.DataFrame()
     if names == ["input", "value"]:
-        return _panels(tables, meaning, ax)
-    return _caterpillar(tables, meaning, ax)
+        return _panels(tables, frame, meaning, ax)
+    if not (is_spline or name.startswith("s(")):
+        return _caterpillar(tables, meaning, ax)
+    if len(names) > 1:  # a curve for each level
+        tables = {
+            ": ".join(
+                map(str, [cause] * (cause is not None) + [f"{names[0]} = {key}"])
+            ): curve.droplevel(0)
+            for cause, table in tables.items()
+            for key, curve in table.groupby(level=0, sort=False)
+        }
+    return canvas.finish(_along(tables, frame, str(names[-1]), ax), str(names[-1]), meaning)
 
 
-def _along(tables: Tables, ax: Axes) -> Axes:
-    """Effects against a number, or against a few labels."""
+def _find_spline(fit: Fit, term: Any, part: Any) -> Factor | None:
+    """The fixed curve in one column that is spelt so, whatever its spaces and later arguments."""
+
+    def plain(text: Any) -> str:
+        return re.sub(r"[\s`]", "", str(text))
+
+    terms = state_of(fit).schema.fixed[part]
+    curves = [
+        factor
+        for factor in state_of(fit).schema.designs[part].factors
+        if factor.levels is None and len(factor.tree.columns) == 1 and _own_columns(factor, terms)
+    ]
+    alike = [x for x in curves if plain(x.name) == plain(term)]
+    alike += [x for x in curves if plain(x.name).startswith(plain(term).removesuffix(")") + ",")]
+    return alike[0] if alike else None
+
+
+def _own_columns(factor: Factor, terms: Any) -> list[int]:
+    """The positions of a basis's columns among the terms, less those of its interactions."""
+    pattern = re.escape(factor.name) + r"\[\d+\]"
+    return [k for k, name in enumerate(terms) if re.fullmatch(pattern, name)]
+
+
+def _spline_curve(
+    fit: Fit, factor: Factor, part: Any, frame: pd.DataFrame, level: float
+) -> tuple[str, pd.DataFrame]:
+    """The name and the band of a fixed curve over the rows' range, averaging 0 over them."""
+    (name,), terms = factor.tree.columns, state_of(fit).schema.fixed[part]
+    values = finite_numbers(find_column(frame, name))
+    grid = np.linspace(values.min(), values.max(), _POINTS)
+    basis = factor.table({name: grid}, _POINTS) - factor.table({name: values}, len(values)).mean(0)
+    coefficients = fit.draws[part].flatten(0, 1)[:, _own_columns(factor, terms)].cpu().numpy()
+    band = fits.summarized(coefficients @ basis.T, pd.Index(grid, name=name), level)
+    is_crossed = sum(factor.name in term for term in terms) > basis.shape[1]
+    return factor.name + " without its interactions" * is_crossed, band
+
+
+def _along(tables: Tables, frame: pd.DataFrame, column: str, ax: Axes) -> Axes:
+    """Effects against a few labels, or against a number, with a rug if the frame has it."""
+    canvas.check_curves(len(tables), "The term has")
     for k, ((cause, table), style) in enumerate(zip(tables.items(), canvas.styles(), strict=False)):
         x, (median, lower, upper) = table.index.tolist(), table.to_numpy().T
         if isinstance(x[0], str):
@@ -99,31 +163,38 @@ def _along(tables: Tables, ax: Axes) -> Axes:
             ax.set_xlim(-0.5, len(x) - 0.5)
             x = [place + canvas.beside(k, len(tables)) for place in range(len(x))]
             ax.vlines(x, lower, upper, style["color"])
-            style = style | {"marker": "o", "markersize": 4, "linestyle": ""}
+            style = {"color": style["color"], "marker": canvas.MARKERS[k % 6], "ms": 4, "ls": ""}
         else:
-            ax.fill_between(x, lower, upper, color=style["color"], alpha=0.2, linewidth=0)
+            canvas.band(ax, x, lower, upper, style)
+            if k == 0 and column in map(str, frame.columns):
+                canvas.rug(ax, finite_numbers(find_column(frame, column)))
         ax.plot(x, median, label=canvas.label(cause), **style)
     ax.axhline(0, color="0.5", linewidth=0.8)
     return ax
 
 
-def _panels(tables: Tables, meaning: str, ax: Axes) -> Axes:
+def _panels(tables: Tables, frame: pd.DataFrame, meaning: str, ax: Axes) -> Axes:
     """The axes are divided among the inputs. They are its `child_axes`."""
     inputs = [*dict.fromkeys(x for table in tables.values() for x, _ in table.index)][:_MOST_PANELS]
-    columns = math.ceil(math.sqrt(len(inputs)))
+    columns = min(math.ceil(math.sqrt(len(inputs))), 3 if canvas.room(ax)[0] < 250 else 4)
     rows = math.ceil(len(inputs) / columns)
     panels: list[Axes] = []
-    canvas.grow(ax, *(np.array([150 * columns, 130 * rows]) - canvas.room(ax)))
+    canvas.grow(ax, 100 * rows - canvas.room(ax)[1])
     ax.set(xticks=[], yticks=[], frame_on=False)
-    ax.set_ylabel(canvas.label(meaning), labelpad=32)
+    canvas.finish(ax, "", meaning).yaxis.labelpad = 26
+    width = canvas.room(ax)[0] / columns
+    size = float(np.clip(width / 12, 6, ax.yaxis.label.get_fontsize()))
     for k, name in enumerate(inputs):
         row, column = divmod(k, columns)
-        box = column / columns, 1 - (row + 0.72) / rows, 0.92 / columns, 0.72 / rows
+        box = column / columns, 1 - (row + 0.72) / rows, 0.88 / columns, 0.72 / rows
         panel = ax.inset_axes(box, sharey=panels[0] if panels else None)
         own: Any = {cause: x.xs(name) for cause, x in tables.items() if name in x.index}
-        _along(own, panel)
-        panel.set_xlabel(canvas.label(name), labelpad=1)
-        panel.tick_params(labelleft=column == 0, labelsize="small")
+        _along(own, frame, name, panel)
+        panel.set_xlabel(
+            canvas.wrapped(canvas.label(name), 1.7 * width / size), labelpad=1, size=size
+        )
+        panel.tick_params(labelleft=column == 0, labelsize=size, pad=1, length=2)
+        panel.locator_params(nbins=2 if width < 80 else 4)
         panels.append(panel)
     canvas.legend(panels[0])
     return ax
@@ -139,7 +210,14 @@ def _caterpillar(tables: Tables, meaning: str, ax: Axes) -> Axes:
         y = 1 + np.arange(len(order)) - canvas.beside(k, len(tables))
         ax.hlines(y, table["lower"], table["upper"], colour, lw=1, alpha=1 if is_named else 0.25)
         size = 3.5 if is_named else 1.5
-        ax.plot(table["median"], y, "o", color=colour, markersize=size, label=canvas.label(cause))
+        ax.plot(
+            table["median"],
+            y,
+            canvas.MARKERS[k % 6],
+            color=colour,
+            markersize=size,
+            label=canvas.label(cause),
+        )
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_ylim(0, len(order) + 1)
     if is_named:
