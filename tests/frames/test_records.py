@@ -213,7 +213,7 @@ def test_counts_are_set_against_the_rows_where_they_overlap(trial, quick_fit):
         return [str(x) for x in fit.warnings if "contradict" in str(x)]
 
     assert not contradictions(counts)
-    with pytest.warns(tc.MisfitWarning):
+    with pytest.warns((tc.MisfitWarning, tc.FollowUpWarning)):  # These counts never level off.
         assert "from 0 to" in contradictions(counts.assign(survivors=counts["at_risk"] - 20))[0]
     with pytest.raises(tc.DataWarning, match="run to 60, past the horizon"):
         quick_fit(trial, external=COUNTS, spec=tc.Spec(horizon=25), **PLAIN)

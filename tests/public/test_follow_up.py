@@ -108,7 +108,7 @@ def test_rows_of_negligible_weight_change_no_backtest():
 
 
 @pytest.mark.parametrize("fault", [None, "slow", "recent"])
-def test_follow_up_is_judged_in_each_stratum(fault):
+def test_follow_up_is_judged_in_each_stratum(fault, tmp_path):
     rng = np.random.default_rng(0)
     times = onsets(rng, 300, scale=20 if fault == "slow" else 1.5)
     own = followed(rng, times, *((0.8, 1.2) if fault == "recent" else ()))
@@ -118,6 +118,8 @@ def test_follow_up_is_judged_in_each_stratum(fault):
     said = [str(x) for x in stratified.warnings if isinstance(x, tc.FollowUpWarning)]
     assert stratified.follow_up.short_strata == (("site = 'b'",) if fault else ())
     assert ["site = 'b'" in x for x in said] == ([True] if fault else [])
+    stratified.save(tmp_path / "strata.fit")
+    assert tc.load(tmp_path / "strata.fit").follow_up == stratified.follow_up
 
 
 @pytest.mark.parametrize("visits", [1, 2, 6])
