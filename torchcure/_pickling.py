@@ -47,7 +47,9 @@ def pickle_as_contents(
     def reduce(self: Any) -> tuple[Any, ...]:
         contents, state = encode_record(self, entry, for_file=False), self.__getstate__()
         if isinstance(state, dict):
-            rebuilt = vars(restore(contents)).keys() - _TORCH_ATTRIBUTES
+            rebuilt = set(vars(restore(contents)))
+            if isinstance(self, nn.Module):
+                rebuilt -= _TORCH_ATTRIBUTES
             state = {
                 name: value
                 for name, value in state.items()

@@ -1,12 +1,10 @@
 """The rows and the questions that the saved samples share, and the program that wrote them.
 
-`python tests/saved/samples.py` adds the samples that the installed torchcure's format lacks. To
+`python tests/saved/samples.py` adds the samples that `FORMAT` lacks; run it for a release. To
 remake one of a format that is not yet released, delete its file first. Released samples are never
 written again.
 """
 
-import gzip
-import io
 import json
 import warnings
 from pathlib import Path
@@ -18,7 +16,7 @@ import torch
 import torchcure as tc
 
 # That of the release whose samples this program adds.
-FORMAT = 3
+FORMAT = 4
 ROWS = Path(__file__).with_name("rows.csv")
 COLUMNS = {"time": "time", "event": "event"}
 TIMES = [0.5, 6.0, 15.0, 40.0]
@@ -68,25 +66,26 @@ FITS = {
 # Format 1 had those down to "nested". Format 3's folder has what was new in it.
 FITS_OF = {2: FITS}
 COUNTS = pd.DataFrame({"start": [10, 20], "stop": [20, 30], "at_risk": [50, 45], "w1": 0, "w2": 1})
-FORECAST = tc.Spec(tail="forecast", cure_by=99, knots=5) if FORMAT > 2 else None
-STEPS = tc.Spec(baseline="steps", knots=5) if FORMAT > 2 else None
-if FORMAT > 2:
-    HIGHER = TABLE.link(age="age", year="day", unit="months", multiplier=1.5)
-    FITS_OF[3] = {
-        "strata": {"latency": "strata(sex)"},
-        "steps": {"time": "whole", "spec": STEPS} | LAPLACE,
-        "forecast": {"latency": "strata(sex)", "spec": FORECAST} | LAPLACE,
-        "net": {"incidence": "net(w1)"} | LAPLACE,
-        "skewed_smooth": {"incidence": "s(income, k=5)"} | LAPLACE,
-        "late_entry": {"time": "age_at_exit", "entry": "age_at_entry"} | LAPLACE,
-        "rounded_down": {"time": "completed", "rounding": "down"} | LAPLACE,
-        "rounded_nearest": {"time": "whole", "rounding": "nearest"} | LAPLACE,
-        "discrete": {"time": "whole", "rounding": "discrete"} | LAPLACE,
-        "subject": {"subject": "id"} | LAPLACE,
-        "sampling_weights": {"sampling_weights": "count"},
-        "external": {"external": COUNTS.assign(survivors=[45, 44])} | LAPLACE,
-        "life_table": {"background": HIGHER} | LAPLACE,
-    }
+FORECAST = tc.Spec(tail="forecast", cure_by=99, knots=5)
+STEPS = tc.Spec(baseline="steps", knots=5)
+HIGHER = TABLE.link(age="age", year="day", unit="months", multiplier=1.5)
+FITS_OF[3] = {
+    "strata": {"latency": "strata(sex)"},
+    "steps": {"time": "whole", "spec": STEPS} | LAPLACE,
+    "forecast": {"latency": "strata(sex)", "spec": FORECAST} | LAPLACE,
+    "net": {"incidence": "net(w1)"} | LAPLACE,
+    "skewed_smooth": {"incidence": "s(income, k=5)"} | LAPLACE,
+    "late_entry": {"time": "age_at_exit", "entry": "age_at_entry"} | LAPLACE,
+    "rounded_down": {"time": "completed", "rounding": "down"} | LAPLACE,
+    "rounded_nearest": {"time": "whole", "rounding": "nearest"} | LAPLACE,
+    "discrete": {"time": "whole", "rounding": "discrete"} | LAPLACE,
+    "subject": {"subject": "id"} | LAPLACE,
+    "sampling_weights": {"sampling_weights": "count"},
+    "external": {"external": COUNTS.assign(survivors=[45, 44])} | LAPLACE,
+    "life_table": {"background": HIGHER} | LAPLACE,
+}
+# Format 4 is laid out afresh, so it gets them all. Add what else is new in it.
+FITS_OF[4] = FITS | FITS_OF[3]
 SPECS = {
     "steps": STEPS,
     "forecast": FORECAST,
@@ -95,8 +94,6 @@ SPECS = {
     "zero": tc.Spec(tail="zero", knots=5),
     "pinned": tc.Spec.paper(),
 }
-PICKLES = ["head", "regression", "to_module", "distribution", "posterior", "table"]
-PICKLES += ["fit", "life_table", "causes", "estimator"]
 WITHOUT_DATA = ("laplace", "univariate", "entry_weights", "rich")
 
 
@@ -228,51 +225,18 @@ def write_state(path, rows):
     return {"tail": module.spec.tail, "answers": module_answers(module, rows)}
 
 
-def write_pickle(path, rows):
-    spec, pair = tc.Spec(knots=5), rows[["w1", "w2"]]
-    match name := path.name.removesuffix(".pickle.gz"):
-        case "fit":  # Its formula cannot be saved.
-            own = f"{TERMS} + np.tanh(w1) + I(w1.map(lambda x: x**2)) + C(sex, contr.sum)"
-            saved = fitted("terms", rows, incidence=own)
-        case "life_table" | "causes":
-            saved = fitted(name, rows, **LAPLACE)
-        case "head":
-            saved = trained(rows, SPECS["piecewise"])[0].head
-        case "regression":
-            saved = trained(rows, spec, shrink="incidence")[0]
-        case "to_module":
-            saved = (fit := fitted("terms", rows)).to_module(), fit.design_matrices(rows[:3])
-        case "distribution":
-            head = trained(rows, spec)[0].head.requires_grad_(False)
-            saved = head(*torch.tensor(pair.to_numpy()[:3]).T)
-        case "posterior":
-            saved = tc.sample(*trained(rows, spec), method="laplace", draws=10, seed=0)
-        case "estimator":
-            saved = tc.integrations.CureEstimator(spec=spec, draws=10, random_state=0, **LAPLACE)
-            saved.fit(pair, rows[["event", "time"]].astype({"event": bool}).to_records(index=False))
-        case "table":
-            saved = TABLE
-    answers = pickle_answers(saved, name, rows)
-    torch.save(saved, file := io.BytesIO())
-    path.write_bytes(gzip.compress(file.getvalue(), mtime=0))
-    return {"numpy": np.__version__, "pandas": pd.__version__, "answers": answers}
-
-
 def wanted():
-    """Each file's name, and its writer."""
+    """Each file's name, and its writer. `objects.py` makes the pickles."""
     yield from ((f"{name}.fit", write_fit) for name in FITS_OF[FORMAT])
-    if FORMAT == 2:
-        yield from ((f"head_{name}.pt", write_state) for name in list(SPECS)[2:])
-        yield from ((f"regression_{name}.pt", write_state) for name in ("default", "piecewise"))
-        yield "head_piecewise.ckpt", write_state
-        yield from ((f"{name}.pickle.gz", write_pickle) for name in PICKLES)
-    else:
-        yield from ((f"head_{name}.pt", write_state) for name in list(SPECS)[:2])
+    yield from ((f"head_{name}.pt", write_state) for name in SPECS)
+    yield from ((f"regression_{name}.pt", write_state) for name in ("default", "piecewise"))
+    yield "head_piecewise.ckpt", write_state
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     index, rows = ROWS.with_name(f"format_{FORMAT}") / "expected.json", read_rows()
+    index.parent.mkdir(exist_ok=True)
     expected = json.loads(index.read_text("utf-8")) if index.exists() else {}
     for name, write in wanted():
         if name not in expected or not index.with_name(name).exists():

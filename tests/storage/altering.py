@@ -14,7 +14,7 @@ FORMAT_1 = Path(__file__).parents[1] / "saved/format_1"
 
 class File(NamedTuple):
     metadata: dict
-    record: dict
+    record: list | dict
     tensors: dict
 
     @classmethod
@@ -27,6 +27,15 @@ class File(NamedTuple):
     def write(self, path, **metadata):
         tensors = {name: values.contiguous().clone() for name, values in self.tensors.items()}
         text = metadata.get("fit") or json.dumps(self.record)
-        metadata = self.metadata | {"fit": text, "sha256": checksum(tensors, text)} | metadata
+        digest = checksum({name: values.numpy() for name, values in tensors.items()}, text)
+        metadata = self.metadata | {"fit": text, "sha256": digest} | metadata
         path.write_bytes(safetensors.torch.save(tensors, metadata))
         return path
+
+
+def put(holder, place, value):
+    """Set what a dotted path leads to. A function is given the old value."""
+    *outer, last = (int(key) if key.isdigit() else key for key in place.split("."))
+    for key in outer:
+        holder = holder[key]
+    holder[last] = value(holder[last]) if callable(value) else value

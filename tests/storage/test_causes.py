@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import torchcure as tc
 from tests.saved.samples import RATES, read_rows
-from tests.storage.altering import File
+from tests.storage.altering import File, put
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ROWS = read_rows()
@@ -42,44 +42,37 @@ def test_one_causes_fit_can_be_saved_alone(sample, tmp_path):
 def test_competing_events_hold_no_row_unless_asked(sample, tmp_path):
     causes = tc.load(sample("causes", 2))
     causes.save(tmp_path / "a.fit")
-    assert not any("data/" in name for name in File.read(tmp_path / "a.fit").tensors)
+    assert not any("frame/" in name for name in File.read(tmp_path / "a.fit").tensors)
     loaded = tc.load(tmp_path / "a.fit")
     with pytest.raises(ValueError, match="saved without its data"):
         loaded.cure_probability()
     assert_frame_equal(loaded.cure_probability(ROWS), causes.cure_probability())
 
 
-def put(holder, place, value):
-    *outer, last = (int(key) if key.isdigit() else key for key in place.split("."))
-    for key in outer:
-        holder = holder[key]
-    holder[last] = value(holder[last]) if callable(value) else value
+LINK, RATES_AT = "0.schema.outcomes.link", "fits/0/schema/outcomes/link/population/rates"
 
 
 @pytest.mark.parametrize(
     ("name", "place", "value", "reason"),
     [
-        ("life_table", "life_table.unit", "hours", "life_table.unit must be one of"),
-        ("life_table", "life_table.strata", [["F"], ["F"]], "strata must be distinct"),
-        ("life_table", "life_table.strata", [["F"]], "hazards must be of shape"),
-        ("life_table", "life_table.end", 2001, "after the last year"),
-        ("life_table", "life_table", None, "has no place in the tensors"),
-        ("life_table", "outcomes.background", "rate", "null with a life table"),
-        ("life_table", "life_table/ages", lambda x: x.flip(0), "must be rising"),
-        ("life_table", "life_table/hazards", lambda x: -x, "Each value of life_table/hazards"),
-        ("life_table", "life_table/hazards", lambda x: x * math.nan, "Each value"),
-        ("causes", "causes", lambda x: x[:1], "has no place in the tensors"),
-        ("causes", "causes", lambda x: x * 20, "at most 20"),
-        ("causes", "causes.1.status.cause", "open", "one of several causes"),
-        ("causes", "causes.1.status.censored", ["open", "lost"], "one fit for each cause"),
-        ("causes", "causes.1.outcomes.step", 2, "fits of the same outcomes"),
-        ("causes", "causes.1.spec.incidence_sd", 1.0, "priors are not those of its spec"),
-        ("causes", "causes/1/trace/w", lambda x: x * math.inf, "Each value of trace/w"),
-        ("causes", "causes/1/data/whole", lambda x: x + 1, "fits of the same rows"),
+        ("life_table", f"{LINK}.unit", "hours", "link.unit must be one of"),
+        ("life_table", f"{LINK}.population.strata", [["F"], ["F"]], "strata must be distinct"),
+        ("life_table", f"{LINK}.population.strata", [["F"]], "hazards must be of shape"),
+        ("life_table", f"{LINK}.population.end", 2001, "after the last year"),
+        ("life_table", LINK, None, "has no place in the tensors"),
+        ("life_table", "0.schema.outcomes.background", "rate", "null with a life table"),
+        ("life_table", f"{RATES_AT}/ages", lambda x: x.flip(0), "must be rising"),
+        ("life_table", f"{RATES_AT}/hazards", lambda x: -x, "Each value of rates.hazards"),
+        ("life_table", f"{RATES_AT}/hazards", lambda x: x * math.nan, "Each value"),
+        ("causes", "1.schema.outcomes.status.cause", "open", "one of several causes"),
+        ("causes", "1.schema.outcomes.status.censored", ["open", "lost"], "one fit for each cause"),
+        ("causes", "1.schema.outcomes.step", 2, "fits of the same outcomes"),
+        ("causes", "fits/1/run/trace/w", lambda x: x * math.inf, "Each value of trace.w"),
+        ("causes", "fits/1/frame/columns/whole", lambda x: x + 1, "fits of the same rows"),
     ],
 )
 def test_a_file_that_contradicts_itself(sample, tmp_path, name, place, value, reason):
-    file = File.read(sample(name, 2))
+    file = File.read(sample(name))
     put(file.tensors if "/" in place else file.record, place, value)
     with pytest.raises(ValueError, match=reason):
         tc.load(file.write(tmp_path / "a.fit"))

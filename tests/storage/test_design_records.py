@@ -12,8 +12,11 @@ from hypothesis import strategies as st
 import torchcure as tc
 from tests.frames.formula_cases import LISTED, ROWS, formulas, learn, seeded
 from tests.storage.altering import FORMAT_1, File
+from torchcure._records import decode, encode
 from torchcure.formulas import user_code
-from torchcure.storage import designs, format1_designs
+from torchcure.formulas.design import Design
+from torchcure.legacy import format1_designs
+from torchcure.storage.file import _refusing
 
 # Odd designs that the release of format 1 saved, with the matrices that it made of their rows.
 OLD = [
@@ -32,7 +35,20 @@ def through_json(record):
     return json.loads(json.dumps(record))
 
 
-RECORD = through_json(designs.design_record(learn(RICH)[0]))
+def design_record(design):
+    return encode(design, for_file=True)
+
+
+@_refusing("Refused.")
+def design_from(record):
+    return decode(record, Design, from_file=True)
+
+
+def format_1_design(record):
+    return design_from(through_json(design_record(format1_designs.design_from(record))))
+
+
+RECORD = through_json(design_record(learn(RICH)[0]))
 
 
 @pytest.fixture(autouse=True)
@@ -48,15 +64,14 @@ def no_own_code(monkeypatch):
 @example(RICH)
 def test_a_record_gives_the_same_matrix(formula):
     design, matrix = learn(formula)
-    loaded = designs.design_from(through_json(designs.design_record(design)))
+    loaded = design_from(through_json(design_record(design)))
     assert loaded == design
     assert loaded.matrix(ROWS).tobytes() == matrix.tobytes()
 
 
 @pytest.mark.parametrize("case", OLD, ids=lambda case: case["record"]["formula"])
 def test_an_odd_design_of_format_1_gives_its_matrix(case):
-    first, matrix = format1_designs.design_from(case["record"]), np.array(case["matrix"])
-    design = designs.design_from(through_json(designs.design_record(first)))
+    design, matrix = format_1_design(case["record"]), np.array(case["matrix"])
     assert design.columns == case["record"]["columns"]
     assert design.matrix(case["rows"]).tobytes() == matrix.tobytes()
     # A matrix product rounds its last digit by its number of rows.
@@ -144,15 +159,13 @@ def assert_sound_or_refused(read, record, rows):
 @seeded(120)
 @given(st.data())
 def test_an_altered_record_is_sound_or_refused(data):
-    assert_sound_or_refused(designs.design_from, altered(RECORD, data), ROWS)
+    assert_sound_or_refused(design_from, altered(RECORD, data), ROWS)
 
 
 @seeded(120)
 @given(st.sampled_from(OLD), st.data())
 def test_an_altered_record_of_format_1_is_sound_or_refused(case, data):
-    assert_sound_or_refused(
-        format1_designs.design_from, altered(case["record"], data), case["rows"]
-    )
+    assert_sound_or_refused(format_1_design, altered(case["record"], data), case["rows"])
 
 
 @pytest.mark.parametrize(
@@ -173,4 +186,4 @@ def test_an_altered_record_of_format_1_is_sound_or_refused(case, data):
 def test_a_bad_record_is_refused_with_the_reason(change, message):
     change(record := through_json(RECORD))
     with pytest.raises(ValueError, match=message):
-        designs.design_from(record)
+        design_from(record)

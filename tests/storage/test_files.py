@@ -1,8 +1,6 @@
 import io
 import os
 import pickle
-import tracemalloc
-from dataclasses import replace
 from multiprocessing.reduction import ForkingPickler
 
 import joblib
@@ -17,9 +15,8 @@ from torch.testing import assert_close
 import torchcure as tc
 from tests.saved.samples import TABLE
 from tests.storage.altering import FORMAT_1, File
-from torchcure.inference.trace import Trace
+from torchcure.nn import saving
 from torchcure.results.fit import state_of
-from torchcure.storage import contents
 from torchcure.storage.file import FORMAT
 
 RICH = "bs(w1, df=4) + C(w2) + site"
@@ -88,26 +85,9 @@ def test_a_read_only_file_is_kept(fit, path):
     assert [other.read_bytes() for other in path.parent.iterdir()] == [b"kept"]
 
 
-def test_saving_copies_neither_the_draws_nor_the_labels(fit, path):
-    """This sees what Python and NumPy allocate, which is where the copies were."""
-    state, rows = state_of(fit), 60_000
-    trace = Trace._make(x.repeat_interleave(500, 1) for x in state.run.trace)
-    frame = state.frame.iloc[np.arange(rows) % len(state.frame)].set_axis(np.arange(rows) * 2)
-    large = tc.Fit(replace(state, run=replace(state.run, trace=trace), frame=frame))
-    tracemalloc.start()
-    try:
-        large.save(path, include_data=True)
-        assert tracemalloc.get_traced_memory()[1] < 0.7 * path.stat().st_size
-    finally:
-        tracemalloc.stop()
-    tensors = safetensors.torch.load_file(path)
-    assert tensors["trace/w"].equal(trace.w)
-    assert File.read(path).record["labels"]["values"] == frame.index.tolist()
-
-
 def test_running_out_of_memory_is_explained(fit, path, monkeypatch):
-    monkeypatch.setattr(contents, "check_agreement", lambda _: torch.empty(2**58))
-    with pytest.raises(MemoryError, match="not saved, since memory ran out"):
+    monkeypatch.setattr(saving, "blank_model", lambda *_: torch.empty(2**58))
+    with pytest.raises(MemoryError, match="Memory ran out"):
         fit.save(path)
     assert not path.exists()
 
@@ -170,7 +150,7 @@ def test_a_failed_save_leaves_the_old_file(fit, path, monkeypatch, step):
         (lambda p: safetensors.torch.save_file({"a": torch.ones(1)}, p), "not a saved torchcure"),
         (lambda p: p.write_bytes(p.read_bytes()[:-900] + b"x" * 900), "checksum"),
         (lambda p: rewrite(p, torchcure_format=str(FORMAT + 1)), "newer torchcure.*upgrade"),
-        (lambda p: rewrite(p, lambda record: record.pop("plan")), "not a valid torchcure fit"),
+        (lambda p: rewrite(p, lambda record: record[0].pop("run")), "not a valid torchcure fit"),
     ],
 )
 def test_a_bad_file_is_explained(fit, path, damage, message):

@@ -20,6 +20,7 @@ import torchcure as tc
 from tests.frames.formula_cases import seeded
 from tests.saved.samples import fits_in, read_rows
 from tests.storage.altering import File
+from torchcure.storage.file import FORMAT
 
 EXAMPLES = int(os.environ.get("TORCHCURE_FUZZ", "25"))
 ROWS = read_rows()
@@ -52,7 +53,8 @@ def _audit(event, arguments):
 @pytest.fixture(scope="module", autouse=True)
 def _hook(sample):
     for name in NAMES + OTHER_CAUSES:  # Any lazy import happens now.
-        tc.load(sample(name, 2))
+        tc.load(sample(name))
+    repr(torch.ones(1))
     sys.addaudithook(_audit)
 
 
@@ -78,11 +80,11 @@ def load(path):
     return None
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, FORMAT])
 @pytest.mark.parametrize("name", NAMES + OTHER_CAUSES)
 def test_a_file_that_was_rewritten_unaltered_loads(sample, tmp_path, version, name):
     """Otherwise a loader that refused everything would pass the tests below."""
-    source = sample(name, 2 if name in OTHER_CAUSES else version)
+    source = sample(name, max(version, 2) if name in OTHER_CAUSES else version)
     assert str(load(File.read(source).write(tmp_path / "a.fit"))) == str(tc.load(source))
 
 
@@ -139,7 +141,7 @@ def alter_tensor(file, data):
         file.tensors[other] = file.tensors.pop(name)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, FORMAT])
 @pytest.mark.parametrize("alter", [alter_record, alter_tensor])
 @seeded(EXAMPLES)
 @given(name=st.sampled_from(NAMES), data=st.data())
@@ -153,9 +155,9 @@ def test_an_altered_file_is_sound_or_refused(sample, tmp_path_factory, version, 
 
 def alter_other_causes(file, data):
     """The few names that are theirs would seldom be met among all."""
-    record = data.draw(st.sampled_from(file.record.get("causes", [file.record])))
-    own = {name: record[name] for name in ("life_table", "status") if record[name]}
-    tensors = {name: x for name, x in file.tensors.items() if name.startswith("life_table/")}
+    record = data.draw(st.sampled_from(file.record))["schema"]["outcomes"]
+    own = {name: record[name] for name in ("link", "status") if record[name]}
+    tensors = {name: x for name, x in file.tensors.items() if "/link/" in name}
     if tensors and data.draw(st.booleans()):
         rest = {name: x for name, x in file.tensors.items() if name not in tensors}
         alter_tensor(file._replace(tensors=tensors), data)
@@ -170,7 +172,7 @@ def alter_other_causes(file, data):
 @seeded(EXAMPLES)
 @given(name=st.sampled_from(OTHER_CAUSES), data=st.data())
 def test_so_is_one_with_other_causes(sample, tmp_path_factory, alter, name, data):
-    file, path = File.read(sample(name, 2)), tmp_path_factory.getbasetemp() / "altered.fit"
+    file, path = File.read(sample(name)), tmp_path_factory.getbasetemp() / "altered.fit"
     alter(file, data)
     with warnings.catch_warnings(action="ignore"):
         if saved := load(file.write(path)):
@@ -184,7 +186,7 @@ def test_so_is_one_with_other_causes(sample, tmp_path_factory, alter, name, data
             assert_sound(data.draw(st.sampled_from(fits_in(saved))), path)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, FORMAT])
 @seeded(EXAMPLES)
 @given(data=st.data())
 def test_damage_is_refused_or_changes_nothing(sample, tmp_path_factory, version, data):

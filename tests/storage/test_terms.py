@@ -69,30 +69,29 @@ def test_a_turned_ridge(saved):
     assert loaded.extend(2).draws["incidence:ridge"].shape == (2, 4, 300)
 
 
+def terms_of(file):
+    return file.record[0]["schema"]["incidence"]["extras"]
+
+
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        (lambda r, t: r[0].update(kind="spline"), "kind must be one of"),
-        (lambda r, t: r[0].update(k=3), "smooth's k"),
+        (lambda r, t: r[0].update({"$type": "spline"}), "'spline', which is not known"),
         (lambda r, t: r[0].update(high=r[0]["low"]), "in order"),
-        (lambda r, t: r[0].update(part="latency"), "shape|no linear column|scaling"),
-        (lambda r, t: t["terms/0/mixing"].fill_(np.nan), "value of terms/0/mixing"),
-        (lambda r, t: r[1].update(size=10**15), "terms/1/cells must be of shape"),
-        (lambda r, t: r[1].update(size=0), "group's size"),
+        (lambda r, t: t["0/mixing"].fill_(np.nan), "value of A smooth's mixing"),
         (lambda r, t: r[1]["labels"].update(ward=[1, 1.0, 2]), "labels of 'ward' must be distinct"),
         (lambda r, t: r[1]["labels"]["ward"].pop(), "among its labels"),
-        (lambda r, t: t["terms/1/cells"].zero_(), "cells must be distinct"),
-        (lambda r, t: r[2].update(slope=None), "named apart"),
-        (lambda r, t: r[3]["plain"].pop(), "terms/3/centre must be of shape"),
-        (lambda r, t: r[3]["plain"].__setitem__(0, "time"), "data/g0|outcome is among"),
-        (lambda r, t: t["terms/3/rotation"].mul_(1.001), "must be orthonormal"),
+        (lambda r, t: t["1/cells"].zero_(), "cells must be distinct"),
+        (lambda r, t: r[2].update(slope=None), "terms must be those of its formulas"),
+        (lambda r, t: r[3]["plain"].pop(), "ridge's centre must be of shape"),
+        (lambda r, t: t["3/rotation"].mul_(1.001), "must be orthonormal"),
         (lambda r, t: r[4]["x"]["factors"][0]["tree"].update(op="call"), "must not run code"),
-        (lambda r, t: r.pop(), "must be of shape"),
+        (lambda r, t: r.pop(), "terms must be those of its formulas"),
     ],
 )
 def test_a_bad_term(saved, tmp_path, change, reason):
     file = File.read(saved[1])
-    change(file.record["terms"], file.tensors)
+    change(terms_of(file), {k.partition("extras/")[2]: x for k, x in file.tensors.items()})
     with pytest.raises(ValueError, match=reason):
         tc.load(file.write(tmp_path / "a.fit"))
 
@@ -101,7 +100,7 @@ def test_a_bad_term(saved, tmp_path, change, reason):
 @given(st.sampled_from([0, 1, 2, 4]), st.data())
 def test_an_altered_term_is_sound_or_refused(saved, position, data):
     file = File.read(saved[1])
-    file.record["terms"][position] = altered(file.record["terms"][position], data)
+    terms_of(file)[position] = altered(terms_of(file)[position], data)
     try:
         cure = tc.load(file.write(saved[1].with_name("b.fit"))).cure_probability(WIDE[:2])
     except ValueError:

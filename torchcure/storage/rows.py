@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchcure._records import expect, expect_tensor, saved
-from torchcure.columns.reading import Label, as_categorical, level_codes, numbers
+from torchcure.columns.reading import Label, as_categorical, find_column, level_codes, numbers
 from torchcure.formulas.design import Variables
 from torchcure.frames.schema import Schema
 from torchcure.lifetables.link import decimal_years
@@ -21,7 +21,7 @@ def as_read(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     covariates = {*schema.incidence.reads, *schema.latency.reads}
     for name, levels in _levels(schema).items():
         # Without the index, of which pandas would build a hash table.
-        column = pd.Series(frame[name].array, name=name, copy=False)
+        column = pd.Series(find_column(frame, name).array, name=name, copy=False)
         if name == schema.outcomes.subject and name not in covariates:
             columns[name] = column.array
         elif levels is not None:
