@@ -24,6 +24,7 @@ ORDER = [
     ["posterior"],
     ["networks"],
     ["lifetables", "formulas"],
+    ["terms"],
     ["frames", "datasets", "simulation"],
     ["predictions"],
     ["checks"],

@@ -10,8 +10,8 @@ from pandas.testing import assert_frame_equal
 
 import torchcure as tc
 from tests.frames.term_cases import ROWS
-from torchcure.formulas.terms.parts import KINDS
 from torchcure.results.fit import state_of
+from torchcure.terms.parts import KINDS
 
 CASES = {
     "(1 | site)": "|",
@@ -30,7 +30,7 @@ CASES = {
 def case(request):
     """A fit with one term, its tensor-level term, and the term itself."""
     options = {"time": "time", "event": "event", "method": "laplace", "seed": 0}
-    fit = tc.fit(ROWS, latency=request.param, **options)
+    fit = tc.fit(ROWS, incidence="w1 + w2", latency=request.param, **options)
     ((term, extra),) = state_of(fit).schema.others.items()
     assert type(extra) is KINDS[CASES[request.param]]
     return fit, term, extra

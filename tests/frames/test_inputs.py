@@ -9,8 +9,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import torchcure as tc
-from torchcure.formulas.terms.groups import GroupColumns
 from torchcure.results.fit import state_of
+from torchcure.terms.groups import GroupColumns
 
 
 def mode(fit):

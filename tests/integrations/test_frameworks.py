@@ -11,9 +11,11 @@ from torch.utils._pytree import tree_map
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcure as tc
-from torchcure.model.terms import Group, GroupSlope, Offset, Strata, Term
+from torchcure.model.terms import Strata, Term
 from torchcure.nn.causes import CausesDistribution
 from torchcure.nn.regression import model_for
+from torchcure.terms.groups import Group, GroupSlope
+from torchcure.terms.offsets import Offset
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
 FRAME = tc.simulation.simulate(40, seed=0)

@@ -3,9 +3,11 @@ import torch
 
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
-from torchcure.model.terms import Group, GroupSlope, Offset, Ridge, Strata, Term
+from torchcure.model.terms import Ridge, Strata, Term
 from torchcure.nn.head import CureHead
 from torchcure.nn.regression import model_for
+from torchcure.terms.groups import Group, GroupSlope
+from torchcure.terms.offsets import Offset
 
 SPECS = {
     "default": Spec(),

@@ -13,8 +13,9 @@ from torchcure.likelihood.autograd import AutogradLikelihood
 from torchcure.likelihood.density import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
-from torchcure.model.terms import Group, Strata
+from torchcure.model.terms import Strata
 from torchcure.nn.regression import PromotionTimeCure, model_for, tail_prior
+from torchcure.terms.groups import Group
 
 OUTCOMES = [
     (),

@@ -8,9 +8,9 @@ from torch.testing import assert_close
 
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
-from torchcure.model.terms import Group
 from torchcure.nn.head import CureHead
 from torchcure.nn.regression import PromotionTimeCure, model_for
+from torchcure.terms.groups import Group
 
 
 def weights_for(model, *batch):

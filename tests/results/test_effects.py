@@ -14,7 +14,7 @@ import torchcure as tc
 from tests.conftest import ROOT
 from tests.frames.term_cases import EVERY, ROWS, WIDE
 from torchcure.model.baselines import curve_of
-from torchcure.results import effects
+from torchcure.terms import ridges
 
 QUANTILES = [0.5, 0.025, 0.975]
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
@@ -113,7 +113,7 @@ def test_a_turned_ridge_is_by_column_too(wide, monkeypatch):
     outside = (beta * x.std(ddof=0).to_numpy() * 300**0.5) @ np.linalg.svd(scaled)[2][59:].T
     normals = outside / pooled(wide, "incidence:sd(ridge)")[:, None]
     assert abs(normals.std() - 1) < 4.5 / (2 * normals.size) ** 0.5
-    monkeypatch.setattr(effects, "_MOST_RIDGE_BYTES", 0)
+    monkeypatch.setattr(ridges, "_MOST_BYTES", 0)
     assert "incidence:ridge" not in wide.draws
     assert wide.draws["incidence:ridge (rotated)"].shape == (4, 500, 59 + 64)
 

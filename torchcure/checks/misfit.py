@@ -9,11 +9,11 @@ from torchcure.checks.misfit_levels import number
 from torchcure.checks.priors import conflicting_prior
 from torchcure.exceptions import MisfitWarning
 from torchcure.formulas.design import Design
-from torchcure.formulas.terms.strata import MOST_STRATA, StrataColumn
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import Spec, tail_of
+from torchcure.terms.strata import MOST_STRATA, StrataColumn
 
 _VALUES_FOR_A_SMOOTH = 10
 _MANY_LATE = 0.05

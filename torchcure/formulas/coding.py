@@ -17,11 +17,11 @@ from formulaic import ModelSpec
 from formulaic.transforms import C
 
 from torchcure.formulas.advice import for_columns
-from torchcure.formulas.algebra import Atom, Product, spelt
 from torchcure.formulas.evaluation import as_table, blaming, unwrapped
 from torchcure.formulas.factors import Factor, Interaction
 from torchcure.formulas.freezing import without_coding
 from torchcure.formulas.operations import plain
+from torchcure.formulas.parsing import Atom, Product, spelt
 from torchcure.formulas.tree import MAX_COLUMNS, Node, check_levels
 
 Coded = tuple[Factor, list[str]]  # with the names of its columns

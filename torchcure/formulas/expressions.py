@@ -15,9 +15,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from torchcure.formulas import advice
-from torchcure.formulas.algebra import Atom
 from torchcure.formulas.operations import CONTRASTS, FUNCTIONS, plain
-from torchcure.formulas.tokens import Code
+from torchcure.formulas.parsing import Atom, Code
 from torchcure.formulas.transforms import KINDS
 from torchcure.formulas.tree import MAX_DEPTH, Node, check_levels, column, constant
 

@@ -19,12 +19,12 @@ from torchcure.columns.reading import (
     refuse_numbers_as_text,
 )
 from torchcure.formulas import advice, transforms
-from torchcure.formulas.algebra import Atom, Formula, parse, spelt
 from torchcure.formulas.coding import Codings, check_size, codings_of, expand, of_column
 from torchcure.formulas.design import Design, Variables, read_rows
 from torchcure.formulas.evaluation import Rows, blaming
 from torchcure.formulas.expressions import check_parentheses, tree_of
 from torchcure.formulas.freezing import coded_column, freeze, typed, with_written_constants
+from torchcure.formulas.parsing import Atom, Formula, parse, spelt
 from torchcure.formulas.row_independence import check_rows_stand_alone
 from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node
 

@@ -11,10 +11,8 @@ from torchcure.columns.reading import find_column
 from torchcure.columns.tables import as_frame
 from torchcure.empirical.counts import scaled_by_events
 from torchcure.empirical.follow_up import FollowUp, assess_follow_up
-from torchcure.formulas.algebra import Formula
 from torchcure.formulas.learning import Sample
-from torchcure.formulas.terms.nets import train_nets
-from torchcure.formulas.terms.strata import StrataColumn
+from torchcure.formulas.parsing import Formula
 from torchcure.frames.external import joined
 from torchcure.frames.outcomes import ROLES, OutcomeColumns
 from torchcure.frames.priors import build_model, read_priors
@@ -27,6 +25,8 @@ from torchcure.model.data import CureData
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import choose_seed
 from torchcure.posterior.run import Run
+from torchcure.terms.nets import train_nets
+from torchcure.terms.strata import StrataColumn
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,9 @@ import torch
 from torch import Tensor
 
 from torchcure.columns.reading import listed
-from torchcure.formulas.algebra import Formula
 from torchcure.formulas.design import Design
 from torchcure.formulas.learning import Sample, Terms, check_rank, learn_design
-from torchcure.formulas.terms.base import Asked, FormulaTerm
-from torchcure.formulas.terms.parts import (
-    check_asked,
-    check_sizes,
-    learn_extras,
-    read_part,
-    with_main_effects,
-)
+from torchcure.formulas.parsing import Formula
 from torchcure.frames.external import joined, read_counts
 from torchcure.frames.outcomes import Exits, OutcomeColumns
 from torchcure.model.data import CureData, case_weights
@@ -28,6 +20,14 @@ from torchcure.model.spec import Spec, check_spec, tail_of
 from torchcure.model.terms import Part, Term, sd_name
 from torchcure.posterior.run import Run
 from torchcure.posterior.sandwich import Sampled
+from torchcure.terms.base import Asked, FormulaTerm
+from torchcure.terms.parts import (
+    check_asked,
+    check_sizes,
+    learn_extras,
+    read_part,
+    with_main_effects,
+)
 
 
 @dataclass(frozen=True)

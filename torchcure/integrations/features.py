@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from torchcure.columns.reading import Array
-from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design
 from torchcure.formulas.learning import Terms
-from torchcure.formulas.terms.base import Call
-from torchcure.formulas.terms.ridges import RidgeColumns
+from torchcure.formulas.parsing import Atom
 from torchcure.formulas.tree import MAX_COLUMNS
 from torchcure.frames.state import FitState
 from torchcure.nn.regression import coefficients_of
 from torchcure.predictions.point import posterior_mean
 from torchcure.results.fit import Fit, state_of
+from torchcure.terms.base import Call
+from torchcure.terms.ridges import RidgeColumns
 
 
 def part_terms(

@@ -14,16 +14,15 @@ import numpy as np
 
 from torchcure._records import expect_names
 from torchcure.formulas import transforms
-from torchcure.formulas.algebra import Atom, Product, parse, spelt
 from torchcure.formulas.coding import Codings, check_size, codings_of, expand, of_column
 from torchcure.formulas.design import Design, Variables, no_rows
 from torchcure.formulas.evaluation import blaming, evaluate
 from torchcure.formulas.expressions import tree_of
 from torchcure.formulas.freezing import Learner, coded_column, freeze, typed
 from torchcure.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, is_scalar
+from torchcure.formulas.parsing import Atom, Code, Product, parse, spelt
 from torchcure.formulas.retired import UFUNC_OPTIONS, UFUNCS
 from torchcure.formulas.saving import ONLY_LISTED, are_levels, check_variables, require
-from torchcure.formulas.tokens import Code
 from torchcure.formulas.transforms import State
 from torchcure.formulas.tree import Budget, Node, column, constant
 

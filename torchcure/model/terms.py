@@ -1,4 +1,4 @@
-"""The kinds of term that a model is a sum of.
+"""The tensor-level terms that a model is a sum of. Groups and offsets have theirs in `terms/`.
 
 A term of the incidence or latency part reads `width` columns of that part's matrix, and has `size`
 coefficients. It says how its columns are scaled, what its coefficients multiply, and what their
@@ -6,7 +6,6 @@ prior is. Where they lie is the business of `Layout`.
 """
 
 import math
-import zlib
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple
 
@@ -19,8 +18,6 @@ from torchcure.model.priors import WALK_STEPS, Penalty
 from torchcure.model.spec import Spec, baseline_class, is_parametric
 
 Part = Literal["baseline", "incidence", "latency"]
-
-_NO_GROUP = -1.0
 
 
 class Columns(NamedTuple):
@@ -221,88 +218,6 @@ class Ridge(Term):
 
     def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
         return mean, sd * math.sqrt(self.size)
-
-
-class Offset(Term):
-    """One column with a coefficient of 1, and so a size of 0."""
-
-    is_penalized = False
-
-    @property
-    def width(self) -> int:
-        return 1
-
-    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
-        return mean, torch.ones_like(sd)
-
-    def expand(self, scaled: Tensor) -> Columns:
-        return Columns.of(scaled[:, :0])._replace(offsets=scaled)
-
-    def as_given(self, values: Tensor, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-        return values, centre
-
-
-class Group(Term):
-    """An effect for each level. Its column holds the level's code, from 0 to size − 1.
-
-    A negative whole number names a level that the fit never saw. Its effect is 0, or is drawn from
-    the prior by `unseen`. The code −1 is a row in no group at all, whose effect is always 0.
-    """
-
-    is_sparse = True
-
-    @property
-    def width(self) -> int:
-        return 1
-
-    @property
-    def blank(self) -> list[float]:
-        return [_NO_GROUP] + [0.0] * (self.width - 1)
-
-    def expand(self, scaled: Tensor) -> Columns:
-        codes, nothing = scaled[:, :1], scaled[:, :0]
-        demand((codes < self.size) & (codes == codes.round()), f"{self.name} needs level codes")
-        return Columns(
-            nothing, codes.clamp(min=0).long(), self._slopes(scaled) * (codes >= 0), nothing
-        )
-
-    def _slopes(self, scaled: Tensor) -> Tensor:
-        return torch.ones_like(scaled)
-
-    def as_given(self, values: Tensor, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-        return values / spread[-1], values.new_zeros(1)
-
-    def sd_as_given(self, sd: Tensor, spread: Tensor) -> Tensor:
-        return sd / spread[-1]
-
-    def unseen(self, scaled: Tensor, sd: Tensor) -> Tensor | float:
-        codes, which = scaled[:, 0].clamp(max=_NO_GROUP).unique(return_inverse=True)
-        if (codes == _NO_GROUP).all():
-            return 0.0
-        normals, generator = (
-            torch.zeros(len(codes), len(sd), dtype=torch.float32, device="cpu"),
-            torch.Generator(),
-        )
-        for row, code in zip(normals, codes.tolist(), strict=True):
-            if code < _NO_GROUP:  # The label and the term alone decide the draws.
-                row.normal_(
-                    generator=generator.manual_seed(zlib.crc32(f"{self.key}{code}".encode()))
-                )
-        return (normals.to(sd)[which] * self._slopes(scaled) * sd).T
-
-
-class GroupSlope(Group):
-    """A slope for each level. Its second column holds x, which enters as x / sd(x)."""
-
-    @property
-    def width(self) -> int:
-        return 2
-
-    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
-        return torch.zeros_like(mean), pad(sd[1:], (1, 0), value=1.0)
-
-    def _slopes(self, scaled: Tensor) -> Tensor:
-        return scaled[:, 1:]
 
 
 def sd_name(term: Term) -> str:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchcure._settings import check_choice
 from torchcure.columns.reading import listed
-from torchcure.formulas.terms.base import TermDraws
 from torchcure.frames.state import FitState
 from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term
@@ -15,6 +14,7 @@ from torchcure.nn.regression import coefficients_of
 from torchcure.posterior.run import Run
 from torchcure.predictions.bands import BAND
 from torchcure.predictions.chunks import Quantity
+from torchcure.terms.base import TermDraws
 
 
 def find_term(state: FitState, name: str, part: str) -> Term:

@@ -10,8 +10,6 @@ import torch
 from torchcure._settings import check_choice
 from torchcure.empirical.horizons import as_seen_at
 from torchcure.formulas.design import Design, Extra
-from torchcure.formulas.terms.nets import NetColumns, train_nets
-from torchcure.formulas.terms.strata import StrataColumn
 from torchcure.frames.priors import build_model, fixed_effects
 from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
@@ -20,6 +18,8 @@ from torchcure.model.layout import Layout
 from torchcure.model.spec import tail_of, with_tail
 from torchcure.model.tails import TAILS
 from torchcure.posterior.drawing import draw_runs
+from torchcure.terms.nets import NetColumns, train_nets
+from torchcure.terms.strata import StrataColumn
 
 _DRAWS = 1_000
 

@@ -11,10 +11,18 @@ from torch.nn.functional import pad
 
 from torchcure._records import LARGEST, expect, expect_tensor, saved
 from torchcure.columns.reading import Array, listed
-from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.learning import Sample
-from torchcure.formulas.terms.base import (
+from torchcure.formulas.parsing import Atom
+from torchcure.formulas.tree import MAX_COLUMNS
+from torchcure.model.data import CureData, case_weights
+from torchcure.model.spec import Spec
+from torchcure.model.terms import Part, Term
+from torchcure.networks.small import ensemble, shapes, train
+from torchcure.networks.tangents import MOST_FEATURES, Network, Tangents
+from torchcure.nn.regression import model_for
+from torchcure.posterior.options import make_generator
+from torchcure.terms.base import (
     Asked,
     Band,
     Call,
@@ -25,14 +33,6 @@ from torchcure.formulas.terms.base import (
     many_inputs,
     require,
 )
-from torchcure.formulas.tree import MAX_COLUMNS
-from torchcure.model.data import CureData, case_weights
-from torchcure.model.spec import Spec
-from torchcure.model.terms import Part, Term
-from torchcure.networks.small import ensemble, shapes, train
-from torchcure.networks.tangents import MOST_FEATURES, Network, Tangents
-from torchcure.nn.regression import model_for
-from torchcure.posterior.options import make_generator
 
 QUANTILES = 41
 # In sds. Past about this an input is drawn in, so that a long tail does not own the features.

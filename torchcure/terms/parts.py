@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from torch import nn
 
-from torchcure.formulas.algebra import Atom, Formula, Product, parse
 from torchcure.formulas.learning import Sample, Terms, read_terms
-from torchcure.formulas.terms.base import (
+from torchcure.formulas.parsing import Atom, Code, Formula, Product, parse
+from torchcure.model.terms import Term
+from torchcure.terms.base import (
     Asked,
     Call,
     FormulaTerm,
@@ -18,14 +19,12 @@ from torchcure.formulas.terms.base import (
     require,
     wrapped,
 )
-from torchcure.formulas.terms.groups import GroupColumns
-from torchcure.formulas.terms.nets import NetColumns
-from torchcure.formulas.terms.offsets import OffsetColumn
-from torchcure.formulas.terms.ridges import SKETCH, RidgeColumns
-from torchcure.formulas.terms.smooths import SmoothColumns
-from torchcure.formulas.terms.strata import StrataColumn
-from torchcure.formulas.tokens import Code
-from torchcure.model.terms import Term
+from torchcure.terms.groups import GroupColumns
+from torchcure.terms.nets import NetColumns
+from torchcure.terms.offsets import OffsetColumn
+from torchcure.terms.ridges import SKETCH, RidgeColumns
+from torchcure.terms.smooths import SmoothColumns
+from torchcure.terms.strata import StrataColumn
 
 KINDS: dict[str, type[FormulaTerm]] = {
     kind.function: kind

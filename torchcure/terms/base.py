@@ -11,12 +11,11 @@ from torch import Tensor
 
 from torchcure._records import expect
 from torchcure.columns.reading import Array, find_column, find_columns, kind_of, listed
-from torchcure.formulas.algebra import Atom, Formula, Product, parse
 from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.evaluation import blaming, evaluate
 from torchcure.formulas.expressions import tree_of
 from torchcure.formulas.learning import Sample, learn_design
-from torchcure.formulas.tokens import Code
+from torchcure.formulas.parsing import Atom, Code, Formula, Product, parse
 from torchcure.model.terms import Part, Term
 
 MOST_LEVELS = 30  # that get a baseline or a curve of their own

@@ -1,13 +1,17 @@
 """(1 | g) and (0 + x | g): a random effect, or a random slope, for each level."""
 
 import hashlib
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcure._records import expect, expect_tensor, saved
 from torchcure.columns.labels import as_known
@@ -21,13 +25,16 @@ from torchcure.columns.reading import (
     listed,
     refuse_new_forms,
 )
-from torchcure.formulas.algebra import Atom, Product, parse_group, spelt
 from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.expressions import tree_of
 from torchcure.formulas.freezing import coded_column
 from torchcure.formulas.learning import Sample
+from torchcure.formulas.parsing import Atom, Product, parse_group, spelt
 from torchcure.formulas.saving import are_levels
-from torchcure.formulas.terms.base import (
+from torchcure.model.data import demand
+from torchcure.model.spec import Spec
+from torchcure.model.terms import Columns, Part, Term
+from torchcure.terms.base import (
     Asked,
     Call,
     FormulaTerm,
@@ -35,12 +42,77 @@ from torchcure.formulas.terms.base import (
     expect_one_column,
     require,
 )
-from torchcure.model.terms import Group, GroupSlope, Part, Term
 
 Level = tuple[Label, ...]
 
+_NO_GROUP = -1.0
 _FAR = 3  # sds
 _MOST_LABELS = 10**7
+
+
+@saved("group_term")
+class Group(Term):
+    """An effect for each level. Its column holds the level's code, from 0 to size − 1.
+
+    A negative whole number names a level that the fit never saw. Its effect is 0, or is drawn from
+    the prior by `unseen`. The code −1 is a row in no group at all, whose effect is always 0.
+    """
+
+    is_sparse = True
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def blank(self) -> list[float]:
+        return [_NO_GROUP] + [0.0] * (self.width - 1)
+
+    def expand(self, scaled: Tensor) -> Columns:
+        codes, nothing = scaled[:, :1], scaled[:, :0]
+        demand((codes < self.size) & (codes == codes.round()), f"{self.name} needs level codes")
+        return Columns(
+            nothing, codes.clamp(min=0).long(), self._slopes(scaled) * (codes >= 0), nothing
+        )
+
+    def _slopes(self, scaled: Tensor) -> Tensor:
+        return torch.ones_like(scaled)
+
+    def as_given(self, values: Tensor, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        return values / spread[-1], values.new_zeros(1)
+
+    def sd_as_given(self, sd: Tensor, spread: Tensor) -> Tensor:
+        return sd / spread[-1]
+
+    def unseen(self, scaled: Tensor, sd: Tensor) -> Tensor | float:
+        codes, which = scaled[:, 0].clamp(max=_NO_GROUP).unique(return_inverse=True)
+        if (codes == _NO_GROUP).all():
+            return 0.0
+        normals, generator = (
+            torch.zeros(len(codes), len(sd), dtype=torch.float32, device="cpu"),
+            torch.Generator(),
+        )
+        for row, code in zip(normals, codes.tolist(), strict=True):
+            if code < _NO_GROUP:  # The label and the term alone decide the draws.
+                row.normal_(
+                    generator=generator.manual_seed(zlib.crc32(f"{self.key}{code}".encode()))
+                )
+        return (normals.to(sd)[which] * self._slopes(scaled) * sd).T
+
+
+@saved("group_slope_term")
+class GroupSlope(Group):
+    """A slope for each level. Its second column holds x, which enters as x / sd(x)."""
+
+    @property
+    def width(self) -> int:
+        return 2
+
+    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(mean), pad(sd[1:], (1, 0), value=1.0)
+
+    def _slopes(self, scaled: Tensor) -> Tensor:
+        return scaled[:, 1:]
 
 
 @saved("group")

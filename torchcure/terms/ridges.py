@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchcure._records import expect, expect_tensor, saved
 from torchcure.columns.reading import Array, finite_table, listed
-from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.learning import Sample
-from torchcure.formulas.terms.base import (
+from torchcure.formulas.parsing import Atom
+from torchcure.model.terms import Part, Term
+from torchcure.terms.base import (
     Asked,
     Band,
     Call,
@@ -24,7 +25,6 @@ from torchcure.formulas.terms.base import (
     many_inputs,
     refuse_labels,
 )
-from torchcure.model.terms import Part, Term
 
 MAX_RIDGE_COLUMNS = 20_000
 # So many directions stand for all those that the fitted rows do not span.

@@ -1,25 +1,62 @@
-"""Expanding a formula into its terms, in bounded time. Nothing is evaluated.
+"""Reading a formula's text into its terms, in bounded time. Nothing is evaluated.
 
 From the loosest binding to the tightest: `+ -`, then `* / %in%`, then `:`, then `** ^`. The terms
-and their order are formulaic's.
+and their order are Formulaic's. Its own parser is not used: it has no groups, fails on
+`(1 + a) * b` and on a bracket inside a label, and takes time that is exponential in a power.
 """
 
 import ast
 import re
-from collections.abc import Iterable, Sequence
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, pairwise
+from typing import NamedTuple
 
 from torchcure.formulas.advice import unreadable
-from torchcure.formulas.tokens import Code, Token, UnreadableError, read_code, tokenize
 from torchcure.formulas.tree import MAX_COLUMNS
 
 _MAX_LENGTH = 100_000
+_MAX_CODE = 20_000
 _MAX_POWER = 25
 _MAX_FACTORS = 100  # in one term
-_POWERS = (Token("operator", "**"), Token("operator", "^"))
+_POWERS = (("operator", "**"), ("operator", "^"))
 _MAX_WORK = 500_000  # factors handled, over the whole expansion
 _WORK_OF_A_FACTOR, _WORK_OF_A_NODE = 300, 15  # of Python's syntax, which costs more later
+
+_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_OPERATOR = re.compile(r"\*\s*\*|%in%|[-+*/:^~|()\[\]]")
+_WORD = re.compile(r"[\w.]+")
+_BRACKET = re.compile(rf"{_STRING}|`[^`]*`|[()\[\]{{}}|'\"`]")
+_NAME_IN_CODE = re.compile(rf"{_STRING}|`([^`]*)`|(\w+)")
+_ESCAPE = re.compile(r"\\.")
+_NOT_A_VALUE = re.compile(r"\s*([(.]|=(?!=))")
+
+
+class UnreadableError(ValueError):
+    """Why a text is no formula. The caller adds the text, and advice."""
+
+
+class Token(NamedTuple):
+    """`kind` is "operator", "number", "name", "code", or "group" for the like of (1 | site)."""
+
+    kind: str
+    text: str
+
+
+class Code(NamedTuple):
+    """Python's syntax tree of a factor, with an identifier in place of each quoted name."""
+
+    body: ast.expr
+    quoted: dict[str, str]
+
+    def text(self, node: ast.expr | None = None) -> str:
+        """The factor, or a part of it, in the spelling that names its design columns."""
+        return re.sub(
+            rf"{_STRING}|\w+",
+            lambda match: f"`{self.quoted[match[0]]}`" if match[0] in self.quoted else match[0],
+            ast.unparse(node or self.body).replace("\n", " "),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +118,7 @@ def parse(text: str, others: Sequence[str] = ()) -> Formula:
     try:
         if len(text) > _MAX_LENGTH:
             raise UnreadableError(f"it has over {_MAX_LENGTH:,} characters")
-        return _Parser(Formula(text, list(tokenize(text))), others).read()
+        return _Parser(Formula(text, list(_tokenize(text))), others).read()
     except UnreadableError as error:
         raise unreadable(text, str(error)) from None
     except RecursionError:
@@ -91,7 +128,7 @@ def parse(text: str, others: Sequence[str] = ()) -> Formula:
 def parse_group(text: str) -> tuple[Formula, bool, Formula]:
     """The effects and the groups of "1 + x | a/b", and between them whether its bar is double."""
     try:
-        tokens = list(tokenize(text))
+        tokens = list(_tokenize(text))
         bars = [k for k, token in enumerate(tokens) if token == ("operator", "|")]
         if len(bars) not in (1, 2) or bars[-1] - bars[0] > 1:
             raise UnreadableError("it needs one | or ||")
@@ -102,6 +139,82 @@ def parse_group(text: str) -> tuple[Formula, bool, Formula]:
     except (UnreadableError, RecursionError) as error:
         raise ValueError(f"It cannot be read: {error}. A group is written (1 | g).") from None
     return effects, len(bars) == 2, groups
+
+
+def _tokenize(text: str) -> Iterator[Token]:
+    start = 0
+    while start < len(text):
+        char, end = text[start], start + 1
+        if char == "`":
+            if not (end := text.find("`", end) + 1):
+                raise UnreadableError("a backtick is not closed")
+            yield Token("name", text[start + 1 : end - 1])
+        elif char == "{":
+            end, _ = _close(text, start)
+            yield Token("code", text[start + 1 : end - 1])
+        elif char == "(" and "|" in text and (group := _close(text, start))[1]:
+            end = group[0]
+            yield Token("group", text[start + 1 : end - 1])
+        elif match := _OPERATOR.match(text, start):
+            end = match.end()
+            yield Token("operator", "**" if char == "*" and end > start + 1 else match[0])
+        elif match := _WORD.match(text, start):
+            end, word = match.end(), match[0]
+            kind = "operator" if word == "." else "name" if word.strip("0123456789.") else "number"
+            while kind in ("name", "code") and text[end : end + 1] in ("(", "["):
+                kind, end = "code", _close(text, end)[0]
+                if text[end : end + 1] == "." and (method := _WORD.match(text, end)):
+                    end = method.end()
+            yield Token(kind, text[start:end])
+        elif not char.isspace():
+            raise UnreadableError(f"{char!r} is out of place")
+        start = end
+
+
+def _close(text: str, start: int) -> tuple[int, bool]:
+    """Where the bracket at `start` ends, and whether a "|" stands directly inside it."""
+    depth, has_bar = 0, False
+    for match in _BRACKET.finditer(text, start):
+        if match[0] in ("'", '"', "`"):
+            raise UnreadableError(f"a {match[0]} is not closed")
+        has_bar |= depth == 1 and match[0] == "|"
+        depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
+        if depth == 0:
+            return match.end(), has_bar
+        if depth > 100:
+            raise UnreadableError("it is nested too deeply")
+    raise UnreadableError(f"a {text[start]!r} is not closed")
+
+
+def _read_code(source: str) -> Code:
+    if len(source) > _MAX_CODE:
+        raise UnreadableError(f"a factor has over {_MAX_CODE:,} characters")
+    quoted = {match[1] for match in _NAME_IN_CODE.finditer(source)}
+    prefix = "_q" + "_" * max(map(len, re.findall("(?<=_q)_*", source)), default=0) + "_"
+    stand_ins: dict[str, str] = {}
+
+    def unquote(match: re.Match[str]) -> str:
+        name, word = match[1], match[2]
+        if word and word.isidentifier() and source[match.start() - 1 : match.start()] != ".":
+            # Formulaic names a factor so: a column that is quoted once is quoted throughout.
+            is_quoted = word in quoted and not _NOT_A_VALUE.match(source, match.end())
+            # Python would read the micro sign of µg as a Greek letter, and so as another column.
+            name = word if is_quoted or not unicodedata.is_normalized("NFKC", word) else None
+        if name is None:
+            is_raw = source[: match.start()].lower().endswith(("r", "rb", "rf"))
+            return match[0] if is_raw else _ESCAPE.sub(_known_escape, match[0])
+        return f" {stand_ins.setdefault(name, f'{prefix}{len(stand_ins)}')} "
+
+    try:
+        body = ast.parse(_NAME_IN_CODE.sub(unquote, source).strip(), mode="eval").body
+    except (SyntaxError, ValueError, MemoryError) as error:
+        raise UnreadableError(f"{source!r} is not a Python expression") from error
+    return Code(body, {stand_in: name for name, stand_in in stand_ins.items()})
+
+
+def _known_escape(match: re.Match[str]) -> str:
+    r"""Spell an unknown escape such as \d as Python reads it, so that Python does not warn."""
+    return match[0] if match[0][1] in "\\'\"abfnrtvxNuU01234567" else "\\" + match[0]
 
 
 class _Parser:
@@ -196,7 +309,7 @@ class _Parser:
         return self._collect([() if (kind, text) == ("number", "1") else (self._atom(kind, text),)])
 
     def _atom(self, kind: str, text: str) -> Atom:
-        code = read_code(text) if kind == "code" else None
+        code = _read_code(text) if kind == "code" else None
         if code is not None:
             self._spend(_WORK_OF_A_FACTOR + _WORK_OF_A_NODE * sum(1 for _ in ast.walk(code.body)))
             text = code.text()

@@ -9,10 +9,12 @@ import torch
 
 from torchcure._records import LARGEST, expect, expect_number, expect_tensor, saved
 from torchcure.columns.reading import Array, find_column, kind_of
-from torchcure.formulas.algebra import Atom, Product
 from torchcure.formulas.design import Design, Variables, read_rows
 from torchcure.formulas.learning import Sample
-from torchcure.formulas.terms.base import (
+from torchcure.formulas.parsing import Atom, Product
+from torchcure.model.splines import cubic_basis, dense_basis, difference_matrix
+from torchcure.model.terms import Part, Term
+from torchcure.terms.base import (
     MOST_LEVELS,
     Asked,
     Band,
@@ -28,8 +30,6 @@ from torchcure.formulas.terms.base import (
     setting,
     wrapped,
 )
-from torchcure.model.splines import cubic_basis, dense_basis, difference_matrix
-from torchcure.model.terms import Part, Term
 
 LEAST_K, DEFAULT_K, MOST_K = 4, 10, 100
 

@@ -4,12 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
+import torch
+from torch import Tensor
 
 from torchcure._records import saved
 from torchcure.columns.reading import Array
 from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.learning import Sample
-from torchcure.formulas.terms.base import (
+from torchcure.model.spec import Spec
+from torchcure.model.terms import Columns, Part, Term
+from torchcure.terms.base import (
     Asked,
     Call,
     FormulaTerm,
@@ -18,7 +22,26 @@ from torchcure.formulas.terms.base import (
     one_number,
     require,
 )
-from torchcure.model.terms import Offset, Part, Term
+
+
+@saved("offset_term")
+class Offset(Term):
+    """One column with a coefficient of 1, and so a size of 0."""
+
+    is_penalized = False
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def scaling(self, mean: Tensor, sd: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
+        return mean, torch.ones_like(sd)
+
+    def expand(self, scaled: Tensor) -> Columns:
+        return Columns.of(scaled[:, :0])._replace(offsets=scaled)
+
+    def as_given(self, values: Tensor, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        return values, centre
 
 
 @saved("offset")

@@ -8,10 +8,12 @@ import pandas as pd
 
 from torchcure._records import expect, saved
 from torchcure.columns.reading import Array, find_column
-from torchcure.formulas.algebra import Atom
 from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.learning import Sample
-from torchcure.formulas.terms.base import (
+from torchcure.formulas.parsing import Atom
+from torchcure.model.priors import WALK_STEPS
+from torchcure.model.terms import Part, Strata, Term
+from torchcure.terms.base import (
     CROSSING,
     MOST_LEVELS,
     Asked,
@@ -24,8 +26,6 @@ from torchcure.formulas.terms.base import (
     require,
     wrapped,
 )
-from torchcure.model.priors import WALK_STEPS
-from torchcure.model.terms import Part, Strata, Term
 
 MOST_STRATA = MOST_LEVELS
 
