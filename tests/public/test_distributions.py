@@ -144,3 +144,16 @@ def test_rows_with_no_meaning_are_refused(trial, quick_fit):
     at_zero = trial.assign(time=trial["time"].mask(trial.index == trial["event"].idxmax(), 0.0))
     with pytest.raises(ValueError, match="1 events are at time 0"):
         quick_fit(at_zero, spec=tc.Spec.parametric("weibull"))
+
+
+@pytest.mark.filterwarnings("ignore:One late event")
+def test_each_stratum_has_the_parameters_of_a_fit_of_its_own(e1684, quick_fit):
+    options = {"spec": tc.Spec.parametric("weibull", "mixture"), "draws": 4000}
+    both = quick_fit(e1684, incidence="ifn", latency="strata(ifn)", **options).summary()
+    assert "latency" not in both.index
+    for level, rows in e1684.groupby("ifn"):
+        alone = quick_fit(rows, incidence=None, latency=None, **options).summary().loc["baseline"]
+        own = both.loc["baseline"].loc[[f"{name}[{level}]" for name in alone.index]]
+        # Two means of 4,000 draws differ by 0.02 sds, and their sds by 1.6%.
+        assert (abs(own["mean"].to_numpy() - alone["mean"]) < 0.1 * alone["sd"]).all()
+        np.testing.assert_allclose(own["sd"], alone["sd"], rtol=0.07)

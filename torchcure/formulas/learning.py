@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchcure.columns.floats import is_narrow
 from torchcure.columns.reading import (
@@ -27,6 +28,7 @@ from torchcure.formulas.freezing import coded_column, freeze, typed, with_writte
 from torchcure.formulas.parsing import Atom, Formula, parse, spelt
 from torchcure.formulas.row_independence import check_rows_stand_alone
 from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node
+from torchcure.nn.scaling import residualizer
 
 Terms = str | Iterable[Any] | None
 
@@ -187,17 +189,26 @@ def _refuse_identifier(column: pd.Series, levels: int) -> None:
         )
 
 
-def check_rank(matrix: Array, columns: list[str], part: str) -> None:
+def check_rank(matrix: Array, design: Design, part: str) -> None:
     """Refuse columns that are constant, or that others and the intercept add up to."""
-    if len(columns) >= len(matrix):
+    if len(columns := design.columns) >= len(matrix):
         raise ValueError(
             f"The {part} part has {len(columns):,} design columns for {len(matrix):,} rows. "
             f"Use fewer covariates, or shrink them with {advice.for_columns(columns)}."
         )
     # Columns that are distinct in some of the rows are so in all.
     some = matrix[:: max(len(matrix) // _ENOUGH_FOR_RANK, 1)]
-    if columns and _redundancy(some, columns) and (fault := _redundancy(matrix, columns)):
+    fault = columns and _redundancy(some, columns) and _redundancy(matrix, columns)
+    if fault and _redundancy(_residuals(matrix, design.lower_order()), columns):
         raise ValueError(f"In the {part} part, {fault}")
+
+
+def _residuals(matrix: Array, lower_order: list[list[int]]) -> Array:
+    """What is left of products and powers. Those of a number far from 0 only look redundant."""
+    if not any(lower_order) or not np.ptp(matrix, axis=0).all():
+        return matrix
+    standard = torch.from_numpy((matrix - matrix.mean(0)) / matrix.std(0))
+    return (standard @ residualizer(standard, standard.new_ones(len(matrix)), lower_order)).numpy()
 
 
 def _redundancy(matrix: Array, columns: list[str]) -> str | None:

@@ -16,8 +16,8 @@ from torchcure.formulas.parsing import Formula
 from torchcure.frames.external import joined, read_counts
 from torchcure.frames.outcomes import Exits, OutcomeColumns
 from torchcure.model.data import CureData, case_weights
-from torchcure.model.spec import Spec, check_spec, tail_of
-from torchcure.model.terms import Part, Term, sd_name
+from torchcure.model.spec import Spec, check_spec
+from torchcure.model.terms import Part, Term
 from torchcure.posterior.run import Run
 from torchcure.posterior.sandwich import Sampled
 from torchcure.terms.base import Asked, FormulaTerm
@@ -53,16 +53,6 @@ class Schema:
     def others(self) -> dict[Term, FormulaTerm]:
         """The model's groups, smooths, ridges and offsets, each with what makes its columns."""
         return {x.term(part): x for part, design in self.designs.items() for x in _terms(design)}
-
-    @property
-    def terms(self) -> list[tuple[str, str]]:
-        """The (part, term) of each row of a summary: a part's fixed effects, and then its σ."""
-        penalized = [term for term in self.others if term.is_penalized]
-        return [
-            (part, name)
-            for part, names in self.fixed.items()
-            for name in (*names, *(sd_name(term) for term in penalized if term.part == part))
-        ]
 
     @property
     def shared(self) -> list[str]:
@@ -166,14 +156,13 @@ def learn_schema(
         if "Intercept" in design.columns:
             raise ValueError(f"Leave column 'Intercept' out of {part}, or rename it.")
         if needs_full_rank:
-            check_rank(matrix, design.columns, part)
+            check_rank(matrix, design, part)
         return design, design.completed(matrix, frame) if weights.all() else design.matrix(frame)
 
     is_same = isinstance(latency, str) and isinstance(incidence, str) and latency == incidence
     parts = [read_part(incidence, "incidence", sample)]
     parts += parts if is_same or latency is incidence else [read_part(latency, "latency", sample)]
-    has_latency = not tail_of(check_spec(spec)).is_population
-    parts = with_main_effects(parts, sample, has_latency)
+    parts = with_main_effects(parts, sample, check_spec(spec))
     check_asked(parts)
     first, x = learn(*parts[0], "incidence")
     second, z = (first, x) if parts[1] is parts[0] else learn(*parts[1], "latency")

@@ -45,10 +45,6 @@ class Tail:
         'flattened. To forecast, use Spec(tail="forecast"), whose bands allow for later events.'
     )
 
-    @property
-    def is_population(self) -> bool:
-        return not self.takes_latency
-
     def default_horizon(self, reach: Reach) -> float:
         return reach.last_time
 

@@ -45,6 +45,7 @@ class Asked(NamedTuple):
         replaces: The fixed effects that those make redundant, each as its factors' texts.
         main_effect: A factor that needs a fixed effect, unless the formula gives it one.
         conflict: The error for another term of this key. It is raised only if theirs differ.
+        of_baseline: Whether it varies the baseline, and not a predictor.
     """
 
     key: Hashable
@@ -56,6 +57,7 @@ class Asked(NamedTuple):
     main_effect: Atom | None = None
     conflict: str = ""
     is_penalized: bool = True
+    of_baseline: bool = False
 
 
 class TermDraws(NamedTuple):

@@ -8,6 +8,7 @@ from torch import nn
 
 from torchcure.formulas.learning import Sample, Terms, read_terms
 from torchcure.formulas.parsing import Atom, Code, Formula, Product, parse
+from torchcure.model.spec import Spec, is_parametric, tail_of
 from torchcure.model.terms import Term
 from torchcure.terms.base import (
     Asked,
@@ -110,15 +111,17 @@ def _call(atom: Atom, sample: Sample) -> Call:
     return Call(kind.function, operands, settings)
 
 
-def with_main_effects(parts: list[ReadPart], sample: Sample, has_latency: bool) -> list[ReadPart]:
+def with_main_effects(parts: list[ReadPart], sample: Sample, spec: Spec) -> list[ReadPart]:
     """The two parts, with a fixed effect for each factor that a term needs one of.
 
-    If the model has no latency part, the effect of its strata goes to incidence.
+    If the model has no latency part, the effect of its strata goes to incidence. A parametric
+    baseline gives each stratum all of its parameters, and so needs no such effect.
     """
     parts = list(parts)
     for position, (_, terms) in enumerate(tuple(parts)):
-        target = position if has_latency else 0
-        for x in (asked.main_effect for asked in terms if asked.main_effect):
+        target = position if tail_of(spec).takes_latency else 0
+        needy = (asked for asked in terms if not (asked.of_baseline and is_parametric(spec)))
+        for x in (asked.main_effect for asked in needy if asked.main_effect):
             formula, others = parts[target]
             if not _has_effect(formula, x, sample):
                 effect = (main_effect(x, sample),)

@@ -59,6 +59,7 @@ class StrataColumn(FormulaTerm):
             lambda: cls._learn(x, sample),
             taken=columns_of(x, sample),
             main_effect=x,
+            of_baseline=True,
             conflict=f"A model takes one strata(...), and has strata({x.text}). {CROSSING}",
         )
 
