@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from torchcure.empirical.counts import exit_times, scaled_by_events
 from torchcure.model.data import CureData, case_weights
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 
 _PIECES = 16
 # The prior sds of a second difference of the log hazard, and of its distance from the crude rate.
@@ -56,9 +56,10 @@ def smooth_hazard(data: CureData) -> SmoothHazard:
     """The penalized maximum-likelihood hazard. With a background hazard it is the excess."""
     data = scaled_by_events(data).to("cpu")
     zeros = torch.zeros_like(data.time)
-    entry, background = (zeros if x is None else x for x in (data.entry, data.background))
-    columns = entry, data.time, exit_times(data), background, case_weights(data)
-    entry, lower, upper, background, weights = (x.detach().double().numpy() for x in columns)
+    entry, lower, upper, background, weights = (
+        (zeros if x is None else x).detach().double().numpy()
+        for x in (data.entry, data.time, exit_times(data), data.background, case_weights(data))
+    )
     start, end = entry[weights > 0].min(), upper[weights > 0].max()
     edges = start + (end - start) * np.linspace(0, 1, _PIECES + 1) ** 2
 
