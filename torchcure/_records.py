@@ -116,7 +116,8 @@ def encode_record(value: Any, entry: Registration, *, for_file: bool) -> dict[st
     """The tag and the fields of an instance. Only a file holds a module's `state_dict`."""
     if for_file and entry.check:
         entry.check(value)
-    parts, contents = entry.parts(value) if entry.parts else {}, {TAG: entry.tag}
+    parts = entry.parts(value) if entry.parts else {}
+    contents: dict[str, Any] = {TAG: entry.tag}
     for key, field in entry.fields.items():
         if field.name != "state_dict":
             attribute = field.name if hasattr(value, field.name) else f"_{field.name}"

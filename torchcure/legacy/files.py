@@ -71,7 +71,9 @@ class _Tensors(dict[str, Tensor]):
 def _fit(record: Any, tensors: _Tensors) -> Contents:
     expect_names("the record", record, _NAMES, _ADDED_BY_FORMAT_3)
     record = _ADDED_BY_FORMAT_3 | record
-    designs = {part: _design(record[part]) | {"extras": []} for part in ("incidence", "latency")}
+    designs: dict[str, Contents] = {
+        part: _design(record[part]) | {"extras": []} for part in ("incidence", "latency")
+    }
     widths, terms = {part: len(x["columns"]) for part, x in designs.items()}, []
     for k, own in enumerate(record["terms"]):
         extra, term, width = _term(dict(own), _Tensors(tensors.group(f"terms/{k}")))

@@ -85,7 +85,7 @@ class Tangents:
         signs, rows = (2 * flips - 1).to(x.device), counted.nonzero()[:, 0]
         rows = rows[torch.randperm(len(rows), generator=generator)[:_MOST_SAMPLED].to(x.device)]
         x, g = x[rows], x.new_empty(len(rows), min(network.size, MOST_WIDTH))
-        for block, folded in _folded(network, take(inputs, rows), signs, progress):
+        for block, folded in _folded(network, take(inputs, rows), signs, g.shape[1], progress):
             g[block] = folded
         rounding = (100 * torch.finfo(network.weights[0].dtype).eps) ** 2
         floor = min(max(rounding, 1e-14), 1e-6) * g.norm() ** 2
@@ -105,7 +105,7 @@ class Tangents:
     ) -> Tensor:
         """(n, k), in float64. Nothing else that is held grows with the rows."""
         features = x @ -self.trend
-        for block, folded in _folded(network, inputs, self.signs, progress):
+        for block, folded in _folded(network, inputs, self.signs, len(self.rotation), progress):
             features[block] += folded @ self.rotation
         return features
 
@@ -122,10 +122,10 @@ def take(inputs: Any, rows: Tensor | slice | None) -> Any:
 
 
 def _folded(
-    network: Network, inputs: Any, signs: Tensor, progress: bool | None
+    network: Network, inputs: Any, signs: Tensor, width: int, progress: bool | None
 ) -> Iterator[tuple[slice, Tensor]]:
-    """Blocks of rows, each with its folded gradients in float64."""
-    size, width = len(signs), min(len(signs), MOST_WIDTH)
+    """Blocks of rows, each with its gradients folded to this width, in float64."""
+    size = len(signs)
     step = min(max(_BLOCK_VALUES // size, 1), _BLOCK_ROWS)
     with progress_bar(row_count(inputs), progress, "row", "Gradients") as bar:
         for first in range(0, row_count(inputs), step):

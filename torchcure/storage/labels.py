@@ -99,7 +99,8 @@ def index_from(name: str, record: Any) -> pd.Index:
 def _index(name: str, kind: str, parts: list[Any]) -> Any:
     match kind, *parts:
         case "range", *ends:
-            return pd.RangeIndex(*(check_count(name, end, -(2**63), 2**63 - 1) for end in ends))
+            start, stop, step = (check_count(name, end, -(2**63), 2**63 - 1) for end in ends)
+            return pd.RangeIndex(start, stop, step)
         case "values", list(values), dtype:
             check_choice(f"{name}.dtype", dtype, (None, *_DTYPES))
             labels: Any = [_label(value) for value in values]

@@ -17,7 +17,7 @@ _MOST_LABELS = 10**7
 
 def as_read(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """The columns that a fit reads, as float64 or as categories of its own levels."""
-    columns, link = {}, schema.outcomes.link
+    columns, link = dict[str, Any](), schema.outcomes.link
     covariates = {*schema.incidence.reads, *schema.latency.reads}
     for name, levels in _levels(schema).items():
         # Without the index, of which pandas would build a hash table.
@@ -56,7 +56,7 @@ def _frame_parts(frame: pd.DataFrame) -> dict[str, Any]:
             categories[name] = index_record(column.cat.categories)
         else:
             columns[name], distinct = column.factorize()
-            labels[name] = index_record(distinct)
+            labels[name] = index_record(pd.Index(distinct))
     index = index_record(frame.index)
     return {"index": index, "columns": columns, "categories": categories, "labels": labels}
 
