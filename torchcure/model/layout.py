@@ -8,7 +8,7 @@ also the order of the τ. That of the steps' jumps is the last.
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,11 +81,6 @@ class Layout:
         self.widths = [sum(term.width for term in self.of(part)) for part in PARTS]
         self.size = sum(self.sizes)
         self.core = self.size - sum(t.size for t in groups if t.size > _MOST_CORE_LEVELS)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """All else follows from the arguments, so a pickle of any age will do."""
-        p, q = (term.width for term in state["fixed"])
-        vars(self).update(vars(Layout(state["spec"], p, q, state["others"], state.get("cuts"))))
 
     def of(self, part: str) -> list[Term]:
         return [term for term in self.terms if term.part == part]
