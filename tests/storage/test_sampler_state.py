@@ -8,6 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import torchcure as tc
+from tests.frames.term_cases import WIDE, features
 from tests.saved.samples import read_rows
 from tests.storage.altering import FORMAT_1, File
 from torchcure.inference import metric
@@ -89,3 +90,21 @@ def test_a_rebuilt_sampler_draws_the_same_posterior(trial, quick_fit, method):
         old, new = (x.flatten(0, 1) for x in fit.draws[part].chunk(2, 1))
         assert ((new.mean(0) - old.mean(0)).abs() < 4.5 * old.std(0) * (2 / ess) ** 0.5).all()
         assert ((new.std(0) / old.std(0) - 1).abs() < 4.5 / ess**0.5).all()
+
+
+def test_a_term_outlasts_the_constants_that_it_was_learnt_with(monkeypatch, quick_fit, tmp_path):
+    wide = quick_fit(WIDE, incidence="ridge(prefix='g')", draws=10)
+    wide.save(tmp_path / "wide.fit")
+    new = WIDE[:2].assign(**features(2, 300, "g", seed=5))
+
+    def answers():
+        net = tc.load(SAVED / "format_3/net.fit")
+        ridge = tc.load(tmp_path / "wide.fit").cure_probability(new)
+        return ridge, net.cure_probability(ROWS[:3]), net.effects("net")
+
+    before = answers()
+    for constant in ("terms.ridges.SKETCH", "terms.nets.QUANTILES", "networks.tangents.MOST_WIDTH"):
+        monkeypatch.setattr(f"torchcure.{constant}", 7)
+    monkeypatch.setattr("torchcure.networks.small.UNITS", 7)
+    for now, then in zip(answers(), before, strict=True):
+        assert_frame_equal(now, then)

@@ -18,7 +18,7 @@ from torchcure.formulas.tree import MAX_COLUMNS
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Part, Term
-from torchcure.networks.small import ensemble, shapes, train
+from torchcure.networks.small import ensemble, outputs, train
 from torchcure.networks.tangents import MOST_FEATURES, Network, Tangents
 from torchcure.nn.regression import model_for
 from torchcure.posterior.options import make_generator
@@ -120,7 +120,7 @@ class NetColumns(FormulaTerm):
             else:
                 codes = np.array(factor.contrasts or np.eye(len(factor.levels)))
                 values, block = list(map(str, factor.levels)), codes[:, factor.kept]
-            x = np.tile(self.quantiles[QUANTILES // 2], (len(values), 1))
+            x = np.tile(self.quantiles[len(self.quantiles) // 2], (len(values), 1))
             x[:, own] = block
             yield factor.name, values, x
 
@@ -159,8 +159,10 @@ class NetColumns(FormulaTerm):
         expect_tensor("A net's centre", self.centre, [p])
         expect_tensor("A net's spread", self.spread, [p], 1 / LARGEST)
         expect_tensor("A net's quantiles", self.quantiles, (None, p))
-        for values, shape in zip(self.weights, shapes(p), strict=True):
-            expect_tensor("A net's weights", values, shape)
+        for values in self.weights:
+            expect_tensor("A net's weights", values, (None, None, None))
+        found = outputs(self.weights, self.weights[0].new_zeros(1, p)).shape
+        expect(found[1:] == (1,), "A net's layers", "such as give one output", found)
         if (tangents := self.tangents) is None:
             raise ValueError("A net must have its tangent features.")
         expect_tensor("A net's signs", tangents.signs, [ensemble(self.weights).size], -1, 1, "int8")

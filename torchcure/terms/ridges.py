@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure._records import expect, expect_tensor, saved
+from torchcure._records import LARGEST, expect, expect_tensor, saved
 from torchcure.columns.reading import Array, finite_table, listed
 from torchcure.formulas.design import Design, Variables
 from torchcure.formulas.learning import Sample
@@ -54,6 +54,7 @@ class RidgeColumns(FormulaTerm):
         plain: The frame's columns that enter as they are. The `computed` ones follow them.
         centre, scale: (p,), what to subtract and to multiply by. A constant column's scale is 0.
         rotation: (p, rank + SKETCH), orthonormal, or (p, 0) if the columns are not turned.
+        unseen: How many of its last columns lie outside the span: `SKETCH`, when it was fitted.
     """
 
     name: str
@@ -62,6 +63,7 @@ class RidgeColumns(FormulaTerm):
     centre: Array
     scale: Array
     rotation: Array
+    unseen: int = 64  # Files that do not say had so many.
     function, settings = "ridge", ("prefix",)
 
     @classmethod
@@ -98,7 +100,7 @@ class RidgeColumns(FormulaTerm):
         scale[varies] = 1 / (size[varies] * np.sqrt(variance * varies.sum()))
         is_turned = ridge_size(len(scale), len(x)) < len(scale)
         rotation = _rotation(x * scale) if is_turned else np.empty((len(scale), 0))
-        return cls("ridge", plain, computed, centre, scale, rotation)
+        return cls("ridge", plain, computed, centre, scale, rotation, SKETCH)
 
     def among(self, others: Sequence["RidgeColumns"]) -> "RidgeColumns":
         return replace(self, name=f"ridge{others.index(self) + 1}") if others[1:] else self
@@ -122,7 +124,7 @@ class RidgeColumns(FormulaTerm):
     @property
     def span(self) -> Array:
         """(p, rank), the directions in which the fitted rows vary, if the columns are turned."""
-        return self.rotation[:, :-SKETCH]
+        return self.rotation[:, : -self.unseen]
 
     def term(self, part: Part) -> Term:
         return Term(self.name, part, self.rotation.shape[1] or len(self.scale))
@@ -134,11 +136,13 @@ class RidgeColumns(FormulaTerm):
         if not self.rotation.size:
             return x
         turned = x @ self.rotation
-        x -= turned[:, :-SKETCH] @ self.span.T
-        outside, sketched = (np.linalg.norm(part, axis=1) for part in (x, turned[:, -SKETCH:]))
+        x -= turned[:, : -self.unseen] @ self.span.T
+        outside, sketched = (
+            np.linalg.norm(part, axis=1) for part in (x, turned[:, -self.unseen :])
+        )
         is_new = (outside > _NOTHING) & (sketched > 0)
-        turned[is_new, -SKETCH:] *= (outside[is_new] / sketched[is_new])[:, None]
-        turned[~is_new, -SKETCH:] = 0
+        turned[is_new, -self.unseen :] *= (outside[is_new] / sketched[is_new])[:, None]
+        turned[~is_new, -self.unseen :] = 0
         return turned
 
     def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
@@ -183,6 +187,8 @@ class RidgeColumns(FormulaTerm):
         expect_tensor("A ridge's centre", self.centre, [width])
         expect_tensor("A ridge's scale", self.scale, [width], 0)
         expect_tensor("A ridge's rotation", self.rotation, (width, None), -2, 2)
+        is_fewer = 0 < self.unseen < (self.rotation.shape[1] or LARGEST)
+        expect(is_fewer, "A ridge's unseen columns", "fewer than its rotation's", self.unseen)
         # R'Rv = v for a random v, which costs far less than R'R.
         probe = np.random.default_rng(0).standard_normal(self.rotation.shape[1])
         is_rigid = np.allclose(self.rotation @ probe @ self.rotation, probe, 0, 1e-6)
