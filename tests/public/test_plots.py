@@ -309,8 +309,11 @@ def test_plots_fit_one_journal_column_and_differ_in_grey(trial, quick_fit):
         (tc.plots.effects, [fit, "1 | site"], {}, 0),
         (tc.plots.forest, [fit], {}, 0),
     ]
-    for plot, arguments, keywords, curves in calls:
-        figure, ax = plt.subplots(figsize=(3.4, 3.2), layout="constrained")
+    layouts = [*["constrained"] * len(calls), None, None]
+    for (plot, arguments, keywords, curves), layout in zip(
+        calls + calls[2:4], layouts, strict=True
+    ):
+        figure, ax = plt.subplots(figsize=(3.4, 3.2), layout=layout)
         plot(*arguments, **keywords, ax=ax)
         figure.draw_without_rendering()
         box = figure.get_tightbbox()

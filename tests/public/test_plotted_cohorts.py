@@ -160,6 +160,16 @@ def test_net_curves_say_so_and_all_causes_count_every_death(registry):
     assert points[:, 0] == pytest.approx(points[:, 1], abs=3 * (0.25 / 600) ** 0.5)
 
 
+def test_a_curve_starts_where_the_first_rows_enter(late):
+    fit, data, theta = late
+    ax = tc.plots.fitted_curves(fit, data=(later := data.query("start > 1")), until=4, level=None)
+    first, last = np.exp(np.outer(np.expm1(-np.array([1, 4]) / 2), theta)).mean(1)
+    assert at(bold(ax), [1, 4]) == pytest.approx([1, last / first], abs=3 * (0.25 / 1000) ** 0.5)
+    assert ax.get_xlim()[0] > 0.8
+    with pytest.raises(ValueError, match="nobody enters before"):
+        tc.plots.fitted_curves(fit, data=later, until=0.5)
+
+
 def test_held_out_curves_end_with_the_held_out_rows(trial, quick_fit):
     new = trial.assign(event=trial["event"] * (trial["time"] <= 5), time=trial["time"].clip(0, 5))
     for plot in (tc.plots.fitted_curves, tc.plots.hazard):

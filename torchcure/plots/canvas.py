@@ -107,7 +107,7 @@ def legend(ax: Axes, handles: Sequence[Any] | None = None, *, above: bool = Fals
     options: Style = {"frameon": False, "handlelength": 2.6, "labelspacing": 0.3}
     is_tall = len(names) * _LINE * size > 0.27 * height
     if above or is_tall or (longest + 6) * _LETTER * size > 0.65 * width:
-        if ax.get_gid() != _OWN and len(names) * (longest + 8) * size**2 > 0.4 * width * height:
+        if ax.get_gid() != _OWN and len(names) * (longest + 8) * size**2 > 0.25 * width * height:
             size = min(size, _SMALLEST)
         letters = width / (_LETTER * size)
         columns = int(np.clip(letters // (longest + 7), 1, len(names)))
@@ -132,7 +132,7 @@ def title(ax: Axes, text: str) -> Axes:
     box = key.get_window_extent() if key else None
     rise = max(box.y1 - ax.get_window_extent().y1, 0) * 72 / ax.figure.dpi if box else 0
     ax.set_title(wrapped(text, 1.1 * width / (_LETTER * size)), fontsize=size, pad=rise + 5)
-    return ax
+    return _keep_inside(ax)
 
 
 def name_ticks(ax: Axes, levels: Sequence[Any]) -> None:
@@ -161,6 +161,7 @@ def name_rows(ax: Axes, places: Any, names: Sequence[str]) -> None:
             break
         size *= 0.95
     ax.set_yticks(places, shown, fontsize=size)
+    _keep_inside(ax)
 
 
 def ratio_axis(axis: Any) -> None:
@@ -206,8 +207,8 @@ def risk_table(
     locator = require("matplotlib.ticker", "plot").MaxNLocator(
         int(np.clip(width // (4 * size), 2, 8)), steps=[1, 2, 5, 10]
     )
-    end = ax.get_xlim()[1]
-    ticks = [tick for tick in locator.tick_values(0, end) if 0 <= tick <= end]
+    start, end = np.maximum(ax.get_xlim(), 0)
+    ticks = [tick for tick in locator.tick_values(start, end) if start <= tick <= end]
     ax.set_xticks(ticks)
     # It starts under the x label, or under the table of an earlier call on the same axes.
     earlier = [text for x in ax.child_axes if x.get_gid() == _AT_RISK for text in x.texts]
@@ -252,7 +253,22 @@ def _reserve(ax: Axes, above: float = 0.0, below: float = 0.0) -> None:
         box = ax.get_position()
         above, below = (min(x / room(ax)[1], 0.4) * box.height for x in (above, below))
         ax.set_position((box.x0, box.y0 + below, box.width, box.height - above - below))
+        _keep_inside(ax)
+
+
+def _keep_inside(ax: Axes) -> Axes:
+    """Shrink the axes until their labels are inside the figure, where no layout engine will."""
+    figure: Any = ax.figure
+    if figure.figure.get_layout_engine() is None:
+        for _ in range(6):  # The steps are short, since labels wrap anew as the axes move.
+            box, whole = ax.get_position(), ax.get_tightbbox(for_layout_only=True)
+            low, high = figure.transSubfigure.inverted().transform(whole)
+            moves = np.clip([0.01 - low, high - 0.99], 0, 0.07 * np.array(box.size))
+            if moves.max() < 0.002:
+                break
+            ax.set_position((*box.min + moves[0], *box.size - moves.sum(0)))
         ax.set_in_layout(True)  # The user may yet call tight_layout.
+    return ax
 
 
 def _small(ax: Axes) -> float:
@@ -271,4 +287,4 @@ def finish(ax: Axes, x_label: str, y_label: str, handles: Sequence[Any] | None =
             size = min(size, 1.1 * _small(ax))
         axis.set_label_text(shown, wrap=True, fontsize=size)
     legend(ax, handles)
-    return ax
+    return _keep_inside(ax)

@@ -76,6 +76,10 @@ class Cohort:
         return entry.numpy(), exit.numpy(), case_weights(rows).numpy()
 
     @property
+    def start(self) -> float:
+        return float(self._occupied[0][0])
+
+    @property
     def end(self) -> float:
         return fits.last_exit(self.rows)
 
@@ -204,7 +208,7 @@ class Cohort:
         """
         rows, edges, (entry, exit, weights) = self.rows, self._edges, self.spans
         is_event = rows.event.numpy() & (weights > 0)
-        resolution, span = 0.0, self.end - entry.min()
+        resolution, span = 0.0, self.end - self.start
         if rows.upper is not None and is_event.any():
             resolution = np.median((rows.upper - rows.time).numpy()[is_event])
         if resolution > span / 4:
@@ -240,7 +244,7 @@ class Cohort:
     @cached_property
     def _edges(self) -> Array:
         """Short steps from 0 to the end, on the grid of rounded times so that no event is split."""
-        first, step = self.spans[0].min(), self.columns.step
+        first, step = self.start, self.columns.step
         edges = np.append(0.0, first + (self.end - first) * np.linspace(0, 1, _STEPS + 1) ** 2)
         return np.unique(edges if step is None else (edges / step).round() * step)
 
@@ -335,6 +339,8 @@ class Cohort:
         measured on a sample of rows, weighted so that it stands for each risk set.
         """
         entry, exit, weights = self.spans
+        if times[-1] <= self.start:
+            return np.ones((1, len(times) - 1))
         risk = self._step_risk(fit, times, weights)
         if level is not None:
             exposure = _exposure(times, entry, exit, weights)

@@ -67,6 +67,7 @@ def kaplan_meier(
             times, step = cohort.observed[0], "post" if cohort.estimator == "Kaplan-Meier" else None
             canvas.band(ax, times, *cohort.interval(times, level), style, step=step)
     ax.set_ylim(0, 1.02)
+    _span_time(ax, everyone)
     canvas.finish(ax, fits.time_name(columns), f"{everyone.estimator} survival")
     return _with_risk_table(ax, groups, at_risk)
 
@@ -150,6 +151,8 @@ def _overlay(
     groups, is_hazard, is_one = _groups(everyone, by), quantity == "hazard", None in named
     canvas.check_curves(len(named), "The dict of fits has")
     end = None if until is None else fits.one_time(first, until, "until")
+    if end is not None and end <= everyone.start:
+        raise ValueError(f"until is {end:g}, but nobody enters before time {everyone.start:g}.")
     level = level if len(named) == 1 and len(groups) <= _MOST_BANDS else None
     source = "smoothed data" if is_hazard else everyone.estimator
     ax, heights = canvas.axes(ax), []
@@ -171,11 +174,10 @@ def _overlay(
             ax.plot(table.iloc[:, 0], linewidth=2 if is_one else 1.2, label=label, **own)
             if level is not None:
                 canvas.band(ax, table.index, table["lower"], table["upper"], own)
-            heights += [table.iloc[:, 0][table.index[-1] / 50 :].max()]
+            heights += [table.iloc[:, 0][(end or cohort.end) / 50 :].max()]
     if is_hazard and max(heights) > 0:  # A hazard that soars near time 0 must not flatten the rest.
         ax.set_ylim(None if everyone.is_net else 0, min(ax.get_ylim()[1], 1.4 * max(heights)))
-    if end is not None:
-        ax.set_xlim(-0.03 * end, 1.03 * end)
+    _span_time(ax, everyone, end)
     canvas.mark_ends(ax, fits.data_ends(first), end or everyone.end)
     handles = None
     if by and not is_one:  # A colour for each group, and a dash for each fit.
@@ -237,6 +239,14 @@ def _draw_observed(ax: Axes, cohort: Cohort, style: Style, marks: bool) -> None:
         if len(times) > _MOST_MARKS:
             times = times[np.unique((times * 70 / cohort.end).round(), return_index=True)[1]]
         ax.plot(times, cohort.observed_at(times), "|", color=style["color"], markersize=4, mew=0.6)
+
+
+def _span_time(ax: Axes, everyone: Cohort, until: float | None = None) -> None:
+    """End the axis at `until`. Start it at the first entry if that is late, as an age would be."""
+    end = until or everyone.end
+    start = everyone.start if everyone.start > end / 5 else 0.0
+    if until or start:
+        ax.set_xlim(start - 0.04 * (end - start), end + 0.04 * (end - start))
 
 
 def _with_risk_table(ax: Axes, groups: Groups, shown: bool | None) -> Axes:

@@ -181,7 +181,8 @@ def _panels(tables: Tables, frame: pd.DataFrame, meaning: str, ax: Axes) -> Axes
     panels: list[Axes] = []
     canvas.grow(ax, 100 * rows - canvas.room(ax)[1])
     ax.set(xticks=[], yticks=[], frame_on=False)
-    canvas.finish(ax, "", meaning).yaxis.labelpad = 26
+    ax.yaxis.labelpad = 26
+    canvas.finish(ax, "", meaning)
     width = canvas.room(ax)[0] / columns
     size = float(np.clip(width / 12, 6, ax.yaxis.label.get_fontsize()))
     for k, name in enumerate(inputs):
