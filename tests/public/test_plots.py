@@ -330,3 +330,10 @@ def test_effects_draws_a_smooth_for_each_level(trial, quick_fit):
     expected = fit.effects("s(w1, by=site)").loc["west", "median"]
     assert len(lines) == 3
     assert lines["site = west"].get_xydata() == pytest.approx(expected.reset_index().to_numpy())
+
+
+@pytest.mark.filterwarnings("ignore::torchcure.MisfitWarning", "ignore::torchcure.FollowUpWarning")
+def test_a_parametric_model_with_no_cure_is_drawn(trial, quick_fit):
+    fit = quick_fit(trial, incidence=None, spec=tc.Spec.parametric("weibull", "none"))
+    assert [x.get_text() for x in tc.plots.forest(fit).get_yticklabels()] == ["latency: w1"]
+    assert tc.plots.traces(fit).get_ylabel() == "latency: w1"

@@ -273,8 +273,10 @@ class Cohort:
         survival = self._step_survival(fit, times, level).clip(min=1e-300)
         rates = (1 - survival if is_discrete else -np.log(survival)) / np.diff(times)
         middles = (times[1:] + times[:-1]) / 2
-        rates = fits.summarized(rates, middles, level)
-        return rates[(middles > self.end) | self._is_occupied(middles)][end / 500 :]
+        # Far out, survival can underflow, and then says nothing of the hazard.
+        is_known = np.log(survival).cumsum(1).min(0) > -300
+        is_known &= (middles > self.end) | self._is_occupied(middles)
+        return fits.summarized(rates, middles, level)[is_known].loc[end / 500 :]
 
     def fitted_incidence(self, causes: Any) -> tuple[Array, Array]:
         """Times, and each cause's cumulative incidence at them, (times, causes)."""

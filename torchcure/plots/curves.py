@@ -174,7 +174,7 @@ def _overlay(
             ax.plot(table.iloc[:, 0], linewidth=2 if is_one else 1.2, label=label, **own)
             if level is not None:
                 canvas.band(ax, table.index, table["lower"], table["upper"], own)
-            heights += [table.iloc[:, 0][(end or cohort.end) / 50 :].max()]
+            heights += [table.iloc[:, 0].loc[(end or cohort.end) / 50 :].max()]
     if is_hazard and max(heights) > 0:  # A hazard that soars near time 0 must not flatten the rest.
         ax.set_ylim(None if everyone.is_net else 0, min(ax.get_ylim()[1], 1.4 * max(heights)))
     _span_time(ax, everyone, end)

@@ -256,11 +256,11 @@ def _table(fit: Any, level: float, *arguments: Any) -> pd.DataFrame:
 
 @with_default_settings
 def traces(
-    fit: AnyFit, term: tuple[str, str] | str = ("incidence", "Intercept"), *, ax: Axes | None = None
+    fit: AnyFit, term: tuple[str, str] | str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The draws of one (part, term) of the summary, or of "tau". Four chains are picked out.
+    """The draws of one (part, term) of the summary, by default the first, or of "tau".
 
-    With competing events, each cause that has the term gets a colour.
+    Four chains are picked out. With competing risks, each cause that has the term gets a colour.
 
     Example:
         >>> tc.plots.traces(fit, ("incidence", "w2")).get_ylabel()
@@ -268,6 +268,7 @@ def traces(
     """
     states = {cause: state_of(own) for cause, own in fits.by_cause(fit).items()}
     known = dict.fromkeys(name for state in states.values() for name in state.terms)
+    term = next(iter(known)) if term is None else term
     check_choice("term", term, [*known, "tau"])
     ax = canvas.axes(ax)
     for (cause, state), shared in zip(states.items(), canvas.styles(), strict=False):

@@ -39,9 +39,14 @@ def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     rows = []
     for cause, own in fits.by_cause(fit).items():
         fixed, table = state_of(own).schema.fixed, own.summary(level)
-        for row in table.iloc[int(len(table) > 1) :].reset_index().to_dict("records"):
+        table = table.query("part != 'baseline'")
+        if len(table) > 1:
+            table = table.drop(("incidence", "Intercept"), errors="ignore")
+        for row in table.reset_index().to_dict("records"):
             row["name"] = canvas.label(cause, row["part"], row["term"])
             rows.append(row | {"is_sd": row["term"] not in fixed[row["part"]]})
+    if not rows:
+        raise ValueError("The fit has no covariates to draw. Its parameters are in summary().")
     table, ax = pd.DataFrame(rows), canvas.axes(ax)
     table["y"] = -table.index
     for (part, is_sd), some in table.groupby(["part", "is_sd"]):
