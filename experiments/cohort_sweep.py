@@ -110,7 +110,7 @@ def sweep(name: str, data: pd.DataFrame, parts: str) -> Tables:
         "coefficients": len(summary),
         "errors_first": "; ".join(dict.fromkeys(errors)),
         "warnings": "; ".join(dict.fromkeys(map(cause, fit.warnings))),
-        "second_run": "roaming" in repr(fit),
+        "second_run": "leapfrog" in repr(fit),
         "seconds": seconds,
         "least_ess": summary["ess_bulk"].min(),
         "largest_rhat": summary["rhat"].max(),

@@ -22,7 +22,7 @@ import torchcure as tc
 from experiments.peer_model import PeerModel
 from experiments.runner import Run
 from torchcure.inference.diagnostics import mixing
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 
 COHORTS = {
     "e1684": (tc.datasets.load_e1684, ["age", "ifn", "sex"]),

@@ -13,7 +13,16 @@ import torchcure
 ROOT = Path(__file__).parents[1]
 # Each group may import those before it. Members of one group may not import one another.
 ORDER = [
-    ["_version", "_optional", "_progress", "_settings", "_labels", "_console", "exceptions"],
+    [
+        "_torch_internals",
+        "_version",
+        "_optional",
+        "_progress",
+        "_settings",
+        "_labels",
+        "_console",
+        "exceptions",
+    ],
     ["_threads", "_records"],
     ["_torch_settings", "_pickling"],
     ["model", "columns"],

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torchcure as tc
 from torchcure import _torch_settings
 from torchcure._threads import one_thread, shared
-from torchcure.likelihood import batched
+from torchcure.likelihood import accelerator
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
 FRAME = tc.simulation.simulate(120, cured=40, seed=1)
@@ -76,7 +76,7 @@ def test_helpers_take_items_in_the_callers_modes_and_pass_errors_on():
 
 
 def test_the_draws_do_not_depend_on_the_number_of_threads(quick_fit, monkeypatch):
-    monkeypatch.setitem(batched._BLOCK_ROWS, "cpu", 30)
+    monkeypatch.setitem(accelerator._BLOCK_ROWS, "cpu", 30)
     alone = quick_fit(FRAME, method="mcmc", **RUN)
     with threads(3):
         assert_close(quick_fit(FRAME, method="mcmc", **RUN).draws, alone.draws, atol=0, rtol=0)

@@ -20,6 +20,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchcure._torch_internals import library_path
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -115,7 +117,7 @@ def _go_serial(undo: ExitStack | None = None) -> int:
 def _exported(name: str) -> Any:
     """A C function of the libraries that torch has loaded, or None."""
     # Elsewhere a library's handle also finds the symbols of those that it needs.
-    own = sys.modules["torch._C"].__file__
+    own = library_path()
     for library in ("libiomp5md.dll", "torch_cpu.dll") if sys.platform == "win32" else (own,):
         with suppress(OSError, AttributeError):
             return getattr(ctypes.CDLL(library), name)

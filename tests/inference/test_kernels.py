@@ -6,16 +6,16 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.inference import valleys
+from torchcure.inference import fallback
 from torchcure.inference.chains import State, free_stuck, metropolis, overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import mixing
+from torchcure.inference.dynamics import Scheme
 from torchcure.inference.hamiltonian import BlockKernel, _position
 from torchcure.inference.laplace import TauMarginal, laplace_trace
 from torchcure.inference.mode import search_mode
 from torchcure.inference.sampler import KERNELS, draw
-from torchcure.inference.smoothing import Smoothing
-from torchcure.inference.splitting import Scheme
+from torchcure.inference.target import Smoothing
 from torchcure.model.priors import Penalty
 
 DOUBLE = {"dtype": torch.float64}
@@ -77,9 +77,9 @@ def assert_exact(trace):
 
 def prepared(kernel_type, chains):
     target, generator = NormalTarget(), torch.Generator().manual_seed(0)
-    frame = search_mode(target, tolerance=1e-8).frame
-    kernel = kernel_type(target, frame)
-    state = kernel.start(*overdispersed_starts(target, frame, chains, generator))
+    coordinates = search_mode(target, tolerance=1e-8).coordinates
+    kernel = kernel_type(target, coordinates)
+    state = kernel.start(*overdispersed_starts(target, coordinates, chains, generator))
     return kernel, *kernel.warm_up(state, 100, generator, lambda: None), generator
 
 
@@ -103,12 +103,12 @@ def test_the_check_fails_without_the_jacobian():
 
 def test_laplace_is_exact_for_a_normal_likelihood():
     target = NormalTarget()
-    frame = search_mode(target, tolerance=1e-8).frame
-    assert_exact(laplace_trace(target, frame, 4, 5_000, torch.Generator().manual_seed(0)))
+    coordinates = search_mode(target, tolerance=1e-8).coordinates
+    assert_exact(laplace_trace(target, coordinates, 4, 5_000, torch.Generator().manual_seed(0)))
 
 
 class Nested(NormalTarget):
-    """Six unit normal observations, each with a level of the fringe, in pairs that share a mean."""
+    """Six unit normal observations, each with a level of its own, in pairs that share a mean."""
 
     penalties = tuple(
         Penalty(span, torch.zeros(span.stop - span.start, **DOUBLE))
@@ -128,10 +128,10 @@ class Nested(NormalTarget):
 
 def test_a_large_groups_marginal_allows_for_what_the_core_takes_up():
     target = Nested()
-    frame = search_mode(target, tolerance=1e-8).frame
-    smoothing = Smoothing(target.penalties, frame.b)
-    grid = frame.log_tau + torch.tensor([[-1e-4], [1e-4]], **DOUBLE)
-    found = TauMarginal._on(grid, frame, smoothing).probability[0, :, 1].log()
+    coordinates = search_mode(target, tolerance=1e-8).coordinates
+    smoothing = Smoothing(target.penalties, coordinates.b)
+    grid = coordinates.log_tau + torch.tensor([[-1e-4], [1e-4]], **DOUBLE)
+    found = TauMarginal._on(grid, coordinates, smoothing).probability[0, :, 1].log()
 
     log_tau = grid[0, :, 1]
     own = (1 + (-log_tau).exp())[:, None, None] * torch.eye(6, **DOUBLE)
@@ -146,7 +146,7 @@ def test_the_force_is_the_slope_of_the_energy():
     v, here = kernel._locate(state, tuning)
 
     def energy(v):
-        at = _position(kernel.frame, v, tuning.metric)
+        at = _position(kernel.coordinates, v, tuning.metric)
         return kernel._energy(at, kernel.log_density(at.w), torch.zeros_like(v))
 
     shifts = 1e-6 * torch.eye(SIZE + 1, **DOUBLE)
@@ -202,8 +202,8 @@ def test_univariate_scales_adapt_to_their_acceptance_rate():
 
 def test_starts_are_overdispersed():
     target = NormalTarget()
-    frame = search_mode(target, tolerance=1e-8).frame
-    w, *_ = overdispersed_starts(target, frame, 2_000, torch.Generator().manual_seed(0))
+    coordinates = search_mode(target, tolerance=1e-8).coordinates
+    w, *_ = overdispersed_starts(target, coordinates, 2_000, torch.Generator().manual_seed(0))
     assert (w[0].var(0) > 1.5 * exact_moments()[1][:SIZE]).all()
 
 
@@ -219,18 +219,20 @@ def test_a_bad_hessian_still_gives_an_invertible_frame(sign):
     expansion = search_mode(target, tolerance=1e-8).expansion
     expansion = expansion._replace(curvature=sign * expansion.curvature)
     tau = torch.ones(1, 1, 1, **DOUBLE)
-    frame, is_definite = Coordinates.of(expansion, target.penalties, tau)
+    coordinates, is_definite = Coordinates.of(expansion, target.penalties, tau)
     assert not is_definite
-    assert (frame.precision(frame.log_tau) > 0).all()
-    assert all(values.isfinite().all() for values in frame)
-    assert_close(frame.basis[0] @ frame.inverse[0], torch.eye(SIZE, **DOUBLE), atol=1e-6, rtol=0)
+    assert (coordinates.precision(coordinates.log_tau) > 0).all()
+    assert all(values.isfinite().all() for values in coordinates)
+    assert_close(
+        coordinates.basis[0] @ coordinates.inverse[0], torch.eye(SIZE, **DOUBLE), atol=1e-6, rtol=0
+    )
 
 
 @dataclass
 class Banana:
     """w1 is N(0, 2²), and w2 is N(w1² / 2, 0.2²) given it: a valley that bends."""
 
-    penalties = (Penalty(slice(0, 1), torch.zeros(1, **DOUBLE), law=(20.0, 20.0, 20.0)),)
+    penalties = (Penalty(slice(0, 1), torch.zeros(1, **DOUBLE), hyperprior=(20.0, 20.0, 20.0)),)
     prior_mean, prior_precision = torch.zeros(1, 3, **DOUBLE), torch.zeros(3, 3, **DOUBLE)
     start, unit = torch.zeros(1, 3, **DOUBLE), torch.ones(1, 3, **DOUBLE)
 
@@ -248,9 +250,9 @@ class Banana:
 
 
 def test_moves_along_a_valley_are_exact_and_cross_it(monkeypatch):
-    monkeypatch.setattr(valleys, "_ODD_SHARE", -1)
+    monkeypatch.setattr(fallback, "_ODD_SHARE", -1)
     target, generator = Banana(), torch.Generator().manual_seed(0)
-    moves = valleys.Valleys(target, search_mode(target, tolerance=1e-8).frame)
+    moves = fallback.Valleys(target, search_mode(target, tolerance=1e-8).coordinates)
     a, b, noise = torch.randn(3, 1, 20_000, generator=generator, **DOUBLE)
     w = torch.stack([a, 2 * b, 2 * b**2 + 0.2 * noise], -1)
     zeros = torch.zeros_like(w[..., :1])

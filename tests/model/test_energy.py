@@ -5,10 +5,10 @@ import torch
 from torch.testing import assert_close
 
 from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.dynamics import Force, potential
 from torchcure.inference.hamiltonian import BlockKernel
 from torchcure.inference.mode import search_mode
-from torchcure.inference.potential import Force, potential
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 from torchcure.nn.regression import PromotionTimeCure
 
 

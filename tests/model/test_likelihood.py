@@ -7,10 +7,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.likelihood import batched, sparse
-from torchcure.likelihood.arranging import merged
+from torchcure.likelihood import accelerator, sparse
 from torchcure.likelihood.autograd import AutogradLikelihood
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.coreset import merged
+from torchcure.likelihood.target import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Strata
@@ -76,7 +76,7 @@ def test_intervals(exact_spec, make_data, extras):
 
 
 def test_every_kind_of_term_over_several_blocks(termed, monkeypatch):
-    monkeypatch.setitem(batched._BLOCK_ROWS, "cpu", 128)
+    monkeypatch.setitem(accelerator._BLOCK_ROWS, "cpu", 128)
     model, data = termed
     assert_matches_autograd(model.spec, [data], [model])
 

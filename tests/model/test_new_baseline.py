@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchcure as tc
-from torchcure.likelihood import density
+from torchcure.likelihood import target as targets
 from torchcure.model.baselines import Parametric
 from torchcure.model.spec import BASELINES
 
@@ -56,8 +56,8 @@ def test_a_toy_baseline_does_all_that_a_fit_does(data, options, accelerated):
 def test_a_spline_has_the_same_posterior_by_autograd(data, monkeypatch, assert_same_posterior):
     options = ROWS | {"latency": "w1", "chains": 32, "draws": 60, "warmup": 60}
     accelerated = tc.fit(data, **options)
-    monkeypatch.setattr(density, "is_accelerated", lambda _: False)
-    monkeypatch.delattr(density, "BatchedLikelihood")
+    monkeypatch.setattr(targets, "is_accelerated", lambda _: False)
+    monkeypatch.delattr(targets, "AcceleratedLikelihood")
     assert_same_posterior(tc.fit(data, **options | {"seed": 1}).summary(), accelerated.summary())
 
 

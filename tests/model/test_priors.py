@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.integrate import quad
 from torch.testing import assert_close
 
-from torchcure.inference.smoothing import Smoothing
+from torchcure.inference.target import Smoothing
 from torchcure.model.baselines.splines import Tabulated
 from torchcure.model.spec import Spec
 

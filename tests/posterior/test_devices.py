@@ -15,7 +15,7 @@ from tests.pretend_device import PretendDevice
 from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.mode import search_mode
 from torchcure.inference.sampler import KERNELS, draw
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 SPECS = [

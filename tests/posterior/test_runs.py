@@ -119,7 +119,7 @@ def unconverged(trial, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("step", "kept"), [(18, ("block", 10)), (30, ("block", 10)), (45 + 4, ("roaming", 23))]
+    ("step", "kept"), [(18, ("block", 10)), (30, ("block", 10)), (45 + 4, ("leapfrog", 23))]
 )
 def test_ctrl_c_in_the_second_run_keeps_a_whole_run(unconverged, monkeypatch, step, kept):
     interrupt_at(monkeypatch, step)
@@ -230,7 +230,7 @@ def test_the_keyword_compile_is_accepted_and_changes_nothing(trial, quick_fit):
     assert quick_fit(trial, compile=True).summary().equals(quick_fit(trial).summary())
 
 
-def test_chains_that_do_not_converge_are_run_again_by_the_roaming_kernel(tmp_path, capsys):
+def test_chains_that_do_not_converge_are_run_again_by_the_leapfrog_kernel(tmp_path, capsys):
     # A small group that left early: only the sum of its effects on cure and on timing is known.
     data = tc.simulation.simulate(200, seed=2).assign(rare=lambda f: f.index < 20)
     cut = data["rare"] & (data["time"] > 6)
@@ -240,6 +240,6 @@ def test_chains_that_do_not_converge_are_run_again_by_the_roaming_kernel(tmp_pat
         tc.fit(data, draws=200, **model)
     fit = tc.fit(data, **model, progress=True)
     assert "Not converged: sampling again" in capsys.readouterr().err
-    assert "roaming kernel" in str(fit)
+    assert "leapfrog kernel" in str(fit)
     fit.save(tmp_path / "fit")
     assert tc.load(tmp_path / "fit").extend(5, data).draws["tau"].shape[1] > 300

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchcure as tc
 from tests.frames.term_cases import ROWS
 from torchcure.inference import mode as mode_search
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 from torchcure.results.fit import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")

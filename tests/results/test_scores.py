@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchcure as tc
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 from torchcure.results.fit import state_of
 
 

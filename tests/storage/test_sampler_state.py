@@ -11,7 +11,7 @@ import torchcure as tc
 from tests.frames.term_cases import WIDE, features
 from tests.saved.samples import read_rows
 from tests.storage.altering import FORMAT_1, File
-from torchcure.inference import metric
+from torchcure.inference import adaptation
 from torchcure.model import layout
 from torchcure.results.fit import state_of
 
@@ -51,7 +51,7 @@ def test_a_file_outlasts_the_constants(monkeypatch, tmp_path, name, core, dense,
     (first := opened(SAVED / name)).save(tmp_path / "now.fit", include_data=True)
     summary, curves = first.summary(), first.survival(ROWS[:3], [1, 9])
     monkeypatch.setattr(layout, "_MOST_CORE_LEVELS", core)
-    monkeypatch.setattr(metric, "MOST_DENSE_RANK", dense)
+    monkeypatch.setattr(adaptation, "MOST_DENSE_RANK", dense)
     for fit in (opened(SAVED / name), tc.load(tmp_path / "now.fit")):
         assert_frame_equal(fit.summary(), summary)
         assert_frame_equal(fit.survival(ROWS[:3], [1, 9]), curves)
@@ -75,7 +75,7 @@ def test_an_unsound_state_is_replaced(sample, tmp_path, name, tensor, change):
 
 def test_a_second_run_of_format_3_still_opens_and_extends(tmp_path):
     file = File.read(SAVED / "format_3/strata.fit")
-    file.record["plan"]["kernel"] = "roaming"
+    file.record["plan"]["kernel"] = "leapfrog"
     assert not is_rebuilt_by_extend(tc.load(file.write(tmp_path / "a.fit")))
 
 

@@ -10,8 +10,8 @@ from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.problem import Problem
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import tail_of
-from torchcure.nn.late_events import are_many
 from torchcure.nn.regression import PromotionTimeCure
+from torchcure.nn.training import are_many
 
 _FEWEST_EVENTS = 5
 _FEWEST_ENDS = 5

@@ -20,7 +20,7 @@ from torchcure.frames.request import Request
 from torchcure.frames.rounding import Rounding
 from torchcure.frames.schema import Schema, learn_schema
 from torchcure.frames.state import Census, FitState
-from torchcure.likelihood.density import check_compatible
+from torchcure.likelihood.target import check_compatible
 from torchcure.model.data import CureData
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import choose_seed

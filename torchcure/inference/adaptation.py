@@ -1,4 +1,8 @@
-"""Tuning during warm-up, from all of a data set's chains together."""
+"""Warm-up: the step size, and the metric x = shift + v · scale that makes v close to N(0, I).
+
+All of a data set's chains are tuned together. The metric is dense among the small blocks and the
+log τ, and diagonal within a large block.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -7,7 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcure.inference.coordinates import Coordinates, symmetric_roots
+from torchcure.inference.target import Penalty
+
 _WINDOW = 10
+
+MOST_DENSE_RANK = 100
 
 
 class Window(NamedTuple):
@@ -34,11 +43,11 @@ def nudge(size: Tensor, excess_acceptance: Tensor, age: int) -> Tensor:
 
 
 def matched_scale(positions: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
-    """The symmetric A, and its inverse, that best turns N(0, I) into the sampled law.
+    """The symmetric A, and its inverse, that best turns N(0, I) into the sampled distribution.
 
     A² is the geometric mean of the positions' covariance and the forces' inverse covariance.
-    That minimises the Fisher divergence, and on a normal law their sampling errors cancel, so
-    a few draws are enough. Both inputs are (D, draws, dimension).
+    That minimises the Fisher divergence, and on a normal distribution their sampling errors cancel,
+    so a few draws are enough. Both inputs are (D, draws, dimension).
     """
     force_root, force_inverse_root = symmetric_roots(_covariance(forces))
     middle, _ = symmetric_roots(force_root @ _covariance(positions) @ force_root)
@@ -73,7 +82,74 @@ def _covariance(values: Tensor) -> Tensor:
     return (centred.mT @ centred + dimension * identity) / (count + dimension)
 
 
-def symmetric_roots(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = torch.linalg.eigh(matrix)
-    roots = values.clamp(min=1e-12).sqrt().unsqueeze(-2)
-    return (vectors * roots) @ vectors.mT, (vectors / roots) @ vectors.mT
+class Metric(NamedTuple):
+    shift: Tensor  # (D, 1, n), for n = d + J
+    scale: Tensor  # (D, k, k)
+    unscale: Tensor  # its inverse
+    spread: Tensor | None = None  # (D, 1, n), if k < n: the diagonal, where it is not dense
+    dense: Tensor | None = None  # (k,), if k < n: where it is dense
+
+    @classmethod
+    def first(
+        cls, coordinates: Coordinates, dense: Tensor | None, log_tau: Tensor, sd: Tensor
+    ) -> "Metric":
+        """From the normal approximation, and the centre and sd of each log τ, (D, 1, J)."""
+        shift, coupling = (
+            torch.cat([torch.zeros_like(coordinates.b), log_tau], -1),
+            coordinates.coupling,
+        )
+        if dense is not None:
+            inner = dense[: -log_tau.shape[-1]]
+            coupling = coupling[:, inner][..., inner]
+        pairs = zip(coupling, sd, strict=True)
+        scale = torch.stack([torch.block_diag(u, own[0].diag()) for u, own in pairs])
+        spread = None if dense is None else torch.ones_like(shift)
+        return cls(shift, scale, scale.inverse(), spread, dense)
+
+    def to(self, dtype: torch.dtype) -> "Metric":
+        spread = None if self.spread is None else self.spread.to(dtype)
+        return self._replace(shift=self.shift.to(dtype), scale=self.scale.to(dtype), spread=spread)
+
+    def x(self, v: Tensor) -> Tensor:
+        if self.spread is None:
+            return self.shift.baddbmm(v, self.scale)
+        return self._times(v, self.scale, self.spread).add_(self.shift)
+
+    def v(self, x: Tensor) -> Tensor:
+        spread = None if self.spread is None else 1 / self.spread
+        return self._times(x - self.shift, self.unscale, spread)
+
+    def vjp(self, force: Tensor) -> Tensor:
+        """A gradient in x, as one in v."""
+        return self._times(force, self.scale.mT, self.spread)
+
+    def refined(self, v: Tensor, force: Tensor) -> "Metric":
+        """The metric that suits these positions and forces, each (D, draws, n)."""
+        centre, spread = v.mean(1, keepdim=True), self.spread
+        if spread is not None and self.dense is not None:
+            own_centre, factor = matched_spread(v, force)
+            centre = own_centre.index_copy(-1, self.dense, centre[..., self.dense])
+            v, force, spread = v[..., self.dense], force[..., self.dense], spread * factor
+        scale, unscale = matched_scale(v, force)
+        return Metric(
+            self.x(centre), scale @ self.scale, self.unscale @ unscale, spread, self.dense
+        )
+
+    def _times(self, values: Tensor, matrix: Tensor, diagonal: Tensor | None) -> Tensor:
+        if diagonal is None or self.dense is None:
+            return values.bmm(matrix)
+        inner = values.index_select(-1, self.dense).bmm(matrix)
+        return (values * diagonal).index_copy_(-1, self.dense, inner)
+
+
+def is_large(penalties: Sequence[Penalty]) -> list[bool]:
+    """Which blocks are diagonal. The baseline's never is."""
+    return [index > 0 and penalty.rank > MOST_DENSE_RANK for index, penalty in enumerate(penalties)]
+
+
+def dense_places(coordinates: Coordinates, penalties: Sequence[Penalty]) -> Tensor | None:
+    """The places in x = (u, log τ) outside the large blocks, or None if those are all."""
+    if not any(large := is_large(penalties)):
+        return None
+    is_diagonal = coordinates.lam[0, large].sum(0) > 0
+    return torch.cat([~is_diagonal, is_diagonal.new_ones(len(penalties))]).nonzero()[:, 0]

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcure.inference.adaptation import dense_places
 from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.draws import gamma, normal, uniform
 from torchcure.inference.laplace import TauMarginal
-from torchcure.inference.metric import dense_places
-from torchcure.inference.randomness import gamma, normal, uniform
-from torchcure.inference.smoothing import Smoothing
-from torchcure.inference.target import Target, unpenalized
+from torchcure.inference.target import Smoothing, Target, unpenalized
 
 _OVERDISPERSION = 1.5
 _RETREATS = 6
@@ -54,28 +53,28 @@ def free_stuck(state: State, acceptance: Tensor) -> State:
 
 
 def overdispersed_starts(
-    target: Target, frame: Coordinates, chains: int, generator: torch.Generator
+    target: Target, coordinates: Coordinates, chains: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
     """w, log τ and δ from a widened Laplace approximation.
 
     A start that lands far up one of the likelihood's exponential walls retreats towards the mode.
     """
-    sets, _, dimension = frame.origin.shape
-    smoothing = Smoothing(target.penalties, frame.b)
-    marginal = TauMarginal.of(frame, smoothing)
-    levels = uniform((sets, chains, len(target.penalties)), frame.b, generator)
-    shift = _OVERDISPERSION * (marginal.quantile(levels) - frame.log_tau)
-    u = frame.correlate(normal((sets, chains, dimension), frame.b, generator))
+    sets, _, dimension = coordinates.origin.shape
+    smoothing = Smoothing(target.penalties, coordinates.b)
+    marginal = TauMarginal.of(coordinates, smoothing)
+    levels = uniform((sets, chains, len(target.penalties)), coordinates.b, generator)
+    shift = _OVERDISPERSION * (marginal.quantile(levels) - coordinates.log_tau)
+    u = coordinates.correlate(normal((sets, chains, dimension), coordinates.b, generator))
     # Widening every coordinate of a large block would put the start far outside the posterior.
-    dense = dense_places(frame, target.penalties)
+    dense = dense_places(coordinates, target.penalties)
     u[..., slice(None) if dense is None else dense[dense < dimension]] *= _OVERDISPERSION
-    mode = frame.centre()
+    mode = coordinates.centre()
     lowest = unpenalized(target, mode) - (_OVERDISPERSION**2 * dimension + 50)
     for _ in range(_RETREATS):
-        w = frame.position(u, frame.log_tau + shift).w
+        w = coordinates.position(u, coordinates.log_tau + shift).w
         is_sound = (unpenalized(target, w) > lowest).unsqueeze(-1)
         if is_sound.all():
             break
         u, shift = torch.where(is_sound, u, u / 2), torch.where(is_sound, shift, shift / 2)
-    w, log_tau = torch.where(is_sound, w, mode), frame.log_tau + shift
+    w, log_tau = torch.where(is_sound, w, mode), coordinates.log_tau + shift
     return w, log_tau, gamma(smoothing.delta_shape, smoothing.delta_rate(log_tau.exp()), generator)

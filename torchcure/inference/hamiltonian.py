@@ -18,16 +18,13 @@ import torch
 from torch import Tensor
 
 from torchcure._torch_settings import exact_dtype
-from torchcure.inference.adaptation import nudge, windows
+from torchcure.inference.adaptation import Metric, dense_places, nudge, windows
 from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, free_stuck, metropolis
 from torchcure.inference.coordinates import Coordinates, Position
+from torchcure.inference.draws import normal, uniform
+from torchcure.inference.dynamics import Force, Scheme, potential
 from torchcure.inference.laplace import TauMarginal
-from torchcure.inference.metric import Metric, dense_places
-from torchcure.inference.potential import Force, potential
-from torchcure.inference.randomness import normal, uniform
-from torchcure.inference.smoothing import Smoothing
-from torchcure.inference.splitting import Scheme
-from torchcure.inference.target import Target, unpenalized
+from torchcure.inference.target import Smoothing, Target, unpenalized
 
 # A quarter turn, π / 2, forgets the starting point. Going further makes up for rejections, and
 # makes successive draws oppose each other. Much beyond this, the tails would mix more slowly.
@@ -57,13 +54,13 @@ class BlockKernel:
     scheme: type[Scheme] = Scheme
     turn, most_steps = TURN, MOST_STEPS  # what warm-up aims for, and may spend
 
-    def __init__(self, target: Target, frame: Coordinates) -> None:
-        self.target, self.frame = target, frame
-        self.smoothing = Smoothing(target.penalties, frame.b)
-        self.rough = exact_dtype(self.rough, frame.b.device)
+    def __init__(self, target: Target, coordinates: Coordinates) -> None:
+        self.target, self.coordinates = target, coordinates
+        self.smoothing = Smoothing(target.penalties, coordinates.b)
+        self.rough = exact_dtype(self.rough, coordinates.b.device)
         self._rough_target = target.to(self.rough)
-        self._exact_force = Force(target, frame, frame.b.dtype)
-        self._rough_force = Force(target, frame, self.rough)
+        self._exact_force = Force(target, coordinates, coordinates.b.dtype)
+        self._rough_force = Force(target, coordinates, self.rough)
 
     def aim_for_independence(self) -> None:
         """For short chains, whose ESS would be overstated if their draws opposed one another.
@@ -74,7 +71,7 @@ class BlockKernel:
 
     def tuning_from(self, tensors: dict[str, Tensor]) -> BlockTuning:
         matrices = (tensors[name] for name in ("shift", "scale", "unscale"))
-        dense = dense_places(self.frame, self.target.penalties)
+        dense = dense_places(self.coordinates, self.target.penalties)
         metric = Metric._make([*matrices, tensors.get("spread"), dense])
         return BlockTuning(metric, tensors["step_size"], int(tensors["steps"]))
 
@@ -100,7 +97,7 @@ class BlockKernel:
         force = self._force_at_end(here, state.gradient, tuning.metric)
         scheme = self.scheme.of(tuning.steps)
         scheme.travel_(v, momentum, force, angle, lambda at: self._force_on_way(at, rough))
-        there = _position(self.frame, v, tuning.metric)
+        there = _position(self.coordinates, v, tuning.metric)
         gradient = self.gradient(there.w)
         scheme.arrive_(v, momentum, self._force_at_end(there, gradient, tuning.metric), angle)
         log_density = self.log_density(there.w)
@@ -161,15 +158,15 @@ class BlockKernel:
         return min(math.ceil(self.turn / size - 0.2), self.most_steps)
 
     def _first_tuning(self, state: State) -> BlockTuning:
-        marginal = TauMarginal.of(self.frame, self.smoothing)
-        dense = dense_places(self.frame, self.target.penalties)
+        marginal = TauMarginal.of(self.coordinates, self.smoothing)
+        dense = dense_places(self.coordinates, self.target.penalties)
         metric = Metric.first(
-            self.frame, dense, marginal.median(), marginal.spread().clamp(min=0.1)
+            self.coordinates, dense, marginal.median(), marginal.spread().clamp(min=0.1)
         )
         return BlockTuning(metric, torch.full_like(metric.shift[..., :1], 0.5), 3)
 
     def _locate(self, state: State, tuning: BlockTuning) -> tuple[Tensor, Position]:
-        u, here = self.frame.locate(state.w, state.log_tau)
+        u, here = self.coordinates.locate(state.w, state.log_tau)
         return tuning.metric.v(torch.cat([u, state.log_tau], -1)), here
 
     def _energy(self, at: Position, log_density: Tensor, momentum: Tensor) -> Tensor:
@@ -179,15 +176,15 @@ class BlockKernel:
 
     def _force_at_end(self, at: Position, gradient: Tensor, metric: Metric) -> Tensor:
         """The gradient of log p in v, given the likelihood's gradient in w."""
-        return metric.pull_back(self._exact_force(at, gradient))
+        return metric.vjp(self._exact_force(at, gradient))
 
     def _force_on_way(self, v: Tensor, metric: Metric) -> Tensor:
         """The same from v alone, and all in float32."""
-        at = _position(self._rough_force.frame, v.to(self.rough), metric)
+        at = _position(self._rough_force.coordinates, v.to(self.rough), metric)
         force = self._rough_force(at, self._rough_target.gradient(at.w))
-        return metric.pull_back(force).to(v.dtype)
+        return metric.vjp(force).to(v.dtype)
 
 
-def _position(frame: Coordinates, v: Tensor, metric: Metric) -> Position:
+def _position(coordinates: Coordinates, v: Tensor, metric: Metric) -> Position:
     x = metric.x(v)
-    return frame.position(*x.tensor_split([frame.b.shape[-1]], -1))
+    return coordinates.position(*x.tensor_split([coordinates.b.shape[-1]], -1))

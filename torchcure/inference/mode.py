@@ -11,11 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcure.inference.coordinates import Coordinates, Whitening
-from torchcure.inference.expansion import Expansion
+from torchcure.inference.coordinates import Coordinates, Expansion, Whitening
 from torchcure.inference.laplace import TauMarginal
-from torchcure.inference.smoothing import Smoothing
-from torchcure.inference.target import Target, unpenalized, unpenalized_gradient
+from torchcure.inference.target import Smoothing, Target, unpenalized, unpenalized_gradient
 
 _ROUNDS = 40
 _ROUNDS_THAT_MOVE_TAU = 12
@@ -26,7 +24,7 @@ _FIRST_TAU = 10.0
 
 class ModeSearch(NamedTuple):
     expansion: Expansion
-    frame: Coordinates
+    coordinates: Coordinates
     decrement: Tensor  # (D,): the squared distance left to the mode, in posterior sds
     is_definite: Tensor  # (D,)
     converged: Tensor  # (D,)
@@ -54,35 +52,35 @@ def search_mode(
     is_free = torch.ones_like(weight, dtype=torch.bool)
     weight[..., 0], is_free[..., 0] = tau or _FIRST_TAU, tau is None and delta is None
     is_free[..., 0] &= target.penalties[0].rank > 0  # Otherwise that τ weighs nothing.
-    weight = weight if start is None else start.frame.log_tau.exp()
+    weight = weight if start is None else start.coordinates.log_tau.exp()
     objective = _Objective(target, smoothing, weight, delta)
     for round_ in range(_ROUNDS):
         expansion = Expansion.at(target, point)
         weight = objective.weight(point)
-        frame, is_definite = Coordinates.of(expansion, target.penalties, weight)
+        coordinates, is_definite = Coordinates.of(expansion, target.penalties, weight)
         ascent = expansion.gradient - smoothing.slope(point, weight)
-        decrement = frame.whitening().pull_back(ascent).square().sum(-1, keepdim=True)
+        decrement = coordinates.whitening().vjp(ascent).square().sum(-1, keepdim=True)
         decrement = decrement.nan_to_num(math.inf, math.inf)
         settled = decrement <= tolerance
 
         if round_ < _ROUNDS_THAT_MOVE_TAU:
-            marginal = TauMarginal.of(frame, smoothing)
-            move = (marginal.median() - frame.log_tau).clamp(-3, 3)
+            marginal = TauMarginal.of(coordinates, smoothing)
+            move = (marginal.median() - coordinates.log_tau).clamp(-3, 3)
             # Far from the mode the quadratic says little about τ.
             moves = is_free & (move.abs() > marginal.spread().clamp(0.02, 0.5)) & (decrement < 10)
             if moves.any():
                 weight = torch.where(moves, weight * move.exp(), weight)
                 objective = objective._replace(tau=weight)
-                frame, _ = Coordinates.of(expansion, target.penalties, weight)
+                coordinates, _ = Coordinates.of(expansion, target.penalties, weight)
                 settled = settled & ~moves.any(-1, keepdim=True)
         if (settled | decrement.isinf()).all() or round_ == _ROUNDS - 1:
             break
-        basis = Whitening._make(part * ~settled for part in frame.whitening())
+        basis = Whitening._make(part * ~settled for part in coordinates.whitening())
         ascent = expansion.gradient - smoothing.slope(point, weight)
-        point = _damped_newton(objective, point, basis.step(basis.pull_back(ascent)))
+        point = _damped_newton(objective, point, basis.step(basis.vjp(ascent)))
         point = _lbfgs(objective, point, basis, tolerance)
     decrement = decrement.flatten()
-    return ModeSearch(expansion, frame, decrement, is_definite, decrement <= tolerance)
+    return ModeSearch(expansion, coordinates, decrement, is_definite, decrement <= tolerance)
 
 
 class _Objective(NamedTuple):
@@ -133,7 +131,7 @@ def _lbfgs(objective: _Objective, point: Tensor, basis: Whitening, tolerance: fl
     def closure() -> float:
         nonlocal best, least
         w = point + basis.step(step)
-        slope = basis.pull_back(objective.slope(w))
+        slope = basis.vjp(objective.slope(w))
         cost = objective.cost(w).where(slope.isfinite().all(-1, keepdim=True), 1e300)
         # The line search sees only the sum, and would trade one data set against another.
         best, least = torch.where(cost < least, w, best), torch.minimum(cost, least)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchcure.inference.chains import State, StepInfo
+from torchcure.inference.draws import Trace
+from torchcure.inference.fallback import LeapfrogKernel
 from torchcure.inference.hamiltonian import BlockKernel
-from torchcure.inference.roaming import RoamingKernel
-from torchcure.inference.trace import Trace
 from torchcure.inference.univariate import UnivariateKernel
 
 
@@ -27,7 +27,7 @@ class Kernel(Protocol):
 
 KERNELS: dict[str, type[BlockKernel | UnivariateKernel]] = {
     "block": BlockKernel,
-    "roaming": RoamingKernel,
+    "leapfrog": LeapfrogKernel,
     "univariate": UnivariateKernel,
 }
 

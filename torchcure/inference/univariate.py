@@ -14,11 +14,10 @@ from torch.nn.functional import pad
 from torchcure.inference.adaptation import nudge
 from torchcure.inference.chains import State, StepInfo, draw_delta, draw_tau, metropolis
 from torchcure.inference.coordinates import Coordinates
-from torchcure.inference.randomness import normal
-from torchcure.inference.smoothing import Smoothing
-from torchcure.inference.target import Target, unpenalized
+from torchcure.inference.draws import normal
+from torchcure.inference.target import Smoothing, Target, unpenalized
 
-# The best rate and scale for a random walk on a normal law in one dimension.
+# The best rate and scale for a random walk on a normal distribution in one dimension.
 _ACCEPTANCE = 0.44
 _FIRST_SCALE = 2.4
 
@@ -31,15 +30,17 @@ class UnivariateTuning(NamedTuple):
 
 
 class UnivariateKernel:
-    def __init__(self, target: Target, frame: Coordinates) -> None:
-        self.target, self.frame = target, frame
-        self.smoothing = Smoothing(target.penalties, frame.b)
+    def __init__(self, target: Target, coordinates: Coordinates) -> None:
+        self.target, self.coordinates = target, coordinates
+        self.smoothing = Smoothing(target.penalties, coordinates.b)
         self.spline_size = target.penalties[0].span.stop
-        inner = [p for p in target.penalties if p.span.start < frame.core]
+        inner = [p for p in target.penalties if p.span.start < coordinates.core]
         penalized = sum(min(p.rank, len(p.centre)) for p in inner)
-        uncoupled = frame._replace(coupling=torch.ones_like(frame.basis[:, 0]).diag_embed())
+        uncoupled = coordinates._replace(
+            coupling=torch.ones_like(coordinates.basis[:, 0]).diag_embed()
+        )
         rows, sizes = uncoupled.whitening()
-        levels = pad(torch.ones_like(sizes[:, 0]).diag_embed(), (frame.core, 0))
+        levels = pad(torch.ones_like(sizes[:, 0]).diag_embed(), (coordinates.core, 0))
         self.directions = torch.cat([_ordered(rows, penalized, self.spline_size), levels], 1)
 
     @staticmethod
@@ -67,7 +68,7 @@ class UnivariateKernel:
     def warm_up(
         self, state: State, iterations: int, generator: torch.Generator, tick: Callable[[], object]
     ) -> tuple[State, UnivariateTuning]:
-        tuning = UnivariateTuning(torch.full_like(self.frame.b, _FIRST_SCALE))
+        tuning = UnivariateTuning(torch.full_like(self.coordinates.b, _FIRST_SCALE))
         for age in range(iterations):
             state, info = self.step(state, tuning, generator)
             excess = info.acceptance.mean(1, keepdim=True) - _ACCEPTANCE
@@ -79,7 +80,7 @@ class UnivariateKernel:
         self, state: State, jumps: Tensor, indices: range, generator: torch.Generator
     ) -> tuple[State, list[Tensor]]:
         w, log_density, half_tau = state.w, state.log_density, state.log_tau.exp() / 2
-        jumps = jumps * self.frame.precision(state.log_tau).rsqrt()
+        jumps = jumps * self.coordinates.precision(state.log_tau).rsqrt()
         penalty = (half_tau * self.smoothing.roughness(w)).sum(-1, keepdim=True)
         log_ratios = []
         for index in indices:

@@ -199,7 +199,7 @@ def _run(record: Contents, model: Contents, tensors: _Tensors) -> Contents:
         "run",
         model=model,
         trace=tagged("trace", **tensors.group("trace")),
-        plan=tagged("plan", **record["plan"]),
+        plan=plan_contents(record["plan"]),
         sandwich=tagged("sandwich", **sandwich) if sandwich else None,
         sampler=tagged("sampler_state", coordinates=coordinates, tuning=tensors.group("tuning")),
         saved_rhat=tensors.take("diagnostics/rhat"),
@@ -229,3 +229,9 @@ def _frame(record: Contents, designs: dict[str, Contents], tensors: _Tensors) ->
     labels = {} if record["subjects"] is None else {subject: record["subjects"]}
     index = record["labels"]
     return tagged("frame", index=index, columns=columns, categories=categories, labels=labels)
+
+
+def plan_contents(plan: Contents) -> Contents:
+    """Until format 4 the leapfrog kernel was called "roaming"."""
+    is_renamed = isinstance(plan, dict) and plan.get("kernel") == "roaming"
+    return tagged("plan", **(plan | {"kernel": "leapfrog"} if is_renamed else plan))

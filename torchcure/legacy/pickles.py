@@ -19,7 +19,7 @@ from typing import Any
 import torch
 
 from torchcure._records import BY_TAG, decode
-from torchcure.legacy.files import Contents, record_text, tagged
+from torchcure.legacy.files import Contents, plan_contents, record_text, tagged
 
 # Every module that an old pickle can name, with its classes. Format 2's own come last.
 _PATHS = {
@@ -201,6 +201,8 @@ def _plain(old: Any) -> Any:
     fields = _attributes(old)
     if name == "Run":
         return _run(fields)
+    if name == "Plan":
+        return plan_contents(fields)
     fields.pop("function", None)  # What a live Snippet compiled.
     return tagged(_TAGS[name], **_plain(fields))
 

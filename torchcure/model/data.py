@@ -11,24 +11,19 @@ import torch
 from torch import Tensor
 
 from torchcure._labels import refuse_reordered
+from torchcure._torch_internals import is_traced as is_traced
+from torchcure._torch_internals import value_of
 
 # A block of so many rows stays in the cache, and its temporaries need no fresh memory.
 ROWS_AT_ONCE = 8_192
 OUTCOMES = ("time", "event", "entry", "upper", "weights", "background")
 
 
-def is_traced() -> bool:
-    """Whether the code is being compiled or exported, and so may not branch on a value."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
-
-
 def demand(valid: Tensor, message: str) -> bool:
     """Raise a ValueError unless all of `valid` holds. False means that it cannot be read."""
     if is_traced():
         return False
-    try:
-        holds = bool(valid.all())
-    except RuntimeError:  # Under vmap, and on fake or meta tensors, there is no value to read.
+    if (holds := value_of(valid.all())) is None:
         return False
     if not holds:
         rows = torch.atleast_1d(~valid).nonzero()[:, 0].unique()

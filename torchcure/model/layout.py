@@ -147,11 +147,11 @@ class Layout:
         own = self.strata.by_level(at.variants[..., : self.strata.size])
         return shared + product(own, baseline.walk)
 
-    def pull_back(self, by_stratum: Tensor, baseline: Baseline) -> tuple[Tensor, Tensor]:
+    def vjp(self, by_stratum: Tensor, baseline: Baseline) -> tuple[Tensor, Tensor]:
         """A gradient in `by_stratum`, as one in the baseline's section and one in the variants."""
         own = by_stratum[..., 0, :0]
         if self.strata is not None:
-            own = self.strata.pull_back(product(by_stratum, baseline.walk.T))
+            own = self.strata.vjp(product(by_stratum, baseline.walk.T))
         return by_stratum.sum(-2), pad(own, (0, self.noise.size if self.noise else 0))
 
     def blank_rows(self, like: Tensor) -> list[Tensor]:

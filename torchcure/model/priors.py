@@ -24,7 +24,7 @@ class Penalty:
     centre: Tensor  # (size,)
     root: Tensor | None = None  # R, (rank, size), or None for the identity
     floor: float = 0.0
-    law: tuple[float, float, float] = (3.0, 0.5, 0.5)  # ν, a and b
+    hyperprior: tuple[float, float, float] = (3.0, 0.5, 0.5)  # ν, a and b
 
     @property
     def rank(self) -> int:

@@ -174,7 +174,7 @@ class Strata(Term):
         """From the coefficients to (..., levels, `each`)."""
         return self._reflected(pad(values, (self.each, 0)).unflatten(-1, (self.levels, -1)))
 
-    def pull_back(self, by_level: Tensor) -> Tensor:
+    def vjp(self, by_level: Tensor) -> Tensor:
         return self._reflected(by_level).flatten(-2)[..., self.each :]
 
     def _reflected(self, x: Tensor) -> Tensor:

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 
 from torchcure._records import saved
+from torchcure._torch_internals import pytree
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Part
 from torchcure.networks.replicas import replica, snapshot

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from torchcure._progress import progress_bar
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 from torchcure.model.data import CureData, case_weights, outcomes_of
 from torchcure.model.terms import Part
 from torchcure.networks.tangents import PREDICTORS, Network
 from torchcure.nn.regression import PromotionTimeCure
-from torchcure.posterior.steering import mode_and_target
+from torchcure.posterior.surrogate import mode_and_target
 
 NETWORKS, UNITS = 3, 24
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils import _pytree as pytree
 
 from torchcure._progress import progress_bar
+from torchcure._torch_internals import pytree
 from torchcure.model.terms import Part
 
 PREDICTORS: dict[Part, str] = {"incidence": "log_theta", "latency": "log_risk"}

@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torchcure._settings import check_choice, check_number
+from torchcure._torch_internals import pytree
 from torchcure.model.baselines import Baseline, Curve, curve_class, curve_of
 from torchcure.model.data import as_rows, demand, outcome_rules
 from torchcure.model.families import FAMILIES, Family
@@ -46,10 +46,10 @@ class CureDistribution:
         >>> import torch
         >>> import torchcure as tc
         >>> frozen = tc.CureHead(horizon=10.0).requires_grad_(False)
-        >>> law = frozen(torch.tensor([-1.0, 1.0]))
-        >>> law.cure_probability.tolist()
+        >>> distribution = frozen(torch.tensor([-1.0, 1.0]))
+        >>> distribution.cure_probability.tolist()
         [0.69, 0.07]
-        >>> len(law[1:])
+        >>> len(distribution[1:])
         1
     """
 
@@ -94,7 +94,8 @@ class CureDistribution:
         zero tail has the probability S_p(T) − e^−θ of all that is left.
 
         Example:
-            >>> law.log_prob(torch.tensor([2.0, 9.0]), torch.tensor([True, False])).tolist()
+            >>> time, event = torch.tensor([2.0, 9.0]), torch.tensor([True, False])
+            >>> distribution.log_prob(time, event).tolist()
             [-3.57, -1.61]
         """
         columns, rules = outcomes_for(
@@ -106,7 +107,7 @@ class CureDistribution:
         """The probability of being cured, given no event by `survived`, (..., n).
 
         Example:
-            >>> law.cure_given(5.0).tolist()
+            >>> distribution.cure_given(5.0).tolist()
             [0.80, 0.19]
         """
         start, log_risk, curve, before = self._after(survived)
@@ -119,9 +120,9 @@ class CureDistribution:
         """S_p(t) or S_u(t). With `survived` = s it is S(t) / S(s), and 1 up to s.
 
         Example:
-            >>> law.survival([1.0, 5.0]).tolist()
+            >>> distribution.survival([1.0, 5.0]).tolist()
             [[0.97, 0.87], [0.77, 0.34]]
-            >>> law.survival([[1.0], [5.0]]).tolist()  # each row's own time
+            >>> distribution.survival([[1.0], [5.0]]).tolist()  # each row's own time
             [[0.97], [0.34]]
         """
         return self._log_survival(times, among, survived).exp()
@@ -132,7 +133,7 @@ class CureDistribution:
         """−log `survival`, which stays finite where that underflows.
 
         Example:
-            >>> law.cumulative_hazard(5.0).tolist()
+            >>> distribution.cumulative_hazard(5.0).tolist()
             [0.14, 1.07]
         """
         return 0 - self._log_survival(times, among, survived)
@@ -141,7 +142,7 @@ class CureDistribution:
         """The area under `survival` from 0 to each time.
 
         Example:
-            >>> law.restricted_mean(5.0).tolist()
+            >>> distribution.restricted_mean(5.0).tolist()
             [4.6, 3.0]
         """
         grid, squeeze = time_grid(self, times)
@@ -167,7 +168,7 @@ class CureDistribution:
         """log h_p(t) or log h_u(t). Past the horizon of a zero tail they are −∞ and ∞.
 
         Example:
-            >>> law.log_hazard(5.0).tolist()
+            >>> distribution.log_hazard(5.0).tolist()
             [-3.80, -1.80]
         """
         grid, squeeze = self._grid(times, among)
@@ -188,7 +189,7 @@ class CureDistribution:
         """h_p(t) or h_u(t), per unit of the given time.
 
         Example:
-            >>> law.hazard(5.0).tolist()
+            >>> distribution.hazard(5.0).tolist()
             [0.022, 0.165]
         """
         return self.log_hazard(times, among).exp()
@@ -201,7 +202,7 @@ class CureDistribution:
         With `survived` it inverts that `survival`, and so is never earlier than `survived`.
 
         Example:
-            >>> law.quantile(0.5).tolist()
+            >>> distribution.quantile(0.5).tolist()
             [inf, 2.94]
         """
         grid, squeeze = self._grid(probabilities, among, "probabilities")
@@ -228,7 +229,7 @@ class CureDistribution:
         """The time from which an event-free subject is cured with that probability, (..., n).
 
         Example:
-            >>> law.time_to_cure(0.9).tolist()
+            >>> distribution.time_to_cure(0.9).tolist()
             [12.50, 32.50]
         """
         probability = check_number("probability", probability, 0, 1)
@@ -245,7 +246,7 @@ class CureDistribution:
         """One event time for each row, infinite for the cured, (..., n).
 
         Example:
-            >>> law.sample(torch.Generator().manual_seed(0)).shape
+            >>> distribution.sample(torch.Generator().manual_seed(0)).shape
             torch.Size([2])
         """
         like = self.log_theta
@@ -256,7 +257,7 @@ class CureDistribution:
         """The same distribution on another device.
 
         Example:
-            >>> law.to("cpu").log_theta.device.type
+            >>> distribution.to("cpu").log_theta.device.type
             'cpu'
         """
         return pytree.tree_map(lambda leaf: leaf.to(device), self)
@@ -265,7 +266,7 @@ class CureDistribution:
         """The same distribution, cut off from autograd and from the head's later training.
 
         Example:
-            >>> law.detach().log_theta.requires_grad
+            >>> distribution.detach().log_theta.requires_grad
             False
         """
         return pytree.tree_map(lambda leaf: leaf.detach().clone(), self)

@@ -13,11 +13,10 @@ from torchcure.model.data import CureData, as_rows
 from torchcure.model.spec import Spec, check_spec, tail_of
 from torchcure.nn.distribution import CureDistribution, outcomes_for
 from torchcure.nn.log_prob import checked
-from torchcure.nn.loss import Batch, penalty
 from torchcure.nn.recorded import RecordedBaseline, curve_at, record_of
 from torchcure.nn.recorded import begin_at as begin_at  # The storage imports it from here.
 from torchcure.nn.start import choose_start
-from torchcure.nn.warm_start import warm_start
+from torchcure.nn.training import Batch, penalty, warm_start
 
 
 class CureHead(RecordedBaseline):

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torchcure._settings import check_number
+from torchcure._torch_internals import value_of, write_count
 from torchcure.model.baselines import Baseline, Curve, curve_of
 from torchcure.model.data import CureData, is_traced
 from torchcure.model.numerics import at_least_float32
 from torchcure.model.spec import Spec, check_spec, free_size, is_parametric, step_count
-from torchcure.nn.late_events import LateEvents
 from torchcure.nn.record import Record, from_digits, from_format_1
 from torchcure.nn.start import Start
+from torchcure.nn.training import LateEvents
 
 
 class RecordedBaseline(nn.Module):
@@ -93,14 +94,15 @@ class RecordedBaseline(nn.Module):
             return False
         digits, seen = self.record, self._digits
         if not (digits.is_cpu or digits.is_inference()):
-            last, self._stamp = self._stamp, (digits, digits._version)
-            if not may_stall and last and last[0] is digits and last[1] == digits._version:
+            last, self._stamp = self._stamp, (digits, write_count(digits))
+            if not may_stall and last and last[0] is digits and last[1] == write_count(digits):
                 return False
-        try:
-            if digits.device != seen.device or not digits.equal(seen):
-                self._take(self._accepted(from_digits(digits), self.phi), digits)
-        except RuntimeError:  # Under vmap, and on fake or meta tensors, there is no value to read.
+        is_comparable = (digits.device, digits.shape) == (seen.device, seen.shape)
+        is_same = value_of((digits == seen).all() if is_comparable else digits[:0].any())
+        if is_same is None:
             return False
+        if not is_same:
+            self._take(self._accepted(from_digits(digits), self.phi), digits)
         if (baseline := self._baseline.like(self.phi)) is not self._baseline:
             self._baseline = baseline
         return True

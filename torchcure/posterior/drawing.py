@@ -9,12 +9,12 @@ from torch import Tensor
 from torchcure._progress import progress_bar
 from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.draws import Trace
 from torchcure.inference.hamiltonian import MOST_STEPS, BlockKernel
 from torchcure.inference.laplace import laplace_trace, skew_corrected
 from torchcure.inference.mode import ModeSearch
 from torchcure.inference.sampler import KERNELS, draw
-from torchcure.inference.trace import Trace
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 from torchcure.model.data import CureData, digest
 from torchcure.model.layout import Layout
 from torchcure.model.spec import is_parametric
@@ -22,11 +22,11 @@ from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator, outcome_key
 from torchcure.posterior.run import Run
 from torchcure.posterior.sampler_state import SamplerState
-from torchcure.posterior.steering import mode_and_target, roughly
+from torchcure.posterior.surrogate import mode_and_target, surrogate_of
 
 # The squared distance from the mode, in posterior sds, that is close enough to start from.
 _MODE_TOLERANCE = 1e-3
-# A mean this many sds from the mode shows a posterior too skewed for a normal law.
+# A mean this many sds from the mode shows a posterior too skewed for a normal distribution.
 _MOST_SKEW = 0.5
 # For each sd that a large term moves the intercept, its σ is low by a quarter of an sd or more.
 _MOST_SHIFT = 3.0
@@ -50,21 +50,21 @@ def draw_runs(
     """
     digests = [digest(data) for data in datasets]
     search, target = mode_and_target(target or CureTarget.of(models, datasets), _MODE_TOLERANCE)
-    _check_finite([search.decrement, *search.frame], datasets)
+    _check_finite([search.decrement, *search.coordinates], datasets)
     generator = make_generator(target.start.device, plan.seed, outcome_key(datasets, target.group))
-    frame, dtype = search.frame, DTYPES[plan.dtype]
+    coordinates, dtype = search.coordinates, DTYPES[plan.dtype]
     tuning: dict[str, Tensor] = {}
     if plan.method == "laplace":
-        frame, skew = skew_corrected(target.to(dtype), frame)
-        trace = laplace_trace(roughly(target), frame, plan.chains, plan.draws, generator)
+        coordinates, skew = skew_corrected(target.to(dtype), coordinates)
+        trace = laplace_trace(surrogate_of(target), coordinates, plan.chains, plan.draws, generator)
     else:
         target = target.to(dtype)
-        kernel = KERNELS[plan.kernel](target, frame)
+        kernel = KERNELS[plan.kernel](target, coordinates)
         if isinstance(kernel, BlockKernel):
             kernel.most_steps = most_steps
             if target.rows > MANY_ROWS:
                 kernel.aim_for_independence()
-        state = kernel.start(*overdispersed_starts(target, frame, plan.chains, generator))
+        state = kernel.start(*overdispersed_starts(target, coordinates, plan.chains, generator))
         with progress_bar(plan.warmup + plan.draws, progress, task=task) as bar:
             with torch.inference_mode():
                 state, frozen = kernel.warm_up(state, plan.warmup, generator, bar.update)
@@ -82,7 +82,7 @@ def draw_runs(
             digests[index],
             partial=is_interrupted or trace.w.shape[2] < plan.draws,
             sampler=SamplerState.of(
-                Coordinates._make(_own(values[index, None]) for values in frame),
+                Coordinates._make(_own(values[index, None]) for values in coordinates),
                 {name: _own(values[index, None]) for name, values in tuning.items()},
             ),
         )

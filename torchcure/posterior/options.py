@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 from torchcure._settings import check_choice, check_count
-from torchcure.inference.metric import MOST_DENSE_RANK
+from torchcure.inference.adaptation import MOST_DENSE_RANK
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.layout import Layout
 from torchcure.model.spec import tail_of
@@ -43,7 +43,7 @@ ROOMY_VALUES = 25_000_000
 
 class Plan(NamedTuple):
     method: Method
-    kernel: KernelName | Literal["roaming"]
+    kernel: KernelName | Literal["leapfrog"]
     chains: int
     warmup: int
     draws: int

@@ -10,14 +10,14 @@ from typing import Any, cast
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchcure._records import expect, expect_tensor, saved
 from torchcure._settings import check_count
+from torchcure._torch_internals import pytree
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.diagnostics import Mixing, mixing
-from torchcure.inference.trace import Trace
-from torchcure.likelihood.density import CureTarget
+from torchcure.inference.draws import Trace
+from torchcure.likelihood.target import CureTarget
 from torchcure.model.baselines import Baseline
 from torchcure.model.data import CureData, has_digest
 from torchcure.model.layout import PARTS
@@ -135,7 +135,9 @@ class Run:
     def to(self, device: torch.device) -> "Run":
         """A copy on another device."""
         names = ("trace", "sandwich", "sampler", "saved_rhat")
-        moved = tree_map_only(Tensor, lambda x: x.to(device), {x: getattr(self, x) for x in names})
+        moved = pytree.tree_map_only(
+            Tensor, lambda x: x.to(device), {x: getattr(self, x) for x in names}
+        )
         return replace(self, model=copy.deepcopy(self.model).to(device), **moved)
 
     @property

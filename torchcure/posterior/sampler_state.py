@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchcure._progress import progress_bar
 from torchcure._records import saved
+from torchcure.inference.adaptation import dense_places
 from torchcure.inference.coordinates import Coordinates
+from torchcure.inference.draws import Trace
 from torchcure.inference.laplace import laplace_trace, skew_corrected
-from torchcure.inference.metric import dense_places
 from torchcure.inference.sampler import KERNELS, draw
-from torchcure.inference.trace import Trace
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 from torchcure.posterior.options import DTYPES, Plan
-from torchcure.posterior.steering import mode_and_target, roughly, steered
+from torchcure.posterior.surrogate import mode_and_target, surrogate_of, with_surrogate
 
 # The squared distance from the mode, in posterior sds, that is close enough.
 _MODE_TOLERANCE = 1e-3
@@ -72,11 +72,11 @@ def rebuild(
     search, target = mode_and_target(target, _MODE_TOLERANCE)
     target = target.to(DTYPES[plan.dtype])
     if plan.method == "laplace":
-        return SamplerState.of(skew_corrected(target, search.frame)[0], {})
-    kernel = KERNELS[plan.kernel](target, search.frame)
+        return SamplerState.of(skew_corrected(target, search.coordinates)[0], {})
+    kernel = KERNELS[plan.kernel](target, search.coordinates)
     with progress_bar(plan.warmup, progress, task="Tuning the sampler again") as bar:
         _, tuning = kernel.warm_up(kernel.start(*_last(trace)), plan.warmup, generator, bar.update)
-    return SamplerState.of(search.frame, tuning.tensors())
+    return SamplerState.of(search.coordinates, tuning.tensors())
 
 
 def continued(
@@ -91,9 +91,9 @@ def continued(
 ) -> Trace:
     """The trace with so many more draws of each chain, or those that were made before a Ctrl-C."""
     coordinates = Coordinates(**state.coordinates)
-    target = steered(target, coordinates)
+    target = with_surrogate(target, coordinates)
     if plan.method == "laplace":
-        more = laplace_trace(roughly(target), coordinates, len(trace.w), draws, generator)
+        more = laplace_trace(surrogate_of(target), coordinates, len(trace.w), draws, generator)
     else:
         kernel = KERNELS[plan.kernel](target.to(DTYPES[plan.dtype]), coordinates)
         start, tuning = kernel.start(*_last(trace)), kernel.tuning_from(state.tuning)

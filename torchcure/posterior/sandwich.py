@@ -39,13 +39,15 @@ class Sampled(NamedTuple):
     counts: Tensor  # (rows,) how many units, sampled apart, each stands for
 
 
-def sandwich_of(model: PromotionTimeCure, frame: Coordinates, w: Tensor, rows: Sampled) -> Sandwich:
+def sandwich_of(
+    model: PromotionTimeCure, coordinates: Coordinates, w: Tensor, rows: Sampled
+) -> Sandwich:
     """The map for draws w, (chain, draw, d), of a model that stands at its mode."""
-    directions, core = frame.whitening().rows[0], frame.core
+    directions, core = coordinates.whitening().rows[0], coordinates.core
     probes = model.vector().detach() + _STEP * torch.cat([directions, -directions])
     seen = tail_of(model.spec).seen(rows.data.to(w.device), model.head.horizon)
     rows = Sampled(seen, rows.units.to(w.device), rows.counts.to(w.device))
-    slopes = _prior_gradient(model, rows.data, frame.log_tau[0, 0].exp(), probes)
+    slopes = _prior_gradient(model, rows.data, coordinates.log_tau[0, 0].exp(), probes)
     prior = -_difference(slopes) @ directions.T
     variances, axes = torch.linalg.eigh(
         _score_variance(model, rows, probes) + (prior + prior.T) / 2

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch.distributed as dist
 
 from torchcure.inference.hamiltonian import MOST_STEPS
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 from torchcure.model.data import CureData
 from torchcure.model.spec import tail_of
 from torchcure.nn.regression import PromotionTimeCure
@@ -16,13 +16,13 @@ from torchcure.posterior.run import Run
 
 _WARMUP, _DRAWS, _MOST_CHAINS = 120, 300, 32
 _EXTENSIONS = 2
-# With shorter paths the roaming kernel would do no better than the first.
+# With shorter paths the leapfrog kernel would do no better than the first.
 _LEAST_STEPS = 8
 # Work is counted in rows evaluated, and not timed, so that a seed's draws ignore the load.
 # Dispatching one evaluation costs as much as this many rows.
 _DISPATCH = 30_000
 # Its forces are in float64, and it also moves along valleys.
-_ROAMING_COST = 3
+_LEAPFROG_COST = 3
 # All that follows the first run may take so many times its work, or else about half a minute.
 _MOST_REPEATS, _LEAST_BUDGET = 3, 2 * 10**9
 
@@ -52,7 +52,7 @@ def converged(run: Run, data: CureData, options: Options, target: CureTarget | N
         try:
             target = target or CureTarget.of([run.model], [data])
             budget = max(_MOST_REPEATS * _work(run, target.rows), _LEAST_BUDGET)
-            if second := _roamed(run, data, options, target, budget):
+            if second := _by_fallback(run, data, options, target, budget):
                 best, budget = second, budget - _work(second, target.rows)
             if not run.partial:
                 _extend(best, options, target, budget)
@@ -69,12 +69,12 @@ def _is_doubtful(run: Run) -> bool:
     return False
 
 
-def _roamed(
+def _by_fallback(
     first: Run, data: CureData, options: Options, target: CureTarget, budget: int
 ) -> Run | None:
-    """A whole run by the roaming kernel, if the budget and the memory allow one."""
+    """A whole run by the leapfrog kernel, if the budget and the memory allow one."""
     plan = first.plan._replace(
-        kernel="roaming",
+        kernel="leapfrog",
         chains=options.chains or min(first.plan.chains, _MOST_CHAINS),
         warmup=max(_WARMUP, 2 * first.plan.warmup),
         draws=max(_DRAWS, first.plan.draws),
@@ -113,4 +113,4 @@ def _work(run: Run, rows: int) -> int:
 
 
 def _evaluation(plan: Plan, rows: int) -> int:
-    return (plan.chains * rows + _DISPATCH) * (_ROAMING_COST if plan.kernel == "roaming" else 1)
+    return (plan.chains * rows + _DISPATCH) * (_LEAPFROG_COST if plan.kernel == "leapfrog" else 1)

@@ -13,9 +13,9 @@ from torchcure._records import saved
 from torchcure._settings import check_number
 from torchcure._torch_settings import with_default_settings
 from torchcure.exceptions import ConvergenceWarning, warn
-from torchcure.inference.expansion import penalized
+from torchcure.inference.coordinates import penalized
 from torchcure.inference.mode import search_mode
-from torchcure.likelihood.density import CureTarget
+from torchcure.likelihood.target import CureTarget
 from torchcure.model.data import CureData
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.regression import PromotionTimeCure
@@ -157,11 +157,11 @@ def find_mode(
         remedy = "Try a larger tau, fewer covariates or narrower priors."
         warn(ConvergenceWarning(f"The mode is doubtful: {'; '.join(doubts)}. {remedy}"))
 
-    w, weights = search.expansion.point[0, 0], search.frame.log_tau.exp()
+    w, weights = search.expansion.point[0, 0], search.coordinates.log_tau.exp()
     weight = tau or float(weights[0, 0, 0])
     whole = search.expansion.curvature
-    if search.frame.has_fringe:
-        whole = search.expansion.bend(torch.ones_like(w).diag()[None])
+    if search.coordinates.has_diagonal_block:
+        whole = search.expansion.hvp(torch.ones_like(w).diag()[None])
     hessian = penalized((whole + whole.mT) / 2, target.penalties, weights)[0]
     model.assign(w)
     dtype = model.incidence.dtype

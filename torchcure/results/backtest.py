@@ -22,7 +22,7 @@ from torchcure.empirical.curves import risk_table
 from torchcure.empirical.horizons import as_seen_at, splits_intervals
 from torchcure.empirical.intervals import intervals_overlap, smooth_hazard
 from torchcure.frames.state import FitState
-from torchcure.inference.randomness import normal
+from torchcure.inference.draws import normal
 from torchcure.model.data import CureData, case_weights
 from torchcure.posterior.options import make_generator
 from torchcure.predictions import other_causes

@@ -13,7 +13,7 @@ from torchcure.formulas.design import Design, Extra
 from torchcure.frames.priors import build_model, fixed_effects
 from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
-from torchcure.likelihood.density import check_compatible
+from torchcure.likelihood.target import check_compatible
 from torchcure.model.layout import Layout
 from torchcure.model.spec import tail_of, with_tail
 from torchcure.model.tails import TAILS

@@ -10,7 +10,7 @@ from torchcure.exceptions import DataWarning, FollowUpWarning, MisfitWarning
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.schema import Schema
 from torchcure.frames.status import Status
-from torchcure.inference.trace import Trace
+from torchcure.inference.draws import Trace
 from torchcure.lifetables.hazard import Rates
 from torchcure.lifetables.link import OLDEST, Link, Population
 from torchcure.model import terms

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from torchcure._torch_internals import pytree
 from torchcure.model.baselines.quadrature import Clock, Shares
 from torchcure.model.numerics import at_least_float32, log_any
 from torchcure.model.priors import BaselinePrior

@@ -83,7 +83,7 @@ class Tabulated(Baseline):
     def basis(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The first non-zero basis function at each time, and the values from there on."""
 
-    def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
+    def vjp(self, free: Tensor, by_phi: Tensor) -> Tensor:
         """A gradient in φ = `constrain(free)`, as one in the free coefficients."""
         return by_phi
 
@@ -165,7 +165,7 @@ class Spline(Tabulated, name="spline"):
             free = pad(free, (0, 1), value=value)
         return free
 
-    def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
+    def vjp(self, free: Tensor, by_phi: Tensor) -> Tensor:
         return by_phi[..., : free.shape[-1]]
 
     def increments(self, phi: Tensor) -> Tensor:
@@ -201,7 +201,7 @@ class Monotone(Spline):
         steps = (scale * phi.diff()).clamp(min=torch.finfo(phi.dtype).eps)
         return _anchored((steps + torch.log(-torch.expm1(-steps))) / scale, phi)
 
-    def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
+    def vjp(self, free: Tensor, by_phi: Tensor) -> Tensor:
         size, total = free.shape[-1], by_phi.sum(-1, keepdim=True)
         indices = torch.arange(size, device=free.device)
         # A step raises the coefficients after it or, left of the anchor, lowers those before it.
@@ -243,7 +243,7 @@ class Steps(Piecewise, name="steps"):
     def constrain(self, free: Tensor) -> Tensor:
         return product(free, self.to_steps.T)
 
-    def pull_back(self, free: Tensor, by_phi: Tensor) -> Tensor:
+    def vjp(self, free: Tensor, by_phi: Tensor) -> Tensor:
         return product(by_phi, self.to_steps)
 
 

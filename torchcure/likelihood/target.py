@@ -9,17 +9,16 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcure._torch_settings import exact_dtype
-from torchcure.likelihood.arranging import block_order, merged
+from torchcure.likelihood.accelerator import AcceleratedLikelihood
 from torchcure.likelihood.autograd import AutogradLikelihood
-from torchcure.likelihood.batched import BatchedLikelihood
-from torchcure.likelihood.sketch import Likelihood, sketch_of
+from torchcure.likelihood.coreset import Likelihood, block_order, coreset_of, merged
 from torchcure.model.baselines.splines import Tabulated
 from torchcure.model.data import CureData, case_weights, demand
 from torchcure.model.priors import Penalty
 from torchcure.nn.regression import PromotionTimeCure, TailPrior, normal_priors, tail_prior
 from torchcure.nn.start import pooled
 
-_SKETCH_ROWS, _SKETCH_ROWS_EACH, _LEAST_SAVING = 4_096, 100, 5
+_CORESET_ROWS, _CORESET_ROWS_EACH, _LEAST_SAVING = 4_096, 100, 5
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class CureTarget:
     start: Tensor
     unit: Tensor
     group: dist.ProcessGroup | None = None
-    sketch: Likelihood | None = None  # of a few rows, if there are many
+    coreset: Likelihood | None = None  # of a few rows, if there are many
     rows: int = 0  # of the longest data set once its equal rows are merged, over all shards
 
     @classmethod
@@ -62,7 +61,7 @@ class CureTarget:
             start,
             torch.stack(units),
             group,
-            _sketch(models[0], datasets[0], tails[0], orders[0]) if is_alone else None,
+            _coreset(models[0], datasets[0], tails[0], orders[0]) if is_alone else None,
             int(pooled(start.new_tensor(max(map(len, datasets))), group)),
         )
 
@@ -131,18 +130,18 @@ def _likelihood(
     orders: Sequence[Tensor],
 ) -> Likelihood:
     if is_accelerated(models[0]):
-        return BatchedLikelihood(models, datasets, tails, orders)
+        return AcceleratedLikelihood(models, datasets, tails, orders)
     return AutogradLikelihood(models, datasets, tails)
 
 
-def _sketch(
+def _coreset(
     model: PromotionTimeCure, data: CureData, tail: TailPrior | None, order: Tensor
 ) -> Likelihood | None:
     """The likelihood of a few rows. None if it saves little, or if a large group needs them all."""
-    count = max(_SKETCH_ROWS, _SKETCH_ROWS_EACH * model.layout.size)
+    count = max(_CORESET_ROWS, _CORESET_ROWS_EACH * model.layout.size)
     if len(data) < _LEAST_SAVING * count or model.layout.core < model.layout.size:
         return None
-    rows = sketch_of(data, order, count)
+    rows = coreset_of(data, order, count)
     return _likelihood([model], [rows], [tail], [block_order(rows)])
 
 

@@ -1,9 +1,22 @@
-"""Random draws from an explicit generator, on the device and in the dtype of a given tensor."""
+"""The record of a sampler's draws, and random numbers from an explicit generator."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchcure._torch_internals import standard_gamma
+
+
+class Trace(NamedTuple):
+    """The kept draws, (..., chain, draw), with a last axis d for w, and J for log τ and δ."""
+
+    w: Tensor
+    log_tau: Tensor
+    delta: Tensor
+    acceptance: Tensor
+    divergent: Tensor
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
@@ -15,5 +28,4 @@ def uniform(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> T
 
 
 def gamma(shape: Tensor, rate: Tensor, generator: torch.Generator) -> Tensor:
-    # torch.distributions.Gamma calls this same operation, but only with the global generator.
-    return torch._standard_gamma(shape.expand_as(rate), generator=generator) / rate
+    return standard_gamma(shape.expand_as(rate), generator) / rate

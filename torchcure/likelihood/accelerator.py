@@ -7,15 +7,13 @@ from typing import cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchcure._threads import shared
-from torchcure.likelihood.nodes import Held, Nodes
+from torchcure._torch_internals import pytree
 from torchcure.likelihood.points import sort_rows
 from torchcure.likelihood.rows import Block
 from torchcure.likelihood.sparse import SparseMatrix
-from torchcure.likelihood.tables import Slopes, Tables
-from torchcure.likelihood.tail import ThinTail
+from torchcure.likelihood.tables import Held, Nodes, Slopes, Tables, ThinTail
 from torchcure.model.baselines.splines import Tabulated
 from torchcure.model.data import CureData, taken
 from torchcure.model.families import FAMILIES, NoCure
@@ -26,7 +24,7 @@ from torchcure.nn.regression import PromotionTimeCure, TailPrior
 _BLOCK_ROWS = {"cpu": 8192, "cuda": 262_144}
 
 
-class BatchedLikelihood:
+class AcceleratedLikelihood:
     """The likelihoods of D data sets, under float64 models with one specification and layout.
 
     It computes what `AutogradLikelihood` does, for `Tabulated` baselines, and is tested against
@@ -72,11 +70,13 @@ class BatchedLikelihood:
         priors = [tail for tail in tails if tail is not None]
         self.others = [ThinTail.of(priors)] if priors else []
 
-    def to(self, dtype: torch.dtype) -> "BatchedLikelihood":
+    def to(self, dtype: torch.dtype) -> "AcceleratedLikelihood":
         """The same likelihood, with the arithmetic on rows in `dtype`."""
         cast = copy.copy(self)
         vars(cast).update(
-            tree_map_only(Tensor, lambda x: x.to(dtype) if x.is_floating_point() else x, vars(self))
+            pytree.tree_map_only(
+                Tensor, lambda x: x.to(dtype) if x.is_floating_point() else x, vars(self)
+            )
         )
         cast.linear, cast.constant = self.linear, self.constant
         return cast
@@ -99,25 +99,25 @@ class BatchedLikelihood:
             return gradient
         by_phi, *by_parts, by_effects = gradient.split_with_sizes(self.sizes, -1)
         free = self.layout.by_stratum(self.layout.split(w), self.baseline)
-        by_free = self.baseline.pull_back(free, by_phi.unflatten(-1, (self.layout.curves, -1)))
-        by_shared, by_variants = self.layout.pull_back(by_free, self.baseline)
+        by_free = self.baseline.vjp(free, by_phi.unflatten(-1, (self.layout.curves, -1)))
+        by_shared, by_variants = self.layout.vjp(by_free, self.baseline)
         return torch.cat([by_shared, *by_parts, by_variants, by_effects], -1)
 
     def _full_gradient(self, full: Tensor) -> Tensor:
         (at, held), by, by_rows = self._tables(full), Slopes(), []
 
-        def pulled(block: Block) -> tuple[list[Tensor], Slopes]:
-            return block.pull(self.family, at, own := Slopes()), own
+        def backward(block: Block) -> tuple[list[Tensor], Slopes]:
+            return block.backward(self.family, at, own := Slopes()), own
 
-        for rows, own in shared(pulled, self.blocks, full.device):
+        for rows, own in shared(backward, self.blocks, full.device):
             by_rows += rows
             for name, slope in own.items():
                 by.add(name, slope)
         if not self.blocks:  # A shard whose rows have no weight.
             by.update({name: torch.zeros_like(table) for name, table in at._asdict().items()})
         for term in self.others:
-            term.pull(at, by)
-        by.add("phi", self.nodes.pull(held, by["totals"], by.get("increments")))
+            term.backward(at, by)
+        by.add("phi", self.nodes.backward(held, by["totals"], by.get("increments")))
         if self.to_effects is not None:
             by["effects"] = self.to_effects.times(torch.cat(by_rows, 1))
         by_terms = torch.cat([by[name] for name in Tables._fields[:4] if name in by], 1)

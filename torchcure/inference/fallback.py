@@ -1,4 +1,7 @@
-"""Long moves along the posterior's curved valleys.
+"""The leapfrog fallback, for a posterior that is far from normal, at several times the cost.
+
+Plain leapfrog works alike at any distance from the mode, where a rotation about the mode does not.
+Its steps are shorter, and jumps along the posterior's valleys cover the distance.
 
 A covariate in both parts can trade its effect on cure against its effect on timing, along a valley
 that bends and may hold a second mode. For one coefficient t, the valley's floor P(t) is the mode of
@@ -12,11 +15,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchcure.inference.chains import State, metropolis
+from torchcure.inference.chains import State, StepInfo, metropolis
 from torchcure.inference.coordinates import Coordinates
-from torchcure.inference.randomness import uniform
-from torchcure.inference.smoothing import Smoothing
-from torchcure.inference.target import Target, unpenalized, unpenalized_gradient
+from torchcure.inference.draws import uniform
+from torchcure.inference.dynamics import Leapfrog
+from torchcure.inference.hamiltonian import BlockKernel, BlockTuning
+from torchcure.inference.target import Smoothing, Target, unpenalized, unpenalized_gradient
 
 # The floor is found at these distances from the mode, in sds, on each side.
 _DISTANCES = [sum(0.8 * 1.22**k for k in range(count)) for count in range(1, 19)]
@@ -24,10 +28,12 @@ _CORRECTIONS = 6
 _LENGTHS = (1.0, 0.3, 0.05, 0.0)
 # Proposals come from the floor's density to this power, since a valley may widen.
 _TEMPER = 0.75
-# A valley is worth its moves if it puts this much of its mass where a normal law does not.
+# A valley is worth its moves if it puts this much of its mass where a normal distribution does not.
 _ODD_SHARE = 0.02
 _HOPELESS = 40.0
 _MOST_VALLEYS = 40
+
+_MOST_CORE = 300
 
 
 class Valley(NamedTuple):
@@ -80,13 +86,13 @@ class _Density(NamedTuple):
 class Valleys:
     """The valleys of one data set's unpenalized coefficients, where they are far from normal."""
 
-    def __init__(self, target: Target, frame: Coordinates) -> None:
-        self.density = _Density(target, Smoothing(target.penalties, frame.b))
-        is_free = torch.ones(frame.core, dtype=torch.bool, device=frame.b.device)
+    def __init__(self, target: Target, coordinates: Coordinates) -> None:
+        self.density = _Density(target, Smoothing(target.penalties, coordinates.b))
+        is_free = torch.ones(coordinates.core, dtype=torch.bool, device=coordinates.b.device)
         for penalty in target.penalties:
             is_free[penalty.span] = False
         indices = is_free.nonzero()[:, 0]
-        floors, heights = _trace_floors(self.density, frame, indices)
+        floors, heights = _trace_floors(self.density, coordinates, indices)
 
         distances = floors.new_tensor([*(-x for x in reversed(_DISTANCES)), 0, *_DISTANCES])
         mass, normal = (_masses(x, distances, 1.0) for x in (heights, -distances.square() / 2))
@@ -111,14 +117,16 @@ def _masses(heights: Tensor, distances: Tensor, power: float) -> Tensor:
     return (power * top + distances.diff().log()).softmax(-1)
 
 
-def _trace_floors(density: _Density, frame: Coordinates, indices: Tensor) -> tuple[Tensor, Tensor]:
+def _trace_floors(
+    density: _Density, coordinates: Coordinates, indices: Tensor
+) -> tuple[Tensor, Tensor]:
     """Each coefficient's floor, (k, points, d), and the log density along it, (k, points).
 
     All are followed outwards together, to both sides. Each step is extrapolated, and then
     corrected by BFGS, whose inverse Hessian carries over from the step before.
     """
-    tau, rows = frame.log_tau.exp(), frame.whitening().rows[0]
-    mode = frame.centre()[0]
+    tau, rows = coordinates.log_tau.exp(), coordinates.whitening().rows[0]
+    mode = coordinates.centre()[0]
     covariance = rows.T @ rows
     heading = covariance[indices] / covariance[indices, indices].sqrt().unsqueeze(-1)
     heading = torch.cat([-heading, heading])
@@ -161,3 +169,24 @@ def _correct(
         inverse += rho * (1 + rho * change.mT @ image) * (step @ step.mT)
         point, slope = moved, new_slope
     return point, inverse, height
+
+
+class LeapfrogKernel(BlockKernel):
+    """For one data set at a time."""
+
+    acceptance = 0.92
+    scheme = Leapfrog
+    rough = torch.float64
+
+    def __init__(self, target: Target, coordinates: Coordinates) -> None:
+        super().__init__(target, coordinates)
+        is_small = not coordinates.has_diagonal_block and coordinates.core <= _MOST_CORE
+        self.valleys = Valleys(target.to(coordinates.b.dtype), coordinates) if is_small else None
+
+    def step(
+        self, state: State, tuning: BlockTuning, generator: torch.Generator
+    ) -> tuple[State, StepInfo]:
+        if self.valleys is not None and self.valleys.valleys:
+            state = self.valleys.sweep(state, generator)
+            state = state._replace(gradient=self.gradient(state.w))
+        return super().step(state, tuning, generator)
