@@ -182,7 +182,10 @@ def test_so_is_one_with_other_causes(sample, tmp_path_factory, alter, name, data
                 shares = saved.cumulative_incidence(ROWS[:3], [6.0, math.inf], draws=True)
                 assert ((shares >= 0) & (shares.sum(-2, keepdim=True) <= 1 + 1e-9)).all()
             with contextlib.suppress(ValueError):
-                assert (fits_in(saved)[0].life_years_lost(ROWS[:3]) > -1e-9).all(axis=None)
+                lost = fits_in(saved)[0].life_years_lost(ROWS[:3])
+                # Those who die more slowly than the table says can gain years.
+                multiplier = file.record[0]["schema"]["outcomes"]["link"].get("multiplier", 1)
+                assert (lost > (-1e-9 if multiplier >= 1 else -math.inf)).all(axis=None)
             assert_sound(data.draw(st.sampled_from(fits_in(saved))), path)
 
 

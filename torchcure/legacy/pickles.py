@@ -12,7 +12,7 @@ import sys
 from collections.abc import Callable
 from functools import cache, partial, reduce
 from importlib import import_module
-from importlib.util import find_spec
+from importlib.machinery import PathFinder
 from types import ModuleType
 from typing import Any
 
@@ -147,7 +147,8 @@ def _module_at(path: str) -> ModuleType | None:
     """The live module, or an empty one if it is gone. None if it needs an optional library."""
     if path not in sys.modules:
         parent = _module_at(path.rpartition(".")[0])
-        if not (hasattr(parent, "__path__") and find_spec(path)):
+        # Only beside its parent: an editable install could offer another checkout's module.
+        if not PathFinder.find_spec(path, getattr(parent, "__path__", [])):
             sys.modules[path] = ModuleType(path)
             vars(sys.modules[path])["__path__"] = []
         elif path.endswith("sklearn"):
