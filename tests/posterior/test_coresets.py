@@ -1,16 +1,22 @@
 """Many rows, with a coreset of them for the mode and the gradients."""
 
+import warnings
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchcure as tc
+from experiments import designs
+from torchcure.inference import hamiltonian
 from torchcure.inference.diagnostics import mixing
 from torchcure.likelihood import target as targets
 from torchcure.likelihood.coreset import SurrogateGradient, block_order, coreset_of
 from torchcure.posterior import surrogate
+from torchcure.posterior.convergence import MAX_DIVERGENT
+from torchcure.results.fit import state_of
 
 TOLERANCE = 1e-4
 
@@ -124,3 +130,18 @@ def test_the_short_chains_of_many_rows_are_not_opposed(monkeypatch):
     u = (draws - draws.mean((0, 1))) / draws.std((0, 1))
     # A whole turn gives about -0.3, and the Monte Carlo error is under 1 / √1,600.
     assert (u[:, 1:] * u[:, :-1]).mean() > -4 / 40
+
+
+def test_chains_that_diverge_without_the_floor_take_it_up(monkeypatch):
+    """Past the excess deaths the hazard is free to leap, which nothing near the mode shows."""
+    frames = [designs.background(np.random.default_rng(seed)) for seed in range(6)]
+    model = designs.DESIGNS["background, later horizon"][1] | {"progress": False, "draws": 60}
+
+    def divergent():
+        with warnings.catch_warnings(action="ignore"):
+            fits = tc.fit_many(frames, incidence="w1 + w2", latency="w1 + w2", seed=0, **model)
+        return np.mean([state_of(fit).run.trace.divergent.double().mean() for fit in fits])
+
+    assert divergent() < MAX_DIVERGENT / 2
+    monkeypatch.setattr(hamiltonian, "_MOST_LOST", 1.0)
+    assert divergent() > MAX_DIVERGENT / 2

@@ -33,6 +33,8 @@ _QUARTER_TURN = 1.62
 MOST_STEPS = 32
 _DIVERGENCE = 1000.0
 _CAUTIOUS_ACCEPTANCE = 0.97
+# If a larger share of a window's steps diverge, a surrogate gradient is given up.
+_MOST_LOST = 0.0025
 
 
 class BlockTuning(NamedTuple):
@@ -52,6 +54,7 @@ class BlockKernel:
     acceptance = 0.85
     rough = torch.float32
     scheme: type[Scheme] = Scheme
+    _has_surrogate = False
     turn, most_steps = TURN, MOST_STEPS  # what warm-up aims for, and may spend
 
     def __init__(self, target: Target, coordinates: Coordinates) -> None:
@@ -61,6 +64,10 @@ class BlockKernel:
         self._rough_target = target.to(self.rough)
         self._exact_force = Force(target, coordinates, coordinates.b.dtype)
         self._rough_force = Force(target, coordinates, self.rough)
+
+    def use_surrogate(self, cheap: Target) -> None:
+        """Take forces from a target that agrees near the mode, unless warm-up finds it does not."""
+        self._rough_target, self._has_surrogate = cheap.to(self.rough), True
 
     def aim_for_independence(self) -> None:
         """For short chains, whose ESS would be overstated if their draws opposed one another.
@@ -122,8 +129,10 @@ class BlockKernel:
         tuning = self._first_tuning(state)
         visited: list[tuple[Tensor, Tensor, Tensor]] = []
         for window in windows(iterations):
+            divergent = []
             for age in window.ages:
                 state, info = self.step(state, tuning, generator)
+                divergent.append(info.divergent)
                 # At first each chain has its own step size, so that none is left on a wall.
                 excess = info.acceptance - self.acceptance if window.settles else self._excess(info)
                 step_size = nudge(tuning.step_size, excess, age)
@@ -133,6 +142,10 @@ class BlockKernel:
                     force = self._force_at_end(here, state.gradient, tuning.metric)
                     visited.append((v, force, info.acceptance))
                 tick()
+            lost = torch.hstack(divergent).double().mean(1).max()
+            if self._has_surrogate and not window.settles and lost > _MOST_LOST:
+                self._rough_target, self._has_surrogate = self.target.to(self.rough), False
+                state = state._replace(gradient=self.gradient(state.w))
             if window.rescales:
                 positions, forces, rates = zip(*visited, strict=True)
                 metric = tuning.metric.refined(torch.hstack(positions), torch.hstack(forces))

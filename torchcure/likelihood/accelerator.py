@@ -81,6 +81,12 @@ class AcceleratedLikelihood:
         cast.linear, cast.constant = self.linear, self.constant
         return cast
 
+    def without_floor(self) -> "AcceleratedLikelihood":
+        """The same without the quadrature's floor, which is a third of a small fit's gradient."""
+        bare = copy.copy(self)
+        bare.nodes = self.nodes._replace(floor=None)
+        return bare
+
     def value(self, w: Tensor) -> Tensor:
         """The log-likelihood (D, C) at float64 parameters (D, C, dimension)."""
         full = self._constrained(w)

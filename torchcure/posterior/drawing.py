@@ -22,7 +22,7 @@ from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator, outcome_key
 from torchcure.posterior.run import Run
 from torchcure.posterior.sampler_state import SamplerState
-from torchcure.posterior.surrogate import mode_and_target, surrogate_of
+from torchcure.posterior.surrogate import mode_and_target, surrogate_of, without_floor
 
 # The squared distance from the mode, in posterior sds, that is close enough to start from.
 _MODE_TOLERANCE = 1e-3
@@ -58,12 +58,15 @@ def draw_runs(
         coordinates, skew = skew_corrected(target.to(dtype), coordinates)
         trace = laplace_trace(surrogate_of(target), coordinates, plan.chains, plan.draws, generator)
     else:
+        bare = without_floor(target, coordinates) if plan.kernel == "block" else None
         target = target.to(dtype)
         kernel = KERNELS[plan.kernel](target, coordinates)
         if isinstance(kernel, BlockKernel):
             kernel.most_steps = most_steps
             if target.rows > MANY_ROWS:
                 kernel.aim_for_independence()
+            if bare is not None:
+                kernel.use_surrogate(bare)
         state = kernel.start(*overdispersed_starts(target, coordinates, plan.chains, generator))
         with progress_bar(plan.warmup + plan.draws, progress, task=task) as bar:
             with torch.inference_mode():

@@ -1,6 +1,7 @@
-"""With many rows, a coreset of them finds the mode and supplies a surrogate gradient.
+"""Surrogate gradients: cheap ones that only propose moves, so that the draws stay exact.
 
-It is trusted only after its gradient is seen to follow the exact one around the mode.
+With many rows a coreset supplies them, and also finds the mode. With few, the quadrature's floor is
+left out. Either is trusted only after it is seen to follow the exact gradient around the mode.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from torchcure._torch_settings import exact_dtype
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.draws import normal
 from torchcure.inference.mode import ModeSearch, search_mode
+from torchcure.likelihood.accelerator import AcceleratedLikelihood
 from torchcure.likelihood.coreset import Corrected, Likelihood, SurrogateGradient
 from torchcure.likelihood.target import CureTarget
 from torchcure.posterior.options import make_generator
@@ -67,6 +69,16 @@ def surrogate_of(target: CureTarget) -> CureTarget:
     if isinstance(target.likelihood, SurrogateGradient):
         return replace(target, likelihood=target.likelihood.rough)
     return target
+
+
+def without_floor(target: CureTarget, coordinates: Coordinates) -> CureTarget | None:
+    """The target less the quadrature's floor, if that hardly shows around the mode."""
+    exact = target.likelihood
+    if not isinstance(exact, AcceleratedLikelihood) or exact.nodes.floor is None:
+        return None
+    bare = replace(target, likelihood=exact.without_floor())
+    is_close = _is_slight(lambda w: target.gradient(w) - bare.gradient(w), coordinates)
+    return bare if is_close else None
 
 
 def _is_slight(gap: Callable[[Tensor], Tensor], coordinates: Coordinates) -> bool:
