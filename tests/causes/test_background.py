@@ -8,7 +8,7 @@ import torch
 
 import torchcure as tc
 from experiments.causes_coverage import life_table, registry, yearly_rate
-from torchcure.empirical.excess import end_of_excess
+from torchcure.empirical.horizons import end_of_excess
 from torchcure.model.data import CureData
 
 PATIENTS = registry(0, 3_000)

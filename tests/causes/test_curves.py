@@ -9,7 +9,7 @@ from lifelines import AalenJohansenFitter
 
 import torchcure as tc
 from experiments.causes_coverage import EXCESS, cumulative_hazard, registry
-from torchcure.empirical.causes import aalen_johansen, pohar_perme
+from torchcure.empirical.curves import aalen_johansen, pohar_perme
 
 
 @pytest.fixture(autouse=True)

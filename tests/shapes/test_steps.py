@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import torchcure as tc
 from experiments.shapes_coverage import LEAVING, subscriptions
-from torchcure.empirical.cuts import step_cuts
+from torchcure.empirical.horizons import step_cuts
 
 STEPS = tc.Spec(baseline="steps")
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")

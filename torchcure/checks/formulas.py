@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchcure.columns.floats import is_narrow
+from torchcure.columns.labels import is_narrow
 from torchcure.columns.reading import find_column, listed
 from torchcure.exceptions import DataWarning
 from torchcure.formulas.design import Design

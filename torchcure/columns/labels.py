@@ -1,13 +1,24 @@
-"""Telling when two labels are one, after a trip through JSON, SAS, a spreadsheet or a CSV file."""
+"""Recognising what file formats and other programs do to numbers, labels and headers.
+
+A number may have passed through float32 or SAS. A label may have changed its type or spelling in
+JSON, a spreadsheet or a CSV file. A file may have been read with the wrong separator or header row.
+"""
 
 import codecs
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from torchcure.columns.floats import SAS_ZERO, before_widening
+# pandas.read_sas gives this, 5.4e-79, for each 0 in a SAS transport file.
+SAS_ZERO = 2.0**-260
+
+_POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # all that float64 holds exactly
+_VALUES_AT_ONCE = 2**15
 
 Label = str | int | float | bool
 
@@ -24,6 +35,69 @@ _DATE = re.compile(
 )
 # Day 0 for Arrow and R, for SAS and Stata, and for spreadsheets.
 _EPOCHS = [pd.Timestamp(day) for day in ("1970-01-01", "1960-01-01", "1899-12-30")]
+
+# Byte-order marks, as they look when they are kept or are decoded as Latin-1.
+_MARKS = {"\ufeff": "utf-8-sig", "ï»¿": "utf-8-sig", "ÿþ": "utf-16", "þÿ": "utf-16"}
+_SEPARATORS = (";", "\t", "|", ",")
+_ROWS_SEARCHED = 30
+
+
+def is_narrow(dtype: Any) -> bool:
+    """Whether a NumPy, nullable, sparse or Arrow dtype holds floats below double precision."""
+    return precision_of(dtype) != "f8"
+
+
+def precision_of(dtype: Any) -> str:
+    """The NumPy float type in which to read such a column: its own if narrow, or else "f8"."""
+    size = getattr(dtype, "subtype", dtype).itemsize if dtype.kind == "f" else 8
+    return f"f{min(size, 8)}"
+
+
+def as_written(values: NDArray[np.floating], *, copy: bool = False) -> NDArray[np.float64]:
+    """The floats in double precision, with float32's 1.2 as 1.2 and SAS's zero as 0.
+
+    A plain cast would give 1.20000005, which falls on the wrong side of `x > 1.2`. Each value
+    becomes the short decimal that rounds to it, if it has one, so order and ties are kept.
+    """
+    if not is_narrow(values.dtype):
+        wide = values.astype(np.float64, copy=copy)
+        is_zero = wide == SAS_ZERO
+        return np.where(is_zero, 0.0, wide) if is_zero.any() else wide
+    flat, wide = values.ravel(), np.empty(values.size)
+    for first in range(0, len(flat), _VALUES_AT_ONCE):
+        some = slice(first, first + _VALUES_AT_ONCE)
+        wide[some] = _decimals(flat[some])
+    return wide.reshape(values.shape)
+
+
+def _decimals(narrow: NDArray[np.floating]) -> NDArray[np.float64]:
+    exact = found = narrow.astype(np.float64)
+    digits = np.finfo(narrow.dtype).precision  # So many always survive, and one more often does.
+    with np.errstate(all="ignore"):
+        exponent = np.floor(np.log10(np.abs(exact))).astype(np.intp)
+        for places in (digits - exponent, digits - exponent - 1):
+            scale = _POWERS_OF_TEN.take(places, mode="clip")
+            rounded = np.rint(exact * scale) / scale
+            found = np.where(rounded.astype(narrow.dtype) == narrow, rounded, found)
+    return found
+
+
+def before_widening(value: Any) -> Any:
+    """A float as it was written, if it may have been cast from float32 or read from SAS.
+
+    Lists and arrays are treated by element, and anything else is returned as it is.
+    """
+    if type(value) in (list, tuple, set):
+        return type(value)(map(before_widening, value))
+    if not isinstance(value, float) and getattr(getattr(value, "dtype", None), "kind", "") != "f":
+        return value
+    if not isinstance(value, float | np.generic | np.ndarray):  # A Series keeps its labels.
+        return value.map(before_widening) if hasattr(value, "map") else value
+    wide = np.asarray(value, np.float64)
+    with np.errstate(over="ignore"):
+        narrow = wide.astype(np.float32)
+    found = np.where(narrow == wide, as_written(narrow), as_written(wide))
+    return found if found.ndim else found.item()
 
 
 def appearance(label: Label) -> str:
@@ -118,3 +192,61 @@ def _moments(text: str) -> list[pd.Timestamp]:
             continue
         found += [moment.tz_localize(None), moment.tz_convert(None)] if moment.tz else [moment]
     return found
+
+
+def misreading(frame: pd.DataFrame, name: str) -> str | None:
+    """Why column `name` is missing, and how to read the file again, if the frame shows that."""
+    labels = [str(label) for label in frame.columns]
+    for mark, encoding in _MARKS.items():
+        if labels and labels[0].startswith(mark):
+            return (
+                f"The first column, {labels[0][:30]!a}, begins with a byte-order mark: read the "
+                f"file with encoding={encoding!r}."
+            )
+    if separator := _separator(labels, name):
+        return (
+            "Several names are in one column, so the file seems to have been read with the wrong "
+            f"separator: try sep={separator!r}."
+        )
+    for position, (label, *cells) in enumerate(frame.head(_ROWS_SEARCHED).itertuples(name=None)):
+        # Under a header that is too short, pandas turns the first columns into row labels.
+        cells += list(label) if isinstance(label, tuple) else [label] * isinstance(label, str)
+        cells = [cell for cell in cells if pd.isna(cell) is not True]
+        if all(isinstance(cell, str) for cell in cells) and len(frame) > position + 1:
+            separator = _separator(cells, name)
+            if separator or (len(cells) > 1 and _is_among(name, cells)):
+                return (
+                    f"That name is in row {position + 1} of the data, so the file seems to have "
+                    "been read with the wrong header row: set header= or skiprows= to reach it"
+                    + (f", with sep={separator!r}." if separator else ".")
+                )
+    if _are_values(labels):
+        return (
+            f"Columns are called {', '.join(map(repr, labels[:3]))}, so the file seems to have "
+            "been read with the wrong header row: check header= and skiprows=, or give names= if "
+            "it has no header."
+        )
+    return None
+
+
+def _separator(texts: list[str], name: str) -> str | None:
+    """What joins the name to others in one text. Among many columns, a name may hold one mark."""
+    for separator in (*_SEPARATORS, r"\s+") if len(texts) == 1 else _SEPARATORS:
+        for text in texts:
+            parts = text.split(separator if separator in _SEPARATORS else None)
+            least = 2 if len(texts) == 1 and separator in _SEPARATORS else 3
+            if len(parts) >= least and _is_among(name, parts):
+                return separator
+    return None
+
+
+def _is_among(name: str, texts: Iterable[str]) -> bool:
+    return name.casefold() in (text.strip(" \"'#").casefold() for text in texts)
+
+
+def _are_values(labels: list[str]) -> bool:
+    """Whether most labels are numbers or blanks, as those of a row of data or of a title are."""
+    if all(label.isdecimal() for label in labels) and len(labels) == len(set(labels)):
+        return False  # The positions of an array's columns, or years.
+    odd = [re.fullmatch(r"Unnamed: \d+|[-+]?[\d.][-+\d.,;|\se]*", label) for label in labels]
+    return sum(map(bool, odd)) > max(len(labels) / 2, "Unnamed: 0" in labels)

@@ -10,10 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchcure.columns.floats import as_written, is_narrow, precision_of
 from torchcure.columns.labels import Label as Label
-from torchcure.columns.labels import as_known, is_blank, look_alikes
-from torchcure.columns.misreading import misreading
+from torchcure.columns.labels import (
+    as_known,
+    as_written,
+    is_blank,
+    is_narrow,
+    look_alikes,
+    misreading,
+    precision_of,
+)
 
 Array = NDArray[np.float64]
 

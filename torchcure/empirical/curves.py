@@ -1,12 +1,32 @@
-"""The Nelson-Aalen, Kaplan-Meier and Turnbull estimators, with delayed entry and weights."""
+"""Nonparametric estimators, with delayed entry and weights.
 
-from typing import NamedTuple
+They are Nelson-Aalen's, Kaplan-Meier's, Turnbull's for interval censoring, Aalen-Johansen's for
+competing risks, and Pohar Perme's for net survival.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcure.model.data import CureData, case_weights
 
 _MOST_ROUNDS = 1_000
 _SETTLED = 1e-7
+
+
+class Expected(Protocol):
+    """The known background hazard of n rows."""
+
+    def __getitem__(self, rows: Any) -> Self: ...
+
+    def accrued(self, times: Tensor) -> Tensor:
+        """The cumulative hazard at each row's own times, (n, m)."""
+
+    def batches(self, until: float, width: int = 1) -> Iterator[tuple[slice, Any]]:
+        """A few rows at a time, each with what gives their `survival`."""
 
 
 class RiskTable(NamedTuple):
@@ -158,3 +178,41 @@ def _check_rows(time: Tensor, event: Tensor, entry: Tensor | None, weights: Tens
             raise ValueError(
                 f"{name} must be shaped like time, {tuple(time.shape)}, not {tuple(column.shape)}."
             )
+
+
+def aalen_johansen(data: CureData, cause: Tensor, causes: int) -> tuple[Tensor, Tensor]:
+    """The distinct event times, and Σ S(s−) · events_k(s) / at_risk(s) up to each, (times, causes).
+
+    `data` has the events of any cause, and `cause` is each one's position. An event in an interval
+    counts at its end, which suits intervals that do not overlap.
+    """
+    time, weights = data.time if data.upper is None else data.upper, case_weights(data)
+    times, events, at_risk = risk_table(time, data.event, data.entry, weights)
+    counted = data.event & (weights > 0)
+    cells = torch.searchsorted(times, time[counted]) * causes + cause[counted]
+    own = cells.bincount(weights[counted], len(times) * causes).view(-1, causes)
+    before = pad((1 - events / at_risk).cumprod(0), (1, 0), value=1.0)[:-1]
+    return times, (own * (before / at_risk).unsqueeze(1)).cumsum(0)
+
+
+def pohar_perme(data: CureData, lives: Expected, times: Tensor) -> Tensor:
+    """Net survival at times that rise from 0, with each subject weighted by 1 / S_b(t).
+
+    In each step, survival falls by the weighted deaths less those expected, over the weight at
+    risk. Who enters or is censored within a step counts for the share of it that was seen, and an
+    event in an interval is at its middle.
+    """
+    end = data.time if data.upper is None else (data.time + data.upper) / 2
+    start, weights = torch.zeros_like(end) if data.entry is None else data.entry, case_weights(data)
+    # An event at time 0 belongs to the first step.
+    step = (torch.searchsorted(times, end.contiguous()) - 1).clamp(min=0)
+    steps = torch.arange(len(times) - 1, device=times.device)
+    excess, at_risk = times.new_zeros(2, len(steps))
+    for rows, own in lives.batches(float(times[-1]), len(times)):
+        first, last = (x[rows, None].clamp(times[:-1], times[1:]) for x in (start, end))
+        before, after = (weights[rows, None] / own.survival(x) for x in (first, last))
+        dies = data.event[rows, None] & (step[rows, None] == steps)
+        excess += (after * dies - (after - before)).sum(0)
+        at_risk += (before * (torch.where(dies, times[1:], last) - first) / times.diff()).sum(0)
+    kept = torch.where(at_risk > 0, 1 - excess / at_risk, 1.0).clamp(min=0)
+    return pad(kept.cumprod(0), (1, 0), value=1.0)

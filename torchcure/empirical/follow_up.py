@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcure.empirical.counts import ROUNDING, exit_times, scaled_by_events, subjects_among
-from torchcure.empirical.curves import risk_table
-from torchcure.empirical.expected import Expected
+from torchcure.empirical.curves import Expected, risk_table
 from torchcure.empirical.horizons import WITNESSES
 from torchcure.empirical.intervals import intervals_overlap, smooth_hazard
 from torchcure.model.data import CureData, case_weights, outcomes_of, time_order

@@ -1,5 +1,6 @@
-"""Where to end the rows: the candidates for a tail's horizon, and the cut of a backtest."""
+"""Choosing times from the data: a tail's horizon, a backtest's cut, and a step hazard's cuts."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -14,8 +15,8 @@ from torchcure.empirical.counts import (
     subjects_straddling,
 )
 from torchcure.empirical.curves import weight_from
-from torchcure.empirical.excess import end_of_excess
 from torchcure.model.data import CureData, case_weights, censored_at
+from torchcure.model.spec import MAX_KNOTS, USUAL_STEPS
 from torchcure.model.tails import Reach
 
 # So many subjects must be left at a horizon, so that no one of them decides what follows it.
@@ -29,6 +30,18 @@ _STRAGGLERS = 3
 _LATE_SHARE = 0.1
 # Intervals that straddle a cut bias a fit only slightly, up to this share of the events before it.
 _STRADDLING_SHARE = 0.05
+
+# Twice a log likelihood ratio that background deaths alone reach in 1 window of 160.
+_CLEAR = 2.5**2
+# What is left once the excess is lost in the noise takes this much longer to fade.
+_MARGIN = 3.0
+_WINDOWS_PER_DOUBLING, _DOUBLINGS = 4, 8
+_NEWTON_STEPS = 12
+
+_LEAST_EVENTS = 3
+# No step is wider than this in the root of time, so that few events still follow the spline.
+_WIDEST = 1 / 22
+_NARROWEST = 1e-6
 
 
 def reach_of(data: CureData, has_steps: bool) -> Reach:
@@ -114,3 +127,85 @@ def as_seen_at(data: CureData, cut: float) -> CureData:
     is_later = (last := exit_times(data)) > cut
     time, upper = (torch.where(is_later, entry, x) for x in (data.time, last))
     return censored_at(replace(data, time=time, upper=upper, event=data.event & ~is_later), cut)
+
+
+def end_of_excess(data: CureData) -> float:
+    """3 t for the latest t with a clear excess of deaths in (t, 2 t], or infinity if there is none.
+
+    An event in an interval counts at its middle.
+    """
+    if data.background is None:
+        return math.inf
+    time, rates, weights = (x.double() for x in (data.time, data.background, case_weights(data)))
+    if data.upper is not None:
+        time = torch.where(data.event, (time + data.upper) / 2, time)
+    entry = torch.zeros_like(time) if data.entry is None else data.entry.double()
+    counted = data.event & (weights > 0)
+    last = float(time[counted].max())
+    for k in range(1, _WINDOWS_PER_DOUBLING * _DOUBLINGS + 1):
+        t = last / 2 ** (k / _WINDOWS_PER_DOUBLING)
+        exposure = weights @ (time.clamp(t, 2 * t) - entry.clamp(t, 2 * t))
+        dies = counted & (time > t) & (time <= 2 * t)
+        if _evidence(weights[dies], rates[dies] * exposure) > _CLEAR:
+            return _MARGIN * t
+    return math.inf
+
+
+def _evidence(counts: Tensor, rates: Tensor) -> float:
+    """Twice the log likelihood ratio of a constant excess hazard λ >= 0, max Σ log(1 + λ / b) − λ.
+
+    Hazards are per the whole time at risk. Only the events' own background rates b enter.
+    """
+    rates = rates.clamp(min=1e-12)
+    excess = rates.new_zeros(())
+    if (counts / rates).sum() <= 1:
+        return 0.0
+    # 1 / Σ 1 / (λ + b) is concave and nearly straight, so the steps rise quickly to where it is 1.
+    for _ in range(_NEWTON_STEPS):
+        score, curvature = counts @ (1 / (excess + rates)), counts @ (excess + rates) ** -2
+        excess = excess + score * (score - 1) / curvature
+    return 2 * float(counts @ (excess / rates).log1p() - excess)
+
+
+def quantile_cuts(s: Tensor, weights: Tensor, intervals: int) -> list[float]:
+    cuts = [0.0, *_quantiles(s, weights, intervals).tolist(), 1.0]
+    if len(set(cuts)) < len(cuts):
+        raise ValueError(
+            f"The event times are too few or too tied for {intervals} intervals with equal "
+            "numbers of events. Ask for fewer intervals."
+        )
+    return cuts
+
+
+def step_cuts(lower: Tensor, upper: Tensor, weights: Tensor) -> list[float]:
+    """For events in (lower, upper]: their grid, or else steps with equal numbers of events.
+
+    Then a time with more than one step's share of the events gets a step of its own.
+    """
+    lower, upper, weights = (x.cpu() for x in (lower, upper, weights))
+    if (width := float((upper - lower).median())) * (MAX_KNOTS - 1) >= 1:
+        grid = torch.arange(0, 1, width, dtype=upper.dtype, device="cpu")
+        if ((upper / width - (upper / width).round()).abs() < 1e-3).double().mean() > 0.9:
+            return _inside(grid)
+    ends, which = upper.clamp(max=1).unique(return_inverse=True)
+    events, count = which.bincount(weights), min(USUAL_STEPS, int(weights.sum() / _LEAST_EVENTS))
+    crowded = (events >= max(float(weights.sum()) / USUAL_STEPS, _LEAST_EVENTS)).nonzero()[:, 0]
+    starts = ends.scatter_reduce(0, which, lower, "amin")
+    starts = torch.where(starts < ends, starts, ends.roll(1))
+    own = torch.cat([starts[crowded], ends[crowded], ends[:2] if ends[0] == 0 else ends[:0]])
+    cuts = ends.new_tensor(_inside(torch.cat([_quantiles(ends, events, max(count, 1)), own])))
+    even = torch.arange(0, 1, _WIDEST, dtype=upper.dtype, device="cpu")
+    is_far = (even[:, None] - cuts.sqrt()).abs().amin(1) > _WIDEST / 2
+    return _inside(torch.cat([cuts, even[is_far].square()]))
+
+
+def _quantiles(s: Tensor, weights: Tensor, intervals: int) -> Tensor:
+    s, order = s.sort()
+    reached = weights[order].cumsum(0) / weights.sum()
+    levels = torch.arange(1, intervals, dtype=s.dtype, device=s.device) / intervals
+    return s[torch.searchsorted(reached, levels - 1e-12)]
+
+
+def _inside(cuts: Tensor) -> list[float]:
+    cuts = cuts[(cuts > _NARROWEST) & (cuts < 1 - _NARROWEST)].unique()
+    return [0.0, *cuts[cuts.diff(prepend=cuts.new_zeros(1)) > _NARROWEST].tolist(), 1.0]

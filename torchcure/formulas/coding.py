@@ -1,13 +1,14 @@
-"""Choosing each factor's columns in each term, so that none repeats the intercept or another.
+"""Freezing each factor at the fitted rows, and choosing its columns in each term.
 
-The rule is that of patsy and formulaic. A factor whose columns add up to 1 is the sum of the
-intercept and a reduced part. Multiplied out, a term is then a set of pieces, of which it keeps
-those that no earlier term has, and joins them again where it can.
+No column may repeat the intercept or another column, and the rule is that of patsy and Formulaic.
+A factor whose columns add up to 1 is the sum of the intercept and a reduced part. Multiplied out,
+a term is then a set of pieces. It keeps those that no earlier term has, and joins them again where
+it can.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,16 +17,84 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.transforms import C
 
+from torchcure.columns.labels import before_widening
+from torchcure.columns.reading import Label
+from torchcure.formulas import transforms
 from torchcure.formulas.advice import for_columns
-from torchcure.formulas.evaluation import as_table, blaming, unwrapped
-from torchcure.formulas.factors import Factor, Interaction
-from torchcure.formulas.freezing import without_coding
-from torchcure.formulas.operations import plain
+from torchcure.formulas.design import Factor, Interaction
+from torchcure.formulas.evaluation import Rows, as_table, blaming, spread, step, unwrapped
+from torchcure.formulas.operations import is_scalar, plain
 from torchcure.formulas.parsing import Atom, Product, spelt
-from torchcure.formulas.tree import MAX_COLUMNS, Node, check_levels
+from torchcure.formulas.transforms import KINDS, State
+from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node, check_levels, constant
+from torchcure.formulas.user_code import Snippet, is_stateful
+
+# From a transform's node, its column and its other arguments, to its state.
+Learner = Callable[[Node, Any, State], State | list[State]]
 
 Coded = tuple[Factor, list[str]]  # with the names of its columns
 _Piece = tuple[tuple[Atom, bool], ...]  # each factor, and whether it is reduced
+
+
+def freeze(node: Node, rows: Rows, learn: Learner, budget: Budget) -> tuple[Node, Any]:
+    """The tree with a state in each transform and its constants worked out, and its value."""
+    budget.spend_node()
+    args = [freeze(arg, rows, learn, budget) for arg in node.args]
+    named = {name: freeze(arg, rows, learn, budget) for name, arg in node.keywords.items()}
+    values = [value for _, value in args]
+    keywords = spread({name: value for name, (_, value) in named.items()})
+    node = node._replace(
+        args=tuple(tree for tree, _ in args),
+        keywords={name: tree for name, (tree, _) in named.items()},
+    )
+    if node.op in KINDS:
+        x, settings = transforms.bind(node.op, values, keywords)
+        source = next(tree for tree, value in (*args, *named.values()) if value is x)
+        node = Node(KINDS[node.op], (source,), value=learn(node, x, settings))
+        values, keywords = [x], {}
+        budget.spend_basis(node.value)
+    elif node.op == "snippet":
+        node = node._replace(value=Snippet(node.value))
+    elif node.op == "call" and is_stateful(values[0]):
+        node = node._replace(value={})
+        values[0](*values[1:], **keywords, _state=node.value)
+    value = step(node, values, keywords, rows)
+    if is_scalar(plain(value)) and not node.columns:
+        return constant(plain(value)), plain(value)
+    return node, value
+
+
+def coded_column(tree: Node) -> str | None:
+    """The column in C(column, ...)."""
+    return tree.args[0].column if tree.op == "C" and tree.args else None
+
+
+def without_coding(tree: Node) -> Node:
+    """The tree of a factor whose levels and contrasts have been taken from its C()."""
+    if tree.op in ("C", "I"):
+        return without_coding(tree.args[0] if tree.args else tree.keywords["data"])
+    return tree.with_operands(without_coding)
+
+
+def with_written_constants(node: Node) -> Node:
+    """The tree with its constants read as a float32 column is, so that its median still ties."""
+    if node.op == "constant":
+        return constant(before_widening(node.value))
+    return node.with_operands(with_written_constants)
+
+
+def typed(
+    node: Node, whole: Collection[str], orders: Mapping[str, list[Label]], parent: str = ""
+) -> Node:
+    """The tree with some columns read as integers, and others as ordered labels."""
+    if node.op == "column" and node.value in whole:
+        return Node("whole", (node,))
+    if node.op == "column" and node.value in orders:
+        if parent in ("<", "<=", ">", ">=", ".between", ".lt", ".le", ".gt", ".ge"):
+            return Node("ordered", (node,), value=orders[node.value])
+        return node
+    role = f".{node.value}" if node.op == "attribute" else node.op
+    return node.with_operands(lambda arg: typed(arg, whole, orders, role))
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,20 @@
-"""One part's covariates as plain data, which fitting, predicting and saving share."""
+"""A part's design: its factors and interactions as plain data, its matrix, and its saved form.
+
+Fitting, predicting and saving all share it. A file may hold only listed operations, and no text
+in it is parsed.
+"""
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
+from torchcure._records import saved
 from torchcure.columns.reading import (
     Array,
     BadRows,
@@ -17,15 +24,91 @@ from torchcure.columns.reading import (
     finite_numbers,
     level_codes,
     listed,
+    recoded,
 )
-from torchcure.formulas.evaluation import Rows
-from torchcure.formulas.factors import Factor, Interaction
-from torchcure.formulas.tree import polynomial_degree
+from torchcure.formulas import transforms
+from torchcure.formulas.evaluation import Rows, as_table, blaming, evaluate, is_listed, unwrapped
+from torchcure.formulas.expressions import LISTED_TRANSFORMS
+from torchcure.formulas.operations import OPERATIONS, is_scalar
+from torchcure.formulas.tree import MAX_COLUMNS, MAX_DEPTH, Budget, Node, polynomial_degree
+from torchcure.formulas.user_code import Snippet
 from torchcure.model.terms import Part, Term
 
 Variables = dict[str, list[Label] | None]
 
 _ROWS_IN_CACHE = 4_096
+
+ONLY_LISTED = (
+    "A saved fit must not run code, so its formulas may hold only columns, constants, arithmetic "
+    f"and {', '.join(sorted(LISTED_TRANSFORMS))}."
+)
+
+
+class Factor(NamedTuple):
+    """An expression, and how its values become columns.
+
+    Attributes:
+        levels: None for numbers.
+        kept: Which of its columns, or of its levels' indicators, enter the design.
+        contrasts: (levels, columns), to stand in for the indicators.
+    """
+
+    name: str
+    tree: Node
+    levels: list[Any] | None
+    kept: list[int]
+    contrasts: list[list[float]] | None = None
+
+    def table(self, rows: Rows, count: int) -> np.ndarray:
+        """(rows, kept columns)"""
+        if self.levels is None and self.tree.op == "column":
+            return rows[self.tree.value][:, None]
+        if self.levels is None:
+            with blaming(self.name):
+                return as_table(evaluate(self.tree, rows), count)[0][:, self.kept]
+        codes = self.codes(rows, count)
+        if self.contrasts is None:
+            return codes[:, None] == np.array(self.kept)
+        return np.array(self.contrasts)[:, self.kept][codes]
+
+    def codes(self, rows: Rows, count: int) -> np.ndarray:
+        """The position of each row's label among the levels."""
+        read = rows[self.tree.value] if self.tree.op == "column" else None
+        if isinstance(read, pd.Categorical) and read.categories.tolist() == self.levels:
+            return read.codes
+        with blaming(self.name):
+            values = unwrapped(evaluate(self.tree, rows))
+            if np.shape(values) != (count,):
+                raise ValueError("It does not give one label for each row.")
+            codes, found = pd.Series(values).factorize()
+        source = f"Column {self.tree.column!r}" if self.tree.column else f"The term {self.name!r}"
+        if missing := int((codes < 0).sum()):
+            raise BadRows(
+                f"{source} has no level in {missing:,} rows, which are out of its range.",
+                f"{self.name!r} has no level",
+                codes < 0,
+            )
+        return recoded(codes, list(found), list(self.levels or ()), self.name, source)
+
+
+class Interaction(NamedTuple):
+    """Every product of one column from each of some factors, times a number."""
+
+    factors: list[int]
+    multiplier: float = 1
+
+    def table(self, tables: Sequence[np.ndarray]) -> np.ndarray:
+        """The first factor's columns vary fastest."""
+        # Formulaic's order of multiplying, since a fit knows its rows by their very bits.
+        mine = [tables[index] for index in self.factors]
+        single = [table for table in mine if table.shape[1] == 1]
+        wide = [table for table in mine if table.shape[1] != 1]
+        product = reduce(_outer, wide + ([reduce(np.multiply, single)] if single else []))
+        return product if self.multiplier == 1 else self.multiplier * product
+
+
+def _outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return (a[:, None, :] * b[:, :, None]).reshape(len(a), a.shape[1] * b.shape[1])
 
 
 class Extra(Protocol):
@@ -155,3 +238,111 @@ def no_rows(variables: Variables) -> Rows:
         name: np.empty(0) if levels is None else as_categorical(np.empty(0, np.intp), levels)
         for name, levels in variables.items()
     }
+
+
+def require(holds: object, rule: str) -> None:
+    if not holds:
+        raise ValueError(f"A design's {rule}.")
+
+
+def are_levels(levels: Any, most: int = MAX_COLUMNS + 1) -> bool:
+    """Whether this is a list of distinct labels."""
+    return (
+        isinstance(levels, list)
+        and len(levels) <= most
+        and all(type(level) in (str, int, float, bool) for level in levels)
+        and 0 < len(set(levels)) == len(levels)
+        and all(x == x and (type(x) is not int or abs(x) < 2**1000) for x in levels)
+    )
+
+
+def check_variables(variables: Any) -> None:
+    is_named = isinstance(variables, dict) and len(variables) <= 10 * MAX_COLUMNS
+    require(is_named, "variables must be named")
+    for name, levels in variables.items():
+        require(levels is None or are_levels(levels), f"levels of {name!r} must be distinct labels")
+
+
+def _check_design(design: Design) -> None:
+    factors, interactions, budget = design.factors, design.interactions, Budget()
+    if unlisted := [factor.name for factor in factors if not _can_be_saved(factor)]:
+        raise ValueError(
+            f"The formula uses {listed(dict.fromkeys(unlisted))}. {ONLY_LISTED} Compute that term "
+            "as a column, and fit again."
+        )
+    check_variables(design.variables)
+    require(len(design.columns) <= MAX_COLUMNS, f"columns must be at most {MAX_COLUMNS}")
+    require(max(len(factors), len(interactions)) <= 10 * MAX_COLUMNS, "terms must be few")
+    for factor in factors:
+        _check_tree(factor.tree, design.variables, budget, 0)
+        _check_factor(factor, design.variables)
+    for own, multiplier in interactions:
+        is_known = 0 < len(own) <= MAX_COLUMNS and all(0 <= k < len(factors) for k in own)
+        require(is_known, "interactions must be of its factors")
+        require(math.isfinite(multiplier), "multipliers must be finite numbers")
+    used = {index for interaction in interactions for index in interaction.factors}
+    require(len(used) == len(factors), "factors must each be in an interaction")
+    widths = [[len(factors[k].kept) for k in interaction.factors] for interaction in interactions]
+    require(all(math.prod(filter(None, w)) <= MAX_COLUMNS for w in widths), "terms must be narrow")
+    is_counted = sum(map(math.prod, widths)) == len(design.columns)
+    require(is_counted, "columns must be those of its factors")
+
+
+def _can_be_saved(factor: Factor) -> bool:
+    return is_listed(factor.tree) and all(map(is_scalar, factor.levels or ()))
+
+
+def _check_factor(factor: Factor, variables: Variables) -> None:
+    """Evaluate it on no rows, which shows its shapes."""
+    name, tree, levels, kept, contrasts = factor
+    require(levels is None or are_levels(levels), f"levels of {name!r} must be distinct labels")
+    require(tree.columns, f"factor {name!r} must read a column")
+    rows = no_rows({column: variables[column] for column in tree.columns})
+    with blaming(name):
+        value = evaluate(tree, rows)
+        width = len(levels) if levels else as_table(value, 0)[0].shape[1]
+    has_labels = getattr(getattr(value, "dtype", None), "name", "") == "category"
+    require(np.ndim(value) == 1 if levels else not has_labels, f"levels must suit {name!r}")
+    if contrasts is not None:
+        shape = transforms.shape_of(contrasts) or ()
+        require(levels and len(shape) == 2 and shape[0] == width, "contrasts need a row per level")
+        width = shape[1]
+    is_among = len(set(kept).intersection(range(width))) == len(kept)
+    require(is_among, f"kept columns of {name!r} must be among its {width}")
+
+
+def _check_tree(node: Node, variables: Variables, budget: Budget, depth: int) -> None:
+    budget.spend_node()
+    require(depth <= MAX_DEPTH + 1, f"trees must be at most {MAX_DEPTH} deep")
+    _check_node(node)
+    require(node.op != "column" or node.value in variables, "columns must be known")
+    if node.op in transforms.KINDS.values():
+        budget.spend_basis(node.value)
+    for operand in (*node.args, *node.keywords.values()):
+        _check_tree(operand, variables, budget, depth + 1)
+
+
+def _check_node(node: Node) -> None:
+    """No node that could run code leaves this check, wherever in a file it stands."""
+    op, value, count = node.op, node.value, len(node.args) + 2 * len(node.keywords)
+    if op == "column":
+        require(not count and type(value) is str, "columns must be known")
+    elif op == "constant":
+        require(not count and is_scalar(value), "constants must be single values")
+        require(type(value) is not int or abs(value) < 2**63, "integers must fit in 64 bits")
+    elif op == "ordered":
+        require(count == 1 and are_levels(value, 100_000), "orders must be distinct labels")
+    elif op in transforms.KINDS.values():
+        require(count == 1, f"{op} must have one operand")
+        transforms.check_state(op, value)
+    elif op in OPERATIONS:
+        require(value is None, f"{op!r} must have no value")
+    else:
+        raise ValueError(f"A design uses {op[:50]!r}. {ONLY_LISTED}")
+
+
+saved("design", check=_check_design)(Design)
+saved("factor")(Factor)
+saved("interaction")(Interaction)
+saved("node", check=_check_node)(Node)
+saved("snippet", in_files=False)(Snippet)

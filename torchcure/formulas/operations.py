@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from torchcure.formulas import advice, retired
+from torchcure.formulas import advice
 from torchcure.formulas.tree import check_levels
 
 _MAX_REPEATS = 1_000
 
 
-def _chained(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+def chained(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     """a + b + c is one node, so that a long sum is no deep tree."""
     return lambda first, second, *rest: reduce(function, (second, *rest), first)
 
@@ -100,18 +100,18 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     ),
 }
 OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
-    "+": _chained(operator.add),
-    "-": _chained(operator.sub),
-    "*": _chained(_times),
-    "/": _chained(operator.truediv),
-    "//": _chained(operator.floordiv),
-    "%": _chained(_remainder),
-    "**": _chained(_power),
-    "<<": _chained(_shift),
-    ">>": _chained(operator.rshift),
-    "&": _chained(lambda a, b: _bits(a) & _bits(b)),
-    "|": _chained(lambda a, b: _bits(a) | _bits(b)),
-    "^": _chained(lambda a, b: _truth(a, advice.POWER) ^ _truth(b, advice.POWER)),
+    "+": chained(operator.add),
+    "-": chained(operator.sub),
+    "*": chained(_times),
+    "/": chained(operator.truediv),
+    "//": chained(operator.floordiv),
+    "%": chained(_remainder),
+    "**": chained(_power),
+    "<<": chained(_shift),
+    ">>": chained(operator.rshift),
+    "&": chained(lambda a, b: _bits(a) & _bits(b)),
+    "|": chained(lambda a, b: _bits(a) | _bits(b)),
+    "^": chained(lambda a, b: _truth(a, advice.POWER) ^ _truth(b, advice.POWER)),
     "~": lambda x: _truth(x) ^ True,
     "==": _equal,
     "!=": lambda a, b: _equal(a, b) ^ True,
@@ -122,8 +122,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
     "negative": operator.neg,
     "positive": operator.pos,
     "whole": _whole,
-    **retired.FUNCTIONS,
-    **{name: _chained(function) for name, function in retired.BITWISE.items()},
 }
 
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")
@@ -135,7 +133,7 @@ CONTRASTS: dict[str, Callable[..., Any]] = {
 # still holds one after that may mix its rows, and is not listed.
 SETTINGS: dict[str, Callable[..., Any]] = CONTRASTS | {
     "C": _categorical,
-    "@": _chained(operator.matmul),
+    "@": chained(operator.matmul),
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
 }

@@ -1,11 +1,13 @@
 """Reading a design of format 1, which kept its formula as text and its states by their spelling.
 
 The text is parsed without being evaluated, and must hold only listed operations. Those are then
-walked over no rows, with the saved states, which shows every shape.
+walked over no rows, with the saved states, which shows every shape. Its formulas had NumPy's
+meaning of every operator and option, so this file also adds operations that no new formula gets.
 """
 
 import ast
 import functools
+import operator
 import re
 from collections import defaultdict
 from typing import Any
@@ -14,24 +16,42 @@ import numpy as np
 
 from torchcure._records import expect_names
 from torchcure.formulas import transforms
-from torchcure.formulas.coding import Codings, check_size, codings_of, expand, of_column
-from torchcure.formulas.design import Design, Variables, no_rows
+from torchcure.formulas.coding import (
+    Codings,
+    Learner,
+    check_size,
+    coded_column,
+    codings_of,
+    expand,
+    freeze,
+    of_column,
+    typed,
+)
+from torchcure.formulas.design import (
+    ONLY_LISTED,
+    Design,
+    Variables,
+    are_levels,
+    check_variables,
+    no_rows,
+    require,
+)
 from torchcure.formulas.evaluation import blaming, evaluate
 from torchcure.formulas.expressions import tree_of
-from torchcure.formulas.freezing import Learner, coded_column, freeze, typed
-from torchcure.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, is_scalar
+from torchcure.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, chained, is_scalar
 from torchcure.formulas.parsing import Atom, Code, Product, parse, spelt
-from torchcure.formulas.retired import UFUNC_OPTIONS, UFUNCS
-from torchcure.formulas.saving import ONLY_LISTED, are_levels, check_variables, require
 from torchcure.formulas.transforms import State
 from torchcure.formulas.tree import Budget, Node, column, constant
 
 _FIELDS = ("variables", "formula", "columns", "transforms", "categories")
-_LISTED = {"column", "constant", *OPERATIONS, *SETTINGS, *transforms.KINDS}
 _BITWISE = {"~": "invert", "^": "xor", "&": "and", "|": "or"}
 _CLIP = (("a",), ("a_min", "min"), ("a_max", "max"))
 _TRUE = constant(True)
 _MOST_NUMBERS = 5_000
+_ONE_OPERAND = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
+# The number of operands that come before `out`.
+_UFUNCS = dict.fromkeys(_ONE_OPERAND, 1) | {"minimum": 2, "maximum": 2, "clip": 3}
+_UFUNC_OPTIONS = ("dtype", "casting", "signature")
 
 
 def design_from(record: Any) -> Design:
@@ -82,20 +102,20 @@ def _as_numpy(node: Node) -> Node:
             node = _ufunc(node, name, args)
         case Node("call", (Node("constant", value=np.ufunc() as function), *args)):
             node = _ufunc(node, function.__name__, args)
-        case Node(op, args) if op.removeprefix("np.") in UFUNCS:
+        case Node(op, args) if op.removeprefix("np.") in _UFUNCS:
             node = _ufunc(node, op.removeprefix("np."), list(args))
     return node._replace(op=_BITWISE.get(node.op, node.op)).with_operands(_as_numpy)
 
 
 def _ufunc(call: Node, name: str, args: list[Node]) -> Node:
     """Options that cannot change a value are left out. Writing into a column stays unlisted."""
-    if name not in UFUNCS:
+    if name not in _UFUNCS:
         return call
     given = {key: x for key, x in call.keywords.items() if x != constant(None)}
-    args, outs = args[: UFUNCS[name]], [*args[UFUNCS[name] :], given.pop("out", constant(None))]
+    args, outs = args[: _UFUNCS[name]], [*args[_UFUNCS[name] :], given.pop("out", constant(None))]
     if any(x.column or x.op == "tuple" for x in outs) or given.pop("where", _TRUE) != _TRUE:
         return call._replace(op="call")
-    options = {key: given.pop(key) for key in UFUNC_OPTIONS if key in given}
+    options = {key: given.pop(key) for key in _UFUNC_OPTIONS if key in given}
     operands = {key: x for key, x in given.items() if key not in ("order", "subok")}
     if not options:
         return Node(f"np.{name}", tuple(args), operands)
@@ -234,3 +254,54 @@ def _decode(state: Any) -> Any:
     if "array" in state:
         return np.array(state["array"], dtype=np.float64)
     return {key: _decode(value) for key, value in state["dict"]}
+
+
+def _apply_ufunc(name: str, *operands: Any, **options: Any) -> Any:
+    is_plain = all(re.fullmatch(r"[\w<=>-]{1,12}", value) for value in options.values())
+    if _UFUNCS.get(name) != len(operands) or not is_plain or options.keys() - _UFUNC_OPTIONS:
+        raise ValueError("A NumPy function is given what is not listed.")
+    if np.dtype(options.get("dtype")).kind not in "biufcO":
+        raise ValueError("A dtype must be one of numbers.")
+    return getattr(np, name)(*operands, **options)
+
+
+def _vector(*numbers: Any) -> Any:
+    """One number for each column of a matrix."""
+    if not numbers or not all(type(x) in (bool, int, float) for x in numbers):
+        raise ValueError("A list in arithmetic must hold numbers.")
+    return np.array(numbers)
+
+
+def _matrix_product(matrix: Any, width: int | None, *numbers: Any) -> Any:
+    """With a constant vector, or a constant matrix of this width."""
+    if np.ndim(matrix) != 2:
+        raise ValueError("@ with a list needs a matrix on its left.")
+    return matrix @ _vector(*numbers).reshape(-1 if width is None else (-1, width))
+
+
+def _weighted_sum(weights: Any, *columns: Any) -> Any:
+    return _vector(*weights.tolist()) @ list(columns)
+
+
+def _inner_product(a: Any, b: Any) -> Any:
+    """The one operation that reads other rows. A fit that has it carries a warning."""
+    if (np.ndim(a), np.ndim(b)) != (1, 1):
+        raise ValueError("@ needs two columns, or a list.")
+    return np.asarray(a) @ np.asarray(b)
+
+
+# A fit of format 1 keeps these operations when it is saved or pickled again.
+OPERATIONS.update(
+    {
+        "ufunc": _apply_ufunc,
+        "array": _vector,
+        "matrix product": _matrix_product,
+        "weighted sum": _weighted_sum,
+        "inner product": _inner_product,
+        "invert": operator.invert,
+        "and": chained(operator.and_),
+        "or": chained(operator.or_),
+        "xor": chained(operator.xor),
+    }
+)
+_LISTED = {"column", "constant", *OPERATIONS, *SETTINGS, *transforms.KINDS}

@@ -8,8 +8,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcure.empirical.curves import expected_hazard, nelson_aalen
-from torchcure.empirical.cuts import quantile_cuts, step_cuts
-from torchcure.empirical.horizons import WITNESSES, reach_of, refuse_split_intervals
+from torchcure.empirical.horizons import (
+    WITNESSES,
+    quantile_cuts,
+    reach_of,
+    refuse_split_intervals,
+    step_cuts,
+)
 from torchcure.model.baselines import Clock
 from torchcure.model.data import (
     OUTCOMES,

@@ -10,7 +10,7 @@ import pandas as pd
 from torchcure._settings import check_choice
 from torchcure._torch_settings import with_default_settings
 from torchcure.columns.reading import find_column, finite_numbers
-from torchcure.formulas.factors import Factor
+from torchcure.formulas.design import Factor
 from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
 from torchcure.plots.fits import AnyFit

@@ -1,7 +1,6 @@
 """Saved fits: one safetensors file with JSON metadata. docs/saved-fits.md gives the format."""
 
 # Importing these registers their records.
-import torchcure.formulas.saving
 import torchcure.nn.saving
 import torchcure.storage.records  # noqa: F401
 from torchcure.storage.container import File

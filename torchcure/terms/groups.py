@@ -25,12 +25,11 @@ from torchcure.columns.reading import (
     listed,
     refuse_new_forms,
 )
-from torchcure.formulas.design import Design, Variables
+from torchcure.formulas.coding import coded_column
+from torchcure.formulas.design import Design, Variables, are_levels
 from torchcure.formulas.expressions import tree_of
-from torchcure.formulas.freezing import coded_column
 from torchcure.formulas.learning import Sample
 from torchcure.formulas.parsing import Atom, Product, parse_group, spelt
-from torchcure.formulas.saving import are_levels
 from torchcure.model.data import demand
 from torchcure.model.spec import Spec
 from torchcure.model.terms import Columns, Part, Term
