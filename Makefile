@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Development pins torch, while the package itself accepts a range.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/demo-ready
 	$(BIN)/python -m torchcure --dataset e1684 --figures figures
@@ -16,10 +16,14 @@ lint: .venv/dev-ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/docs-ready
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/demo-ready: EXTRAS := plot,datasets
+.venv/docs-ready: EXTRAS := docs
 .venv/dev-ready: EXTRAS := dev
 .venv/%-ready: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q $(TORCH)

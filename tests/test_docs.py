@@ -1,35 +1,72 @@
 import re
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 import torch
 
+from docs import outputs
+from docs.outputs import PAGES
 from experiments import report
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-CODE = {
-    page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES
-}
+BLOCKS = {page: list(outputs.BLOCK.finditer(page.read_text("utf-8"))) for page in PAGES}
+SHOWN = """284 rows
+       median  lower
+ifn    -0.361  0.004
+"""
 
 
 def by_name(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@by_name([page for page in PAGES if CODE[page]])
-def test_code_runs_with_no_warning_of_ours(page, tmp_path, monkeypatch, torchrun):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
+@by_name([page for page in PAGES if BLOCKS[page]])
+def test_code_prints_what_the_page_shows(page):
     with torch.random.fork_rng():
-        for block in CODE[page]:
-            if block.startswith("# torchrun"):
-                (tmp_path / "script.py").write_text(block, "utf-8")
-                assert "tensor(" in torchrun(tmp_path / "script.py")
+        for block, printed in outputs.run(page):
+            if block["output"] is None:
+                assert "Warning: " not in printed
             else:
-                exec(compile(block, page.name, "exec"), namespace)
-    plt.close("all")
+                assert outputs.agree(block["output"], printed), (
+                    f"Run python -m docs.outputs on {page.name}. It shows\n{block['output']}\n"
+                    f"but the code prints\n{printed}"
+                )
+
+
+@by_name([page for page in PAGES if any(map(outputs.is_script, BLOCKS[page]))])
+def test_scripts_run_on_two_ranks(page, tmp_path, torchrun):
+    for block in filter(outputs.is_script, BLOCKS[page]):
+        (tmp_path / "script.py").write_text(block["code"], "utf-8")
+        assert "tensor(" in torchrun(tmp_path / "script.py")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_current"),
+    [
+        ("-0.361", " -0.363", True),
+        ("0.004", "0.003", True),
+        ("-0.361", "-0.461", False),
+        ("-0.361", "0.361", False),
+        ("284", "285", False),
+        ("median", "mean", False),
+        ("0.004", "0.004 0.5", False),
+        ("0.004", "NaN", False),
+    ],
+)
+def test_an_output_may_differ_only_in_its_last_digits(old, new, is_current):
+    assert outputs.agree(SHOWN, SHOWN.replace(old, new)) == is_current
+
+
+def test_refreshing_writes_outputs_warnings_and_figures(tmp_path):
+    warns = "```python\nimport warnings, torchcure as t\nwarnings.warn('Odd', t.DataWarning)\n```\n"
+    draws = "```python\nimport matplotlib.pyplot as plt\nplt.plot([1])\nprint(2)\n```\n"
+    image = "\n![A dot](figures/page/dot.png)\n"
+    page = tmp_path / "page.md"
+    (tmp_path / "figures").mkdir()
+    page.write_text(f"{warns}\nWords.\n\n{draws}\n```text\n1\n```\n{image}", "utf-8")
+    outputs.refresh(page)
+    assert page.read_text("utf-8") == (
+        f"{warns}\n```text\nDataWarning: Odd\n```\n\nWords.\n\n{draws}\n```text\n2\n```\n{image}"
+    )
+    assert (tmp_path / "figures/page/dot.png").exists()
 
 
 @by_name(PAGES)

@@ -64,7 +64,7 @@ class CureEstimator(BaseEstimator):
         coef_: The posterior means of the incidence part's slopes, one for each column of `X`.
             Higher means less cure. It is absent if a column has several slopes or shares one.
         feature_importances_: For each column of `X`, the sd over the training rows of the
-            incidence terms that read it, in log θ. For a plain number that is |slope| × its sd.
+            incidence terms that read it, in log θ. For a plain number that is `|slope|` × its sd.
         unique_times_: The distinct training times.
 
     Example:
