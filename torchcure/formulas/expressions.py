@@ -19,6 +19,7 @@ from torchcure.formulas.operations import CONTRASTS, FUNCTIONS, plain
 from torchcure.formulas.parsing import Atom, Code
 from torchcure.formulas.transforms import KINDS
 from torchcure.formulas.tree import MAX_DEPTH, Node, check_levels, column, constant
+from torchcure.formulas.user_code import OWN, Scope, as_plain_data
 
 LISTED_TRANSFORMS = frozenset({"C", *FUNCTIONS, *CONTRASTS, *KINDS})
 
@@ -64,7 +65,20 @@ def tree_of(atom: Atom, labels: Collection[str], scope: Mapping[str, Any]) -> No
         raise ValueError(f"({atom.text}) is a group, which must be a term of its own.")
     if atom.code is None:
         return column(atom.text)
-    return _Builder(atom.code, labels, scope).build(atom.code.body, 0)
+    tree = _Builder(atom.code, labels, scope).build(atom.code.body, 0)
+    if not Scope.of(scope).may_run_code and any(map(_may_run_code, tree.walk())):
+        raise ValueError(
+            "The fit was loaded from a file, and nothing in a file is ever run, so its formulas "
+            "can be learnt again only if they use listed transforms alone. Call tc.fit again."
+        )
+    return tree
+
+
+def _may_run_code(node: Node) -> bool:
+    if node.op != "constant":
+        return node.op in OWN
+    is_contrast = any(node.value is contrast for contrast in CONTRASTS.values())
+    return not (node.value is None or is_contrast or as_plain_data(node.value) is not None)
 
 
 @dataclass

@@ -15,7 +15,8 @@ from torchcure.formulas.learning import Sample
 from torchcure.formulas.parsing import Formula
 from torchcure.frames.external import joined
 from torchcure.frames.outcomes import ROLES, OutcomeColumns
-from torchcure.frames.priors import build_model, read_priors
+from torchcure.frames.priors import build_model, fixed_effects, read_priors
+from torchcure.frames.recipe import Recipe
 from torchcure.frames.request import Request
 from torchcure.frames.rounding import Rounding
 from torchcure.frames.schema import Schema, learn_schema
@@ -51,11 +52,13 @@ class Problem:
     data: CureData
     model: PromotionTimeCure
     follow_up: FollowUp
+    recipe: Recipe | None = None
 
     @classmethod
     def of(cls, data: Any, request: Request, needs_full_rank: bool = True) -> "Problem":
         """Without full rank, the priors alone tell repeated columns apart."""
         (spec, rounding, device), frame = request.settled(), as_frame(data)
+        needs_full_rank &= not request.is_refit
         roles = {role: getattr(request, role) for role in ROLES}
         columns = OutcomeColumns.named(frame, **roles)
         recorded = columns.recorded(frame)
@@ -64,7 +67,7 @@ class Problem:
         schema, rows, sample, formulas = learn_schema(
             frame, columns, *terms, request.scope, needs_full_rank, exits, spec
         )
-        counts = None if request.external is None else as_frame(request.external, "external")
+        counts = request.counts()
         schema = schema.with_counts(counts)
         own = columns.to_fit(frame, rows, exits)
         fitted = joined(own, schema.external)
@@ -78,12 +81,15 @@ class Problem:
         follow_up = _follow_up(schema, rows, [frame] if counts is None else [frame, counts, counts])
         external, fitted = schema.external and schema.external.to(device), fitted.to(device)
         own = fitted[: len(own)]
-        model = build_model(schema, own, spec, read_priors(request.priors), external)
+        priors, known = read_priors(request.priors), fixed_effects(schema, spec)
+        priors = {key: x for key, x in priors.items() if key in known or not request.is_refit}
+        model = build_model(schema, own, spec, priors, external)
         check_compatible(model, fitted)
         names = set(schema.names)
         kept = frame.take(np.flatnonzero([str(label) in names for label in frame.columns]), axis=1)
         read = CureData(**recorded), rows, fitted
-        return cls(kept, sample, formulas, schema, rounding, *read, model, follow_up)
+        recipe = Recipe.of(request, schema)
+        return cls(kept, sample, formulas, schema, rounding, *read, model, follow_up, recipe)
 
     def solved(self, run: Run, warnings: list[Warning]) -> FitState:
         corrected = None
@@ -92,7 +98,7 @@ class Problem:
         # Without it the intervals would be wrong, so only a second Ctrl-C stops it.
         run = corrected or self.schema.corrected(run, self.frame, self.data)
         census = Census(len(self.frame), int(self.rows.event.sum()))
-        return FitState(run, self.schema, census, warnings, self.follow_up, self.frame)
+        return FitState(run, self.schema, census, warnings, self.follow_up, self.frame, self.recipe)
 
 
 def _follow_up(schema: Schema, rows: CureData, frames: list[pd.DataFrame]) -> FollowUp:

@@ -4,13 +4,16 @@ import functools
 import inspect
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, KeysView, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import pandas as pd
 import torch
 
+from torchcure.columns.tables import as_frame
 from torchcure.formulas.learning import Terms
+from torchcure.formulas.user_code import Scope
 from torchcure.frames.outcomes import Rounding, check_rounding
 from torchcure.frames.priors import read_priors
 from torchcure.lifetables.link import Link
@@ -19,6 +22,11 @@ from torchcure.posterior.options import KernelName, Method, Options, check_devic
 
 Keywords = ParamSpec("Keywords")
 Result = TypeVar("Result")
+
+# The fields of a request that are no keywords.
+INTERNAL = ("scope", "is_refit")
+# Each `function(data, request)` by name. `refit` lies below them, and cannot import them.
+FITTERS: dict[str, Callable[..., Any]] = {}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,10 +88,19 @@ class Request:
     compile: bool = False
     # The variables that a formula may name. It is no keyword: `takes` gives it the caller's.
     scope: Mapping[str, Any] = field(default_factory=dict)
+    is_refit: bool = False  # whether the rows may lack levels that the formulas and priors name
 
     def __post_init__(self) -> None:
         """The one seed trains any networks and draws, and bad options cost no reading."""
         object.__setattr__(self, "seed", self.options().seed)
+        object.__setattr__(self, "scope", Scope.of(self.scope))
+        for part in ("incidence", "latency"):
+            terms = getattr(self, part)
+            if isinstance(terms, Iterator | KeysView):  # They are read more than once.
+                object.__setattr__(self, part, list(terms))
+
+    def counts(self) -> pd.DataFrame | None:
+        return None if self.external is None else as_frame(self.external, "external")
 
     def options(self) -> Options:
         return Options(**{x.name: getattr(self, x.name) for x in fields(Options)})
@@ -103,10 +120,11 @@ def takes(
     `inspect.signature` and `help` show them all, and "{Args}" in the docstring is the record's.
     """
     shared = dict(inspect.signature(record).parameters)
-    shared = {name: x for name, x in shared.items() if name not in (*without, "scope")}
+    shared = {name: x for name, x in shared.items() if name not in (*without, *INTERNAL)}
     described = (record.__doc__ or "").partition("\n\n")[2].strip()
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        FITTERS[function.__name__] = function
         declared = inspect.signature(function)
         data, _, *own = declared.parameters.values()
         time, *others = shared.values()

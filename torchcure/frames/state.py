@@ -9,6 +9,7 @@ from torchcure._records import expect, saved
 from torchcure.columns.tables import as_frame
 from torchcure.empirical.follow_up import FollowUp
 from torchcure.frames.priors import Priors, fixed_effects, priors_of
+from torchcure.frames.recipe import Recipe
 from torchcure.frames.schema import Schema
 from torchcure.model.layout import PARTS
 from torchcure.posterior.run import Run
@@ -30,6 +31,7 @@ class FitState:
     data_warnings: list[Warning]
     follow_up: FollowUp
     frame: pd.DataFrame | None  # the columns that were read, unless the fit was saved without
+    recipe: Recipe | None = None  # how to fit other rows alike; earlier releases kept none
 
     def check_saved(self) -> None:
         schema, layout, census = self.schema, self.run.model.layout, self.census

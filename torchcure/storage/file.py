@@ -42,7 +42,10 @@ def write(fit: Saved, file: File, include_data: bool) -> None:
         raise ValueError("include_data=True needs the rows, and this fit was saved without.")
     with _refusing("The fit was not saved."):
         frames = [rows.as_read(x.rows(None), x.schema) if include_data else None for x in fits]
-        fits = [replace(own, frame=frame) for own, frame in zip(fits, frames, strict=True)]
+        fits = [
+            replace(own, frame=frame, recipe=own.recipe and own.recipe.for_file())
+            for own, frame in zip(fits, frames, strict=True)
+        ]
         arrays: Arrays = {}
         record = _set_aside(encode(fits, list[FitState], for_file=True), "fits", arrays)
         text = json.dumps(record, separators=(",", ":"))

@@ -16,6 +16,7 @@ from torchcure.formulas.evaluation import blaming, evaluate
 from torchcure.formulas.expressions import tree_of
 from torchcure.formulas.learning import Sample, learn_design
 from torchcure.formulas.parsing import Atom, Code, Formula, Product, parse
+from torchcure.formulas.user_code import Scope
 from torchcure.model.terms import Part, Term
 
 MOST_LEVELS = 30  # that get a baseline or a curve of their own
@@ -170,6 +171,13 @@ def columns_of(atom: Atom, sample: Sample) -> list[str]:
         return tree_of(atom, sample.labels, sample.scope).columns
 
 
+def is_left_out(atom: Atom, sample: Sample) -> bool:
+    """Whether a factor reads only columns that are constant in the rows of a refit."""
+    if not (left_out := Scope.of(sample.scope).left_out):
+        return False
+    return bool(columns := columns_of(atom, sample)) and left_out.issuperset(columns)
+
+
 def wrapped(function: str, x: Atom) -> Atom:
     """The factor function(x), or x if it is a call of that function already."""
     match x.code and x.code.body:
@@ -200,7 +208,9 @@ def many_inputs(call: Call, sample: Sample) -> tuple[list[str], list[Atom]]:
                 raise ValueError(f"Put commas between columns. A sum is I({atom.text}).")
     name = call.function
     require(columns or expressions, f"Write {name}(a, b, ...), or {name}(prefix='emb_').")
-    return list(dict.fromkeys(columns)), list(expressions.values())
+    left_out = Scope.of(sample.scope).left_out
+    computed = [atom for atom in expressions.values() if not is_left_out(atom, sample)]
+    return [name for name in dict.fromkeys(columns) if name not in left_out], computed
 
 
 def _with_prefix(prefix: str, sample: Sample) -> list[str]:

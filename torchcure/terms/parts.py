@@ -1,7 +1,7 @@
 """Picking the terms out of a part's formula, and learning them from the rows, within limits."""
 
 import ast
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
 from torch import nn
@@ -15,6 +15,7 @@ from torchcure.terms.base import (
     Call,
     FormulaTerm,
     columns_of,
+    is_left_out,
     main_effect,
     operand,
     require,
@@ -54,7 +55,7 @@ def _split(formula: Formula, part: str, sample: Sample) -> ReadPart:
     fixed, brought, others = list[Product](), set[Product](), dict[Hashable, Asked]()
     for term in formula.terms:
         if not (special := [atom for atom in term if _is_special(atom, sample)]):
-            fixed.append(term)
+            fixed += [] if any(is_left_out(atom, sample) for atom in term) else [term]
             continue
         text = f"({special[0].text})" if special[0].kind == "group" else special[0].text
         if len(term) > 1:
@@ -64,7 +65,7 @@ def _split(formula: Formula, part: str, sample: Sample) -> ReadPart:
             )
         try:
             call = _call(term[0], sample)
-            for asked in KINDS[call.function].read(call, part, sample):
+            for asked in _read(call, part, sample):
                 first = others.setdefault((call.function, asked.key), asked)
                 require(first.conflict == asked.conflict, first.conflict)
                 fixed += asked.fixed
@@ -74,6 +75,17 @@ def _split(formula: Formula, part: str, sample: Sample) -> ReadPart:
     redundant = [texts for asked in others.values() for texts in asked.replaces]
     fixed = [term for term in fixed if term in brought or {x.text for x in term} not in redundant]
     return _with_terms(formula, fixed), list(others.values())
+
+
+def _read(call: Call, part: str, sample: Sample) -> Iterable[Asked]:
+    """The terms that a call asks for. In a refit, constant columns have no effect to learn."""
+    if call.function not in ("|", "offset"):
+        is_listed = call.operands and "prefix" not in call.settings
+        if is_listed and all(is_left_out(atom, sample) for atom in call.operands):
+            return ()
+        if (by := call.settings.get("by")) and is_left_out(operand(by, sample.labels), sample):
+            call = call._replace(settings={k: x for k, x in call.settings.items() if k != "by"})
+    return KINDS[call.function].read(call, part, sample)
 
 
 def _with_terms(formula: Formula, terms: list[Product]) -> Formula:
