@@ -102,10 +102,10 @@ def test_the_draws_stay_exact_under_a_gradient_that_is_wrong(rows, monkeypatch):
     assert ((misled.std((0, 1)) / sd - 1).abs() < 4 * (tail / 2).sqrt()).all()
 
 
-def test_a_steered_fit_is_extended_and_reproduced():
-    coordinates = tc.simulation.simulate(6_000, seed=1)
+def test_a_fit_with_a_coreset_is_extended_and_reproduced():
+    frame = tc.simulation.simulate(6_000, seed=1)
     options = {"time": "time", "event": "event", "incidence": "w1", "chains": 16, "seed": 0}
-    one, other = (tc.fit(coordinates, warmup=40, draws=80, **options) for _ in range(2))
+    one, other = (tc.fit(frame, warmup=40, draws=80, **options) for _ in range(2))
     for fit in (one, other):
         fit.extend(20)
     assert one.draws["tau"].shape == (16, 100)

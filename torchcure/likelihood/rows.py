@@ -24,6 +24,8 @@ from torchcure.model.families import Family
 from torchcure.model.numerics import LOG2_E
 from torchcure.model.terms import Columns
 
+_VALUES_IN_CACHE, _LEAST_PIECE = 2**15, 2_048
+
 
 class Intervals(NamedTuple):
     """Terms log(1 − e^−D), where D is the cumulative hazard of all causes over the interval.
@@ -158,6 +160,9 @@ class Block(NamedTuple):
 
     def value(self, family: Family, at: Tables) -> Tensor:
         """The sum of the terms, (D, C), in float64, which the accept step needs at large n."""
+        size = max(_VALUES_IN_CACHE // at.beta.shape[-1], _LEAST_PIECE)
+        if (pieces := self._pieces(size)) is not None:
+            return torch.stack([piece.value(family, at) for piece in pieces]).sum(0)
         eta, risk, latent = self._predictors(at)
         latent.clamp_(min=0)
         others = [
@@ -192,6 +197,23 @@ class Block(NamedTuple):
         by.add("beta", self.x.dense.mT.bmm(by_eta))
         by.add("gamma", self.z.dense.mT.bmm(by_log_risk))
         return [by_ for part, by_ in ((self.x, by_eta), (self.z, by_log_risk)) if part.groups]
+
+    def _pieces(self, size: int) -> "list[Block] | None":
+        """A large block of plain rows, cut so that a CPU's cache holds a piece's temporaries."""
+        window, count = self.to_rows, self.x.dense.shape[1]
+        is_plain = not (self.events or self.x.groups or self.z.groups)
+        if not (is_plain and isinstance(window, Window) and window.dense.is_cpu and count > size):
+            return None
+
+        def piece(rows: slice) -> "Block":
+            def cut(x: Any) -> Any:
+                return x if x is None or x.ndim == 0 else x[:, rows]
+
+            x, z = (Predictor(cut(part.dense), None, cut(part.offset)) for part in self[:2])
+            to_rows = window._replace(dense=cut(window.dense))
+            return Block(x, z, cut(self.event), cut(self.weight), to_rows, [])
+
+        return [piece(slice(first, first + size)) for first in range(0, count, size)]
 
     def _predictors(self, at: Tables) -> tuple[Tensor, Tensor, Tensor]:
         """η, the risk and Λ, each (D, n, C)."""

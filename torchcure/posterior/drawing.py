@@ -30,6 +30,8 @@ _MODE_TOLERANCE = 1e-3
 _MOST_SKEW = 0.5
 # For each sd that a large term moves the intercept, its σ is low by a quarter of an sd or more.
 _MOST_SHIFT = 3.0
+# For groups it is low by about 0.4 sd for each, and by about as many sds as their effects move.
+_MOST_GROUP_SHIFT, _MOST_GROUP_MOVE = 1.25, 0.75
 
 
 @torch.no_grad()
@@ -60,17 +62,22 @@ def draw_runs(
     else:
         bare = without_floor(target, coordinates) if plan.kernel == "block" else None
         target = target.to(dtype)
-        kernel = KERNELS[plan.kernel](target, coordinates)
+        # With many rows, warm-up reads only the coreset. The draws that follow read them all.
+        cheap = surrogate_of(target)
+        kernel = KERNELS[plan.kernel](cheap, coordinates)
         if isinstance(kernel, BlockKernel):
             kernel.most_steps = most_steps
             if target.rows > MANY_ROWS:
                 kernel.aim_for_independence()
             if bare is not None:
                 kernel.use_surrogate(bare)
-        state = kernel.start(*overdispersed_starts(target, coordinates, plan.chains, generator))
+        state = kernel.start(*overdispersed_starts(cheap, coordinates, plan.chains, generator))
         with progress_bar(plan.warmup + plan.draws, progress, task=task) as bar:
             with torch.inference_mode():
                 state, frozen = kernel.warm_up(state, plan.warmup, generator, bar.update)
+            if cheap is not target:
+                kernel = KERNELS[plan.kernel](target, coordinates)
+                state = kernel.start(*state[:3])
             trace = draw(kernel, state, frozen, plan.draws, generator, bar.update)
         tuning = frozen.tensors()
 
@@ -136,7 +143,9 @@ def _laplace_doubts(search: ModeSearch, index: int, layout: Layout, skew: Tensor
     largest, shift = torch.cat(reported, -1).abs().amax(-1).tolist()
     if largest > _MOST_SKEW:
         doubts.append(f"the posterior is skewed, with a mean {largest:.1f} sd from the mode")
-    if shift > _MOST_SHIFT:
+    groups = [skew.sum(0)[layout.spans[term]] for term in layout.others if term.is_sparse]
+    are_small = any(shift > _MOST_GROUP_SHIFT or x.norm() > _MOST_GROUP_MOVE for x in groups)
+    if shift > _MOST_SHIFT or are_small:
         doubts.append("with so many uncertain effects, it understates their sd")
     if sum(layout.spans[term].start >= layout.core for term in layout.penalized) > 1:
         doubts.append("it takes large groups for independent, and understates a nested one's sd")

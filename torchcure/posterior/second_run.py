@@ -7,7 +7,6 @@ import torch.distributed as dist
 from torchcure.inference.hamiltonian import MOST_STEPS
 from torchcure.likelihood.target import CureTarget
 from torchcure.model.data import CureData
-from torchcure.model.spec import tail_of
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.convergence import convergence_warning
 from torchcure.posterior.drawing import draw_runs
@@ -43,8 +42,7 @@ def posterior_of(
 def converged(run: Run, data: CureData, options: Options, target: CureTarget | None = None) -> Run:
     """The run itself, or a better one, unless the user chose its length. Nothing loses it."""
     is_open = options.warmup is None and options.draws is None
-    # No chain covers a pinned tail's ridge.
-    is_curable = run.plan[:2] == ("mcmc", "block") and not tail_of(run.model.spec).has_ridge
+    is_curable = run.plan[:2] == ("mcmc", "block")
     if not (_is_doubtful(run) and is_open and is_curable):
         return run
     best = run
