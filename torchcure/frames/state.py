@@ -1,6 +1,7 @@
 """All that a fit holds: what results are computed from, and what a file stores."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -22,6 +23,27 @@ class Census:
     events: int
 
 
+@saved("tally")
+@dataclass(frozen=True)
+class Tally:
+    """What the table and the printed fit need from the rows, so that a file need not hold those.
+
+    Attributes:
+        counts: Subjects and events, under "part:term" for a row of the table and "" for all.
+        values: A numeric covariate's rounded quartiles, or two values if it has too few for those.
+        cure: The median and interval of the fit's "own" cure fraction, and any causes' "joint" one.
+    """
+
+    counts: dict[str, tuple[float, float]]
+    values: dict[str, list[float]]
+    cure: dict[str, tuple[float, float, float]]
+
+    def check_saved(self) -> None:
+        for values in self.values.values():
+            is_sound = len(values) in (2, 3) and all(abs(x) < math.inf for x in values)
+            expect(is_sound, "A covariate's quartiles", "two or three numbers", values)
+
+
 @saved("fit_state")
 @dataclass(frozen=True, eq=False, repr=False)
 class FitState:
@@ -32,6 +54,7 @@ class FitState:
     follow_up: FollowUp
     frame: pd.DataFrame | None  # the columns that were read, unless the fit was saved without
     recipe: Recipe | None = None  # how to fit other rows alike; earlier releases kept none
+    tally: Tally | None = field(default=None, kw_only=True)  # set when the fit is saved
 
     def check_saved(self) -> None:
         schema, layout, census = self.schema, self.run.model.layout, self.census
