@@ -77,6 +77,8 @@ def predictions(device):
         result.average_survival(NEW, TIMES, versus=OTHER),
         result.average_restricted_mean(NEW, 10.0, versus=OTHER),
         result.average_hazard(NEW, TIMES[:2]),
+        result.average_cure(NEW, versus=OTHER, contrast="ratio", centre="mean"),
+        result.survival(NEW, TIMES, draws="frame", max_draws=3),
         result.average_survival(NEW, TIMES, versus=OTHER, waning=(2, 4)),
         result.backtest(at=[8], tails=["thin"])["median"],
         result.cure_sensitivity(tails="thin", horizons=[15])["median"],
@@ -115,6 +117,9 @@ def life_table(device):
     result = fit(device, background=LINK)
     return [
         result.survival(NEW, TIMES, all_causes=True),
+        result.quantile(NEW, all_causes=True, survived=[1.0] * len(NEW)),
+        result.hazard_ratio(NEW, NEW, TIMES[:2], all_causes=True),
+        result.sample_times(NEW, all_causes=True, seed=0),
         result.life_years_lost(NEW),
         result.average_life_years_lost(NEW),
         result.cumulative_incidence(NEW, TIMES),

@@ -37,6 +37,7 @@ QUICK = {
     "cohort_sweep": ("cohort_sweep", "least_ess"),
     "many_fits": ("many_fits", "ratio"),
     "scoring": ("band_error", "ends"),
+    "prediction_speed": ("prediction_speed", "cost_of_survived"),
     "large": ("large", "seconds"),
     "text": ("text", "error"),
     "size": ("precision", "rms_z"),

@@ -9,8 +9,7 @@ import torchcure as tc
 from torchcure import _progress
 from torchcure.posterior.representative import spread_draws
 from torchcure.predictions.bands import band
-from torchcure.predictions.chunks import Quantity
-from torchcure.predictions.fast_survival import QuickDistribution, quick_distributions
+from torchcure.predictions.distributions import QuickDistribution, distributions_at
 from torchcure.predictions.query import Query
 from torchcure.results.fit import state_of
 
@@ -96,18 +95,19 @@ def test_only_a_long_prediction_shows_a_bar(fit, monkeypatch, capsys):
     assert "Predicting: 100%" in capsys.readouterr().err
 
 
-def test_the_bar_moves_with_each_block():
-    """A block of cumulative incidences takes seconds, so the bar cannot wait for a wave of them."""
+def test_the_bar_moves_with_each_block(fit, monkeypatch):
+    """A block of cumulative incidences takes a while, so the bar cannot wait for a wave of them."""
     steps, seen = [], []
+    monkeypatch.setattr(_progress.tqdm, "update", lambda _, count: steps.append(count))
+    monkeypatch.setattr("torchcure.predictions.chunks._ELEMENTS", 4 * 600)
 
-    def at(rows):
+    def formula(distribution, at):
         seen.append(sum(steps))
-        return lambda columns: torch.zeros(1, rows.stop - rows.start, 1)
+        return distribution.cure_probability
 
-    quantity = Quantity(at, draws=2**16, rows=12, columns=1)
-    list(quantity.counted(steps.append, 30).blocks(lambda _, values: values))
-    assert seen == [0, 10, 20]
-    assert sum(steps) == 30
+    Query(state_of(fit)).predict(pd.concat([ROWS[:12]] * 2), formula)
+    assert seen == [0, 8, 16]
+    assert sum(steps) == 24
 
 
 @pytest.mark.parametrize("among", ["population", "susceptible"])
@@ -119,7 +119,7 @@ def test_the_bar_moves_with_each_block():
 def test_quick_survival_is_the_models(quick_fit, spec, latency, among):
     fit = quick_fit(ROWS, spec=spec, latency=latency, draws=7)
     w, times = state_of(fit).run.w[0], torch.tensor([0, 1e-9, 0.3, 4, 19, 60, torch.inf]).double()
-    quick = quick_distributions(state_of(fit).run, slice(None))
+    quick = distributions_at(state_of(fit).run, slice(None))
     for w1 in ([-3, 0, 2], [-80, 0, 2], [-3, 0, 1e4]):
         matrices = fit.design_matrices({"w1": w1, "w2": [0, 1, 0]})
         ours, plain = quick(*matrices), fit.model(*matrices, w)

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torchcure as tc
-from torchcure.predictions.point import posterior_mean
+from torchcure.posterior.representative import posterior_mean
 from torchcure.results.fit import state_of
 
 SPECS = {
@@ -27,7 +27,9 @@ def fit(request, quick_fit):
 
 
 def test_the_mean_has_the_mean_coefficients(fit):
-    for name, values in fit.model.coefficients(posterior_mean(state_of(fit).run)).items():
+    for name, values in fit.model.coefficients(
+        posterior_mean(fit.model, state_of(fit).run.w)
+    ).items():
         assert_close(values, fit.draws[name].mean((0, 1)))
 
 
@@ -62,7 +64,7 @@ def test_an_estimate_is_near_the_median_of_its_band(quick_fit, model, tmp_path):
     assert module(*fit.design_matrices(new)).survival(times).flatten().tolist() == pytest.approx(
         estimate
     )
-    assert not torch.equal(module.vector(), posterior_mean(state_of(fit).run))
+    assert not torch.equal(module.vector(), posterior_mean(fit.model, state_of(fit).run.w))
     fit.save(tmp_path / "fit")
     assert torch.equal(tc.load(tmp_path / "fit").to_module().vector(), module.vector())
 

@@ -9,7 +9,6 @@ import torch
 from torch.testing import assert_close
 
 import torchcure as tc
-from torchcure.predictions.integrals import integrate
 
 SPECS = {
     "default": tc.Spec(),
@@ -77,22 +76,6 @@ def test_the_time_that_remains_is_the_area_after_survived(fit, among, start):
         before, after = areas.to_numpy().reshape(4, 2).T
         assert (before == 0).all()
         assert after == pytest.approx(expected, rel=1e-3)
-
-
-def test_an_integrand_may_jump_at_each_rows_own_breaks(fit):
-    law, ends = fit.to_module()(*fit.design_matrices(NEW)), torch.tensor([5.0, 12.0]).double()
-    breaks = torch.tensor([[0.77, 6.1], [2.3, torch.inf], [1.0, 4.4]]).double()
-
-    def integrand(times):
-        times = times.expand(3, -1)
-        rate = 10.0 ** (times.unsqueeze(-1) > breaks.unsqueeze(1)).sum(-1)
-        return (law.hazard(times) * law.survival(times) * rate * (-0.1 * times).exp())[None]
-
-    baseline = fit.model.head.baseline
-    cuts = [*SEEN.tolist(), *breaks.flatten().tolist(), *(baseline.knots * fit.horizon).tolist()]
-    expected = finely(lambda t: integrand(t)[0] * (t > SEEN[:, None]), 0, 12.0, *cuts)
-    got = integrate(integrand, baseline, ends, SEEN, breaks)[0, :, 1]
-    assert got.numpy() == pytest.approx(expected, rel=1e-3)
 
 
 @among_both

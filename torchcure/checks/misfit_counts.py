@@ -14,7 +14,7 @@ from torchcure.nn.distribution import CureDistribution
 from torchcure.posterior.representative import spread_draws
 from torchcure.posterior.run import Run
 from torchcure.predictions.chunks import room, slices
-from torchcure.predictions.query import distributions_at
+from torchcure.predictions.distributions import distributions_at
 
 # Counts are Poisson about the expectations of even one draw, so more only add power. The mean of
 # the parameters would not do: there, small groups expect too few events.

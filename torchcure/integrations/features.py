@@ -16,7 +16,7 @@ from torchcure.formulas.parsing import Atom
 from torchcure.formulas.tree import MAX_COLUMNS
 from torchcure.frames.state import FitState
 from torchcure.nn.regression import coefficients_of
-from torchcure.predictions.point import posterior_mean
+from torchcure.posterior.representative import posterior_mean
 from torchcure.results.fit import Fit, state_of
 from torchcure.terms.base import Call
 from torchcure.terms.ridges import RidgeColumns
@@ -93,7 +93,9 @@ def _slopes(state: FitState, frame: pd.DataFrame) -> Iterator[_Slope]:
     """Those of the fixed effects, and then those under each ridge."""
     design = state.schema.incidence
     ridges = {x.term("incidence"): x for x in design.extras if isinstance(x, RidgeColumns)}
-    means = coefficients_of(state.run.model, posterior_mean(state.run), list(ridges))
+    means = coefficients_of(
+        state.run.model, posterior_mean(state.run.model, state.run.w), list(ridges)
+    )
     fixed, x = means["incidence"][1:].tolist(), replace(design, extras=()).matrix(frame)
     yield from map(_Slope, design.columns, _variables(design), fixed, x.T)
     for term, ridge in ridges.items():

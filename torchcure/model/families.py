@@ -70,6 +70,18 @@ class Family(ABC):
         """log P(no event ever), if a latent cause is sure to fire."""
         return -self.exponent(y)
 
+    def survival_(self, slope: Tensor, left: Tensor) -> Tensor:
+        """S_p, from a moderate slope = G'(y) and left = e^−Λ, which it may overwrite."""
+        return _times_(left, slope).add_(1 - slope)
+
+    def susceptible_survival_(self, slope: Tensor, left: Tensor) -> Tensor:
+        """S_u, likewise."""
+        return left.expand(len(slope), *left.shape[1:])
+
+    def cumulative_hazard_(self, slope: Tensor, left: Tensor) -> Tensor:
+        """−log S_p, likewise."""
+        return self.survival_(slope, left).log_().neg_()
+
     def balanced(self, y: Tensor, log_risk: Tensor) -> tuple[Tensor, Tensor]:
         """Predictors with the same survival curve, for which G(y) does not overflow."""
         return y, log_risk
@@ -109,6 +121,16 @@ class PromotionTime(Family):
 
     def share(self, y: Tensor, probability: Tensor) -> Tensor:
         return torch.where(probability < 1, -torch.log1p(-probability) * finite_exp(-y), 1.0)
+
+    def survival_(self, slope: Tensor, left: Tensor) -> Tensor:
+        return _times_(left.sub_(1), slope * LOG2_E).exp2_()
+
+    def susceptible_survival_(self, slope: Tensor, left: Tensor) -> Tensor:
+        slope = slope.clamp(min=1e-18)  # So few causes are one cause, to every digit.
+        return _times_(left, slope).expm1_().div_(slope.expm1())
+
+    def cumulative_hazard_(self, slope: Tensor, left: Tensor) -> Tensor:
+        return _times_(left.neg_().add_(1), slope)
 
     def balanced(self, y: Tensor, log_risk: Tensor) -> tuple[Tensor, Tensor]:
         # Among so many causes the first fires while F is still linear: only θ · risk matters.
@@ -212,3 +234,8 @@ class NoCure(Family):
 
 
 FAMILIES: dict[str, Family] = {"promotion": PromotionTime(), "mixture": Mixture(), "none": NoCure()}
+
+
+def _times_(values: Tensor, factor: Tensor) -> Tensor:
+    """The product, in place unless one row of values serves many rows of factors."""
+    return values.mul_(factor) if len(values) == len(factor) else values * factor

@@ -1,8 +1,8 @@
 """Competing events on tensors."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -12,10 +12,7 @@ from torch.utils import _pytree as pytree
 from torchcure.model.data import as_rows
 from torchcure.nn.distribution import CureDistribution, curve_behind, time_grid
 from torchcure.nn.log_prob import checked
-from torchcure.nn.panels import accumulated, edges_for
-
-# `shared_falls` is of second order, and needs finer panels than Gauss's rule.
-_FINENESS = 3
+from torchcure.nn.panels import accumulated, incidence_rule, panel_edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +86,13 @@ class CausesDistribution:
             >>> loans.cumulative_incidence([5.0]).flatten(1).tolist()
             [[0.11, 0.30], [0.56, 0.21]]
         """
-        laws = list(self.laws.values())
-
-        def gain(*ends: Tensor) -> Tensor:
-            pairs = ([law.survival(end, survived=survived) for end in ends] for law in laws)
-            return torch.stack(shared_falls([torch.stack(pair) for pair in pairs], 0))[:, 0]
-
-        grid, squeeze = time_grid(laws[0], times)
-        edges = edges_for([curve_behind(law).baseline for law in laws], _FINENESS)
-        total = accumulated(gain, edges.to(grid), grid).movedim(0, -2)
+        causes = list(self.laws.values())
+        grid, squeeze = time_grid(causes[0], times)
+        baselines = [curve_behind(cause).baseline for cause in causes]
+        edges = panel_edges(baselines, 1e4 * baselines[0].horizon).to(grid)
+        rule = incidence_rule([partial(x.cumulative_hazard, survived=survived) for x in causes])
+        total = accumulated(rule, edges, grid).movedim((0, 2, 1), (-3, -2, -1))
+        total = total.reshape(*causes[0].log_theta.shape, *total.shape[-2:])
         return total.squeeze(-1) if squeeze else total
 
     def to(self, device: torch.device | str) -> "CausesDistribution":
@@ -120,20 +115,6 @@ class CausesDistribution:
 
     def _map(self, change: Callable[[CureDistribution], CureDistribution]) -> "CausesDistribution":
         return CausesDistribution({name: change(law) for name, law in self.laws.items()})
-
-
-def shared_falls(survivals: Sequence[Tensor], dim: int) -> list[Tensor]:
-    """Each cause's part of the fall in Π S_j over each step along `dim`.
-
-    The fall is shared by the hazard that each gains there. So the causes and the survivors add up
-    to 1 however steep a hazard is, and a zero tail's drop at its horizon is counted. The error is
-    of second order in the step.
-    """
-    least = torch.finfo(survivals[0].dtype).tiny ** 0.5  # A gradient divides by its square.
-    gains = [x.clamp(min=least).log().diff(dim=dim).neg().relu() for x in survivals]
-    fall = reduce(torch.mul, survivals).diff(dim=dim).neg().relu()
-    fall = fall / reduce(torch.add, gains).clamp(min=least)
-    return [gain * fall for gain in gains]
 
 
 def _unflatten(leaves: Any, _: None) -> CausesDistribution:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,17 @@ from torch import Tensor
 from torchcure._settings import check_choice
 from torchcure.columns.reading import Array, find_column, listed, non_negative, numbers
 from torchcure.exceptions import DataWarning, warn
-from torchcure.nn.distribution import Among, susceptible_share
+from torchcure.nn.distribution import Among, CureDistribution, susceptible_share
 from torchcure.predictions import discrete, other_causes
 from torchcure.predictions.bad_rows import Faults
-from torchcure.predictions.cases import Axis, OwnTimes, Subjects, paired, scorable
-from torchcure.predictions.changing import Waned, refuse_susceptible
+from torchcure.predictions.cases import Axis, OwnTimes, Subjects, paired
+from torchcure.predictions.distributions import Waned, refuse_susceptible
 from torchcure.predictions.histories import Histories, first_spells, has_column
 from torchcure.predictions.query import Block, Formula, Prediction, Query
 
 # From a formula to its weighted mean over a cohort, (draws, columns).
 Mean = Callable[[Formula], Tensor]
+Contrast = Literal["difference", "ratio", "none"]
 
 
 class Cohorts(NamedTuple):
@@ -32,10 +33,12 @@ class Cohorts(NamedTuple):
     versus: Any = None
     survived: Any = None
     waning: Any = None
+    contrast: Contrast = "difference"
 
 
-def average_cure(query: Query, cohort: Any, versus: Any, survived: Any = None) -> Prediction:
-    return average(query, other_causes.cure, None, Cohorts(cohort, versus, survived), name="cure")
+def average_cure(query: Query, cohort: Any, *others: Any) -> Prediction:
+    """`others` are the rest of `Cohorts`."""
+    return average(query, other_causes.cure, None, Cohorts(cohort, *others), name="cure")
 
 
 def average_survival(
@@ -76,6 +79,9 @@ def average(
     With no axis, the answer has one row, under `name`.
     """
     check_choice("among", among, ("population", "susceptible"))
+    check_choice("contrast", cohorts.contrast, ("difference", "ratio", "none"))
+    if cohorts.contrast == "ratio" and cohorts.versus is None:
+        raise ValueError('contrast="ratio" needs versus: the cohort whose average divides.')
     if among == "susceptible" and (query.history or cohorts.waning is not None):
         refuse_susceptible(among, "history=True" if query.history else "waning")
 
@@ -88,13 +94,22 @@ def average(
             return mean(formula)
         return mean(lambda d, at: counts(d, at) * formula(d, at)) / mean(counts)
 
-    first, *rest = map(of, _means(query, cohorts, axis))
-    values = first - rest[0] if rest else first
+    means = _means(query, cohorts, axis)[: 1 if cohorts.contrast == "none" else 2]
+    values, *versus = map(of, means)
+    if versus and cohorts.contrast == "difference":
+        values, name = values - versus[0], "difference"
+    if any(x.isnan().any() for x in (values, *versus)):
+        raise ValueError(
+            "The answer is undefined: a row's covariates or times are too extreme, nobody who is "
+            "left can be susceptible, or both cohorts' averages are infinite."
+        )
+    if versus and cohorts.contrast == "ratio":  # It is NaN where both are 0, as risks are at first.
+        values, name = values / versus[0], "ratio"
     if isinstance(axis, pd.Index):
         return query.summarize(values, axis)
     if isinstance(axis, OwnTimes):
         return query.summarize(values, pd.Index([axis.column], name="time"), False)
-    return query.summarize(values, pd.Index(["difference" if rest else name]), False)
+    return query.summarize(values, pd.Index([name]), False)
 
 
 def cohort_mean(query: Query, formula: Formula, cohort: Any, axis: Axis) -> Tensor:
@@ -138,7 +153,7 @@ def _read_waning(query: Query, cohorts: Cohorts) -> Tensor | None:
             "waning must be (start, end): the finite times at which the effect begins to fade and "
             f"is gone. Got {listed(times)}."
         )
-    return query.state.run.w.new_tensor(times)
+    return torch.tensor(times, dtype=torch.float64, device=query.state.run.device)
 
 
 def _sides(query: Query, cohorts: Cohorts) -> list[tuple[pd.DataFrame, Histories | None]]:
@@ -189,25 +204,29 @@ def _weights(query: Query, frame: pd.DataFrame, faults: Faults) -> Array:
 def _mean(
     query: Query, subjects: Subjects, weights: Array, axis: Axis, waning: Tensor | None
 ) -> Mean:
-    weights, subjects = weights[subjects.faults.good], scorable(subjects)
+    weights, subjects = weights[subjects.faults.good], subjects.scorable
     if not len(weights):
         raise ValueError("The cohort has no rows that can be scored, and so no average.")
     if not weights.any():
         outcomes = query.state.schema.outcomes
         names = " or ".join(repr(x) for x in (outcomes.weights, outcomes.sampling_weights) if x)
         raise ValueError(f"Column {names} gives every row of the cohort a weight of 0.")
-    shares, w = weights / weights.sum(), query.state.run.w
+    shares, like = weights / weights.sum(), query.baseline.knots
 
     def mean(formula: Formula) -> Tensor:
         def waned(d: Any, at: Block) -> Tensor:
-            if waning is not None and at.reference is not None:
-                d = Waned((d, at.reference), waning)
-            return formula(d, at)
+            if waning is None or not at.reference:
+                return formula(d, at)
+            own, *others = (  # A row keeps its own place in a life table.
+                Waned((x, other), waning) if isinstance(x, CureDistribution) else x
+                for x, other in zip((d, *at.others), at.reference, strict=True)
+            )
+            return formula(own, at._replace(others=(*others,)))
 
-        total = w.new_zeros(query.width(axis), query.draw_count)
+        total = like.new_zeros(query.width(axis), query.draw_count)
         for span, which, blocks in query.slabs(subjects, waned, axis):
-            own = w.new_tensor(shares[span] if which is None else np.bincount(which, shares[span]))
-            for _, columns, part in blocks(partial(_weighed, own)):
+            own = shares[span] if which is None else np.bincount(which, shares[span])
+            for _, columns, part in blocks(partial(_weighed, like.new_tensor(own))):
                 total[columns] += part
         return total.T
 

@@ -1,4 +1,4 @@
-"""A median and an equal-tailed interval from draws."""
+"""A median or mean and an equal-tailed interval from draws."""
 
 import numpy as np
 from torch import Tensor
@@ -8,8 +8,8 @@ from torchcure.columns.reading import Array
 BAND = ["median", "lower", "upper"]
 
 
-def band(block: Tensor, level: float) -> Array:
-    """From (draws, rows, columns), which it may reorder, to (rows, columns, 3).
+def band(block: Tensor, level: float, centre: str = "median") -> Array:
+    """From (draws, rows, columns), which it may reorder, to a band, (rows, columns, 3).
 
     The quantiles are `np.quantile`'s, and NaN if any draw is.
     """
@@ -26,6 +26,8 @@ def band(block: Tensor, level: float) -> Array:
         between = low + (positions - ranks) * (high - low)
     result = np.where((low == high) | (positions == ranks), low, between)
     result[np.isnan(high).any(-1)] = np.nan  # Selection puts NaN last, and a minimum passes it on.
+    if centre == "mean":
+        result[..., 0] = values.mean(-1, dtype=float)
     return result
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,12 +16,14 @@ from torchcure._labels import is_reordered, refuse_reordered
 from torchcure.columns.reading import Array, find_column, listed, numbers
 from torchcure.columns.tables import as_values
 from torchcure.frames.state import FitState
+from torchcure.nn.distribution import CureDistribution
 from torchcure.predictions.bad_rows import Faults, joined
 from torchcure.predictions.chunks import slices
+from torchcure.predictions.distributions import distributions_at
 from torchcure.predictions.histories import Histories
 
-# 128 MB of design matrix are made at a time, however many rows there are.
-_SLAB_ELEMENTS = 2**24
+# 32 MB of design matrix are made at a time, however many rows there are.
+_SLAB_ELEMENTS = 2**22
 FINITE = float(np.finfo(float).max)
 
 
@@ -47,8 +50,8 @@ class OwnTimes(NamedTuple):
 Axis = pd.Index | OwnTimes | None
 
 
-class OtherCause(Protocol):
-    """Another way to leave, and what it needs of each row."""
+class Cause(Protocol):
+    """A way to leave, and what it needs of each row."""
 
     @property
     def reads(self) -> list[str]: ...
@@ -62,35 +65,71 @@ class OtherCause(Protocol):
     def columns(self, frame: pd.DataFrame) -> Tensor:
         """(n, width)."""
 
-    def law(self, columns: Tensor) -> Any:
+    def distribution(self, columns: Tensor) -> Any:
         """What gives those rows' `survival` and `hazard`."""
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCause:
+    """A fit's own event, under some of its draws or else at its central point."""
+
+    state: FitState
+    kept: Tensor | slice | None
+
+    @property
+    def reads(self) -> list[str]:
+        return [name for design in self.state.schema.designs.values() for name in design.reads]
+
+    @property
+    def width(self) -> int:
+        return sum(self._widths)
+
+    def screened(self, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+        schema = self.state.schema
+        clean = faults.covariates(frame, schema)
+        for span in _spans(len(clean), self.width + len(self.reads)):
+            faults.survive(lambda rows: schema.covariates(clean.iloc[rows]), span)
+        return clean
+
+    def columns(self, frame: pd.DataFrame) -> Tensor:
+        return torch.cat(design_matrices(self.state, frame), 1)
+
+    def distribution(self, columns: Tensor) -> CureDistribution:
+        return self._distributions(*columns.split(self._widths, 1))
+
+    @cached_property
+    def _widths(self) -> list[int]:
+        return [row.shape[1] for row in self.state.run.blank_rows()]
+
+    @cached_property
+    def _distributions(self) -> Any:
+        return distributions_at(self.state.run, self.kept)
 
 
 class Cases(NamedTuple):
     """Rows as tensors. A field with one row stands for all.
 
-    With `starts`, (n, spells), a row is a subject, and x, z and `others` have an axis of spells.
+    With `starts`, (n, spells), a row is a subject, and `columns` has an axis of spells.
     """
 
-    x: Tensor
-    z: Tensor
+    columns: Tensor  # each cause's, side by side
+    reference: Tensor | None = None  # likewise
+    starts: Tensor | None = None
     own_times: Tensor | None = None
     survived: Tensor | None = None
-    reference_x: Tensor | None = None
-    reference_z: Tensor | None = None
-    reference_others: Tensor | None = None
-    others: Tensor | None = None  # each other cause's columns, side by side
-    starts: Tensor | None = None
 
     def take(self, rows: Any) -> "Cases":
-        return Cases._make(x if x is None or len(x) != len(self.x) else x[rows] for x in self)
+        count = len(self.columns)
+        return Cases._make(x if x is None or len(x) != count else x[rows] for x in self)
 
     def distinct(self) -> tuple["Cases", NDArray[np.intp]]:
-        """The cases without repeats, and each row's position among those."""
-        own = [
-            x.flatten(min(x.ndim - 1, 1)) for x in self if x is not None and len(x) == len(self.x)
-        ]
-        table = torch.column_stack([self.x.new_zeros(len(self.x)), *own]).contiguous().cpu().numpy()
+        """The cases without repeats, and each row's position among those.
+
+        They are in the order of `survived`, so that a block can skip what all of its rows are past.
+        """
+        count = len(self.columns)
+        own = [x.reshape(count, -1) for x in self[::-1] if x is not None and len(x) == count]
+        table = torch.cat([self.columns.new_zeros(count, 1), *own], 1).cpu().numpy().astype(">f8")
         whole_rows = table.view(f"V{table.itemsize * table.shape[1]}").ravel()
         _, first, which = np.unique(whole_rows, return_index=True, return_inverse=True)
         return self.take(torch.from_numpy(first)), which
@@ -110,12 +149,13 @@ class Subjects(NamedTuple):
     reference: pd.DataFrame | None = None
     spells: Histories | None = None
 
-    def slabs(self, state: FitState, others: Sequence[OtherCause]) -> Iterator[tuple[slice, Cases]]:
+    def slabs(self, causes: Sequence[Cause], device: torch.device) -> Iterator[tuple[slice, Cases]]:
+        """The rows as tensors, so many at a time that those stay small."""
         depth = 1 if self.spells is None else self.spells.starts.shape[1]
-        spans = list(_spans(state, len(self.frame), sum(other.width for other in others), depth))
+        spans = list(_spans(len(self.frame), depth * sum(x.width + len(x.reads) for x in causes)))
         for span in spans:
             try:
-                cases = _cases(state, self.take(span) if len(spans) > 1 else self, others)
+                cases = _cases(self.take(span) if len(spans) > 1 else self, causes, device)
             except ValueError as error:
                 if len(spans) == 1:
                     raise
@@ -129,15 +169,19 @@ class Subjects(NamedTuple):
 
         return Subjects(part(self.frame), self.faults, *map(part, self[2:]))
 
+    @property
+    def scorable(self) -> "Subjects":
+        return self if self.faults.good.all() else self.take(np.flatnonzero(self.faults.good))
+
 
 def read_subjects(
     state: FitState,
+    causes: Sequence[Cause],
     frame: pd.DataFrame,
     axis: Axis = None,
     survived: Any = None,
     reference: pd.DataFrame | None = None,
     faults: Faults | None = None,
-    others: Sequence[OtherCause] = (),
     spells: Histories | None = None,
 ) -> Subjects:
     """With `faults`, a bad row is recorded there and left in place, for `scorable` to drop."""
@@ -152,11 +196,11 @@ def read_subjects(
     if faults is None:
         return Subjects(frame, Faults(frame.index), own, start, reference, spells)
     if reference is not None and len(reference) == len(frame):
-        reference = screened(state, reference, faults, others)
-    clean = screened(state, frame, faults, others)
+        reference = _screened(causes, reference, faults)
+    clean = _screened(causes, frame, faults)
     if spells is not None:
         each = Faults(spells.frame.index)
-        spells = replace(spells, frame=screened(state, spells.frame, each, others))
+        spells = replace(spells, frame=_screened(causes, spells.frame, each))
         faults.add("an earlier spell is bad", ~each.good[spells.positions].all(1))
     return Subjects(clean, faults, own, start, reference, spells)
 
@@ -178,49 +222,34 @@ def paired(
     return other
 
 
-def scorable(subjects: Subjects) -> Subjects:
-    good = subjects.faults.good
-    return subjects if good.all() else subjects.take(np.flatnonzero(good))
-
-
 def design_matrices(state: FitState, frame: pd.DataFrame) -> tuple[Tensor, Tensor]:
-    w = state.run.w
-    if len(frame):
-        x, z = (matrix.to(w.device) for matrix in state.schema.covariates(frame))
-    else:
-        x, z = (w.new_empty(0, width) for width in state.run.model.layout.widths)
+    matrices = state.schema.covariates(frame) if len(frame) else state.run.blank_rows()
+    x, z = (matrix[: len(frame)].to(state.run.device) for matrix in matrices)
     return x, z
 
 
-def _spans(state: FitState, rows: int, more: int = 0, depth: int = 1) -> Iterator[slice]:
-    width = sum(state.run.model.layout.widths) + len(state.schema.names) + more
-    return slices(rows, max(_SLAB_ELEMENTS // (width * depth), 1))
+def _spans(rows: int, width: int) -> Iterator[slice]:
+    return slices(rows, max(_SLAB_ELEMENTS // max(width, 1), 1))
 
 
-def _cases(state: FitState, subjects: Subjects, others: Sequence[OtherCause]) -> Cases:
-    (frame, _, own, survived, reference, spells), w = subjects, state.run.w
-    times = (None if x is None else w.new_tensor(x) for x in (own, survived))
+def _cases(subjects: Subjects, causes: Sequence[Cause], device: torch.device) -> Cases:
+    def columns(rows: pd.DataFrame) -> Tensor:
+        first, *rest = (cause.columns(rows).to(device) for cause in causes)
+        return torch.cat([first, *rest], 1) if rest else first
 
-    def tensors(rows: pd.DataFrame) -> list[Tensor | None]:
-        more = torch.cat([x.columns(rows).to(w) for x in others], 1) if others else None
-        return [*design_matrices(state, rows), more]
-
-    against = [None] * 3 if reference is None else tensors(reference)
-    columns = tensors(frame if spells is None else spells.frame.iloc[spells.positions.ravel()])
+    frame, _, own_times, survived, reference, spells = subjects
     if spells is None:
-        return Cases._make([*columns[:2], *times, *against, columns[2], None])
-    x, z, more = (x if x is None else x.unflatten(0, spells.starts.shape) for x in columns)
-    return Cases._make([x, z, *times, *against, more, w.new_tensor(spells.starts)])
+        own = columns(frame)
+    else:
+        own = columns(spells.frame.iloc[spells.positions.ravel()]).unflatten(0, spells.starts.shape)
+    times = (None if spells is None else spells.starts), own_times, survived
+    against = None if reference is None else columns(reference)
+    return Cases(own, against, *(None if x is None else own.new_tensor(x) for x in times))
 
 
-def screened(
-    state: FitState, frame: pd.DataFrame, faults: Faults, others: Sequence[OtherCause] = ()
-) -> pd.DataFrame:
-    clean = faults.covariates(frame, state.schema)
-    for span in _spans(state, len(clean)):
-        faults.survive(lambda rows: state.schema.covariates(clean.iloc[rows]), span)
-    tables = [other.screened(frame, faults) for other in others]
-    return joined([*tables, clean], frame.index) if others else clean
+def _screened(causes: Sequence[Cause], frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+    own, *others = (cause.screened(frame, faults) for cause in causes)
+    return joined([*others, own], frame.index) if others else own
 
 
 def _row_times(

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,8 @@ from torchcure.nn.distribution import Among, CureDistribution, latent_hazard, la
 from torchcure.posterior.options import choose_seed, make_generator
 from torchcure.predictions import discrete
 from torchcure.predictions.cases import FINITE, Cases, Limit, OwnTimes, paired
-from torchcure.predictions.integrals import breaks_of, panel_edges
-from torchcure.predictions.other_causes import hazard, survival
+from torchcure.predictions.integrals import all_cause_quantile
+from torchcure.predictions.other_causes import hazard
 from torchcure.predictions.query import Block, Formula, Prediction, Query
 
 
@@ -27,21 +26,20 @@ def hazard_ratio(
 ) -> Prediction:
     frame, other = query.state.rows(new, "new"), query.state.rows(reference, "reference")
     other = paired(frame, other, (new, reference), ("new", "reference"))
-    head, why = query.state.run.model.head, "later both hazards are 0, and have no ratio"
+    horizon, why = query.baseline.horizon, "later both hazards are 0, and have no ratio"
     limit = Limit(FINITE, f"finite: {why}")
     if query.others:  # A life table's hazard goes on.
         limit = Limit(FINITE, "finite")
-    if (end := head.baseline.end) < math.inf and (not query.others or among == "susceptible"):
-        name = "the horizon" if end == head.horizon else "cure_by"
+    if (end := query.baseline.end) < math.inf and (not query.others or among == "susceptible"):
+        name = "the horizon" if end == horizon else "cure_by"
         limit = Limit(end, f"at most {name}, {end:g}: {why}")
 
     def ratio(d: CureDistribution, at: Block) -> Tensor:
-        assert at.reference is not None
+        other, *others = at.reference
         if at.step is None and not at.others:
-            values = (d.log_hazard(at.grid, among) - at.reference.log_hazard(at.grid, among)).exp()
+            values = (d.log_hazard(at.grid, among) - other.log_hazard(at.grid, among)).exp()
         else:
-            theirs = at._replace(others=at.reference_others)
-            values = hazard(among)(d, at) / hazard(among)(at.reference, theirs)
+            values = hazard(among)(d, at) / hazard(among)(other, at._replace(others=(*others,)))
         return values if at.since is None else values.where(at.asked >= at.start, 1.0)
 
     return query.predict(frame, ratio, query.times(times, limit), survived, other)
@@ -54,35 +52,14 @@ def quantile(query: Query, new: Any, probabilities: Any, among: Among, survived:
 
     def time(d: CureDistribution, at: Block) -> Tensor:
         if at.others:
-            return discrete.up(_all_cause_quantile(query, d, at, among), at.step)
+            return discrete.up(all_cause_quantile(d, at, among), at.step)
         return discrete.up(d.quantile(at.grid, among, survived=at.survived), at.step)
 
     return query.predict(new, time, pd.Index(values, name="probability"), survived)
 
 
-def _all_cause_quantile(query: Query, d: CureDistribution, at: Block, among: Among) -> Tensor:
-    """The time for which survival stays above 1 − p, with a steady hazard in each short step."""
-    (table,), link = at.others, query.state.schema.outcomes.link
-    levels, baseline = -(-at.grid).log1p(), query.state.run.model.head.baseline
-    latest = table.time_at(levels[None], at.start)
-    last = latest.nan_to_num(posinf=1e4 * baseline.horizon).max().reshape(1)
-    years = levels.new_tensor(range(0, 150, 4)) * link.per_year
-    edges = panel_edges(baseline, last, None, torch.cat([years, breaks_of(d, float(last), last)]))
-    shares, total = levels.new_tensor(range(17)) / 16, at.start
-    for left, right in pairwise(edges[0]):
-        times = left.lerp(right, shares)
-        accrued = -survival(among)(d, at._replace(grid=times)).clamp(min=1e-300).log()
-        below = (levels[:, None] - accrued[..., None, :-1]) / accrued.diff().clamp(min=1e-300)[
-            ..., None, :
-        ]
-        total = total + (below.clamp(0, 1) * times.maximum(at.start).diff()[:, None]).sum(-1)
-        if (is_done := accrued[..., -1:] >= levels).all():
-            break
-    return total.where(is_done, latest)
-
-
 def sample_times(query: Query, new: Any, seed: int | None) -> Prediction:
-    generator = make_generator(query.state.run.w.device, choose_seed(seed), 2)
+    generator = make_generator(query.state.run.device, choose_seed(seed), 2)
 
     def first_event(d: CureDistribution, at: Block) -> Tensor:
         times = d.sample(generator)
@@ -96,23 +73,25 @@ def sample_times(query: Query, new: Any, seed: int | None) -> Prediction:
 
 def time_to_cure(query: Query, new: Any, probability: float) -> Prediction:
     result = query.predict(new, lambda d, at: discrete.up(d.time_to_cure(probability), at.step))
-    head, report = query.state.run.model.head, query.state.follow_up
-    medians = result.flatten(0, 1).median(0).values if query.draws else result.iloc[:, 0]
-    if count := int((medians >= head.horizon * (1 - 1e-6)).sum()):
-        reason = (
-            f"for {count:,} of {len(medians):,} rows it is at or past the horizon, {head.horizon:g}"
-        )
-    elif head.spec.tail == "forecast":
-        reason = f"it takes everybody who is left at {head.baseline.end:g} to be cured"
+    baseline, report = query.baseline, query.state.follow_up
+    if isinstance(result, Tensor):
+        medians = result.flatten(0, 1).median(0).values
+    else:
+        medians = result.median(axis=1) if query.draws else result.iloc[:, 0]
+    if count := int((medians >= baseline.horizon * (1 - 1e-6)).sum()):
+        rows = f"for {count:,} of {len(medians):,} rows"
+        reason = f"{rows} it is at or past the horizon, {baseline.horizon:g}"
+    elif baseline.spec.tail == "forecast":
+        reason = f"it takes everybody who is left at {baseline.end:g} to be cured"
     elif report.looks_short and not report.rests_on_one_event:
         reason = "survival reaches no plateau"
     else:
         return result
     warn(
         FollowUpWarning(
-            f'The time to cure is what tail="{head.spec.tail}" assumes, not what the data show: '
-            f"{reason}. It may be much later. cure_probability(new, survived=t) at an earlier "
-            "t rests less on the tail."
+            f'The time to cure is what tail="{baseline.spec.tail}" assumes, not what the data '
+            f"show: {reason}. It may be much later. cure_probability(new, survived=t) at an "
+            "earlier t rests less on the tail."
         )
     )
     return result
@@ -132,6 +111,6 @@ def latent_hazard_at(d: CureDistribution, at: Block) -> Tensor:
 def baseline(query: Query, curve: Formula, times: Any) -> Prediction:
     if isinstance(axis := query.times(times), OwnTimes):
         raise ValueError(f"The baseline has no rows, so times cannot name a column; got {times!r}.")
-    cases = Cases(*query.state.run.model.layout.blank_rows(query.state.run.w))
-    blocks = query.evaluate(cases, curve, axis).blocks()
+    row = Cases(torch.cat(query.state.run.blank_rows(), 1))
+    blocks = query.blocks(row, curve, axis, 0, lambda _: None, lambda _, values: values)
     return query.summarize(torch.cat([block[:, 0] for *_, block in blocks], 1), axis)

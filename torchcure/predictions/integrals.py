@@ -1,166 +1,188 @@
-"""Integrals over time, such as the restricted mean survival time."""
+"""Integrals over time for a block of rows, each of which may have a start and breaks of its own.
+
+The rows share their panels, so a baseline is evaluated once. Only the stretch from a row's start
+to the next shared edge, and that from the last such edge to a time of its own, are the row's.
+"""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
+from torchcure.columns.reading import Label
 from torchcure.lifetables.hazard import Background
 from torchcure.model.baselines import Baseline
-from torchcure.predictions.changing import History, Waned
-from torchcure.predictions.chunks import room, slices
+from torchcure.nn import panels
+from torchcure.nn.distribution import Among, CureDistribution, curve_behind
+from torchcure.predictions.chunks import room
+from torchcure.predictions.distributions import Changing
+from torchcure.predictions.other_causes import survival
+from torchcure.predictions.query import Block, Formula, Query
 
-# From times that all rows share, (k,), or each row's own, (n, k), to values (draws, n, k).
-Integrand = Callable[[Tensor], Tensor]
-
-_RULE = np.array(np.polynomial.legendre.leggauss(4))
-# From a measure's first four moments on [−1, 1] to the weights that it gives the rule's nodes.
-_FROM_MOMENTS = np.linalg.inv(np.vander(_RULE[0], increasing=True))
-_PANELS = 24
-_GROWTH = 1.3
-# After a late start the first panel is so many triplings short of the horizon.
-_TRIPLINGS = 12
+# In horizons: the last edge on the way to an infinite time.
+FAR = 1e20
 # Panels of a falling exponential end at so many e-foldings. The last leaves nothing that counts.
 FOLDS = (0.25, 1.0, 2.5, 5.0, 9.0, 14.0, 21.0)
-
-
-class Weight(NamedTuple):
-    """A factor of the integrand that no draw changes, such as a life table's survival."""
-
-    at: Callable[[Tensor], Tensor]  # from times (1 or n, k) to values (1 or n, k)
-    breaks: Tensor  # where it bends, and enough more to follow its fall
+# A row is steep if less than this is left of it after about two panels. It then gets narrow panels
+# of its own, each three times as wide as the one before.
+_STEEP, _TRIPLINGS = math.exp(-4), 10
+_QUANTILE_STEPS = 8
+# From a measure's first four moments on [−1, 1] to the weights that it gives Gauss's nodes.
+_FROM_MOMENTS = np.linalg.inv(np.vander(panels.GAUSS[0], increasing=True))
 
 
 def integrate(
-    integrand: Integrand,
-    baseline: Baseline,
-    ends: Tensor,
-    start: Tensor | None = None,
-    breaks: Tensor | None = None,
-    weight: Weight | None = None,
+    rule: panels.Rule,
+    d: Any,
+    at: Block,
+    among: Among = "population",
+    breaks: Sequence[Tensor] = (),
+    terms: int = 4,
 ) -> Tensor:
-    """∫ integrand(u) du from `start` to each end, (draws, n, m), by Gauss-Legendre panels in √u.
-
-    The integrand may be steep just after the start and the horizon, as survival is for a row of
-    high risk. It is never evaluated beyond the last end.
+    """Integrate from `at.start` to each time of `at.asked`, and return (n, m, ..., draws).
 
     Args:
-        ends: Finite times, (m,) or (n, m). One that is not after the start gives 0.
-        start: One time or (n,); 0 by default.
-        breaks: Where else the integrand jumps or bends, (b,) or (n, b). Pad them with infinity.
-        weight: It goes into the rule, so that its breaks cost no evaluation of the draws.
+        d: The fit's own distribution. It and `at.others` decide the panels.
+        breaks: Where else the integrand jumps or bends, each (k,) or (n, k).
+        terms: How many values the rule holds at once for a row, a draw and a panel.
     """
-    edges = panel_edges(baseline, ends, start, breaks)
-    ends, order = torch.atleast_2d(ends).sort()
-    # Each panel is added to the first end that it counts for, and later ends then gather those.
-    bins = torch.searchsorted(ends.expand(len(edges), -1).contiguous(), edges[:, 1:].contiguous())
-    all_times, all_weights = _nodes(edges)
-    all_weights = all_weights if weight is None else _weighted(edges, weight)
-
-    def areas(panels: slice) -> tuple[slice, Tensor]:
-        """The ends that some panels go to, and what each gains, (n, those ends, draws)."""
-        times, weights = all_times[:, panels], all_weights[:, panels]
-        span = slice(int(bins[:, panels].min()), int(bins[:, panels].max()) + 1)
-        goes_to = one_hot(bins[:, panels] - span.start, span.stop - span.start).mT
-        rule = (goes_to.unsqueeze(-1) * weights.unsqueeze(1)).flatten(2)
-        return span, weigh(rule, integrand(times.flatten(1).squeeze(0)).permute(1, 2, 0))
-
-    span, first = areas(slice(0, 1))
-    rows, _, draws = first.shape
-    total = first.new_zeros(rows, ends.shape[1], draws)
-    total[:, span] = first
-    for part in slices(bins.shape[1] - 1, room(len(_RULE.T) * rows * max(draws, ends.shape[1]))):
-        span, more = areas(slice(part.start + 1, part.stop + 1))
-        total[:, span] += more
-    for later, earlier in zip(total.unbind(1)[1:], total.unbind(1), strict=False):
-        later += earlier
-    if (order.diff() < 0).any():
-        total = total.take_along_dim(order.argsort().unsqueeze(-1), 1)
-    return total.permute(2, 0, 1)
+    causes, start, ends = (d, *at.others), at.start, at.asked
+    baselines = [baseline_of(x) for x in causes if not isinstance(x, Background)]
+    breaks = [*breaks, *(x for cause in causes for x in _breaks(cause, start))]
+    last = min(float(ends.max()), FAR * baselines[0].horizon)
+    shared = [panels.panel_edges(baselines, last), *(x for x in breaks if x.ndim == 1)]
+    shared = [torch.cat([*shared, ends.new_tensor([last])]).clamp(max=last)]
+    edges = torch.cat(shared + [ends] * (ends.ndim == 1)).unique()
+    edges = edges if len(edges) > 1 else edges.repeat(2)  # One empty panel, if all times are 0.
+    size, cuts = room(terms * math.prod(at.shape)), [x for x in breaks if x.ndim > 1]
+    if at.since is None and not cuts:
+        return panels.accumulated(rule, edges, ends, size=size)
+    if at.since is not None:
+        cuts += _steep_start(d, at, among, baselines[0].horizon)
+    start = start.clamp(max=edges[-1])
+    own = side_by_side(start, *cuts).clamp(start, edges[-1])
+    join = edges[torch.searchsorted(edges, own.amax(-1, keepdim=True))]
+    own = _in_order(side_by_side(own, edges), start, join) if cuts else side_by_side(start, join)
+    early = panels.accumulated(rule, own, ends.clamp(start, join), size=size)
+    # An end before the join has no later panel. As 0 it stays an edge, which costs nothing.
+    later = ends if ends.ndim == 1 else ends.where(ends > join, 0.0)
+    return early + panels.accumulated(rule, edges, later, join, size)
 
 
-def breaks_of(law: Any, last: float, start: Tensor) -> Tensor:
-    """Edges, (k,) or (n, k), between which a law's survival is smooth and falls gently."""
-    if isinstance(law, Background):
-        return side_by_side(law.starts, law.time_at(start.new_tensor(FOLDS), start))
-    if isinstance(law, History | Waned):
-        return side_by_side(law.breaks, breaks_of(law.laws[0], last, start))
-    baseline = law.accrual.baseline
-    after_drop = [baseline.horizon * (1 + 1e-9)] * baseline.tail.drops
-    return start.new_tensor([*shared_edges(baseline, last), *after_drop])
+def by_cause(query: Query, causes: Sequence[Label], own: int) -> tuple[Query, Formula]:
+    """Return a query and a formula for each cause's cumulative incidence, ∫ h_k · Π_j S_j.
+
+    `own` is the place of the query's fit among the causes. Its `others` are in their order.
+    """
+
+    def formula(d: Any, at: Block) -> Tensor:
+        hazards = cumulative_hazards([*at.others[:own], d, *at.others[own:]], at.survived)
+        at = at._replace(asked=at.grid, since=at.survived)
+        total = integrate(panels.incidence_rule(hazards), d, at, terms=6 * len(hazards))
+        return total.clamp_(0, 1).permute(3, 0, 1, 2)
+
+    return replace(query, causes=pd.Index(causes, name="cause")), formula
 
 
-def side_by_side(*pieces: Tensor) -> Tensor:
-    """Times that all rows share, (k,) or (1, k), and rows' own, (n, k), as one table."""
-    tables = [torch.atleast_2d(piece) for piece in pieces]
-    return torch.cat([table.expand(max(map(len, tables)), -1) for table in tables], 1)
+def cumulative_hazards(causes: Sequence[Any], survived: Tensor | None) -> list[panels.TimeFunction]:
+    """Return each cause's cumulative hazard since `survived`, as (draws or 1, n, k)."""
+
+    def accrued(cause: Any, times: Tensor) -> Tensor:
+        if isinstance(cause, CureDistribution):
+            return cause.cumulative_hazard(times, survived=survived)
+        values = cause.survival(times, survived=survived).log().neg()
+        return values[None] if isinstance(cause, Background) else values
+
+    return [partial(accrued, cause) for cause in causes]
 
 
-def _nodes(edges: Tensor) -> tuple[Tensor, Tensor]:
-    """The times and weights of each panel's rule, (1 or n, panels, 4)."""
-    positions, weights = edges.new_tensor(_RULE)
-    left, right = edges[:, :-1, None], edges[:, 1:, None]
-    roots = torch.lerp(left.sqrt(), right.sqrt(), (positions + 1) / 2)
-    return roots.square().clamp(left, right), weights * roots * (right.sqrt() - left.sqrt())
+def all_cause_quantile(d: CureDistribution, at: Block, among: Among) -> Tensor:
+    """Return the time at which survival from the fit's cause and the life table's is 1 − p.
+
+    That is how long the cumulative hazard stays below −log(1 − p), if it is linear in short steps.
+    """
+    levels, far = -(-at.grid).log1p(), FAR * baseline_of(d).horizon
+    shares = levels.new_tensor(range(_QUANTILE_STEPS + 1)) / _QUANTILE_STEPS
+
+    def nodes(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        times = left.unsqueeze(-1).lerp(right.unsqueeze(-1), shares)
+        return times, times.diff()
+
+    def share_below(times: Tensor) -> Tensor:
+        alive = panels.at_nodes(lambda t: survival(among)(d, at._replace(grid=t)), times)
+        accrued = alive.clamp(min=1e-300).log_().neg_().unsqueeze(3)
+        gain = accrued.diff(dim=2).clamp_(min=1e-300)
+        return (levels[:, None] - accrued[:, :, :-1]).div_(gain).clamp_(0, 1)
+
+    # Nobody lasts longer than the life table alone would let them.
+    latest = at.others[0].time_at(levels.max()[None], at.start).nan_to_num(far, far)
+    within = at._replace(asked=latest.clamp(max=far), since=at.survived)
+    terms = _QUANTILE_STEPS * len(levels)
+    waited = integrate(panels.Rule(nodes, share_below), d, within, among, terms=terms)
+    waited = waited[:, 0].permute(2, 0, 1)
+    return within.start + waited.where(waited < far / 2, math.inf)
 
 
-def _weighted(edges: Tensor, weight: Weight) -> Tensor:
-    """The nodes' weights, (1 or n, panels, 4), that are exact for the weight times a cubic."""
-    fine = side_by_side(edges, weight.breaks).clamp(edges[:, :1], edges[:, -1:]).sort().values
-    fine = fine[:, : max(int((fine < fine[:, -1:]).sum(1).max()), 1) + 1]
-    times, masses = _nodes(fine)
-    masses = masses * weight.at(times.flatten(1)).unflatten(1, times.shape[1:])
+def weighted_nodes(
+    weight: Callable[[Tensor], Tensor], breaks: Tensor, left: Tensor, right: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Gauss's nodes in adjacent panels, with weights that are exact for `weight` times a cubic.
+
+    The weight is a factor that no draw changes, such as a life table's survival. Its `breaks`,
+    where it bends, then cost no evaluation of the draws.
+    """
+    edges = torch.atleast_2d(torch.cat([left, right[..., -1:]], -1))
+    fine = _in_order(side_by_side(edges, breaks), edges[:, :1], edges[:, -1:])
+    times, masses = panels.gauss_nodes(fine[:, :-1], fine[:, 1:])
+    masses = masses * weight(times.flatten(1)).unflatten(1, times.shape[1:])
     roots = edges.sqrt().expand(len(fine), -1).contiguous()
     panel = (torch.searchsorted(roots, fine[:, 1:].sqrt()) - 1).clamp(min=0)
-    left, width = (x.gather(1, panel).unsqueeze(-1) for x in (roots, roots.diff()))
-    position = torch.where(width > 0, 2 * (times.sqrt() - left) / width - 1, 0.0).clamp(-1, 1)
-    moments = masses.new_zeros(len(_RULE.T), len(masses), edges.shape[1] - 1)
+    low, width = (x.gather(1, panel).unsqueeze(-1) for x in (roots, roots.diff()))
+    position = torch.where(width > 0, 2 * (times.sqrt() - low) / width - 1, 0.0).clamp(-1, 1)
+    moments = masses.new_zeros(len(_FROM_MOMENTS), len(masses), left.shape[-1])
     for moment in moments:
         moment.scatter_add_(1, panel.expand(len(masses), -1), masses.sum(-1))
         masses = masses * position
-    return moments.permute(1, 2, 0) @ edges.new_tensor(_FROM_MOMENTS)
+    weights = moments.permute(1, 2, 0) @ edges.new_tensor(_FROM_MOMENTS)
+    return panels.gauss_nodes(left, right)[0], weights
 
 
-def weigh(rule: Tensor, values: Tensor) -> Tensor:
-    """(1 or n, m, k) times (n, k, draws)."""
-    if not (counts := rule.any(1)).all():  # An empty panel's one value may be infinite.
-        values = values.where(counts.unsqueeze(-1), 0.0)
-    if len(rule) == 1 and values.shape[-1] == 1:  # One product, in place of n tiny ones.
-        return (values[..., 0] @ rule[0].T).unsqueeze(-1)
-    return rule @ values
+def side_by_side(*pieces: Tensor) -> Tensor:
+    """Join times that all rows share, (k,), and rows' own, (n, k), on the last axis."""
+    rows = max(piece.shape[:-1] for piece in pieces)
+    return torch.cat([piece.expand(*rows, -1) for piece in pieces], -1)
 
 
-def panel_edges(
-    baseline: Baseline, ends: Tensor, start: Tensor | None, breaks: Tensor | None
-) -> Tensor:
-    """The panels' edges in order, (1 or n, panels + 1). A row with fewer repeats its last."""
-    horizon, latest = baseline.horizon, float(ends.max())
-    first = ends.new_zeros(1, 1) if start is None else start.reshape(-1, 1)
-    last = torch.atleast_2d(ends).amax(-1, keepdim=True)
-    pieces = [first, ends, ends.new_tensor(shared_edges(baseline, latest))]
-    if start is not None:
-        powers = np.arange(-_TRIPLINGS, math.log(max(latest / horizon, 1), 3) - 1)
-        pieces.append(first + ends.new_tensor(horizon * 3.0**powers))
-    edges = side_by_side(*pieces, *([] if breaks is None else [breaks]))
-    edges = edges.maximum(first).minimum(last).sort().values
-    edges[:, 1:] = torch.where(edges.diff() == 0, last, edges[:, 1:])
-    return edges.sort().values[:, : max(int((edges < last).sum(1).max()), 1) + 1]
+def baseline_of(cause: Any) -> Baseline:
+    return curve_behind(cause.parts[0] if isinstance(cause, Changing) else cause).baseline
 
 
-@np.errstate(over="ignore")  # An infinite edge is cut back to the last end.
-def shared_edges(baseline: Baseline, last: float) -> np.ndarray:
-    """Panels that end where the hazard jumps, and that widen away from 0 and from the horizon."""
-    shares = np.concatenate([np.linspace(0, 1, _PANELS + 1) ** 2, 4.0 ** -np.arange(5, 12)])
-    edges = [baseline.time_of(shares), baseline.breaks]
-    if not baseline.tail.drops and last > baseline.horizon:
-        # The hazard that is kept past the horizon may be huge, as a pinned one is.
-        count = int((math.log(last / baseline.horizon) + math.log(1e4)) / math.log(_GROWTH)) + 1
-        edges += [
-            baseline.horizon * (1 + 1e-4 * _GROWTH ** np.arange(count)),
-            np.array([baseline.end]),
-        ]
-    return np.concatenate(edges)
+def _breaks(cause: Any, start: Tensor) -> list[Tensor]:
+    """Where a cause's hazard jumps, and for a life table enough more to follow its fall."""
+    if isinstance(cause, Background):
+        return [cause.starts, cause.time_at(start.new_tensor(FOLDS), start)]
+    return [cause.breaks] if isinstance(cause, Changing) else []
+
+
+def _steep_start(d: Any, at: Block, among: Among, horizon: float) -> list[Tensor]:
+    """More edges for the rows whose survival, in any draw, falls at once after their start."""
+    reach = (at.start * horizon).sqrt() / 6 + (at.start - horizon).relu() / 2
+    fitted = tuple(x for x in at.others if not isinstance(x, Background))
+    left = survival(among)(d, at._replace(grid=at.start + reach, others=fitted))
+    if not (is_steep := left.amin(0) < _STEEP).any():
+        return []
+    shares = 3.0 ** -reach.new_tensor(range(_TRIPLINGS))
+    return [at.start + reach.where(is_steep, 0.0) * shares]
+
+
+def _in_order(times: Tensor, first: Tensor, last: Tensor) -> Tensor:
+    """Each row's distinct times from its first to its last. A row with fewer repeats its last."""
+    times = times.clamp(first, last).sort().values
+    times[..., 1:] = torch.where(times.diff() == 0, last, times[..., 1:])
+    return times.sort().values[..., : max(int((times < last).sum(-1).max()), 1) + 1]

@@ -9,6 +9,8 @@ from typing import Any, Literal, TypedDict, TypeVar, get_args
 from torchcure._torch_settings import methods_with_default_settings
 
 Errors = Literal["raise", "coerce"]
+Centre = Literal["median", "mean"]
+Draws = bool | Literal["frame"]
 Kind = TypeVar("Kind", bound=type)
 
 
@@ -16,7 +18,8 @@ class BandOptions(TypedDict, total=False):
     """What is kept of the draws."""
 
     level: float
-    draws: bool
+    centre: Centre
+    draws: Draws
     point: bool
     max_draws: int | None
 

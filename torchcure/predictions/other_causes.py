@@ -3,9 +3,10 @@
 They are independent of the fit's own cause, so survivals multiply and hazards add.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import pandas as pd
@@ -17,12 +18,12 @@ from torchcure._settings import check_choice
 from torchcure.frames.state import FitState
 from torchcure.lifetables.hazard import Background
 from torchcure.lifetables.link import Link
-from torchcure.nn.distribution import Among, CureDistribution
+from torchcure.nn.distribution import Among
 from torchcure.posterior.representative import spread_draws
 from torchcure.predictions import discrete
 from torchcure.predictions.bad_rows import Faults
-from torchcure.predictions.cases import design_matrices, screened
-from torchcure.predictions.query import Block, Formula, Query, distributions_at
+from torchcure.predictions.cases import FittedCause
+from torchcure.predictions.query import Block, Formula, Query
 
 TABLE_CAUSES = ("excess", "background")
 
@@ -48,7 +49,7 @@ class TableCause:
     def columns(self, frame: pd.DataFrame) -> Tensor:
         return self.link.lives(frame).places
 
-    def law(self, columns: Tensor) -> Background:
+    def distribution(self, columns: Tensor) -> Background:
         table = self.link.at(columns).background()
         if not self.origin:
             return table
@@ -58,33 +59,6 @@ class TableCause:
         return replace(table, starts=starts, rates=rates, totals=totals)
 
 
-@dataclass(frozen=True, eq=False)
-class RivalCause:
-    state: FitState
-    kept: Tensor | None  # its draws, or None for the central point
-
-    @property
-    def reads(self) -> list[str]:
-        return [name for design in self.state.schema.designs.values() for name in design.reads]
-
-    @property
-    def width(self) -> int:
-        return sum(self.state.run.model.layout.widths)
-
-    def screened(self, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
-        return screened(self.state, frame, faults)
-
-    def columns(self, frame: pd.DataFrame) -> Tensor:
-        return torch.cat(design_matrices(self.state, frame), 1)
-
-    def law(self, columns: Tensor) -> CureDistribution:
-        return self._distributions(*columns.split(list(self.state.run.model.layout.widths), 1))
-
-    @cached_property
-    def _distributions(self) -> Any:
-        return distributions_at(self.state.run, self.kept)
-
-
 def with_table(query: Query, all_causes: bool, asker: str = "all_causes=True") -> Query:
     """The query with the fit's life table as another cause, if that is asked for."""
     check_choice("all_causes", all_causes, (True, False))
@@ -92,8 +66,7 @@ def with_table(query: Query, all_causes: bool, asker: str = "all_causes=True") -
     if not all_causes:
         return query
     if outcomes.link is not None:
-        origin = query.state.run.model.head.baseline.start
-        return replace(query, others=(TableCause(outcomes.link, origin),))
+        return replace(query, others=(TableCause(outcomes.link, query.baseline.start),))
     remedy = "Fit with background=tc.LifeTable(...).link(...)"
     if outcomes.status is not None:
         remedy = "This is one cause's fit: ask the object that fit_causes returned"
@@ -108,16 +81,17 @@ def with_rivals(query: Query, rivals: Sequence[FitState]) -> Query:
     """The query with other causes' fits, none of which may have fewer draws than its own."""
 
     def kept(state: FitState, shift: int) -> Tensor | None:
-        total = state.run.w.shape[:2].numel()
+        total = math.prod(state.run.shape)
         own = torch.arange(total, device="cpu")[spread_draws(total, query.draw_count)]
         # A new group's effect goes by the draw's position, and must differ from cause to cause.
         return None if query.point else (own + shift) % total
 
-    return replace(query, others=tuple(RivalCause(x, kept(x, k)) for k, x in enumerate(rivals, 1)))
+    others = (FittedCause(state, kept(state, k)) for k, state in enumerate(rivals, 1))
+    return replace(query, others=tuple(others))
 
 
 def cure(d: Any, at: Block) -> Tensor:
-    return reduce(torch.mul, (law.cure_given(at.survived) for law in (d, *at.others)))
+    return reduce(torch.mul, (cause.cure_given(at.survived) for cause in (d, *at.others)))
 
 
 def survival(among: Among = "population") -> Formula:

@@ -1,9 +1,9 @@
 """The one way from a fit's draws and a frame's rows to values, and from values to an answer."""
 
-import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,30 +14,19 @@ from torch import Tensor
 from torchcure._progress import progress_bar
 from torchcure._settings import check_choice, check_count, check_number
 from torchcure.columns.reading import Array, find_column, listed
-from torchcure.exceptions import warn
+from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.state import FitState
+from torchcure.model.baselines import Baseline
 from torchcure.nn.distribution import CureDistribution
-from torchcure.posterior.options import DTYPES, MAX_DRAW_BYTES
+from torchcure.posterior.options import MAX_DRAW_BYTES
 from torchcure.posterior.representative import spread_draws
-from torchcure.posterior.run import Run
-from torchcure.predictions import discrete
+from torchcure.predictions import cases, chunks, discrete
 from torchcure.predictions.bad_rows import Faults
 from torchcure.predictions.bands import BAND, band
-from torchcure.predictions.cases import (
-    Axis,
-    Cases,
-    Limit,
-    OtherCause,
-    OwnTimes,
-    Subjects,
-    read_subjects,
-    scorable,
-)
-from torchcure.predictions.changing import History
-from torchcure.predictions.chunks import Quantity
-from torchcure.predictions.fast_survival import quick_distributions
+from torchcure.predictions.cases import Axis, Cases, Limit, OwnTimes, Subjects
+from torchcure.predictions.distributions import History
 from torchcure.predictions.histories import Histories, histories
-from torchcure.predictions.options import Errors
+from torchcure.predictions.options import Centre, Draws, Errors
 from torchcure.predictions.reach import warn_if_assumed, warn_if_past
 
 # A row's way through a life table takes the room of so many draws, even for one estimate.
@@ -51,9 +40,8 @@ class Block(NamedTuple):
     shape: tuple[int, int]  # draws and rows
     grid: Tensor  # (m,), or each row's own time, (n, 1)
     survived: Tensor | None  # one time, or (n,)
-    reference: CureDistribution | None  # of one row, or of n
-    others: tuple[Any, ...]  # the law of each of `Query.others`
-    reference_others: tuple[Any, ...]
+    others: tuple[Any, ...]  # the distribution of each of `Query.others`
+    reference: tuple[Any, ...]  # any comparators' distributions: the fit's, and then the others
     # In discrete time, `grid` and `survived` are rounded down to a step. These are as given.
     step: float | None
     asked: Tensor
@@ -61,17 +49,19 @@ class Block(NamedTuple):
 
     @property
     def start(self) -> Tensor:
-        """`since`, or else 0, as (1 or n, 1)."""
-        return self.grid.new_zeros(1, 1) if self.since is None else self.since.reshape(-1, 1)
+        """`since`, or else 0, as (1,) or (n, 1)."""
+        return self.grid.new_zeros(1) if self.since is None else self.since[..., None]
 
 
-# From a block's law to (draws, rows, grid), or to (draws, rows) if there is no axis.
+# From a block's distribution to (draws, rows, grid), or to (draws, rows) if there is no axis.
 # With `Query.causes` it is to (draws, rows, grid, causes).
 Formula = Callable[[Any, Block], Tensor]
 # From a block of values, (draws, rows, columns), to what is kept of it, (rows, columns, ...).
 Reduction = Callable[[Tensor], Any]
-# `Quantity.blocks`.
-Blocks = Callable[..., Iterator[tuple[slice, slice, Any]]]
+# From a block's rows and its values to what is kept of them.
+Finish = Callable[[slice, Tensor], Any]
+# From a `Finish` to each block's rows, its columns and what was kept.
+Blocks = Callable[[Finish], Iterator[tuple[slice, slice, Any]]]
 # A frame by default, and a tensor with draws=True.
 Prediction = Any
 
@@ -88,37 +78,42 @@ class Query:
 
     state: FitState
     level: float = 0.95
-    draws: bool = False
+    centre: Centre = "median"
+    draws: Draws = False
     point: bool = False
     max_draws: int | None = None
     errors: Errors = "raise"
     progress: bool | None = None
     history: bool = False
-    others: tuple[OtherCause, ...] = ()
+    others: tuple[cases.Cause, ...] = ()
     causes: pd.Index | None = None
     in_order: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("draws", "point", "history"):
+        for name in ("point", "history"):
             check_choice(name, getattr(self, name), (True, False))
+        check_choice("draws", self.draws, (True, False, "frame"))
+        check_choice("centre", self.centre, ("median", "mean"))
         check_choice("errors", self.errors, ("raise", "coerce"))
         check_choice("progress", self.progress, (None, True, False))
         if not self.draws:
             check_number("level", self.level, 0, 1)
         if self.max_draws is not None:
             check_count("max_draws", self.max_draws, 1)
-        if self.draws + self.point + (self.max_draws is not None) > 1:
+        if self.point and (self.draws or self.max_draws is not None):
             raise ValueError(
-                "Choose one of point=True (an estimate), draws=True (every draw) and max_draws "
-                "(a band from so many draws)."
+                "Choose one of point=True, which gives an estimate from one set of parameters, "
+                "and draws or max_draws, which use many."
             )
+        if self.centre == "mean" and (self.point or self.draws):
+            raise ValueError('centre="mean" is the centre of a band. Leave out point and draws.')
 
     def times(self, times: Any, limit: Limit | None = None) -> pd.Index | OwnTimes:
         limit = limit or Limit()
         if isinstance(times, str):
             return OwnTimes(times, limit)
         read = limit.check(self.state.schema.outcomes.read_times(times, "times"))
-        warn_if_assumed(self._states, read)
+        warn_if_assumed(self.states, read)
         return pd.Index(read, name="time")
 
     def rows(self, new: Any, name: str = "new") -> tuple[pd.DataFrame, Histories | None]:
@@ -152,15 +147,14 @@ class Query:
     ) -> Subjects:
         """`faults` is a record to share with another frame, whose rows are paired with these."""
         if not len(frame):  # A misspelt column is not to wait for the first night that has rows.
-            readers: list[Any] = [*self.state.schema.designs.values(), *self.others]
-            for name in (x for reader in readers for x in reader.reads):
+            for name in (x for cause in self._all_causes for x in cause.reads):
                 find_column(frame, name)
         faults = faults or Faults(frame.index) if self.errors == "coerce" else None
-        read = read_subjects(
-            self.state, frame, axis, survived, reference, faults, self.others, spells
+        read = cases.read_subjects(
+            self.state, self._all_causes, frame, axis, survived, reference, faults, spells
         )
         if read.own_times is not None:
-            warn_if_assumed(self._states, read.own_times[read.faults.good])
+            warn_if_assumed(self.states, read.own_times[read.faults.good])
         elif read.survived is not None and isinstance(axis, pd.Index) and axis.name == "time":
             warn_if_past(axis.to_numpy(), read.survived)
         return read
@@ -172,12 +166,12 @@ class Query:
         good, faults = np.flatnonzero(subjects.faults.good), subjects.faults
         values = self._allocate(len(faults.good), self.width(axis), reduce is not None)
         values[~faults.good], keep = np.nan, reduce or self._reduce
-        for span, which, blocks in self.slabs(scorable(subjects), formula, axis):
+        for span, which, blocks in self.slabs(subjects.scorable, formula, axis):
             is_in_place = which is None and len(good) == len(values)
             count = span.stop - span.start if which is None else which.max() + 1
             part = values[span] if is_in_place else np.empty_like(values[:count])
-            for rows, columns, kept in blocks(None if self.in_order else lambda _, x: keep(x)):
-                part[rows, columns] = keep(kept) if self.in_order else kept
+            for rows, columns, kept in blocks(lambda _, block: keep(block)):
+                part[rows, columns] = kept
             if not is_in_place:
                 values[good[span]] = part if which is None else part[which]
         if len(good) and (len(good) < len(values) or np.isnan(values.min())):
@@ -189,71 +183,67 @@ class Query:
     ) -> Iterator[tuple[slice, Any, Blocks]]:
         """Each span of rows, where they lie among its distinct rows (or None), and the blocks."""
         with progress_bar(len(subjects.frame), self.progress, "row", "Predicting") as bar:
-            for span, cases in subjects.slabs(self.state, self.others):
-                # One estimate costs less than the search for a row's equal.
-                cases, which = (cases, None) if self.draws or self.point else cases.distinct()
-                quantity = self.evaluate(cases, formula, axis, span.start)
-                yield span, which, quantity.counted(bar.update, span.stop - span.start).blocks
 
-    def evaluate(
-        self, cases: Cases, formula: Formula, axis: Axis = None, offset: int = 0
-    ) -> Quantity:
-        """The formula for each draw and case. `offset` is the first case's place in its frame."""
-        grid, draws = cases.x.new_tensor(_grid(axis)), self.draw_count
-        distribution_of, each, step = self._distributions, self.width(None), self.step
+            def advance(total: int, count: int, rows: slice) -> None:
+                with bar.get_lock():
+                    bar.update(total * rows.stop // count - total * rows.start // count)
+
+            for span, rows in subjects.slabs(self._all_causes, self.state.run.device):
+                # One estimate costs less than the search for a row's equal.
+                rows, which = (rows, None) if self.draws or self.point else rows.distinct()
+                done = partial(advance, span.stop - span.start, len(rows.columns))
+                yield span, which, partial(self.blocks, rows, formula, axis, span.start, done)
+
+    def blocks(
+        self,
+        rows: Cases,
+        formula: Formula,
+        axis: Axis,
+        offset: int,
+        done: Callable[[slice], None],
+        finish: Finish,
+    ) -> Iterator[tuple[slice, slice, Any]]:
+        """Evaluate the formula block by block. `offset` is the first row's place in its frame."""
+        grid, each, step = rows.columns.new_tensor(_grid(axis)), self.width(None), self.step
         is_time = not isinstance(axis, pd.Index) or axis.name == "time"
 
-        def laws_of(x: Tensor, z: Tensor, more: Tensor | None) -> list[Any]:
-            parts = () if more is None else more.split([cause.width for cause in self.others], 1)
-            others = (cause.law(part) for cause, part in zip(self.others, parts, strict=True))
-            return [distribution_of(x, z), *others]
-
-        def at(rows: slice) -> Callable[[slice], Tensor]:
-            x, z, own, survived, *compared, more, starts = cases.take(rows)
-            if starts is None:
-                law, *others = laws_of(x, z, more)
-            else:
-                spells = [
-                    laws_of(x[:, k], z[:, k], None if more is None else more[:, k])
-                    for k in range(starts.shape[1])
-                ]
-                law, *others = (  # A life table follows a subject from time 0 as it is.
-                    History(laws, starts) if isinstance(laws[0], CureDistribution) else laws[-1]
-                    for laws in zip(*spells, strict=True)
-                )
-            reference, theirs = None, []
-            if compared[0] is not None:
-                count = -1 if own is None else len(x)  # One row cannot take many rows' times.
-                reference, *theirs = laws_of(
-                    *(c if c is None else c.expand(count, -1) for c in compared)
-                )
-            since = None if survived is None else survived.squeeze(0)
-            start = None if since is None else discrete.down(since, step)
-            place, shape = slice(rows.start + offset, rows.stop + offset), (draws, len(x))
-
-            def block(part: slice) -> Tensor:
-                first, skipped = divmod(part.start, each)
-                asked = grid[first : -(-part.stop // each)] if own is None else own[:, None]
+        def strip(span: slice, parts: list[slice]) -> Iterator[tuple[slice, slice, Any]]:
+            columns, compared, starts, own_times, since = rows.take(span)
+            shape, place = (
+                (self.draw_count, len(columns)),
+                slice(span.start + offset, span.stop + offset),
+            )
+            own, *others = self._distributions(columns, starts)
+            if compared is not None and own_times is not None:
+                compared = compared.expand(
+                    len(columns), -1
+                )  # One row cannot take many rows' times.
+            reference = () if compared is None else self._distributions(compared)
+            since = None if since is None else since.squeeze(0)
+            survived = None if since is None else discrete.down(since, step)
+            for part in parts:
+                asked = grid[part] if own_times is None else own_times[:, None]
                 times = discrete.down(asked, step) if is_time else asked
-                where = Block(
-                    place,
-                    shape,
-                    times,
-                    start,
-                    reference,
-                    (*others,),
-                    (*theirs,),
-                    step,
-                    asked,
-                    since,
-                )
-                values = formula(law, where).reshape(*shape, -1)
-                return values.narrow(2, skipped, part.stop - part.start)
+                at = Block(place, shape, times, survived, (*others,), reference, step, asked, since)
+                values = formula(own, at).reshape(*shape, -1)
+                yield span, slice(each * part.start, each * part.stop), finish(span, values)
+            done(span)
 
-            return block
+        room = max(self.draw_count, _DRAWS_OF_ROOM if self.has_table else 1)
+        room *= each  # Each cause of an incidence is integrated in the same block.
+        threads_on = None if self.in_order else grid.device
+        return chunks.blocks(strip, (room, len(rows.columns), len(grid)), threads_on)
 
-        room = max(draws, _DRAWS_OF_ROOM) if self.others else draws
-        return Quantity(at, room, len(cases.x), self.width(axis), grid.device)
+    def _distributions(self, columns: Tensor, starts: Tensor | None = None) -> tuple[Any, ...]:
+        """Each cause's distribution, the fit's own first. With `starts`, rows have spells."""
+        if starts is None:
+            parts = columns.split([cause.width for cause in self._all_causes], 1)
+            return tuple(x.distribution(y) for x, y in zip(self._all_causes, parts, strict=True))
+        # A life table follows a subject from time 0 as it is.
+        return tuple(
+            History(spells, starts) if isinstance(spells[0], CureDistribution) else spells[-1]
+            for spells in zip(*map(self._distributions, columns.unbind(1)), strict=True)
+        )
 
     def width(self, axis: Axis) -> int:
         """How many values a row has: one for each time, and within that for each cause."""
@@ -263,19 +253,14 @@ class Query:
         """From (draws, rows, columns) to what was asked for, (rows, columns, k)."""
         if self.draws or self.point:
             return block.permute(1, 2, 0).cpu().numpy()
-        return band(block, self.level)
+        return band(block, self.level, self.centre)
 
     def summarize(self, values: Tensor, labels: pd.Index, is_axis: bool = True) -> Prediction:
         """The answer for values (draws, labels) that belong to no row."""
-        if values.isnan().any():
-            raise ValueError(
-                "The answer is undefined: a row's covariates or times are too extreme, or nobody "
-                "who is left can be susceptible."
-            )
         table = self._allocate(1, values.shape[1])
         table[:] = self._reduce(values.unsqueeze(1))
         answer = self._present(table, None, labels)
-        return answer if is_axis or not self.draws else answer.squeeze(-1)
+        return answer if is_axis or not isinstance(answer, Tensor) else answer.squeeze(-1)
 
     def _present(self, values: Array, rows: pd.Index | None, axis: pd.Index | None) -> Prediction:
         """A table (rows, columns, k) as a frame or as draws: by row, by cause, then by axis."""
@@ -283,12 +268,21 @@ class Query:
             shape = len(values), len(_grid(axis)), len(self.causes), values.shape[-1]
             values = values.reshape(shape).swapaxes(1, 2)
         axes = [x for x in (rows, self.causes, axis) if x is not None]
-        if self.draws:
-            w, draws = self.state.run.w, torch.from_numpy(values).movedim(-1, 0)
-            return draws.reshape(*w.shape[:2], *map(len, axes)).to(w.device)
-        names = ["estimate"] if self.point else BAND
-        index = functools.reduce(_crossed, axes)
-        frame = pd.DataFrame(values.reshape(-1, len(names)), index, names, copy=False)
+        posterior, count = self.state.run, values.shape[-1]
+        if self.draws and count < (self.max_draws or 0):
+            warn(
+                DataWarning(
+                    f"max_draws is {self.max_draws:,}, but the fit has only {count:,} draws, and "
+                    "those are returned. Add more with fit.extend(draws), or refit with more."
+                )
+            )
+        if self.draws and self.draws != "frame":
+            draws = torch.from_numpy(values).movedim(-1, 0)
+            chains = posterior.shape if count == math.prod(posterior.shape) else (1, count)
+            return draws.reshape(*chains, *map(len, axes)).to(posterior.device)
+        names: Any = ["estimate"] if self.point else [self.centre, *BAND[1:]]
+        names = pd.RangeIndex(count, name="draw") if self.draws else names
+        frame = pd.DataFrame(values.reshape(-1, count), reduce(_crossed, axes), names, copy=False)
         outcomes = self.state.schema.outcomes
         if outcomes.has_background or outcomes.status is not None:
             frame.attrs["survival"] = "all-cause" if self.others else "net"
@@ -301,33 +295,45 @@ class Query:
         return outcomes.step if outcomes.is_discrete else None
 
     @property
-    def _states(self) -> list[FitState]:
+    def states(self) -> list[FitState]:
         """The fit's, and those of any competing causes."""
-        return [self.state, *(x.state for x in self.others if hasattr(x, "state"))]
+        return [self.state, *(x.state for x in self.others if isinstance(x, cases.FittedCause))]
+
+    @property
+    def has_table(self) -> bool:
+        """Whether a life table is among the `others`."""
+        return not all(isinstance(x, cases.FittedCause) for x in self.others)
+
+    @property
+    def baseline(self) -> Baseline:
+        return self.state.run.baseline
 
     @cached_property
     def draw_count(self) -> int:
         """How many draws a formula is evaluated at."""
-        return 1 if self.point else len(self.state.run.trace.log_tau.flatten(0, 1)[self._kept])
+        if isinstance(self._kept, slice):
+            return math.prod(self.state.run.shape)
+        return 1 if self._kept is None else len(self._kept)
 
     @cached_property
-    def _kept(self) -> Tensor | slice:
-        total = self.state.run.w.shape[:2].numel()
-        return slice(None) if self.draws or self.point else spread_draws(total, self.max_draws)
+    def _kept(self) -> Tensor | slice | None:
+        total = math.prod(self.state.run.shape)
+        most = total if self.draws and self.max_draws is None else self.max_draws
+        return None if self.point else spread_draws(total, most)
 
     @cached_property
-    def _distributions(self) -> Callable[[Tensor, Tensor], CureDistribution]:
-        return distributions_at(self.state.run, None if self.point else self._kept)
+    def _all_causes(self) -> tuple[cases.Cause, ...]:
+        return cases.FittedCause(self.state, self._kept), *self.others
 
     def _allocate(self, rows: int, columns: int, is_single: bool = False) -> Array:
         if is_single or not self.draws:
             return np.empty((rows, columns, 1 if is_single or self.point else len(BAND)))
-        dtype, draws = DTYPES[self.state.run.plan.dtype], self.draw_count
+        dtype, draws = self.state.run.dtype, self.draw_count
         if (size := dtype.itemsize * draws * rows * columns) > MAX_DRAW_BYTES:
             raise ValueError(
                 f"{draws:,} draws × {rows:,} rows × {columns:,} times would need "
                 f"{size / 1e9:,.1f} GB of memory, and the limit is {MAX_DRAW_BYTES / 1e9:g} GB. "
-                "Ask for fewer rows or times at once."
+                "Ask for fewer rows or times at once, or set max_draws."
             )
         return torch.empty(draws, rows, columns, dtype=dtype, device="cpu").permute(1, 2, 0).numpy()
 
@@ -340,13 +346,6 @@ class Query:
             )
         faults.add("the prediction overflows", lost)
         values[lost] = np.nan
-
-
-def distributions_at(
-    run: Run, kept: Tensor | slice | None
-) -> Callable[[Tensor, Tensor], CureDistribution]:
-    """From rows' design matrices to their law under some draws, or else at the central point."""
-    return quick_distributions(run, kept)
 
 
 def _grid(axis: Axis) -> Array:

@@ -24,20 +24,18 @@ def warn_if_assumed(states: Sequence[FitState], times: Array) -> None:
     if all(state.run in _WARNED for state in states):
         return
     for state in states:
-        head, report = state.run.model.head, state.follow_up
-        far = times[times > max(_HORIZONS * head.horizon, _FOLLOW_UPS * report.last_time)]
+        baseline, report = state.run.baseline, state.follow_up
+        far = times[times > max(_HORIZONS * baseline.horizon, _FOLLOW_UPS * report.last_time)]
         is_level = not report.looks_short or report.rests_on_one_event
-        if head.baseline.tail.assumes_plateau and len(
-            far := far[np.isfinite(far) | (not is_level)]
-        ):
+        if baseline.tail.assumes_plateau and len(far := far[np.isfinite(far) | (not is_level)]):
             verdict = "The data level off, but cannot show that this lasts"
             if not is_level:
                 verdict = "The data reach no plateau, so survival there is probably too high"
             warn(
                 FollowUpWarning(
                     f"The answer at time {far.max():g} rests on an assumption, and so does its "
-                    f'band: tail="{head.spec.tail}" takes events to end at about the horizon, '
-                    f"{head.horizon:g}, and follow-up ends at {report.last_time:g}. {verdict}. "
+                    f'band: tail="{baseline.spec.tail}" takes events to end at about the horizon, '
+                    f"{baseline.horizon:g}, and follow-up ends at {report.last_time:g}. {verdict}. "
                     'Spec(tail="forecast") allows for later events. This is said once for a fit.'
                 )
             )

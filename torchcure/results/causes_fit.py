@@ -1,5 +1,6 @@
 """The fits of competing events, held together."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self, Unpack
@@ -9,10 +10,10 @@ import pandas as pd
 from torchcure.columns.reading import Label
 from torchcure.frames.state import FitState
 from torchcure.frames.status import by_cause
-from torchcure.predictions import areas, averages, cumulative_incidence, other_causes
-from torchcure.predictions.averages import Cohorts
+from torchcure.predictions import areas, averages, integrals, other_causes
+from torchcure.predictions.areas import Discount
+from torchcure.predictions.averages import Cohorts, Contrast
 from torchcure.predictions.bad_rows import joined
-from torchcure.predictions.discounts import Discount
 from torchcure.predictions.options import Options, methods_with_options
 from torchcure.predictions.query import Formula, Prediction, Query
 from torchcure.results import scores
@@ -83,11 +84,15 @@ class CausesFit(Fitted):
         *,
         versus: Any = None,
         survived: Any = None,
+        waning: Any = None,
+        contrast: Contrast = "difference",
         **options: Unpack[Options],
     ) -> Prediction:
         """`survival`, averaged as in `average_cure`. Indexed by time."""
         query = self._query(options)
-        return averages.average_survival(query, cohort, times, "population", versus, survived)
+        return averages.average_survival(
+            query, cohort, times, "population", versus, survived, waning, contrast
+        )
 
     def average_hazard(
         self,
@@ -96,10 +101,12 @@ class CausesFit(Fitted):
         *,
         versus: Any = None,
         survived: Any = None,
+        waning: Any = None,
+        contrast: Contrast = "difference",
         **options: Unpack[Options],
     ) -> Prediction:
         """The hazard of `average_survival`, which is that of all causes together."""
-        cohorts = Cohorts(cohort, versus, survived)
+        cohorts = Cohorts(cohort, versus, survived, waning, contrast)
         return averages.average_hazard(self._query(options), times, cohorts, "population")
 
     def average_restricted_mean(
@@ -109,13 +116,16 @@ class CausesFit(Fitted):
         *,
         versus: Any = None,
         survived: Any = None,
+        waning: Any = None,
+        contrast: Contrast = "difference",
         discount: Discount = 0.0,
         **options: Unpack[Options],
     ) -> Prediction:
         """`restricted_mean`, averaged as in `average_cure`. Indexed by time."""
         query = self._query(options)
         area, axis = areas.restricted_mean(query, times, discount=discount)
-        return averages.average(query, area, axis, Cohorts(cohort, versus, survived))
+        cohorts = Cohorts(cohort, versus, survived, waning, contrast)
+        return averages.average(query, area, axis, cohorts)
 
     def check(self, data: Any = None) -> pd.DataFrame:
         """The fits' checks, indexed by (cause, covariate, level, start, stop)."""
@@ -141,7 +151,7 @@ class CausesFit(Fitted):
 
     def _by_cause(self, options: Any) -> tuple[Query, Formula]:
         query, own = joint_query(self, **options)
-        return cumulative_incidence.by_cause(query, list(self._fits), own)
+        return integrals.by_cause(query, list(self._fits), own)
 
 
 def states_of(causes: CausesFit) -> list[FitState]:
@@ -151,7 +161,7 @@ def states_of(causes: CausesFit) -> list[FitState]:
 def joint_query(causes: CausesFit, **options: Any) -> tuple[Query, int]:
     """A query of the fit with the fewest draws, with the rest as rivals, and that fit's place."""
     states = states_of(causes)
-    own = min(range(len(states)), key=lambda k: states[k].run.w.shape[:2].numel())
+    own = min(range(len(states)), key=lambda k: math.prod(states[k].run.shape))
     query = Query(replace(states[own], frame=_fitted_rows(states)), **options)
     return other_causes.with_rivals(query, states[:own] + states[own + 1 :]), own
 

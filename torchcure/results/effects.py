@@ -5,15 +5,14 @@ import re
 import pandas as pd
 from torch import Tensor
 
-from torchcure._settings import check_choice
+from torchcure._settings import check_choice, check_number
 from torchcure.columns.reading import listed
 from torchcure.frames.state import FitState
 from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term
 from torchcure.nn.regression import coefficients_of
 from torchcure.posterior.run import Run
-from torchcure.predictions.bands import BAND
-from torchcure.predictions.chunks import Quantity
+from torchcure.predictions.bands import BAND, band
 from torchcure.terms.base import TermDraws
 
 
@@ -45,17 +44,16 @@ def _is_spelt(term: Term, name: str) -> bool:
 def effects(state: FitState, term: Term, level: float) -> pd.DataFrame:
     """The table of a term's effects, with medians and equal-tailed intervals."""
 
-    def band(values: Tensor, index: pd.Index) -> pd.DataFrame:
-        quantity = Quantity(
-            lambda rows: lambda _: values[:, rows, None], len(values), values.shape[1], 1
-        )
-        return pd.DataFrame(quantity.band(level)[:, 0], index, BAND)
+    level = check_number("level", level, 0, 1)
+
+    def table(values: Tensor, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(band(values.clone().unsqueeze(-1), level)[:, 0], index, BAND)
 
     extra, run = state.schema.others[term], state.run
     coefficients = coefficients_of(run.model, run.w.flatten(0, 1), [term])
     places = [state.schema.fixed[term.part].index(name) for name in extra.fixed_columns]
     fixed = coefficients[term.part][:, places]
-    return extra.effects(TermDraws(coefficients[term.key], _sd(run, term), fixed), band)
+    return extra.effects(TermDraws(coefficients[term.key], _sd(run, term), fixed), table)
 
 
 def draws(state: FitState) -> dict[str, Tensor]:

@@ -17,10 +17,10 @@ from torchcure.model.data import has_digest
 from torchcure.model.spec import Spec
 from torchcure.nn.distribution import Among
 from torchcure.nn.regression import PromotionTimeCure
-from torchcure.predictions import areas, averages, cumulative_incidence, curves, other_causes
-from torchcure.predictions.averages import Cohorts
+from torchcure.predictions import areas, averages, curves, integrals, other_causes
+from torchcure.predictions.areas import Discount
+from torchcure.predictions.averages import Cohorts, Contrast
 from torchcure.predictions.cases import design_matrices
-from torchcure.predictions.discounts import Discount
 from torchcure.predictions.options import (
     BandOptions,
     Errors,
@@ -43,7 +43,8 @@ class Fit(Fitted):
     A prediction is a frame with the columns median, lower and upper. Its index is the input's
     labels, and then the time where there is one. The interval is equal-tailed, at `level`. With
     `draws=True` the result is instead the tensor behind the frame, (chain, draw, row) or
-    (chain, draw, row, time). `new=None` means the fitted rows. Predictions share these arguments:
+    (chain, draw, row, time), and with `draws="frame"` a frame with a column for each draw.
+    `new=None` means the fitted rows. Predictions share these arguments:
 
         times: Times for all rows, or the name of a column with each row's own. They count from
             time 0, with `survived` too.
@@ -57,8 +58,9 @@ class Fit(Fitted):
             is yearly if the fit has a life table, and otherwise per unit of the data's time.
         point: Give one column, estimate, from one set of parameters: the posterior mean, moved if
             need be so that its curves lie near their bands' medians.
-        max_draws: How many draws a band uses, evenly spread. By default a sixth of them, but at
-            least 600 and at most 4,000.
+        centre: "mean" gives the column mean in place of median.
+        max_draws: How many draws are used, evenly spread. By default `draws` gives all, and a
+            band takes a sixth of them, but at least 600 and at most 4,000.
         errors: "coerce" gives NaN for rows that cannot be scored, and a warning that counts them.
         progress: Whether to show a bar. By default it appears only after some seconds.
         history: The rows are spells, with the fit's `subject` and `entry` columns. Give an answer
@@ -91,12 +93,12 @@ class Fit(Fitted):
 
     @property
     def spec(self) -> Spec:
-        return self._state.run.model.spec
+        return self._state.run.baseline.spec
 
     @property
     def horizon(self) -> float:
         """T, the end of the baseline's range, in the data's time unit."""
-        return self._state.run.model.head.horizon
+        return self._state.run.baseline.horizon
 
     @property
     def rounding(self) -> float | None:
@@ -279,7 +281,8 @@ class Fit(Fitted):
         """The mean event-free time up to each of the times: net, if the fit has a background.
 
         With `survived` = s it is the time that remains, ∫ S(u) / S(s) du from s to t: 0 if t ≤ s.
-        With `all_causes` or a `discount`, a time may be infinite.
+        A time may be infinite with `all_causes` or a `discount`, or in a model with no cure. That
+        gives the mean, which is infinite if the tail is too heavy to have one.
 
         Example:
             >>> fit.restricted_mean(new, 10, point=True)
@@ -398,16 +401,13 @@ class Fit(Fitted):
         survived: Any = None,
         all_causes: bool = False,
         waning: Any = None,
+        contrast: Contrast = "difference",
         **options: Unpack[Options],
     ) -> Prediction:
         """The survival of a cohort as in `average_cure`, or of its susceptible. Indexed by time.
 
         If the fit has a background, it is net survival, unless `all_causes` is set.
         Among the susceptible, a row also counts by its chance of being one, given `survived`.
-
-        With `waning` = (a, b), a row keeps its own hazard until a, and from b has that of its row
-        in `versus`. In between, its log hazard ratio goes linearly from its value at a to 0.
-        `versus` has one row or one for each, paired as in `hazard_ratio`.
 
         Example:
             >>> fit.average_survival(data, 10)
@@ -416,7 +416,9 @@ class Fit(Fitted):
             10.0     0.42   0.38   0.47
         """
         query = other_causes.with_table(self._query(options), all_causes)
-        return averages.average_survival(query, cohort, times, among, versus, survived, waning)
+        return averages.average_survival(
+            query, cohort, times, among, versus, survived, waning, contrast
+        )
 
     def average_restricted_mean(
         self,
@@ -428,6 +430,7 @@ class Fit(Fitted):
         survived: Any = None,
         all_causes: bool = False,
         waning: Any = None,
+        contrast: Contrast = "difference",
         discount: Discount = 0.0,
         **options: Unpack[Options],
     ) -> Prediction:
@@ -441,7 +444,8 @@ class Fit(Fitted):
         """
         query = other_causes.with_table(self._query(options), all_causes)
         area, axis = areas.restricted_mean(query, times, among, discount)
-        return averages.average(query, area, axis, Cohorts(cohort, versus, survived, waning), among)
+        cohorts = Cohorts(cohort, versus, survived, waning, contrast)
+        return averages.average(query, area, axis, cohorts, among)
 
     def average_hazard(
         self,
@@ -452,6 +456,8 @@ class Fit(Fitted):
         versus: Any = None,
         survived: Any = None,
         all_causes: bool = False,
+        waning: Any = None,
+        contrast: Contrast = "difference",
         **options: Unpack[Options],
     ) -> Prediction:
         """The hazard of `average_survival`, in which rows count by their chance of being left.
@@ -465,7 +471,8 @@ class Fit(Fitted):
             5.0     0.11   0.09   0.13
         """
         query = other_causes.with_table(self._query(options), all_causes)
-        return averages.average_hazard(query, times, Cohorts(cohort, versus, survived), among)
+        cohorts = Cohorts(cohort, versus, survived, waning, contrast)
+        return averages.average_hazard(query, times, cohorts, among)
 
     def average_life_years_lost(
         self,
@@ -474,12 +481,14 @@ class Fit(Fitted):
         *,
         versus: Any = None,
         survived: Any = None,
+        waning: Any = None,
+        contrast: Contrast = "difference",
         **options: Unpack[Options],
     ) -> Prediction:
         """`life_years_lost`, averaged as in `average_cure`. With `times` it is indexed by them."""
         query = other_causes.with_table(self._query(options), True, "average_life_years_lost")
         lost, axis = areas.life_years_lost(query, times)
-        cohorts = Cohorts(cohort, versus, survived)
+        cohorts = Cohorts(cohort, versus, survived, waning, contrast)
         return averages.average(query, lost, axis, cohorts, name="life_years_lost")
 
     def cure_sensitivity(
@@ -614,7 +623,7 @@ class Fit(Fitted):
 
     def _by_cause(self, options: Any) -> tuple[Query, Formula]:
         query = other_causes.with_table(self._query(options), True, "cumulative_incidence")
-        return cumulative_incidence.by_cause(query, other_causes.TABLE_CAUSES, 0)
+        return integrals.by_cause(query, other_causes.TABLE_CAUSES, 0)
 
 
 def state_of(fit: Fit) -> FitState:

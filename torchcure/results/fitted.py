@@ -10,7 +10,7 @@ from torchcure import storage
 from torchcure.frames.state import FitState
 from torchcure.posterior.options import check_device
 from torchcure.predictions import averages, other_causes
-from torchcure.predictions.averages import Cohorts
+from torchcure.predictions.averages import Cohorts, Contrast
 from torchcure.predictions.options import Options, methods_with_options
 from torchcure.predictions.query import Formula, Prediction, Query
 from torchcure.results import summary
@@ -84,6 +84,8 @@ class Fitted(ABC):
         *,
         versus: Any = None,
         survived: Any = None,
+        waning: Any = None,
+        contrast: Contrast = "difference",
         **options: Unpack[Options],
     ) -> Prediction:
         """The cured fraction: a frame of one row, or its draws (chain, draw).
@@ -91,9 +93,14 @@ class Fitted(ABC):
         Args:
             cohort: The subjects, weighted if it has the fit's `weights` or `sampling_weights`
                 column. If it has the `subject` column, each counts once, as in its first spell.
-            versus: Another cohort, whose average is subtracted within each draw.
+            versus: Another cohort, whose average is compared within each draw.
             survived: The rows of both are subjects known to be event-free by then. They keep
                 their weights, whatever their chance of getting so far was.
+            waning: Times (a, b). A row keeps its own hazard until a, and from b has that of its row
+                in `versus`, which has one row or one for each, paired as in `hazard_ratio`. In
+                between, the log hazard ratio goes linearly to 0. Every fitted cause wanes.
+            contrast: "difference" subtracts the average of `versus`, and "ratio" divides by it.
+                "none" gives the first cohort's own average, as `waning` leaves it.
             errors: "coerce" leaves bad rows out, of both cohorts if those have the same labels.
 
         Example:
@@ -101,7 +108,9 @@ class Fitted(ABC):
                         median  lower  upper
             difference    0.12   0.05   0.18
         """
-        return averages.average_cure(self._query(options), cohort, versus, survived)
+        return averages.average_cure(
+            self._query(options), cohort, versus, survived, waning, contrast
+        )
 
     def cumulative_incidence(
         self, new: Any, times: Any, *, survived: Any = None, **options: Unpack[Options]
@@ -122,11 +131,13 @@ class Fitted(ABC):
         *,
         versus: Any = None,
         survived: Any = None,
+        waning: Any = None,
+        contrast: Contrast = "difference",
         **options: Unpack[Options],
     ) -> Prediction:
         """`cumulative_incidence`, averaged as in `average_cure`. Indexed by (cause, time)."""
         query, formula = self._by_cause(options)
-        cohorts = Cohorts(cohort, versus, survived)
+        cohorts = Cohorts(cohort, versus, survived, waning, contrast)
         return averages.average(query, formula, query.times(times), cohorts)
 
     def __repr__(self) -> str:

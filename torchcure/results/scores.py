@@ -15,7 +15,8 @@ from torch import Tensor
 from torchcure.frames.state import FitState
 from torchcure.model.data import CureData, case_weights
 from torchcure.nn.distribution import CureDistribution
-from torchcure.predictions.cumulative_incidence import shared_out
+from torchcure.nn.panels import shared_falls
+from torchcure.predictions.integrals import cumulative_hazards
 from torchcure.predictions.query import Block, Query
 
 # From a block of rows and their distribution to (draws, rows).
@@ -50,17 +51,17 @@ def joint_log_score(states: Sequence[FitState], query: Query, own: int, data: An
     if outcomes.step is None:  # The likelihood is then a product, and the posteriors independent.
         first, *rest = (log_score(state, frame, query.progress) for state in states)
         return first + sum(score.to_numpy() for score in rest)
-    rows = CureData(**outcomes.of_any_cause(frame)).to(query.state.run.w.device)
+    rows = CureData(**outcomes.of_any_cause(frame)).to(query.state.run.device)
     is_own = [state.schema.outcomes.exits(frame).is_own for state in states]
     causes = torch.from_numpy(np.argmax(is_own, 0)).to(rows.time.device)
     log_step = math.log(outcomes.step)
 
     def formula(d: CureDistribution, block: CureData, at: Block, cause: Tensor) -> Tensor:
-        laws = [*at.others[:own], d, *at.others[own:]]
-        lasted = -sum(_hazard_between(law, block.entry, block.time) for law in laws)
-        edges = torch.stack(_pieces(block, _PIECES), 1)
-        last = torch.full_like(cause, _PIECES)[:, None]
-        within = shared_out(laws, edges, last, block.time, at.shape)[:, :, 0]
+        each = [*at.others[:own], d, *at.others[own:]]
+        lasted = -sum(_hazard_between(x, block.entry, block.time) for x in each)
+        times = torch.stack(_pieces(block, _PIECES), 1)[:, None]
+        falls = shared_falls(cumulative_hazards(each, block.time), times, extrapolate=False)
+        within = falls[:, 0].permute(2, 0, 1)
         chance = within.take_along_dim(cause[None, :, None], 2)[..., 0]
         return lasted + torch.where(block.event, chance.log() - log_step, 0.0)
 
@@ -110,7 +111,7 @@ def drawn_cox_snell(state: FitState, data: Any) -> Tensor:
 
 def _read(state: FitState, data: Any) -> tuple[pd.DataFrame, CureData]:
     frame = state.rows(data)
-    return frame, CureData(**state.schema.outcomes.read(frame)).to(state.run.w.device)
+    return frame, CureData(**state.schema.outcomes.read(frame)).to(state.run.device)
 
 
 def _subjects(state: FitState, frame: pd.DataFrame) -> Owners:
@@ -159,7 +160,7 @@ def _reduced(
 
     The formula is also given the block's positions in the frame.
     """
-    order, device = np.argsort(owners[0], kind="stable"), query.state.run.w.device
+    order, device = np.argsort(owners[0], kind="stable"), query.state.run.device
     positions, codes = (torch.from_numpy(x).to(device) for x in (order, owners[0][order]))
     subjects = query.read(frame.iloc[order] if len(owners[1]) < len(frame) else frame)
 

@@ -5,13 +5,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
-from torchcure._torch_internals import pytree
+from torchcure._torch_internals import is_traced, pytree
 from torchcure.model.baselines.quadrature import Clock, Shares
 from torchcure.model.numerics import at_least_float32, log_any
 from torchcure.model.priors import BaselinePrior
@@ -204,6 +205,14 @@ class Curve(ABC):
         """The same curves, for rows in these strata."""
         return self if stratum is None else replace(self, stratum=stratum)
 
+    def draws_last(self) -> Self:
+        """The same curve, (draws,), laid out in memory to be quick at many rows' own times."""
+        layout = torch.contiguous_format
+        moved = {
+            k: x.T.clone(memory_format=layout).T for k, x in self.tensors.items() if x.ndim == 2
+        }
+        return replace(self, **cast(dict[str, Any], moved))
+
     def stratified(self) -> Self:
         """A batch of curves (..., strata), as a curve (...) with each stratum for one row."""
         tables: dict[str, Any] = {name: x.flatten(-2) for name, x in self.tensors.items()}
@@ -229,6 +238,13 @@ class Curve(ABC):
 
 def take(table: Tensor, index: Tensor) -> Tensor:
     """table[..., index], without the read-back that a zero-dimensional index would cause."""
+    if has_draws_last(table):
+        return embedding(index, table.T).movedim(-1, 0)
     if index.ndim == 1:
         return table.index_select(-1, index)
     return table.index_select(-1, index.reshape(-1)).reshape((*table.shape[:-1], *index.shape))
+
+
+def has_draws_last(table: Tensor) -> bool:
+    """Whether a table is laid out as `Curve.draws_last` leaves it."""
+    return table.ndim == 2 and not is_traced() and table.stride() == (1, len(table))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcure.model.baselines.tables import TabulatedCurve, accrued
-from torchcure.model.numerics import at_most, exprel
+from torchcure.model.numerics import LARGEST, at_most, exprel
 
 # A larger power of time could overflow, and says no more.
 _STEEPEST = 20.0
@@ -79,7 +79,10 @@ class ForecastCurve(TabulatedCurve):
 
     def _whole(self, axes: int) -> Tensor:
         """G(end)."""
-        return super().cumulative_hazard(self.phi.new_full((1,) * axes, self.baseline.end))
+        baseline = self.baseline
+        spans = self.phi.new_full((1,) * axes, (baseline.end - baseline.horizon) / baseline.span)
+        rate = self.from_end(self.increments, axes)
+        return at_most(self.at_horizon(axes) + rate * self.extrapolated(spans, axes), LARGEST)
 
 
 def student_t4(normal: Tensor) -> Tensor:

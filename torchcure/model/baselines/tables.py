@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import embedding_bag, pad
 
-from torchcure.model.baselines.base import Curve, take
+from torchcure.model.baselines.base import Curve, has_draws_last, take
 from torchcure.model.numerics import LARGEST, at_most, product
 from torchcure.model.splines import window
 
@@ -42,10 +42,13 @@ class TabulatedCurve(Curve):
 
     def cumulative_hazard(self, time: Tensor) -> Tensor:
         first, shares = self.baseline.locate(time)
-        total = self._take(self.totals, first) + self._local_sum(self.increments, first, shares)
+        before = take(self.totals, self._placed(self.totals, first))
+        total = before + self._local_sum(self.increments, first, shares)
         if self.baseline.tail.drops:
             return total
         spans = self.baseline.overshoot(time).to(total.dtype).clamp(max=LARGEST)
+        if has_draws_last(self.totals) and not spans.any():
+            return total
         rate = self.from_end(self.increments, time.ndim)
         return at_most(total.addcmul(rate, self.extrapolated(spans, time.ndim)), LARGEST)
 
@@ -77,16 +80,23 @@ class TabulatedCurve(Curve):
     def strata(self) -> int:
         return self.increments.shape[-1] // len(self.baseline.node_basis)
 
-    def _take(self, table: Tensor, index: Tensor) -> Tensor:
-        """table[..., index] in each row's stratum."""
-        if self.stratum is not None:
-            index = index + self.codes(index.ndim) * (table.shape[-1] // self.strata)
-        return take(table, index)
+    def _placed(self, table: Tensor, index: Tensor) -> Tensor:
+        """An index into one curve's table, moved to each row's stratum."""
+        if self.stratum is None:
+            return index
+        return index + self.codes(index.ndim) * (table.shape[-1] // self.strata)
 
     def _local_sum(self, table: Tensor, first: Tensor, weights: Tensor) -> Tensor:
         """Σ_j weights[j] · table[..., first + j]."""
-        terms = self._take(table, window(first, weights.shape[-1]))
-        return (terms * weights.to(table.dtype)).sum(-1)
+        index, weights = (
+            self._placed(table, window(first, weights.shape[-1])),
+            weights.to(table.dtype),
+        )
+        if not has_draws_last(table):
+            return (take(table, index) * weights).sum(-1)
+        bags, weights = (x.reshape(-1, x.shape[-1]) for x in (index, weights.expand(index.shape)))
+        sums = embedding_bag(bags, table.T, mode="sum", per_sample_weights=weights)
+        return sums.T.reshape(len(table), *index.shape[:-1])
 
     def _inverse_table(self) -> tuple[Tensor, Tensor]:
         """A fine grid of times, and H0 there, (..., strata, times)."""
