@@ -40,6 +40,7 @@ QUICK = {
     "prediction_speed": ("prediction_speed", "cost_of_survived"),
     "large": ("large", "seconds"),
     "text": ("text", "error"),
+    "mechanisms": ("mechanisms", "seconds"),
     "size": ("precision", "rms_z"),
 }
 

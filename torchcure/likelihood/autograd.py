@@ -70,9 +70,9 @@ class _DataSet:
         """Each block's sum, (C,). They share no graph, so each is freed before the next is made."""
         for index, (rows, columns) in enumerate(self.blocks):
             curve, of_rows = predictors_at(self.model, w)
-            *predictors, own = of_rows(*columns)
+            log_theta, log_risk, own = of_rows(*columns)
             outcomes = rows.time, rows.event, rows.entry, rows.upper, rows.background
-            total = log_prob(own, *predictors, *outcomes) @ case_weights(rows).double()
+            total = log_prob(own, log_theta, log_risk, *outcomes) @ case_weights(rows).double()
             if self.tail is not None and index == 0:
                 total = total + self.tail.log_density(curve, self.model.layout.split(w).latency)
             yield total

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ _NEXT_TO_NONE = -50
 class TabulatedCurve(Curve):
     """A `Tabulated` baseline at given coefficients. Past T the hazard is that of the last node."""
 
-    fields = ("phi", "increments", "totals", "stratum")
+    fields: ClassVar[tuple[str, ...]] = ("phi", "increments", "totals", "stratum")
 
     increments: Tensor  # (..., G + 1)
     totals: Tensor  # (..., G + 2), starting at 0
