@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 import torchcure as tc
-from torchcure.checks import levels
-from torchcure.checks.formulas import doubtful_terms
+from torchcure.checks.covariates import doubtful_terms, labels_alike
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.problem import Problem
 from torchcure.frames.schema import learn_schema
@@ -43,4 +42,4 @@ def read(incidence, rows=ROWS, latency=None, weights=None, **scope):
     columns = OutcomeColumns.named(rows, "time", "event", None, weights, None)
     schema, data, sample, formulas = learn_schema(rows, columns, incidence, latency, scope)
     problem = Problem(rows, sample, formulas, schema, None, data, data, data, None, None)
-    return schema, data, [*levels.labels_alike(problem), *doubtful_terms(problem)]
+    return schema, data, [*labels_alike(problem), *doubtful_terms(problem)]

@@ -9,24 +9,21 @@ from collections.abc import Callable, Iterable
 from torchcure.checks import (
     external,
     follow_up,
-    formulas,
+    covariates,
     late_entry,
-    levels,
     life_tables,
     misfit,
     outcomes,
     priors,
     records,
-    wild_values,
 )
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
 
 OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
-    *formulas.CHECKS,
-    *levels.CHECKS,
+    *covariates.CHECKS,
     *records.CHECKS,
-    wild_values.values_that_decide,
+    covariates.values_that_decide,
     external.counts_far_from_the_rows,
     external.counts_past_the_horizon,
     life_tables.table_misses_the_rows,

@@ -6,6 +6,7 @@ from itertools import chain, islice
 import torch
 from torch import Tensor
 
+from torchcure.model.data import entry_times, midpoint_times
 from torchcure.exceptions import DataWarning
 from torchcure.frames.problem import Problem
 from torchcure.lifetables.hazard import Lives
@@ -91,8 +92,7 @@ def _late_deaths(lives: Lives | None, rows: CureData) -> Iterator[str]:
     Far too few deaths settle it. Far too many may be the excess, unless they follow the rates.
     """
     assert rows.background is not None
-    weights, (entry, end) = case_weights(rows), at_risk(rows).unbind(1)
-    end = torch.where(rows.event, (rows.time + end) / 2, rows.time)
+    weights, entry, end = case_weights(rows), entry_times(rows), midpoint_times(rows)
     late = float(torch.lerp(entry.min(), end.kthvalue(1 + int(0.98 * (len(end) - 1)))[0], 2 / 3))
     if not (kept := (end > entry.clamp(min=late)) & (weights > 0)).any():
         return

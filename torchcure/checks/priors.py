@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchcure.checks.levels import levels_without_events
+from torchcure.checks.covariates import levels_without_events
 from torchcure.columns.reading import listed
 from torchcure.exceptions import DataWarning
 from torchcure.frames.priors import fixed_effects

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchcure.columns.labels import Label as Label
-from torchcure.columns.labels import (
+from torchcure.columns.file_formats import Label as Label
+from torchcure.columns.file_formats import (
     as_known,
     as_written,
     is_blank,

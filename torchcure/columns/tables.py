@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchcure._labels import refuse_reordered
-from torchcure.columns.labels import is_narrow
+from torchcure.columns.file_formats import is_narrow
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:

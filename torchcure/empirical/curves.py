@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcure.model.data import entry_times, midpoint_times
 from torchcure.model.data import CureData, case_weights
 
 _MOST_ROUNDS = 1_000
@@ -56,11 +57,8 @@ def risk_table(
     times, index, sizes = ordered.unique_consecutive(return_inverse=True, return_counts=True)
     events = own.new_zeros(len(times)).index_add_(0, index, own * ended)
     kept = events.nonzero()[:, 0]
-    times, events, at_risk = (
-        times[kept],
-        events[kept],
-        _from_end(own)[(sizes.cumsum(0) - sizes)[kept]],
-    )
+    times, events = times[kept], events[kept]
+    at_risk = _from_end(own)[(sizes.cumsum(0) - sizes)[kept]]
     if entry is not None:
         at_risk = at_risk - weight_from(times, entry, weights * (entry > 0))
     # Rounding in the sums must not push a hazard increment above 1.
@@ -202,8 +200,7 @@ def pohar_perme(data: CureData, lives: Expected, times: Tensor) -> Tensor:
     risk. Who enters or is censored within a step counts for the share of it that was seen, and an
     event in an interval is at its middle.
     """
-    end = data.time if data.upper is None else (data.time + data.upper) / 2
-    start, weights = torch.zeros_like(end) if data.entry is None else data.entry, case_weights(data)
+    start, end, weights = entry_times(data), midpoint_times(data), case_weights(data)
     # An event at time 0 belongs to the first step.
     step = (torch.searchsorted(times, end.contiguous()) - 1).clamp(min=0)
     steps = torch.arange(len(times) - 1, device=times.device)

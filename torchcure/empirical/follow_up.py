@@ -7,9 +7,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchcure.model.data import entry_times, midpoint_times
 from torchcure.empirical.counts import ROUNDING, exit_times, scaled_by_events, subjects_among
 from torchcure.empirical.curves import Expected, risk_table
-from torchcure.empirical.horizons import WITNESSES
+from torchcure.empirical.horizons import WITNESSES, constant_excess
 from torchcure.empirical.intervals import intervals_overlap, smooth_hazard
 from torchcure.model.data import CureData, case_weights, outcomes_of, time_order
 
@@ -102,7 +103,7 @@ def assess_follow_up(
     is_straggler = (
         subjects_among(data, is_last) < 1 + ROUNDING
         and report.followed_past_last_event < WITNESSES
-        and subjects_among(data, _typical(data) > _span(data)[1]) > WITNESSES + ROUNDING
+        and subjects_among(data, midpoint_times(data) > _span(data)[1]) > WITNESSES + ROUNDING
     )
     return replace(report, rests_on_one_event=is_straggler and _levels_off(data, lives, ~is_last))
 
@@ -137,15 +138,14 @@ def _levels_off(data: CureData, lives: Expected | None, kept: Tensor) -> bool:
 
 
 def _is_last_event(data: CureData) -> Tensor:
-    time = _typical(data)
+    time = midpoint_times(data)
     return data.event & (time == time[data.event].max())
 
 
 def _in_order(data: CureData, lives: Expected | None) -> tuple[CureData, Expected | None]:
     """The rows with weight, in order of time, in which searches are quick."""
-    return _rows(
-        data, lives, time_order(CureData(_typical(data), data.event, weights=data.weights))
-    )
+    order = time_order(CureData(midpoint_times(data), data.event, weights=data.weights))
+    return _rows(data, lives, order)
 
 
 def _rows(data: CureData, lives: Expected | None, kept: Tensor) -> tuple[CureData, Expected | None]:
@@ -153,7 +153,7 @@ def _rows(data: CureData, lives: Expected | None, kept: Tensor) -> tuple[CureDat
 
 
 def _measure(data: CureData, lives: Expected | None) -> FollowUp:
-    time, entry, weights = _typical(data), data.entry, case_weights(data)
+    time, entry, weights = midpoint_times(data), data.entry, case_weights(data)
     last_event = float(time[data.event].max())
     last_time = float((exit_times(data) if intervals_overlap(data) else time).max())
     followed = time > last_event
@@ -188,7 +188,7 @@ def _late_share(data: CureData, lives: Expected | None, after: float) -> float:
 
 def _nelson_aalen_hazards(data: CureData, after: float) -> tuple[float, float]:
     """The late cumulative hazard and the whole. An event is spread evenly over its interval."""
-    time, weights = _typical(data), case_weights(data)
+    time, weights = midpoint_times(data), case_weights(data)
     times, events, at_risk = risk_table(time, data.event, data.entry, weights)
     shares = weights * data.event * _share_after(_span(data, after)[1], data)
     late = shares.nonzero()[:, 0]
@@ -213,8 +213,8 @@ def _excess_hazards(
     The excess hazard is constant in each of a few pieces: the deaths less those that are expected,
     over the time at risk.
     """
-    (start, late, end), time, weights = _span(data, after), _typical(data), case_weights(data)
-    entry = torch.zeros_like(time) if data.entry is None else data.entry
+    (start, late, end), time, weights = _span(data, after), midpoint_times(data), case_weights(data)
+    entry = entry_times(data)
     cuts = [start + (late - start) * (k / _EARLY_PIECES) ** 2 for k in range(_EARLY_PIECES + 1)]
     total = clear = 0.0
     for low, high in pairwise([*cuts, end]):
@@ -235,19 +235,9 @@ def _excess_hazards(
 
 
 def _expected_deaths(counts: Tensor, rates: Tensor, exposure: float) -> float:
-    """With no table the background b is known only at each event. The likeliest excess hazard λ
-    makes Σ 1 / (λ + b) the time at risk, and EM finds it."""
-    excess = counts.sum() / exposure
-    for _ in range(100):
-        excess = (counts @ (excess / (excess + rates)) / exposure).clamp(min=1e-300)
-    return float(counts @ (rates / (excess + rates)))
-
-
-def _typical(data: CureData) -> Tensor:
-    """An event in an interval leaves the risk set at the interval's middle."""
-    if data.upper is None:
-        return data.time
-    return torch.where(data.event, (data.time + data.upper) / 2, data.time)
+    """The deaths due to a background hazard that is known only at each event, with no table."""
+    counts, rates = counts.double(), (rates.double() * exposure).clamp(min=1e-12)
+    return float(counts @ (rates / (constant_excess(counts, rates) + rates)))
 
 
 def _share_after(moment: float, data: CureData) -> Tensor:
@@ -262,13 +252,13 @@ def _span(
     data: CureData, after: float = _LATE, exits: Tensor | None = None
 ) -> tuple[float, float, float]:
     """When follow-up starts, reaches a fraction, and ends. One late row must not prolong it."""
-    exits, weights = _typical(data) if exits is None else exits, case_weights(data)
+    exits, weights = midpoint_times(data) if exits is None else exits, case_weights(data)
     if not (exits[1:] >= exits[:-1]).all():
         exits, order = exits.sort()
         weights = weights[order]
     later = weights.flip(0).cumsum(0)
     end = float(exits[-1 - int(torch.searchsorted(later, _STRAGGLERS * later[-1]))])
-    start = 0.0 if data.entry is None else float(data.entry.min())
+    start = float(entry_times(data).min())
     return start, start + after * (end - start), end
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchcure.model.data import entry_times, midpoint_times
 from torchcure.empirical.counts import (
     ROUNDING,
     effective_number,
@@ -44,7 +45,7 @@ _WIDEST = 1 / 22
 _NARROWEST = 1e-6
 
 
-def reach_of(data: CureData, has_steps: bool) -> Reach:
+def horizon_candidates(data: CureData, has_steps: bool) -> Reach:
     """The candidates for a horizon. Every row has weight, and some event comes after time 0."""
     time, last = data.time.double(), exit_times(data).double()
     counted = data.event & (last > 0)
@@ -116,7 +117,7 @@ def as_seen_at(data: CureData, cut: float) -> CureData:
     """
     if not splits_intervals(data, cut):
         return censored_at(data, cut)
-    entry = torch.zeros_like(data.time) if data.entry is None else data.entry
+    entry = entry_times(data)
     # With one visit each, no event follows a visit that found none.
     if not (data.time == entry)[data.event & (case_weights(data) > 0)].all():
         raise ValueError(
@@ -136,34 +137,37 @@ def end_of_excess(data: CureData) -> float:
     """
     if data.background is None:
         return math.inf
-    time, rates, weights = (x.double() for x in (data.time, data.background, case_weights(data)))
-    if data.upper is not None:
-        time = torch.where(data.event, (time + data.upper) / 2, time)
-    entry = torch.zeros_like(time) if data.entry is None else data.entry.double()
+    columns = entry_times(data), midpoint_times(data), data.background, case_weights(data)
+    entry, time, rates, weights = (x.double() for x in columns)
     counted = data.event & (weights > 0)
     last = float(time[counted].max())
     for k in range(1, _WINDOWS_PER_DOUBLING * _DOUBLINGS + 1):
         t = last / 2 ** (k / _WINDOWS_PER_DOUBLING)
         exposure = weights @ (time.clamp(t, 2 * t) - entry.clamp(t, 2 * t))
         dies = counted & (time > t) & (time <= 2 * t)
-        if _evidence(weights[dies], rates[dies] * exposure) > _CLEAR:
+        if _likelihood_ratio(weights[dies], rates[dies] * exposure) > _CLEAR:
             return _MARGIN * t
     return math.inf
 
 
-def _evidence(counts: Tensor, rates: Tensor) -> float:
-    """Twice the log likelihood ratio of a constant excess hazard λ >= 0, max Σ log(1 + λ / b) − λ.
+def constant_excess(counts: Tensor, rates: Tensor) -> Tensor:
+    """The maximum-likelihood constant excess hazard λ >= 0, at which Σ 1 / (λ + b) = 1.
 
-    Hazards are per the whole time at risk. Only the events' own background rates b enter.
+    Hazards are per the whole time at risk. Only the events' own background rates b enter, and
+    those must be positive.
     """
-    rates = rates.clamp(min=1e-12)
     excess = rates.new_zeros(())
-    if (counts / rates).sum() <= 1:
-        return 0.0
     # 1 / Σ 1 / (λ + b) is concave and nearly straight, so the steps rise quickly to where it is 1.
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(_NEWTON_STEPS if (counts / rates).sum() > 1 else 0):
         score, curvature = counts @ (1 / (excess + rates)), counts @ (excess + rates) ** -2
         excess = excess + score * (score - 1) / curvature
+    return excess
+
+
+def _likelihood_ratio(counts: Tensor, rates: Tensor) -> float:
+    """Twice the log likelihood ratio for a constant excess hazard: 2 (Σ log(1 + λ / b) − λ)."""
+    rates = rates.clamp(min=1e-12)
+    excess = constant_excess(counts, rates)
     return 2 * float(counts @ (excess / rates).log1p() - excess)
 
 

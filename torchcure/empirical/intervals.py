@@ -64,9 +64,8 @@ def smooth_hazard(data: CureData) -> SmoothHazard:
     edges = start + (end - start) * np.linspace(0, 1, _PIECES + 1) ** 2
 
     def time_in_pieces(first: Array, last: Array) -> Array:
-        return (np.minimum(last[:, None], edges[1:]) - np.maximum(first[:, None], edges[:-1])).clip(
-            0
-        )
+        overlap = np.minimum(last[:, None], edges[1:]) - np.maximum(first[:, None], edges[:-1])
+        return overlap.clip(0)
 
     exposure = weights @ time_in_pieces(entry, lower)
     events = data.event.numpy() & (weights > 0)
@@ -76,8 +75,8 @@ def smooth_hazard(data: CureData) -> SmoothHazard:
     spans = time_in_pieces(lower, np.maximum(upper, lower + instant))
     expected = background[events] * spans.sum(1)
     crude = counts.sum() / (exposure.sum() + counts @ spans.sum(1) / 2)
-    bends = np.diff(np.eye(_PIECES), 2, axis=0) / _CURVATURE_SD
-    penalty = bends.T @ bends + np.eye(_PIECES) / _LEVEL_SD**2
+    differences = np.diff(np.eye(_PIECES), 2, axis=0) / _CURVATURE_SD
+    penalty = differences.T @ differences + np.eye(_PIECES) / _LEVEL_SD**2
 
     def cost(log_ratios: Array) -> tuple[float, Array, Array]:
         """The negative log-posterior, with its gradient and Hessian."""

@@ -17,7 +17,7 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.transforms import C
 
-from torchcure.columns.labels import before_widening
+from torchcure.columns.file_formats import before_widening
 from torchcure.columns.reading import Label
 from torchcure.formulas import transforms
 from torchcure.formulas.advice import for_columns

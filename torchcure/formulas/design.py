@@ -152,6 +152,12 @@ class Design:
         sources = [self.variables, *(extra.variables for extra in self.extras)]
         return list(dict.fromkeys(name for variables in sources for name in variables))
 
+    @property
+    def column_factors(self) -> list[list[Factor]]:
+        """For each fixed column, the factors of which it is a product."""
+        products = ([self.factors[k] for k in x.factors] for x in self.interactions)
+        return [xs for xs in products for _ in range(math.prod(len(x.kept) for x in xs))]
+
     def lower_order(self) -> list[list[int]]:
         """For each fixed column, the fixed columns of lower order in the same variables.
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure.columns.labels import is_narrow
+from torchcure.columns.file_formats import is_narrow
 from torchcure.columns.reading import (
     Array,
     Label,

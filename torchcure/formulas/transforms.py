@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from torchcure.columns.labels import before_widening
+from torchcure.columns.file_formats import before_widening
 from torchcure.columns.reading import Array, BadRows
 from torchcure.formulas.tree import MAX_COLUMNS
 

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from torchcure.columns.labels import is_blank
+from torchcure.columns.file_formats import is_blank
 from torchcure.columns.reading import (
     Array,
     Label,
@@ -266,9 +266,7 @@ class OutcomeColumns:
             outcomes["event"] = is_any.astype(float)
             outcomes |= {x: outcomes[x][spells.ending] for x in outcomes.keys() & {"background"}}
             if spells.is_empty.any():
-                outcomes["weights"] = outcomes.get("weights", 1.0) * (~spells.is_empty).astype(
-                    float
-                )
+                outcomes["weights"] = np.where(spells.is_empty, 0.0, outcomes.get("weights", 1.0))
         # An event that was rounded in another way may be later than its record.
         if self.entry is not None and self.direction in ("up", "discrete"):
             outcomes["entry"] = self._entries_before_events(frame, outcomes)
@@ -432,7 +430,7 @@ def _events(column: pd.Series) -> Array:
             f"recode it: data['event'] = data[{name}] == 0."
         )
     elif len(seen) > 2:
-        remedy += f" If they are competing events, use tc.fit_causes(cause={name}, censored=...)."
+        remedy += f" If they are competing risks, use tc.fit_causes(cause={name}, censored=...)."
     raise ValueError(
         f"Column {name} must hold 1 or True for an event and 0 or False for censoring, "
         f"but it holds {listed(seen, _MOST_CODES)}. {remedy}"

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from torchcure.model.data import entry_times, midpoint_times
 from torchcure.columns.reading import (
     Array,
     BadRows,
@@ -211,5 +212,4 @@ def decimal_years(column: pd.Series) -> Array:
 
 def at_risk(rows: CureData) -> torch.Tensor:
     """Each row's entry, and the latest that it may have left, (n, 2)."""
-    start = torch.zeros_like(rows.time) if rows.entry is None else rows.entry
-    return torch.stack([start, rows.time if rows.upper is None else rows.upper], 1)
+    return torch.stack([entry_times(rows), rows.time if rows.upper is None else rows.upper], 1)

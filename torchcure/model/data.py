@@ -205,6 +205,18 @@ def case_weights(data: CureData) -> Tensor:
     return torch.ones_like(data.time) if data.weights is None else data.weights
 
 
+def entry_times(data: CureData) -> Tensor:
+    """When each row came under observation: 0 unless its entry was delayed."""
+    return torch.zeros_like(data.time) if data.entry is None else data.entry
+
+
+def midpoint_times(data: CureData) -> Tensor:
+    """One time for each row, with an interval-censored event at the middle of its interval."""
+    if data.upper is None:
+        return data.time
+    return torch.where(data.event, (data.time + data.upper) / 2, data.time)
+
+
 def digest(data: CureData) -> str:
     """A hash by which to know the same rows again."""
     return _digests(data)[-1]

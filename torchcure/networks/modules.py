@@ -90,7 +90,9 @@ class Modules:
         with torch.enable_grad():
             free = [weight.detach().requires_grad_() for weight in self.weights]
             is_learnt = predictor(free, self._probes).requires_grad
-        return Network(predictor, self.weights, self._is_recurrent()) if is_learnt else None
+        if not is_learnt:
+            return None
+        return Network(predictor, self.weights, self._is_recurrent(), may_refuse_vmap=True)
 
     @torch.no_grad()
     def outputs(self, inputs: Any) -> Tensor:

@@ -30,12 +30,6 @@ _EVENTS_IN_BATCH, _BATCH_ROWS = 128, (256, 1_024)
 _STEPS_IN_ROUND, _MOST_ROUNDS, _PATIENCE = 10, 200, 20
 
 
-def shapes(inputs: int) -> list[tuple[int, int, int]]:
-    """Of the weights: two hidden layers, each with its biases, and the output."""
-    layers = [(inputs, UNITS), (1, UNITS), (UNITS, UNITS), (1, UNITS), (UNITS, 1), (1, 1)]
-    return [(NETWORKS, *layer) for layer in layers]
-
-
 def outputs(weights: Sequence[Tensor], x: Tensor) -> Tensor:
     """Each network's, (networks, rows), for inputs (rows, p) or (networks, rows, p)."""
     for slopes, biases in zip(weights[:4:2], weights[1:4:2], strict=True):
@@ -114,9 +108,8 @@ class _Loss:
         for part, x in inputs.items():
             centred = x - x.mean(0)
             inverse = torch.linalg.pinv(centred.T @ centred, hermitian=True)
-            self.linear[part] = centred @ (
-                inverse @ (getattr(self.law, PREDICTORS[part]) @ centred)
-            )
+            slopes = inverse @ (getattr(self.law, PREDICTORS[part]) @ centred)
+            self.linear[part] = centred @ slopes
 
     def __call__(self, weights: Mapping[Part, Sequence[Tensor]], rows: Tensor) -> Tensor:
         some, law = self.data[rows.flatten()], self.law[rows.flatten()]
@@ -131,10 +124,13 @@ class _Loss:
 
 
 def _initial(inputs: int, generator: torch.Generator) -> list[Tensor]:
-    """Uniform within ±1 / √(the layer's inputs), as in `nn.Linear`."""
-    uniform = (torch.rand(x, generator=generator, dtype=torch.float64) for x in shapes(inputs))
-    fans = (inputs, inputs, *[UNITS] * 4)
-    return [((2 * u - 1) / fan**0.5).requires_grad_() for u, fan in zip(uniform, fans, strict=True)]
+    """Starting weights and biases of two hidden layers and the output, drawn as in `nn.Linear`."""
+    weights = []
+    for fan_in, fan_out in ((inputs, UNITS), (UNITS, UNITS), (UNITS, 1)):
+        for rows in (fan_in, 1):
+            u = torch.rand(NETWORKS, rows, fan_out, generator=generator, dtype=torch.float64)
+            weights.append(((2 * u - 1) / fan_in**0.5).requires_grad_())
+    return weights
 
 
 def _folds(data: CureData, generator: torch.Generator) -> tuple[Tensor, Tensor]:

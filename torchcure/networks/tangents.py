@@ -1,7 +1,6 @@
 """Tangent features: the leading directions of each row's gradient in a network's weights."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -34,11 +33,16 @@ class Network(NamedTuple):
 
     The inputs are a tensor, or any nest of tensors, with the rows first. The sum of an ensemble
     has its members' gradients side by side.
+
+    Attributes:
+        is_recurrent: Whether it has recurrent layers, for which vmap has no rule.
+        may_refuse_vmap: Whether it is a user's code, which may do what vmap cannot trace.
     """
 
     predictor: Callable[[Sequence[Tensor], Any], Tensor]
     weights: Sequence[Tensor]
     is_recurrent: bool = False
+    may_refuse_vmap: bool = False
 
     @property
     def size(self) -> int:
@@ -145,10 +149,15 @@ def _gradients(network: Network, inputs: Any) -> Tensor:
     def of_row(weights: Sequence[Tensor], row: Any) -> Tensor:
         return network.predictor(weights, take(row, None)).sum()
 
-    # vmap has no rule for recurrent layers, nor for code that branches on a value.
     if not network.is_recurrent:
-        with suppress(RuntimeError):
+        try:
             pieces = torch.vmap(torch.func.grad(of_row), (None, 0))(list(network.weights), inputs)
+        except RuntimeError:
+            # Torch has no error type for code that vmap cannot trace, such as a branch on a value.
+            # The loop below runs the same code, so an error with any other cause is raised there.
+            if not network.may_refuse_vmap:
+                raise
+        else:
             return torch.cat([piece.reshape(len(piece), -1) for piece in pieces], 1)
     weights, rows = [weight.detach().requires_grad_() for weight in network.weights], []
     for row in range(row_count(inputs)):

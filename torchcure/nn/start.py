@@ -11,7 +11,7 @@ from torchcure.empirical.curves import expected_hazard, nelson_aalen
 from torchcure.empirical.horizons import (
     WITNESSES,
     quantile_cuts,
-    reach_of,
+    horizon_candidates,
     refuse_split_intervals,
     step_cuts,
 )
@@ -53,7 +53,7 @@ def choose_start(data: CureData, spec: Spec, external: CureData | None = None) -
     if not (last[data.event] > 0).any():
         raise ValueError("The outcomes must hold at least one event after time 0.")
     tail, has_steps = tail_of(spec), step_count(spec, None) > 0
-    reach = reach_of(data, has_steps)
+    reach = horizon_candidates(data, has_steps)
     if external is not None:
         stop = float((external.time if external.upper is None else external.upper).max())
         reach = Reach._make(max(x, stop) for x in reach)

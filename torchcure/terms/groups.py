@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcure._records import expect, expect_tensor, saved
-from torchcure.columns.labels import as_known
+from torchcure.columns.file_formats import as_known
 from torchcure.columns.reading import (
     Array,
     Label,
@@ -87,15 +87,11 @@ class Group(Term):
         codes, which = scaled[:, 0].clamp(max=_NO_GROUP).unique(return_inverse=True)
         if (codes == _NO_GROUP).all():
             return 0.0
-        normals, generator = (
-            torch.zeros(len(codes), len(sd), dtype=torch.float32, device="cpu"),
-            torch.Generator(),
-        )
+        normals = torch.zeros(len(codes), len(sd), dtype=torch.float32, device="cpu")
         for row, code in zip(normals, codes.tolist(), strict=True):
             if code < _NO_GROUP:  # The label and the term alone decide the draws.
-                row.normal_(
-                    generator=generator.manual_seed(zlib.crc32(f"{self.key}{code}".encode()))
-                )
+                seed = zlib.crc32(f"{self.key}{code}".encode())
+                row.normal_(generator=torch.Generator().manual_seed(seed))
         return (normals.to(sd)[which] * self._slopes(scaled) * sd).T
 
 

@@ -108,10 +108,8 @@ class SmoothColumns(FormulaTerm):
         gram = basis.T @ (basis if weights is None else basis * weights[:, None])
         gram /= gram.sum()  # The B-splines add up to 1, so this is the total weight.
         # Coefficients that lie on a line give a line, so the regression stays among B-splines.
-        lines, bends = (
-            np.vander(np.arange(k, dtype=float), 2),
-            np.linalg.pinv(difference_matrix(k, 2)),
-        )
+        lines = np.vander(np.arange(k, dtype=float), 2)
+        bends = np.linalg.pinv(difference_matrix(k, 2))
         bends -= lines @ np.linalg.solve(lines.T @ gram @ lines, lines.T @ gram @ bends)
         if warp is not None:
             bends = _with_line(bends, lines[:, 0], gram)
@@ -168,9 +166,8 @@ class SmoothColumns(FormulaTerm):
         if self.warp is None:
             return np.linspace(self.low, self.high, points)
         (centre, width), ends = self.warp, _warped(np.array([self.low, self.high]), self.warp)
-        return (centre + width * np.sinh(np.linspace(ends[0], ends[1], points))).clip(
-            self.low, self.high
-        )
+        values = centre + width * np.sinh(np.linspace(ends[0], ends[1], points))
+        return values.clip(self.low, self.high)
 
     def check_saved(self) -> None:
         expect_one_column(self.x)
@@ -183,9 +180,8 @@ class SmoothColumns(FormulaTerm):
         if self.trend is not None:
             expect_tensor("A smooth's trend", self.trend, [k - 2])
         if self.warp is not None:
-            centre, width = self.warp
-            expect_number("A warp's width", width, 1 / LARGEST)
-            first, last = np.arcsinh((np.array([self.low, self.high]) - centre) / width)
+            expect_number("A warp's width", self.warp[1], 1 / LARGEST)
+            first, last = _warped(np.array([self.low, self.high]), self.warp)
             expect(
                 first < last, "A smooth's warp", "one that keeps its range's ends apart", self.warp
             )

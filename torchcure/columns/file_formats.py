@@ -9,7 +9,6 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
