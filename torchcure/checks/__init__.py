@@ -7,9 +7,9 @@ Those of the rows run before sampling, and those of a fit after it. A fit keeps 
 from collections.abc import Callable, Iterable
 
 from torchcure.checks import (
+    covariates,
     external,
     follow_up,
-    covariates,
     late_entry,
     life_tables,
     misfit,

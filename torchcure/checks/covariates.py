@@ -1,27 +1,23 @@
 """Warnings about covariates: misleading formulas, suspect labels, empty levels and outliers."""
 
-from collections.abc import Iterator
-import numpy as np
-from torchcure.columns.file_formats import is_narrow
-from torchcure.columns.reading import find_column, listed
-from torchcure.exceptions import DataWarning
-from torchcure.formulas.design import Design
-from torchcure.frames.problem import Problem
-from collections import defaultdict
-from typing import Any
-import pandas as pd
-from torchcure.columns.file_formats import appearance, is_blank
-from torchcure.columns.reading import Array, find_column, listed
-from torchcure.formulas.design import Design, read_rows
 import itertools
-import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
 import torch
-from torch.nn.functional import pad
 from numpy.typing import NDArray
-from torchcure.empirical.curves import nelson_aalen
-from torchcure.model.data import entry_times, midpoint_times
+from torch.nn.functional import pad
+
+from torchcure.columns.file_formats import appearance, is_blank, is_narrow
 from torchcure.columns.reading import Array, find_column, listed, numbers
-from torchcure.model.data import CureData, case_weights
+from torchcure.empirical.curves import nelson_aalen
+from torchcure.exceptions import DataWarning
+from torchcure.formulas.design import Design, read_rows
+from torchcure.frames.problem import Problem
+from torchcure.model.data import CureData, case_weights, entry_times, midpoint_times
 
 _CONDITIONS = ("==", "!=", "<", "<=", ">", ">=", "&", "|", "^", "~")
 
@@ -53,6 +49,7 @@ _PRIOR_SD = 2.5
 
 
 def odd_spellings(problem: Problem) -> Iterator[Warning]:
+    """Warn of x**2 outside I(), and of a number that is also a column's name."""
     for formula in problem.formulas:
         if bases := formula.lone_powers:
             yield DataWarning(
@@ -67,6 +64,7 @@ def odd_spellings(problem: Problem) -> Iterator[Warning]:
 
 
 def sums_of_conditions(problem: Problem) -> Iterator[Warning]:
+    """Warn that + between two conditions means "or", and does not count them."""
     inner = [x for extra in problem.schema.others.values() for x in vars(extra).values()]
     designs = [x for x in (*problem.schema.designs.values(), *inner) if isinstance(x, Design)]
     for factor in (factor for design in designs for factor in design.factors):
@@ -100,6 +98,7 @@ def thresholds_in_float32(problem: Problem) -> Iterator[Warning]:
 
 
 def doubtful_terms(problem: Problem) -> Iterator[Warning]:
+    """Yield the warnings that groups and other terms give of themselves."""
     for term in problem.schema.others.values():
         yield from map(DataWarning, term.doubts(problem.sample))
 
@@ -111,6 +110,7 @@ def _variables(problem: Problem) -> list[tuple[str, Any]]:
 
 
 def labels_alike(problem: Problem) -> Iterator[Warning]:
+    """Warn of labels that differ only in case, spaces, leading zeros or Unicode form."""
     columns = [(*pair, "groups") for pair in _variables(problem)]
     if status := problem.schema.outcomes.status:
         kinds = "outcomes, and all but those given as censored= are causes"
@@ -128,7 +128,10 @@ def labels_alike(problem: Problem) -> Iterator[Warning]:
 
 
 def blank_labels(problem: Problem) -> Iterator[Warning]:
-    """Stata and SAS have no missing text but the blank, which may also mean "no" in a flag."""
+    """Warn of a blank label, which may be a missing value from Stata or SAS.
+
+    It is not refused, since it may also mean "no" in a flag.
+    """
     columns = _variables(problem)
     if status := problem.schema.outcomes.status:
         columns.append((status.column, status.causes))
@@ -143,7 +146,7 @@ def blank_labels(problem: Problem) -> Iterator[Warning]:
 
 
 def stray_text_among_numbers(problem: Problem) -> Iterator[Warning]:
-    """One cell such as #DIV/0! makes pandas read a whole column of numbers as text."""
+    """Warn when a few cells such as #DIV/0! have turned numbers into categories."""
     for design in problem.schema.designs.values():
         for factor in (x for x in design.factors if x.levels and x.tree.op == "column"):
             levels = pd.Series(factor.levels, dtype=object)
@@ -160,6 +163,7 @@ def stray_text_among_numbers(problem: Problem) -> Iterator[Warning]:
 
 
 def levels_without_events(problem: Problem) -> Iterator[Warning]:
+    """Warn of each level or cell whose effect rests on the prior, for lack of events."""
     rows, is_mixture = problem.rows, problem.model.spec.family == "mixture"
     rows = rows if rows.weights is None or rows.weights.all() else rows[rows.weights > 0]
     for part, design in problem.schema.designs.items():
@@ -300,12 +304,14 @@ def _warning(name: str, far: Array, rest: Array) -> DataWarning:
 
 def _far(x: Array, counted: Mask) -> Mask:
     """The rows whose values lie beyond a wide gap."""
-    own = x if counted.all() else x[counted]
-    if len(own) > 2 * _PREVIEW_VALUES:  # A sample has wider gaps than the whole, and is quicker to sort.
-        some = np.r_[own[:: len(own) // _PREVIEW_VALUES], own.min(), own.max()]
+    values = x if counted.all() else x[counted]
+    if (
+        len(values) > 2 * _PREVIEW_VALUES
+    ):  # A sample has wider gaps than the whole, and is quicker to sort.
+        some = np.r_[values[:: len(values) // _PREVIEW_VALUES], values.min(), values.max()]
         if _range_of_the_rest(some) is None:
             return np.zeros_like(counted)
-    low, high = _range_of_the_rest(own) or (-np.inf, np.inf)
+    low, high = _range_of_the_rest(values) or (-np.inf, np.inf)
     return counted & ((x < low) | (x > high))
 
 
@@ -331,11 +337,13 @@ def _range_of_the_rest(x: Array) -> tuple[float, float] | None:
 def _columns_of(name: str, design: Design) -> Mask:
     """Which of the fixed effects' columns are computed from a covariate as a number."""
     products = design.column_factors
-    return np.array([any(name in x.tree.columns and x.levels is None for x in xs) for xs in products])
+    return np.array(
+        [any(name in x.tree.columns and x.levels is None for x in xs) for xs in products]
+    )
 
 
-def _decides(problem: Problem, matrix: Array, own: Mask, far: Mask, rest: Mask) -> bool:
-    """Whether the `far` rows change what the `rest` say of any of the `own` columns."""
+def _decides(problem: Problem, matrix: Array, tested: Mask, far: Mask, rest: Mask) -> bool:
+    """Whether the `far` rows change what the `rest` say of any of the `tested` columns."""
     rows = problem.rows
     if not far.any() or not rows.event.numpy()[rest].any():
         return False
@@ -351,7 +359,7 @@ def _decides(problem: Problem, matrix: Array, own: Mask, far: Mask, rest: Mask) 
     x = (x - x[is_rest].mean(0)) / np.where(varies, x[is_rest].std(0), 1)
     # A logarithm, a threshold or a cap may have brought the far rows back among the others.
     beyond = np.maximum(x.max(0) - x[is_rest].max(0), x[is_rest].min(0) - x.min(0))
-    if not (own := own & varies & (beyond > _GAP_IN_SDS / 2)).any():
+    if not (tested := tested & varies & (beyond > _GAP_IN_SDS / 2)).any():
         return False
     x = np.column_stack([np.ones(len(x)), x])
     exposure = _expected_events(rows, kept, weights)
@@ -363,14 +371,15 @@ def _decides(problem: Problem, matrix: Array, own: Mask, far: Mask, rest: Mask) 
     moved = np.abs(full - clean)
     is_moved = moved > np.maximum(_STANDARD_ERRORS * clean_se, _SHARE_MOVED * np.abs(clean))
     narrowing = _NARROWING if far.sum() < _FEW * rest.sum() else _NARROWING_BY_MANY
-    return bool((is_moved | (clean_se > narrowing * full_se))[1:][own].any())
+    return bool((is_moved | (clean_se > narrowing * full_se))[1:][tested].any())
 
 
 def _expected_events(rows: CureData, kept: NDArray[np.intp], weights: Array) -> Array:
     """Nelson-Aalen's hazard over each kept row's time at risk. An interval ends at its middle."""
     time, entry = midpoint_times(rows)[kept], entry_times(rows)[kept]
     times, hazard = nelson_aalen(time, rows.event[kept], entry, torch.from_numpy(weights))
-    start, end = pad(hazard, (1, 0))[torch.searchsorted(times, torch.stack([entry, time]), right=True)]
+    passed = torch.searchsorted(times, torch.stack([entry, time]), right=True)
+    start, end = pad(hazard, (1, 0))[passed]
     return (end - start * (entry > 0)).numpy()
 
 
@@ -403,4 +412,13 @@ def _poisson_regression(
     return beta, np.sqrt(covariance.diagonal())
 
 
-CHECKS = [odd_spellings, sums_of_conditions, thresholds_in_float32, doubtful_terms, labels_alike, blank_labels, stray_text_among_numbers, levels_without_events]
+CHECKS = [
+    odd_spellings,
+    sums_of_conditions,
+    thresholds_in_float32,
+    doubtful_terms,
+    labels_alike,
+    blank_labels,
+    stray_text_among_numbers,
+    levels_without_events,
+]

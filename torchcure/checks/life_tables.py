@@ -6,12 +6,11 @@ from itertools import chain, islice
 import torch
 from torch import Tensor
 
-from torchcure.model.data import entry_times, midpoint_times
 from torchcure.exceptions import DataWarning
 from torchcure.frames.problem import Problem
 from torchcure.lifetables.hazard import Lives
 from torchcure.lifetables.link import Link, at_risk
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import CureData, case_weights, entry_times, midpoint_times
 
 # Neighbouring units differ by 4 times or more, and a cohort seldom does from its population.
 _SLIP = 3.0
@@ -23,6 +22,7 @@ _GROSS_SLIP, _POWERS_IF_GROSS = 100, (0.0, 0.3)
 
 
 def table_misses_the_rows(problem: Problem) -> Iterator[Warning]:
+    """Warn if the background rates miss the rows' years or ages, or their deaths."""
     outcomes, rows = problem.schema.outcomes, problem.rows
     texts: list[str] = []
     if (link := outcomes.link) is not None:
@@ -74,6 +74,7 @@ def _past_its_ages(link: Link, lives: Lives, rows: CureData) -> Iterator[str]:
 
 
 def _whole_follow_up(link: Link, lives: Lives, rows: CureData, in_days: bool) -> Iterator[str]:
+    """Yield a finding if all deaths are far fewer, or far more, than the table expects."""
     weights, spans = case_weights(rows), at_risk(rows).minimum(rows.time[:, None])
     expected = float(weights @ lives.accrued(spans).diff()[:, 0])
     seen, longest = float(weights[rows.event].sum()), float(at_risk(rows).max())
@@ -87,7 +88,9 @@ def _whole_follow_up(link: Link, lives: Lives, rows: CureData, in_days: bool) ->
 
 
 def _late_deaths(lives: Lives | None, rows: CureData) -> Iterator[str]:
-    """In the last third of follow-up the excess is least, and a slip of unit shows best.
+    """Yield a finding if deaths in the last third of follow-up suggest a wrong unit.
+
+    The excess is least there, so such a slip shows best.
 
     Far too few deaths settle it. Far too many may be the excess, unless they follow the rates.
     """
@@ -96,9 +99,9 @@ def _late_deaths(lives: Lives | None, rows: CureData) -> Iterator[str]:
     late = float(torch.lerp(entry.min(), end.kthvalue(1 + int(0.98 * (len(end) - 1)))[0], 2 / 3))
     if not (kept := (end > entry.clamp(min=late)) & (weights > 0)).any():
         return
-    start, end, own = entry[kept].clamp(min=late), end[kept], rows.background[kept]
+    start, end, row_rates = entry[kept].clamp(min=late), end[kept], rows.background[kept]
     # With no table, a row's rate at its own time stands for its rate throughout.
-    rates = own if lives is None else lives[kept].mean_rate(start, end)
+    rates = row_rates if lives is None else lives[kept].mean_rate(start, end)
     exposures, deaths = weights[kept] * (end - start), (weights * rows.event)[kept]
     expected, seen = float(exposures @ rates), float(deaths.sum())
     counts = f"expects {expected:,.1f} deaths after time {late:.3g}, and the data hold"
@@ -107,7 +110,7 @@ def _late_deaths(lives: Lives | None, rows: CureData) -> Iterator[str]:
     elif expected > 0 and _are_fewer(_SLIP * expected, seen):
         powers = _POWERS_WITH_COLUMN if lives is None else _POWERS_WITH_TABLE
         powers = _POWERS_IF_GROSS if seen > _GROSS_SLIP * expected else powers
-        clearly, seemingly = (_rise(deaths, own, exposures, rates, power) for power in powers)
+        clearly, seemingly = (_rise(deaths, row_rates, exposures, rates, power) for power in powers)
         if clearly > 2.5 and seemingly > 0:
             yield f"{counts} {seen:,.0f}, which rise with its rates as if those were too low"
 
@@ -116,12 +119,14 @@ def _are_fewer(count: float, mean: float) -> bool:
     return bool(count < mean - 4 * mean**0.5)
 
 
-def _rise(deaths: Tensor, own: Tensor, exposures: Tensor, rates: Tensor, power: float) -> float:
+def _rise(
+    deaths: Tensor, row_rates: Tensor, exposures: Tensor, rates: Tensor, power: float
+) -> float:
     """The z of a score test that the hazard of death goes with a power of the background rates."""
     shares = exposures * rates**power * (rates > 0)
-    shares, deaths = shares / shares.sum(), deaths * (own > 0)
-    logs, own = (x.clamp(min=1e-300).log() for x in (rates, own))
+    shares, deaths = shares / shares.sum(), deaths * (row_rates > 0)
+    logs, row_rates = (x.clamp(min=1e-300).log() for x in (rates, row_rates))
     mean = shares @ logs
     # Rates that hardly differ, or differ only by rounding, cannot show it.
     variance = (shares @ (logs - mean).square()).clamp(min=0.1)
-    return float(deaths @ (own - mean) / (deaths.sum() * variance).sqrt())
+    return float(deaths @ (row_rates - mean) / (deaths.sum() * variance).sqrt())

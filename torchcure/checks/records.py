@@ -27,7 +27,7 @@ _FEWEST_TURNS, _MOST_TREND = 6, 0.3
 
 
 def odd_grid(problem: Problem) -> Iterator[Warning]:
-    """A step that was given may be in the wrong unit, and a direction that was not may be wrong."""
+    """Warn if the step of rounding may be in the wrong unit, or its direction may be wrong."""
     columns, rows = problem.schema.outcomes, problem.recorded
     if (grid := columns.grid) is None:
         return
@@ -45,7 +45,7 @@ def odd_grid(problem: Problem) -> Iterator[Warning]:
 
 
 def _are_calendar_months(steps: torch.Tensor) -> bool:
-    """Months between dates end in days out of 28 to 31. A step of one is then in the right unit."""
+    """Whether times, in steps, are months between dates: whole days out of 28 to 31."""
     days = steps[:, None] * steps.new_tensor([28, 29, 30, 31])
     is_whole = (days - days.round()).abs() < 1e-3
     # Quarters and tenths are also 28ths and 30ths, but only the calendar has 31sts.
@@ -53,6 +53,7 @@ def _are_calendar_months(steps: torch.Tensor) -> bool:
 
 
 def _doubt(grid: Grid, rows: CureData, problem: Problem) -> str | None:
+    """Why the grid's direction may be wrong, for a message, or None."""
     if parts_of(problem.rounding)[0] is not None:
         zeros, ones = (
             (case_weights(rows) * rows.event)[_is_at(k, grid, rows)].sum() for k in (0, 1)
@@ -79,7 +80,7 @@ def _is_at(steps: int, grid: Grid, rows: CureData) -> torch.Tensor:
 
 
 def _may_be_nearest(grid: Grid, rows: CureData) -> str | None:
-    """Times rounded down, and to the nearest step, both start at 0."""
+    """A warning's text if times read as rounded down look rounded to the nearest step."""
     times, events, at_risk = risk_table(rows.time, rows.event, rows.entry, rows.weights)
     if len(times) < 3 or times[0] > 0:
         return None
@@ -100,7 +101,10 @@ def _may_be_nearest(grid: Grid, rows: CureData) -> str | None:
 
 
 def _censorings_matter(grid: Grid, rows: CureData) -> str | None:
-    """Kaplan-Meier has a censored row at risk for its whole step, and the actuary for half."""
+    """A warning's text if it matters whether the censorings were rounded up too.
+
+    Kaplan-Meier has a censored row at risk for its whole step, and the actuary for half.
+    """
     if (
         rows.entry is not None
         or not (rounded := with_censorings(grid, rows, False)).rounds_censorings
@@ -126,7 +130,10 @@ def _matters(gaps: torch.Tensor, errors: torch.Tensor) -> bool:
 
 
 def crowd_at_an_exact_time(problem: Problem) -> Iterator[Warning]:
-    """A share q of those at risk, read as exact times, makes survival fall by 1 − e^−q only."""
+    """Warn if many events share one exact time under a hazard in steps.
+
+    A share q of those at risk, read as exact times, makes survival fall by 1 − e^−q only.
+    """
     rows = problem.rows
     if not problem.model.head.baseline.jumps or rows.upper is not None:
         return
@@ -144,6 +151,7 @@ def crowd_at_an_exact_time(problem: Problem) -> Iterator[Warning]:
 
 
 def empty_spells(problem: Problem) -> Iterator[Warning]:
+    """Warn of spells that have no length, and so are dropped."""
     columns, frame = problem.schema.outcomes, problem.frame
     spells = columns.subject and columns.spells(frame, columns.recorded(frame))
     if spells and spells.is_empty.any():
@@ -157,6 +165,7 @@ def empty_spells(problem: Problem) -> Iterator[Warning]:
 
 
 def spells_as_intervals(problem: Problem) -> Iterator[Warning]:
+    """Warn if time=(lower, upper) looks like the start and stop of spells."""
     columns, rows = problem.schema.outcomes, problem.recorded
     if columns.upper is not None and len(rows) >= _FEWEST_ROWS and rows.event.all():
         yield DataWarning(
@@ -167,7 +176,10 @@ def spells_as_intervals(problem: Problem) -> Iterator[Warning]:
 
 
 def causes_that_were_censored(problem: Problem) -> Iterator[Warning]:
-    """`durations` censors an end after `until` in its own column, and leaves a status as it is."""
+    """Warn of rows that have a cause, though a column `event` says that they are censored.
+
+    `durations` censors an end after `until` in its own column, and leaves a status as it is.
+    """
     status, frame = problem.schema.outcomes.status, problem.sample.whole
     if status is None or frame is None or "event" not in frame or frame.dtypes["event"] != "bool":
         return
@@ -181,7 +193,10 @@ def causes_that_were_censored(problem: Problem) -> Iterator[Warning]:
 
 
 def events_that_are_censorings(problem: Problem) -> Iterator[Warning]:
-    """A trial's CNSR is 1 for a censoring. Read as events, its censorings leave no plateau."""
+    """Warn if the event column's name and the lack of a plateau suggest reversed coding.
+
+    A trial's CNSR is 1 for a censoring. Read as events, its censorings leave no plateau.
+    """
     columns = problem.schema.outcomes
     is_zero_censored = columns.status is None or 0 in columns.status.censored
     if names_censoring(str(columns.event)) and is_zero_censored and problem.follow_up.looks_short:
@@ -192,6 +207,7 @@ def events_that_are_censorings(problem: Problem) -> Iterator[Warning]:
 
 
 def weights_that_are_no_counts(problem: Problem) -> Iterator[Warning]:
+    """Warn if `weights` look like sampling weights, and not counts of subjects."""
     name = problem.schema.outcomes.weights
     if name is not None and (sign := _sign_of_sampling(problem)):
         yield DataWarning(
@@ -202,6 +218,7 @@ def weights_that_are_no_counts(problem: Problem) -> Iterator[Warning]:
 
 
 def _sign_of_sampling(problem: Problem) -> str | None:
+    """Why the weights look like sampling weights, for a message, or None."""
     rows, columns = problem.recorded, problem.schema.outcomes
     weights, time, event = (x.numpy() for x in (case_weights(rows), rows.time, rows.event))
     if (np.abs(weights - weights.round()) > 1e-6).any():
@@ -223,7 +240,9 @@ def _sign_of_sampling(problem: Problem) -> str | None:
 
 
 def _are_records(weights: Array, time: Array, event: NDArray[np.bool_]) -> bool:
-    """A tally of large counts misses no cell by chance, so its rows do not come and go with time.
+    """Whether rows with large weights are scattered like single records, and unlike a tally.
+
+    A tally of large counts misses no cell by chance, so its rows do not come and go with time.
 
     If they do by design, as with quarterly plans, its counts still follow time, or its
     survivors' cells outweigh its events'.

@@ -1,1 +1,1 @@
-"""Whatever holds a user's rows, and single columns of it read as numbers or labels."""
+"""Reading a user's table, and its single columns as numbers, labels or dates."""

@@ -1,4 +1,4 @@
-"""A column of dates, as people keep them: datetimes, periods, or text whose meaning is plain."""
+"""Reading a column of dates that holds datetimes, periods or unambiguous text."""
 
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ _FIELDS = ["year", "month", "day", "first", "next", "hour", "minute", "second", 
 
 
 class Dates(NamedTuple):
-    """A column's dates, in microseconds. One that stands for "not yet" is NaT."""
+    """A column's dates, in microseconds. A placeholder such as the year 9999 is NaT."""
 
     clock: Moments  # the local time, or NaT
     offset: NDArray[np.timedelta64] | None = None  # from UTC, if it is known
@@ -74,7 +74,7 @@ def _plain_text(value: Any) -> str:
 
 
 def _from_text(texts: pd.Series, column: pd.Series, codes: NDArray[np.intp]) -> Dates:
-    """The distinct texts of a column, in which `codes` finds each row's."""
+    """Parse a column's distinct texts. `codes` gives each row's position among them."""
 
     def refuse(bad: Any, problem: str, remedy: str) -> None:
         if (rows := np.asarray(bad)[codes]).any():

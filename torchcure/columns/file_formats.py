@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -47,7 +48,7 @@ def is_narrow(dtype: Any) -> bool:
 
 
 def precision_of(dtype: Any) -> str:
-    """The NumPy float type in which to read such a column: its own if narrow, or else "f8"."""
+    """The NumPy float type in which to read a column: its own if narrow, or else "f8"."""
     size = getattr(dtype, "subtype", dtype).itemsize if dtype.kind == "f" else 8
     return f"f{min(size, 8)}"
 
@@ -100,7 +101,7 @@ def before_widening(value: Any) -> Any:
 
 
 def appearance(label: Label) -> str:
-    """A label without its case, spaces, leading zeros, invisible characters and Unicode form."""
+    """Normalise a label's case, spaces, leading zeros, invisible characters and Unicode form."""
     text = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", _text(label)).casefold())
     shown = (
         "-" if unicodedata.category(char) == "Pd" else "'" if char in "‘’" else char
@@ -128,7 +129,7 @@ def as_known(labels: list[Label], levels: Sequence[Label]) -> list[Label]:
 
 
 def look_alikes(labels: Sequence[Label], levels: Sequence[Label]) -> dict[Label, Label]:
-    """Each new label that is a level in another form, such as 7 for "007", and that level."""
+    """Map each new label that is a level in another form, such as 7 for "007", to that level."""
     if not (new := set(labels).difference(levels)):
         return {}
     by_spelling: dict[str, Label] = {}
@@ -194,7 +195,7 @@ def _moments(text: str) -> list[pd.Timestamp]:
 
 
 def misreading(frame: pd.DataFrame, name: str) -> str | None:
-    """Why column `name` is missing, and how to read the file again, if the frame shows that."""
+    """Advice on reading the file again, if a wrong option explains a missing column."""
     labels = [str(label) for label in frame.columns]
     for mark, encoding in _MARKS.items():
         if labels and labels[0].startswith(mark):
@@ -229,7 +230,10 @@ def misreading(frame: pd.DataFrame, name: str) -> str | None:
 
 
 def _separator(texts: list[str], name: str) -> str | None:
-    """What joins the name to others in one text. Among many columns, a name may hold one mark."""
+    """The separator that joins the name to other names in one text, if there is one.
+
+    Among many columns, a single such mark may be part of a name.
+    """
     for separator in (*_SEPARATORS, r"\s+") if len(texts) == 1 else _SEPARATORS:
         for text in texts:
             parts = text.split(separator if separator in _SEPARATORS else None)

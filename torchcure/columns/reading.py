@@ -30,7 +30,7 @@ _FEW_LABELS = 10
 
 
 class BadRows(ValueError):
-    """An error that some rows cause. It holds their mask, so that the rest can still be scored."""
+    """An error in some rows. It holds their mask, so that the other rows can still be scored."""
 
     def __init__(self, message: str, cause: str = "", rows: Any = None) -> None:
         super().__init__(message)
@@ -38,6 +38,7 @@ class BadRows(ValueError):
 
 
 def column_name(role: str, name: Any) -> str:
+    """An argument that names a column, as text. `role` names the argument in an error."""
     if not isinstance(name, str | int | np.integer):
         raise TypeError(f"{role} must be the name of a column; got {type(name).__name__}.")
     return str(name)
@@ -72,6 +73,7 @@ def find_columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values for a message, as in "'a', 'b' and 3 more"."""
     items = [value.item() if isinstance(value, np.generic) else value for value in values]
     shown = ", ".join(map(repr, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
@@ -87,11 +89,12 @@ def refuse_rows(column: pd.Series, bad: Any, problem: str, remedy: str = "") -> 
 
 
 def refuse_missing(column: pd.Series, missing: Any) -> None:
+    """Raise `BadRows` if the mask marks any row of the column as missing."""
     refuse_rows(column, missing, "is missing", "No row is dropped for you: fill or drop them.")
 
 
 def kind_of(column: pd.Series) -> str:
-    """One of "number", "duration", "date" and "label"."""
+    """What a column holds: "number", "duration", "date" or "label"."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "label"
     by_code = dict.fromkeys("biuf", "number") | {"m": "duration", "M": "date"}
@@ -106,7 +109,7 @@ def kind_of(column: pd.Series) -> str:
 
 
 def numbers(column: pd.Series, *, copy: bool = True) -> Array:
-    """A float64 array, with NaN where a value is missing. Durations are in days."""
+    """Read a column as float64, with NaN where a value is missing. Durations are in days."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         dtype = column.cat.categories.dtype
         column = column.astype(dtype if is_narrow(dtype) else object)
@@ -128,6 +131,7 @@ def numbers(column: pd.Series, *, copy: bool = True) -> Array:
 
 
 def finite_numbers(column: pd.Series, *, copy: bool = True) -> Array:
+    """Read a column as float64, and refuse missing and infinite values."""
     values = numbers(column, copy=copy)
     if not np.isfinite(values).all():
         refuse_missing(column, np.isnan(values))
@@ -148,7 +152,10 @@ def finite_table(frame: pd.DataFrame, names: list[str]) -> Array:
 
 
 def refuse_numbers_as_text(column: pd.Series) -> None:
-    """Text that is all numbers, or mostly numbers of many kinds, was not meant as a category."""
+    """Refuse text that is all numbers, or mostly numbers with many distinct values.
+
+    Such a column was not meant as a category.
+    """
     texts = pd.Series(column.dropna().unique(), dtype=object).astype(str)
     texts = texts[~texts.map(is_blank).astype(bool)] if len(texts) > 2 else texts
     share = texts.str.fullmatch(_NUMBER_AS_TEXT).mean()
@@ -177,7 +184,7 @@ def find_levels(column: pd.Series) -> list[Label]:
 
 
 def factorized(column: pd.Series) -> tuple[NDArray[np.intp], list[Label]]:
-    """The labels that occur, and before them the position of each row's."""
+    """Each row's code, and the labels that the codes stand for. Missing values are refused."""
     refuse_missing(column, column.isna())
     codes, found = column.factorize()
     return codes, _labels(found)
@@ -191,7 +198,7 @@ def level_codes(column: pd.Series, levels: list[Label]) -> NDArray[np.intp]:
 def recoded(
     codes: NDArray[np.intp], labels: list[Label], levels: list[Label], name: object, source: str
 ) -> NDArray[np.intp]:
-    """Codes into `labels` as codes into `levels`. `source` opens the error for an unseen one."""
+    """Turn codes into `labels` into codes into `levels`. `source` opens an unseen one's error."""
     position = {level: index for index, level in enumerate(levels)}
     labels = as_known(labels, levels)
     if unseen := [label for label in labels if label not in position]:
@@ -233,6 +240,7 @@ def refuse_new_forms(
 
 
 def as_categorical(codes: NDArray[np.intp], levels: list[Any]) -> Any:
+    """The pandas Categorical with these codes and levels."""
     return pd.Categorical.from_codes(codes, pd.Index(levels))
 
 
@@ -251,6 +259,7 @@ def _label(value: Hashable) -> Label:
 
 
 def non_negative(column: pd.Series) -> Array:
+    """Read a column as finite numbers, and refuse negative ones."""
     values = finite_numbers(column)
     refuse_rows(column, values < 0, "is negative")
     return values

@@ -1,4 +1,4 @@
-"""Whatever holds a user's rows, as a pandas frame: Polars, Arrow, a dict, or one subject.
+"""Converting a Polars frame, an Arrow table, a dict or one subject to a pandas frame.
 
 Neither Polars nor Arrow is imported: whoever has one of their objects has imported it already.
 """
@@ -16,7 +16,7 @@ from torchcure.columns.file_formats import is_narrow
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A frame with rows. A dict of columns, or one subject as a dict or a Series, also does."""
+    """Convert a table, a dict of columns, or one subject as a dict or Series, to a frame."""
     if isinstance(data, pd.Series):
         row = dict(zip(data.index, data.array, strict=True))  # to_dict would cast float32.
         data = pd.DataFrame([row], index=[0 if data.name is None else data.name])
@@ -52,11 +52,12 @@ def _without_arrow_types(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def plainly_cast(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with its float32 columns cast to float64, and so not read as decimals."""
+    """Cast float32 columns to float64 bit for bit, so that they are not read as decimals."""
     return frame.astype({name: "float64" for name, x in frame.dtypes.items() if is_narrow(x)})
 
 
 def is_table(data: Any) -> bool:
+    """Whether the data are a pandas, Polars or Arrow table."""
     return (
         isinstance(data, pd.DataFrame)
         or _is(data, "polars", "DataFrame", "LazyFrame")
@@ -96,7 +97,7 @@ def _from_arrow(column: Any) -> Any:
 
 
 def _from_polars(column: Any) -> Any:
-    """Polars' own `to_pandas` would need pyarrow."""
+    """A Polars column as an array. Polars' own `to_pandas` would need pyarrow."""
     polars, kind = sys.modules["polars"], column.dtype
     if kind == polars.Enum:
         return pd.Categorical(column.to_list(), kind.categories.to_list(), ordered=True)

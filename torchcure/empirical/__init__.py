@@ -1,1 +1,1 @@
-"""What the outcomes show with no model: curves, plateaus and rounding grids."""
+"""Model-free summaries of the outcomes: survival curves, plateaus, horizons and rounding grids."""

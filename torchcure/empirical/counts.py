@@ -1,4 +1,4 @@
-"""How many subjects a set of weighted rows is worth."""
+"""Effective numbers of subjects in sets of weighted rows."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +14,7 @@ ROUNDING = 1e-6
 
 
 def effective_number(data: CureData, total: Callable[[Tensor], Tensor]) -> Tensor:
-    """The number of subjects in some sets of rows. `total` sums a value a row over each set.
+    """The number of subjects in each of some sets. `total` sums rows' values by set.
 
     With sampling weights w it is Kish's effective number, (Σ w)² / Σ w², which does not depend on
     their scale: one sampled subject counts once, however many others it stands for.

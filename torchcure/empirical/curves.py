@@ -11,15 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcure.model.data import entry_times, midpoint_times
-from torchcure.model.data import CureData, case_weights
+from torchcure.model.data import CureData, case_weights, entry_times, midpoint_times
 
 _MOST_ROUNDS = 1_000
 _SETTLED = 1e-7
 
 
 class Expected(Protocol):
-    """The known background hazard of n rows."""
+    """The known background hazard of n rows, which a life table supplies."""
 
     def __getitem__(self, rows: Any) -> Self: ...
 
@@ -27,7 +26,7 @@ class Expected(Protocol):
         """The cumulative hazard at each row's own times, (n, m)."""
 
     def batches(self, until: float, width: int = 1) -> Iterator[tuple[slice, Any]]:
-        """A few rows at a time, each with what gives their `survival`."""
+        """Yield a few rows at a time, each batch with an object that has their `survival`."""
 
 
 class RiskTable(NamedTuple):
@@ -50,15 +49,15 @@ def risk_table(
     dtype = time.dtype if time.is_floating_point() else torch.get_default_dtype()
     weights = torch.ones_like(time, dtype=dtype) if weights is None else weights.to(dtype)
 
-    ordered, own, ended = time, weights, event
+    ordered, sorted_weights, ended = time, weights, event
     if not (time[1:] >= time[:-1]).all():
         ordered, order = time.sort()
-        own, ended = weights[order], event[order]
+        sorted_weights, ended = weights[order], event[order]
     times, index, sizes = ordered.unique_consecutive(return_inverse=True, return_counts=True)
-    events = own.new_zeros(len(times)).index_add_(0, index, own * ended)
+    events = sorted_weights.new_zeros(len(times)).index_add_(0, index, sorted_weights * ended)
     kept = events.nonzero()[:, 0]
     times, events = times[kept], events[kept]
-    at_risk = _from_end(own)[(sizes.cumsum(0) - sizes)[kept]]
+    at_risk = _from_end(sorted_weights)[(sizes.cumsum(0) - sizes)[kept]]
     if entry is not None:
         at_risk = at_risk - weight_from(times, entry, weights * (entry > 0))
     # Rounding in the sums must not push a hazard increment above 1.
@@ -88,7 +87,7 @@ def turnbull(
     entry: Tensor | None = None,
     weights: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The survival of most likelihood for events in (lower, upper], and censorings at `lower`.
+    """Turnbull's estimate of survival, for events in (lower, upper] and censorings at `lower`.
 
     It falls only within the innermost intervals, and the data cannot say where in each. Returns
     their starts, their ends, and S at their ends.
@@ -115,8 +114,11 @@ def turnbull(
 
 
 def _self_consistent(first: Tensor, stop: Tensor, counts: Tensor, waiting: Tensor) -> Tensor:
-    """EM on the intervals' hazards, with momentum. Each count lies in intervals first to stop − 1,
-    and `waiting` are those censored after each interval, less those who enter after it."""
+    """Turnbull's survival curve, by EM on the intervals' hazards, with momentum.
+
+    Each count lies in the intervals from `first` to `stop` − 1. `waiting` are those censored after
+    each interval, less those who enter after it.
+    """
     size, tiny = len(waiting), torch.finfo(waiting.dtype).tiny
     log_hazard = previous = torch.full_like(waiting, 1 / (size + 1)).log()
     streak, last = 0, torch.ones_like(waiting)
@@ -162,7 +164,7 @@ def weight_from(thresholds: Tensor, values: Tensor, weights: Tensor) -> Tensor:
 
 
 def _from_end(weights: Tensor) -> Tensor:
-    """Summing from the end keeps the small, late risk sets accurate."""
+    """Cumulative sums from the end, which keep the small, late risk sets accurate."""
     return weights.flip(0).cumsum(0).flip(0)
 
 
@@ -179,7 +181,9 @@ def _check_rows(time: Tensor, event: Tensor, entry: Tensor | None, weights: Tens
 
 
 def aalen_johansen(data: CureData, cause: Tensor, causes: int) -> tuple[Tensor, Tensor]:
-    """The distinct event times, and Σ S(s−) · events_k(s) / at_risk(s) up to each, (times, causes).
+    """The distinct event times, and each cause's cumulative incidence, (times, causes).
+
+    The incidence of cause k at t is the sum of S(s−) · events_k(s) / at_risk(s) over s <= t.
 
     `data` has the events of any cause, and `cause` is each one's position. An event in an interval
     counts at its end, which suits intervals that do not overlap.
@@ -188,13 +192,13 @@ def aalen_johansen(data: CureData, cause: Tensor, causes: int) -> tuple[Tensor, 
     times, events, at_risk = risk_table(time, data.event, data.entry, weights)
     counted = data.event & (weights > 0)
     cells = torch.searchsorted(times, time[counted]) * causes + cause[counted]
-    own = cells.bincount(weights[counted], len(times) * causes).view(-1, causes)
+    by_cause = cells.bincount(weights[counted], len(times) * causes).view(-1, causes)
     before = pad((1 - events / at_risk).cumprod(0), (1, 0), value=1.0)[:-1]
-    return times, (own * (before / at_risk).unsqueeze(1)).cumsum(0)
+    return times, (by_cause * (before / at_risk).unsqueeze(1)).cumsum(0)
 
 
 def pohar_perme(data: CureData, lives: Expected, times: Tensor) -> Tensor:
-    """Net survival at times that rise from 0, with each subject weighted by 1 / S_b(t).
+    """Pohar Perme's net survival at times that rise from 0. Each weight is 1 / S_b(t).
 
     In each step, survival falls by the weighted deaths less those expected, over the weight at
     risk. Who enters or is censored within a step counts for the share of it that was seen, and an
@@ -205,9 +209,9 @@ def pohar_perme(data: CureData, lives: Expected, times: Tensor) -> Tensor:
     step = (torch.searchsorted(times, end.contiguous()) - 1).clamp(min=0)
     steps = torch.arange(len(times) - 1, device=times.device)
     excess, at_risk = times.new_zeros(2, len(steps))
-    for rows, own in lives.batches(float(times[-1]), len(times)):
+    for rows, background in lives.batches(float(times[-1]), len(times)):
         first, last = (x[rows, None].clamp(times[:-1], times[1:]) for x in (start, end))
-        before, after = (weights[rows, None] / own.survival(x) for x in (first, last))
+        before, after = (weights[rows, None] / background.survival(x) for x in (first, last))
         dies = data.event[rows, None] & (step[rows, None] == steps)
         excess += (after * dies - (after - before)).sum(0)
         at_risk += (before * (torch.where(dies, times[1:], last) - first) / times.diff()).sum(0)

@@ -7,12 +7,18 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchcure.model.data import entry_times, midpoint_times
 from torchcure.empirical.counts import ROUNDING, exit_times, scaled_by_events, subjects_among
 from torchcure.empirical.curves import Expected, risk_table
 from torchcure.empirical.horizons import WITNESSES, constant_excess
 from torchcure.empirical.intervals import intervals_overlap, smooth_hazard
-from torchcure.model.data import CureData, case_weights, outcomes_of, time_order
+from torchcure.model.data import (
+    CureData,
+    case_weights,
+    entry_times,
+    midpoint_times,
+    outcomes_of,
+    time_order,
+)
 
 # This separates the paper's simulations with long follow-up from those with short follow-up.
 _LATE_SHARE_LIMIT = 0.10
@@ -59,8 +65,11 @@ class FollowUp:
 
     @property
     def looks_short(self) -> bool:
-        """Whether `late_share` is above 0.10, or, with no background hazard, nobody was followed
-        past the last event, or either is so in a stratum."""
+        """Whether follow-up looks too short to tell cure from a late event.
+
+        It does if `late_share` is above 0.10, or if there is no background hazard and nobody was
+        followed past the last event. It also does if either is so in a stratum.
+        """
         return bool(evidence(self))
 
     def __str__(self) -> str:
@@ -87,7 +96,7 @@ class FollowUp:
 def assess_follow_up(
     data: CureData, lives: Expected | None = None, strata: Mapping[str, Tensor] | None = None
 ) -> FollowUp:
-    """Measure the plateau of all the rows, and of each of the `strata`, a mask under its label."""
+    """Assess the plateau of all the rows, and of each stratum, given as a labelled mask."""
     rows, tables = scaled_by_events(outcomes_of(data)), lives
     data, lives = _in_order(rows, tables)
     report = _measure(data, lives)
@@ -95,7 +104,7 @@ def assess_follow_up(
         # A stratum that only shares the shape of a cohort with a plateau is no news.
         half = 0.0 if report.looks_short else _late_share(data, lives, 0.5)
         limits = {_LATE: _LATE_SHARE_LIMIT, 0.5: max(_HALF_SHARE_LIMIT, half)}
-        short = (x for x, own in strata.items() if _is_short(*_rows(rows, tables, own), limits))
+        short = (x for x, mask in strata.items() if _is_short(*_rows(rows, tables, mask), limits))
         report = replace(report, short_strata=tuple(short))
     if report.short_strata or not report.looks_short:
         return report
@@ -197,7 +206,10 @@ def _nelson_aalen_hazards(data: CureData, after: float) -> tuple[float, float]:
 
 
 def _smoothed_hazards(data: CureData, after: float) -> tuple[float, float]:
-    """The same for intervals that overlap. A late excess hazard is less two standard errors."""
+    """The late cumulative hazard and the whole, for intervals that overlap.
+
+    A late excess hazard is less two standard errors.
+    """
     (start, late, end), hazard = _span(data, after, exit_times(data)), smooth_hazard(data)
     late_hazard, error = hazard.accrued(late, end)
     if _has_background(data):
@@ -267,7 +279,7 @@ def _hazard_name(report: FollowUp) -> str:
 
 
 def evidence(report: FollowUp) -> str:
-    """Why follow-up looks short, or nothing."""
+    """The reasons why follow-up looks short, for a message, or "" if it does not."""
     reasons = []
     if report.late_share > _LATE_SHARE_LIMIT:
         reasons.append(

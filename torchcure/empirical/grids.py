@@ -38,9 +38,11 @@ _ENDS |= dict.fromkeys(("nearest", "middle"), (-0.5, 0.5))
 
 
 class Grid(NamedTuple):
-    """With step r, an event at t lies in (t − r, t] if times were rounded "up", in (t, t + r] if
-    "down", and in (t − r/2, t + r/2] if to the "nearest" multiple or to each step's "middle".
-    A "discrete" event happens at t, and takes the whole hazard of (t − r, t].
+    """The step and the direction in which times were rounded.
+
+    With step r, an event at t lies in (t − r, t] if times were rounded "up", in (t, t + r] if
+    "down", and in (t − r/2, t + r/2] if to the "nearest" multiple or to each step's "middle". A
+    "discrete" event happens at t, and takes the whole hazard of (t − r, t].
 
     Attributes:
         rounds_censorings: Whether a censoring lies in such a step too. If not, it outlasted t.
@@ -55,7 +57,10 @@ class Grid(NamedTuple):
     def intervals(
         self, time: Tensor, event: Tensor, entry: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """`CureData`'s time, upper and entry. An event off the grid lies in the step around it."""
+        """Turn rounded times into `CureData`'s time, upper and entry.
+
+        An event that is off the grid lies in the step around it.
+        """
         nudge = {"down": _NEAR, "nearest": 0.5, "middle": 0.0}.get(self.direction, -_NEAR)
         before = (time / self.step + nudge).floor_().clamp_(min=0)
         before = before - 0.5 if self.direction == "nearest" else before
@@ -99,14 +104,14 @@ class Grid(NamedTuple):
         return f"steps of {self.step:.4g}, with {what} at t in ({', '.join(ends)}]"
 
     def _at(self, steps: Tensor) -> Tensor:
-        """3 steps of 0.1 must come to the 0.3 that a user gives as the horizon."""
+        """The time after so many steps, such that 3 steps of 0.1 equal a user's 0.3."""
         ratio = Fraction(self.step).limit_denominator(10_000)
         if float(ratio) != self.step:
             return steps * self.step
         return steps * float(ratio.numerator) / ratio.denominator
 
     def _outlasted(self, time: Tensor) -> Tensor:
-        """Float error must not decide whether a row outlasted a step."""
+        """The time that each row outlasted, snapped to the grid if only float error differs."""
         if self.direction == "discrete":  # Nothing can happen in the rest of one.
             return self._at((time / self.step + _NEAR).floor_())
         halves, error = _nearest(time, self.step / 2, False)
@@ -137,14 +142,14 @@ def find_grid(
 
 
 def stand_in(time: Tensor, event: Tensor, weights: Tensor | None) -> tuple[float, float] | None:
-    """A first event time that may have been written for 0, and the step of the others."""
+    """A first event time that may have been written for 0, and the others' step; or None."""
     times, counts = _tally(time, event, weights)
     step = _step_after_stand_in(times, counts)
     return (float(times[0]), step) if step else None
 
 
 def _step_after_stand_in(times: Tensor, counts: Tensor) -> float | None:
-    """r, if the times are r, 2r, ... but for a first one of r/2 or less that is no stray.
+    """The step r, if the times are r, 2r, ... but for a common first one of r/2 or less.
 
     Registries write 0.5 or 0.01 for a first month of 0, which other software would drop.
     """
@@ -188,7 +193,7 @@ def grid_of(step: float, time: Tensor, event: Tensor, weights: Tensor | None = N
 
 
 def warn_if_rounded(data: CureData) -> None:
-    """For tensors, which are always read as they are given. A fine grid does no harm."""
+    """Warn if tensors of times, which are read as exact, look coarsely rounded."""
     if (grid := find_grid(data.time, data.event, data.weights)) is None:
         return
     times, counts = _tally(data.time, data.event, data.weights)
@@ -239,15 +244,15 @@ def _periods(times: Tensor, votes: Tensor) -> Iterator[tuple[float, bool]]:
 
 def _match(times: Tensor, votes: Tensor, step: float, is_middle: bool) -> _Match | None:
     """Refine a step by least squares, shedding the times that are off the grid, and judge it."""
-    reach = 2 * _NEAR
+    tolerance = 2 * _NEAR
     for _ in range(4):
         steps, error = _nearest(times, step, is_middle)
-        used = votes * (error <= reach)
+        used = votes * (error <= tolerance)
         if not used @ steps > 0:
             return None
         step = float(used @ (steps * times) / (used @ steps**2))
         spread = float(used @ (times / step - steps).abs() / used.sum())
-        reach = min(max(4 * spread, 1e-9), 2 * _NEAR)
+        tolerance = min(max(4 * spread, 1e-9), 2 * _NEAR)
     steps, error = _nearest(times, step, is_middle)
     near = error <= _NEAR
     if not _is_filled(steps, error, votes):

@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcure.model.data import entry_times, midpoint_times
 from torchcure.empirical.counts import (
     ROUNDING,
     effective_number,
@@ -16,7 +15,7 @@ from torchcure.empirical.counts import (
     subjects_straddling,
 )
 from torchcure.empirical.curves import weight_from
-from torchcure.model.data import CureData, case_weights, censored_at
+from torchcure.model.data import CureData, case_weights, censored_at, entry_times, midpoint_times
 from torchcure.model.spec import MAX_KNOTS, USUAL_STEPS
 from torchcure.model.tails import Reach
 
@@ -46,7 +45,10 @@ _NARROWEST = 1e-6
 
 
 def horizon_candidates(data: CureData, has_steps: bool) -> Reach:
-    """The candidates for a horizon. Every row has weight, and some event comes after time 0."""
+    """The candidate times for a tail's horizon.
+
+    The candidates for a horizon. Every row has weight, and some event comes after time 0.
+    """
     time, last = data.time.double(), exit_times(data).double()
     counted = data.event & (last > 0)
     ends, times = last[counted].unique(), last.unique()
@@ -69,8 +71,12 @@ def horizon_candidates(data: CureData, has_steps: bool) -> Reach:
 
 
 def _is_on_plateau(data: CureData, ends: Tensor, known: Tensor) -> Tensor:
-    """Whether one event at most comes after each time, or few beside both the other events and the
-    subjects who are left. Those who go on to have the event witness no plateau."""
+    """Whether each time is on the plateau.
+
+    It is if at most one event comes later, or if the later events are few beside both the other
+    events and the subjects who are left. Those who go on to have the event are no evidence of a
+    plateau.
+    """
     last = exit_times(data).double()
 
     def later(values: Tensor) -> Tensor:
@@ -86,13 +92,15 @@ def _is_on_plateau(data: CureData, ends: Tensor, known: Tensor) -> Tensor:
 
 
 def _first_clear(data: CureData, times: Tensor) -> Tensor:
-    """The first of some increasing times that cuts no events' intervals in two, but stragglers'."""
+    """The first of some increasing times that splits almost no event's interval."""
     return times[subjects_straddling(data, times) < _STRAGGLERS - ROUNDING][0]
 
 
 def splits_intervals(data: CureData, cut: float) -> bool:
-    """Whether so many events' intervals straddle a time that to censor the rows there would bias a
-    fit: the data do not say which of those events came before it."""
+    """Whether so many events' intervals straddle a time that censoring there biases a fit.
+
+    The data do not say which of those events came before it.
+    """
     last = exit_times(data)
     straddling = subjects_among(data, data.event & (data.time < cut) & (last > cut))
     before = subjects_among(data, data.event & (last <= cut))
@@ -100,7 +108,7 @@ def splits_intervals(data: CureData, cut: float) -> bool:
 
 
 def refuse_split_intervals(data: CureData, horizon: float) -> None:
-    """For a likelihood that stops at its horizon."""
+    """Refuse a forecast's horizon that many events' intervals straddle."""
     if splits_intervals(data, horizon):
         raise ValueError(
             f"A forecast censors the rows at its horizon, {horizon:g}, but many events lie in "
@@ -131,7 +139,10 @@ def as_seen_at(data: CureData, cut: float) -> CureData:
 
 
 def end_of_excess(data: CureData) -> float:
-    """3 t for the latest t with a clear excess of deaths in (t, 2 t], or infinity if there is none.
+    """The time by which the excess hazard has faded, or infinity if no excess is clear.
+
+    It is 3 t for the latest t with a clear excess of deaths in (t, 2 t]. The last event cannot show
+    it, since deaths from other causes go on.
 
     An event in an interval counts at its middle.
     """
@@ -172,6 +183,7 @@ def _likelihood_ratio(counts: Tensor, rates: Tensor) -> float:
 
 
 def quantile_cuts(s: Tensor, weights: Tensor, intervals: int) -> list[float]:
+    """Cut [0, 1] into intervals with equal numbers of events. `s` is time over the horizon."""
     cuts = [0.0, *_quantiles(s, weights, intervals).tolist(), 1.0]
     if len(set(cuts)) < len(cuts):
         raise ValueError(
@@ -182,7 +194,10 @@ def quantile_cuts(s: Tensor, weights: Tensor, intervals: int) -> list[float]:
 
 
 def step_cuts(lower: Tensor, upper: Tensor, weights: Tensor) -> list[float]:
-    """For events in (lower, upper]: their grid, or else steps with equal numbers of events.
+    """Cut [0, 1] for a step hazard, given events in (lower, upper] as shares of the horizon.
+
+    The cuts are those of the events' grid if they have one, and otherwise give equal numbers of
+    events.
 
     Then a time with more than one step's share of the events gets a step of its own.
     """
@@ -196,8 +211,9 @@ def step_cuts(lower: Tensor, upper: Tensor, weights: Tensor) -> list[float]:
     crowded = (events >= max(float(weights.sum()) / USUAL_STEPS, _LEAST_EVENTS)).nonzero()[:, 0]
     starts = ends.scatter_reduce(0, which, lower, "amin")
     starts = torch.where(starts < ends, starts, ends.roll(1))
-    own = torch.cat([starts[crowded], ends[crowded], ends[:2] if ends[0] == 0 else ends[:0]])
-    cuts = ends.new_tensor(_inside(torch.cat([_quantiles(ends, events, max(count, 1)), own])))
+    first = ends[:2] if ends[0] == 0 else ends[:0]
+    wanted = [_quantiles(ends, events, max(count, 1)), starts[crowded], ends[crowded], first]
+    cuts = ends.new_tensor(_inside(torch.cat(wanted)))
     even = torch.arange(0, 1, _WIDEST, dtype=upper.dtype, device="cpu")
     is_far = (even[:, None] - cuts.sqrt()).abs().amin(1) > _WIDEST / 2
     return _inside(torch.cat([cuts, even[is_far].square()]))

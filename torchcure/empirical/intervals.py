@@ -28,7 +28,7 @@ _OVERLAPPING_SHARE = 0.05
 
 
 class SmoothHazard(NamedTuple):
-    """A hazard that is constant between edges."""
+    """A fitted piecewise-constant hazard, with its uncertainty."""
 
     edges: Array  # (pieces + 1,)
     rates: Array  # (pieces,)
@@ -41,8 +41,10 @@ class SmoothHazard(NamedTuple):
 
 
 def intervals_overlap(data: CureData) -> bool:
-    """Whether many events' intervals hold the end of another's, as when subjects have visits of
-    their own. Exact times and the steps of one grid do not."""
+    """Whether many events' intervals hold the end of another's.
+
+    They do when subjects have visits of their own. Exact times and the steps of one grid do not.
+    """
     if data.upper is None:
         return False
     weights = case_weights(data) * data.event

@@ -1,4 +1,4 @@
-"""What to write in place of a formula that does not work, often a habit from R."""
+"""Error messages that say what to write in place of a formula that fails, often one from R."""
 
 import re
 from collections import Counter
@@ -55,12 +55,12 @@ def for_name(name: str, argument: str = "x") -> str:
 
 
 def for_labels(name: str) -> str:
-    """The term that takes any number of a column's labels."""
+    """The random-effect term to suggest for a column with too many labels."""
     return f"(1 | {_quoted(name)})"
 
 
 def for_columns(names: Sequence[str]) -> str:
-    """The term that takes any number of these columns, by the prefix that most of them share."""
+    """The ridge term to suggest for too many columns, by prefix if most of them share one."""
     stems = Counter(re.sub(r"\d.*", "", name) for name in names if name.isidentifier())
     if (common := stems.most_common(1)) and common[0][1] > max(len(names) / 2, 5):
         return f"ridge(prefix={common[0][0]!r})"
@@ -73,6 +73,7 @@ def _quoted(name: str) -> str:
 
 
 def unreadable(text: str, reason: str) -> ValueError:
+    """The error for a formula that cannot be parsed, with the likeliest remedy."""
     shown = text if len(text) < 500 else f"{text[:500]}..."
     remedies = [for_name(*call) for call in re.findall(r"\b([ai]s\.\w+)\(([^(),]*)", shown)]
     remedies += [remedy for pattern, remedy in _BY_PATTERN.items() if re.search(pattern, shown)]

@@ -37,7 +37,7 @@ _Piece = tuple[tuple[Atom, bool], ...]  # each factor, and whether it is reduced
 
 
 def freeze(node: Node, rows: Rows, learn: Learner, budget: Budget) -> tuple[Node, Any]:
-    """The tree with a state in each transform and its constants worked out, and its value."""
+    """Learn each transform's state and fold constants. Returns the frozen tree and its value."""
     budget.spend_node()
     args = [freeze(arg, rows, learn, budget) for arg in node.args]
     named = {name: freeze(arg, rows, learn, budget) for name, arg in node.keywords.items()}
@@ -65,19 +65,22 @@ def freeze(node: Node, rows: Rows, learn: Learner, budget: Budget) -> tuple[Node
 
 
 def coded_column(tree: Node) -> str | None:
-    """The column in C(column, ...)."""
+    """The name of the column in C(column, ...), or None for any other tree."""
     return tree.args[0].column if tree.op == "C" and tree.args else None
 
 
 def without_coding(tree: Node) -> Node:
-    """The tree of a factor whose levels and contrasts have been taken from its C()."""
+    """The tree without its C() and I(), once the levels and contrasts have been read."""
     if tree.op in ("C", "I"):
         return without_coding(tree.args[0] if tree.args else tree.keywords["data"])
     return tree.with_operands(without_coding)
 
 
 def with_written_constants(node: Node) -> Node:
-    """The tree with its constants read as a float32 column is, so that its median still ties."""
+    """The tree with each constant read as a float32 column's values are.
+
+    A threshold such as the column's own median then still equals the rows at it.
+    """
     if node.op == "constant":
         return constant(before_widening(node.value))
     return node.with_operands(with_written_constants)
@@ -86,7 +89,7 @@ def with_written_constants(node: Node) -> Node:
 def typed(
     node: Node, whole: Collection[str], orders: Mapping[str, list[Label]], parent: str = ""
 ) -> Node:
-    """The tree with some columns read as integers, and others as ordered labels."""
+    """The tree with the `whole` columns read as integers, and `orders` as ordered labels."""
     if node.op == "column" and node.value in whole:
         return Node("whole", (node,))
     if node.op == "column" and node.value in orders:
@@ -99,7 +102,7 @@ def typed(
 
 @dataclass(frozen=True)
 class Codings:
-    """A factor's two codings: `code(reduced)` builds one, and only when it is needed."""
+    """A factor's full and reduced codings. `code(reduced)` builds one when it is needed."""
 
     spans_intercept: bool
     width: int  # when reduced
@@ -109,7 +112,7 @@ class Codings:
 def codings_of(
     name: str, tree: Node, value: Any, count: int, levels: list[Any] | None = None
 ) -> Codings:
-    """The codings of a frozen tree that has this value. Levels not given are those of the value."""
+    """The codings of a frozen tree that has this value. The levels default to the value's."""
     if not _is_categorical(value):
         return _of_numbers(name, tree, value, count)
     return _of_labels(name, tree, value, levels)
@@ -123,7 +126,7 @@ def _is_categorical(value: Any) -> bool:
 
 
 def of_column(name: str, tree: Node, levels: list[Any] | None) -> Codings:
-    """A column as it is, with labels coded against the first."""
+    """The codings of a plain column. Labels get treatment contrasts against the first level."""
     if levels is None:
         return Codings(False, 1, lambda _: (Factor(name, tree, None, [0]), [name]))
 
@@ -148,7 +151,7 @@ def _of_numbers(name: str, tree: Node, value: Any, count: int) -> Codings:
 
 
 def _of_labels(name: str, tree: Node, value: Any, levels: list[Any] | None) -> Codings:
-    """Labels under the contrasts that their C() asks for, which formulaic works out."""
+    """The codings of labels, under the contrasts that their C() asks Formulaic for."""
     notes = getattr(value, "__formulaic_metadata__", None)
     notes = notes if notes and notes.encoder else C(value).__formulaic_metadata__
 
@@ -179,7 +182,7 @@ def _of_labels(name: str, tree: Node, value: Any, levels: list[Any] | None) -> C
 def expand(
     terms: list[Product], codings: Mapping[Atom, Codings], *, compounding: bool = False
 ) -> tuple[list[Factor], list[Interaction], list[str]]:
-    """The factors, their interactions and the names of the columns, beside an intercept.
+    """Expand terms into factors, interactions and column names, given an intercept.
 
     Args:
         compounding: Multiply by a term's number once for each piece joined, as format 1 did.
@@ -203,7 +206,7 @@ def expand(
 
 
 def _multiplier(term: Product, power: int) -> float:
-    """The 2 of 2:x."""
+    """The product of a term's numbers, such as the 2 of 2:x, raised to a power."""
     numbers = [atom.text for atom in term if atom.kind == "number"]
     with blaming(spelt(term)):
         return plain(math.prod(float(x) if "." in x else int(x) for x in numbers) ** power)
@@ -239,6 +242,7 @@ def _joined(pieces: list[_Piece]) -> list[_Piece]:
 
 
 def check_size(widths: Mapping[str, int]) -> None:
+    """Refuse terms whose widths add up to more than the limit on design columns."""
     if (total := sum(widths.values())) > MAX_COLUMNS:
         widest = max(widths, key=lambda term: widths[term])
         culprit = f", {widths[widest]:,} of them from {widest!r}" if widths[widest] > 1 else ""

@@ -45,7 +45,7 @@ ONLY_LISTED = (
 
 
 class Factor(NamedTuple):
-    """An expression, and how its values become columns.
+    """A frozen expression, with the coding that turns its values into columns.
 
     Attributes:
         levels: None for numbers.
@@ -60,7 +60,7 @@ class Factor(NamedTuple):
     contrasts: list[list[float]] | None = None
 
     def table(self, rows: Rows, count: int) -> np.ndarray:
-        """(rows, kept columns)"""
+        """The factor's columns for some rows, (rows, kept columns)."""
         if self.levels is None and self.tree.op == "column":
             return rows[self.tree.value][:, None]
         if self.levels is None:
@@ -98,7 +98,7 @@ class Interaction(NamedTuple):
     multiplier: float = 1
 
     def table(self, tables: Sequence[np.ndarray]) -> np.ndarray:
-        """The first factor's columns vary fastest."""
+        """The product's columns, from all factors' tables. The first factor's vary fastest."""
         # Formulaic's order of multiplying, since a fit knows its rows by their very bits.
         mine = [tables[index] for index in self.factors]
         single = [table for table in mine if table.shape[1] == 1]
@@ -112,25 +112,26 @@ def _outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 class Extra(Protocol):
-    """A group, a smooth, a ridge or an offset, frozen at the fit."""
+    """What a design needs of a term beside its fixed effects, such as a group or a smooth."""
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """The term's name in summaries."""
 
     @property
     def variables(self) -> Variables:
         """The frame's columns that it reads."""
 
     def term(self, part: Part) -> Term:
-        """What the model makes of its columns."""
+        """The tensor-level term that holds the prior of its coefficients."""
 
     def matrix(self, frame: pd.DataFrame) -> Array:
-        """(rows, the term's width)"""
+        """The term's columns, (rows, width)."""
 
 
 @dataclass(frozen=True)
 class Design:
-    """Turns a frame into a matrix with no intercept column.
+    """A frozen recipe that turns a frame into a design matrix with no intercept column.
 
     Attributes:
         variables: The columns that the fixed effects read, with their levels or None for numbers.
@@ -188,7 +189,7 @@ class Design:
         length = sum(1 for factor in factors for _ in factor.tree.walk())
         for columns in itertools.product(*(factor.kept for factor in factors)):
             degrees = [polynomial_degree(x.tree, k) for x, k in zip(factors, columns, strict=True)]
-            degree = sum(own for own, _ in degrees)
+            degree = sum(power for power, _ in degrees)
             is_polynomial = all(is_exact for _, is_exact in degrees)
             yield variables, (0, degree) if is_polynomial else (1, degree, length, position)
 
@@ -198,7 +199,7 @@ class Design:
         return self.completed(self.checked(fixed, frame.index), frame)
 
     def completed(self, fixed: Array, frame: pd.DataFrame) -> Array:
-        """The fixed effects' columns, and then the other terms'."""
+        """The fixed effects' matrix, with the other terms' columns appended."""
         others = [extra.matrix(frame) for extra in self.extras]
         return np.concatenate([fixed, *others], axis=1) if others else fixed
 
@@ -214,6 +215,7 @@ class Design:
         return matrix
 
     def checked(self, matrix: Array, index: pd.Index) -> Array:
+        """Return the matrix, or raise `BadRows` for the first column that is not finite."""
         if not (finite := np.isfinite(matrix)).all():
             position = int(finite.all(0).argmin())
             rows = index[~finite[:, position]]
@@ -228,7 +230,7 @@ class Design:
 
 
 def read_rows(frame: pd.DataFrame, variables: Variables) -> Rows:
-    """Numbers may be views of the frame."""
+    """Read a design's variables as floats or categoricals. The floats may be views."""
 
     def read(column: pd.Series, levels: list[Label] | None) -> Any:
         if levels is None:
@@ -239,7 +241,7 @@ def read_rows(frame: pd.DataFrame, variables: Variables) -> Rows:
 
 
 def no_rows(variables: Variables) -> Rows:
-    """Empty columns, on which a design shows its shapes."""
+    """Empty columns of the variables' types, on which to check a design's shapes."""
     return {
         name: np.empty(0) if levels is None else as_categorical(np.empty(0, np.intp), levels)
         for name, levels in variables.items()
@@ -247,12 +249,13 @@ def no_rows(variables: Variables) -> Rows:
 
 
 def require(holds: object, rule: str) -> None:
+    """Raise a ValueError that names the rule unless a saved design keeps it."""
     if not holds:
         raise ValueError(f"A design's {rule}.")
 
 
 def are_levels(levels: Any, most: int = MAX_COLUMNS + 1) -> bool:
-    """Whether this is a list of distinct labels."""
+    """Whether a saved value is a list of distinct labels."""
     return (
         isinstance(levels, list)
         and len(levels) <= most
@@ -263,6 +266,7 @@ def are_levels(levels: Any, most: int = MAX_COLUMNS + 1) -> bool:
 
 
 def check_variables(variables: Any) -> None:
+    """Refuse saved variables unless they map names to levels or to None."""
     is_named = isinstance(variables, dict) and len(variables) <= 10 * MAX_COLUMNS
     require(is_named, "variables must be named")
     for name, levels in variables.items():
@@ -282,9 +286,11 @@ def _check_design(design: Design) -> None:
     for factor in factors:
         _check_tree(factor.tree, design.variables, budget, 0)
         _check_factor(factor, design.variables)
-    for own, multiplier in interactions:
-        is_known = 0 < len(own) <= MAX_COLUMNS and all(0 <= k < len(factors) for k in own)
-        require(is_known, "interactions must be of its factors")
+    for positions, multiplier in interactions:
+        are_known = all(0 <= k < len(factors) for k in positions)
+        require(
+            are_known and 0 < len(positions) <= MAX_COLUMNS, "interactions must be of its factors"
+        )
         require(math.isfinite(multiplier), "multipliers must be finite numbers")
     used = {index for interaction in interactions for index in interaction.factors}
     require(len(used) == len(factors), "factors must each be in an interaction")
@@ -299,7 +305,7 @@ def _can_be_saved(factor: Factor) -> bool:
 
 
 def _check_factor(factor: Factor, variables: Variables) -> None:
-    """Evaluate it on no rows, which shows its shapes."""
+    """Check a saved factor's levels, contrasts and columns by evaluating it on no rows."""
     name, tree, levels, kept, contrasts = factor
     require(levels is None or are_levels(levels), f"levels of {name!r} must be distinct labels")
     require(tree.columns, f"factor {name!r} must read a column")
@@ -329,7 +335,7 @@ def _check_tree(node: Node, variables: Variables, budget: Budget, depth: int) ->
 
 
 def _check_node(node: Node) -> None:
-    """No node that could run code leaves this check, wherever in a file it stands."""
+    """Refuse a node that is malformed or could run code, wherever in a file it stands."""
     op, value, count = node.op, node.value, len(node.args) + 2 * len(node.keywords)
     if op == "column":
         require(not count and type(value) is str, "columns must be known")

@@ -1,4 +1,4 @@
-"""Walking a tree over some rows."""
+"""Evaluating an expression's tree on some rows."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -47,13 +47,13 @@ def step(node: Node, args: list[Any], keywords: dict[str, Any], rows: Rows) -> A
 
 
 def spread(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Keyword arguments, with those of each **options among them."""
+    """Keyword arguments, with each `**options` among them unpacked."""
     groups = (value if name[:2] == "**" else {name: value} for name, value in keywords.items())
     return {name: value for group in groups for name, value in group.items()}
 
 
 def is_listed(tree: Node) -> bool:
-    """Whether a frozen tree holds nothing of the user's own."""
+    """Whether a frozen tree has only listed operations, and none of the user's code."""
     return all(
         is_scalar(node.value)
         if node.op == "constant"
@@ -84,13 +84,13 @@ def as_table(value: Any, count: int) -> tuple[np.ndarray, list[Any] | None]:
 
 
 def unwrapped(value: Any) -> Any:
-    """A value without formulaic's notes on it."""
+    """The value inside Formulaic's wrapper of metadata, if it has one."""
     return value.__wrapped__ if hasattr(value, "__formulaic_metadata__") else value
 
 
 @contextmanager
 def blaming(factor: str) -> Iterator[None]:
-    """Whatever goes wrong in a factor, the user's own code included, is reported under its name."""
+    """Raise any error in a factor, even from the user's code, as a ValueError that names it."""
     try:
         with np.errstate(all="ignore"):
             yield

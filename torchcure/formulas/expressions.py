@@ -1,4 +1,4 @@
-"""From a factor's syntax to a tree, with each name resolved. Nothing is evaluated."""
+"""Turning a factor's Python syntax into a tree, with each name resolved. Nothing is evaluated."""
 
 import ast
 import builtins
@@ -50,17 +50,21 @@ _SYMBOLS: dict[type, str] = {
 
 
 def _hashed(data: Any, levels: int, *args: Any, **options: Any) -> Any:
+    """Formulaic's `hashed`, with a limit on the number of levels."""
     check_levels(levels)
     return TRANSFORMS["hashed"](data, levels, *args, **options)
 
 
 def _exp10(x: Any) -> Any:
-    """Formulaic's raises x to the tenth power."""
+    """10 to the power x. Formulaic's own `exp10` raises x to the tenth power."""
     return 10.0**x
 
 
 def tree_of(atom: Atom, labels: Collection[str], scope: Mapping[str, Any]) -> Node:
-    """A name is a column if it can be, and else formulaic's, the caller's or Python's."""
+    """Build a factor's tree.
+
+    A name is a column if it can be. Otherwise it is Formulaic's, the caller's or Python's.
+    """
     if atom.kind == "group":
         raise ValueError(f"({atom.text}) is a group, which must be a term of its own.")
     if atom.code is None:
@@ -186,7 +190,7 @@ class _Builder:
 
 
 def _captured(value: Any) -> Node:
-    """One of the caller's objects, copied if it is data, so that a later change moves no fit."""
+    """A node for one of the caller's objects. Data is copied, so later changes move no fit."""
     if isinstance(value, ModuleType) and sys.modules.get(value.__name__) is value:
         return Node("module", value=value.__name__)
     if isinstance(value, list | dict | set | np.ndarray | pd.Series):
@@ -196,7 +200,7 @@ def _captured(value: Any) -> Node:
 
 
 def _dotted(node: ast.expr) -> str:
-    """The text of a name such as np.log, or one that nothing is called."""
+    """The text of a dotted name such as np.log. Other syntax gets text that matches no name."""
     if isinstance(node, ast.Attribute):
         return f"{_dotted(node.value)}.{node.attr}"
     return node.id if isinstance(node, ast.Name) else "\0"
@@ -226,7 +230,7 @@ def _as_function(root: ast.expr) -> tuple[str, list[ast.expr]]:
 
 
 def check_parentheses(code: Code) -> None:
-    """In Python, unlike R, a & b == 0 means (a & b) == 0."""
+    """Refuse `a & b == 0`, which Python, unlike R, reads as `(a & b) == 0`."""
     for node in ast.walk(code.body):
         if isinstance(node, ast.Compare) and any(
             isinstance(side, ast.BinOp)
@@ -238,5 +242,5 @@ def check_parentheses(code: Code) -> None:
 
 
 def _shares_an_end(part: ast.expr, whole: ast.expr) -> bool:
-    """So that the part is not in parentheses, which the syntax tree does not keep."""
+    """Whether a part starts or ends with the whole, and so is not in parentheses."""
     return part.col_offset == whole.col_offset or part.end_col_offset == whole.end_col_offset

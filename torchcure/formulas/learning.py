@@ -68,6 +68,7 @@ class Sample:
 
     @property
     def labels(self) -> list[str]:
+        """The names of the frame's columns, as text."""
         return [str(label) for label in self.frame.columns]
 
 
@@ -90,7 +91,7 @@ def read_terms(terms: Terms, part: str, sample: Sample, taken: Collection[str] =
 
 
 def learn_design(formula: Formula, sample: Sample) -> tuple[Design, Array]:
-    """The frozen design of one part, and its matrix."""
+    """Learn one part's design from the sample. Returns it with the sample's matrix."""
     frame, labels = sample.frame, set(sample.labels)
     check_size({spelt(term): 1 for term in formula.terms})
     trees = {atom: _tree(atom, labels, sample.scope) for atom in formula.factors}
@@ -215,7 +216,10 @@ def check_rank(matrix: Array, design: Design, part: str) -> None:
 
 
 def _residuals(matrix: Array, lower_order: list[list[int]]) -> Array:
-    """What is left of products and powers. Those of a number far from 0 only look redundant."""
+    """Each column less its regression on those of lower order.
+
+    Products and powers of a number that is far from 0 only look redundant until this is done.
+    """
     if not any(lower_order) or not np.ptp(matrix, axis=0).all():
         return matrix
     standard = torch.from_numpy((matrix - matrix.mean(0)) / matrix.std(0))
@@ -223,6 +227,7 @@ def _residuals(matrix: Array, lower_order: list[list[int]]) -> Array:
 
 
 def _redundancy(matrix: Array, columns: list[str]) -> str | None:
+    """A message that names the constant or collinear columns, or None if there are none."""
     low, high = matrix.min(0), matrix.max(0)
     size = np.maximum(-low, high)
     if constant := np.array(columns)[high - low <= 1e-14 * size].tolist():
@@ -294,12 +299,12 @@ def _holds_a_summary(factor: Factor, rows: Rows, count: int) -> bool:
 
 
 def _is_count(value: object, count: int) -> bool:
-    """A count of some rows. That of all may be only a shape, as in np.ones(len(x))."""
+    """Whether a value is a count of some rows. That of all may be a shape, as in np.ones(n)."""
     return isinstance(value, int) and value != count
 
 
 def _parts(rows: Rows, table: np.ndarray) -> Iterator[np.ndarray]:
-    """Sets of row positions, those most likely to disagree first."""
+    """Subsets of rows on which to try a factor, those most likely to disagree first."""
     inputs = [x.codes if isinstance(x, pd.Categorical) else x for x in rows.values()]
     both = np.column_stack([*inputs, table[:, :20]]).astype(np.float64)
     order = np.argsort(both, axis=0)
@@ -315,6 +320,7 @@ def _parts(rows: Rows, table: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _agrees(factor: Factor, rows: Rows, part: np.ndarray, table: np.ndarray) -> bool:
+    """Whether a subset of the rows, evaluated alone, gets its values in the whole table."""
     try:
         alone = factor.table({name: values[part] for name, values in rows.items()}, len(part))
     except ValueError:
@@ -327,7 +333,10 @@ def _agrees(factor: Factor, rows: Rows, part: np.ndarray, table: np.ndarray) -> 
 
 
 def _minds_outliers(factor: Factor, rows: Rows, count: int) -> bool:
-    """A function that trims at so many sds may have found nothing to trim in the fitted rows."""
+    """Whether adding an outlier makes a row's value depend on the other rows.
+
+    A function that trims at so many sds may have found nothing to trim in the fitted rows.
+    """
     for name, values in rows.items():
         for sign in (1, -1) if isinstance(values, np.ndarray) else ():
             moved = {**rows, name: values.copy()}

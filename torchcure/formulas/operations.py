@@ -1,4 +1,4 @@
-"""The listed operations. Each acts on every row alone, and is harmless whatever it is given."""
+"""The listed operations, which a saved formula may use. Each acts on one row and runs no code."""
 
 import operator
 from collections.abc import Callable
@@ -16,12 +16,12 @@ _MAX_REPEATS = 1_000
 
 
 def chained(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    """a + b + c is one node, so that a long sum is no deep tree."""
+    """Extend a binary function to many operands, so that a long sum is not a deep tree."""
     return lambda first, second, *rest: reduce(function, (second, *rest), first)
 
 
 def _bounded(value: Any) -> Any:
-    """Python's own integers grow without limit, as in 9**9**9."""
+    """Turn a huge integer into a float. Python's own grow without limit, as in 9**9**9."""
     return float(value) if isinstance(value, int) and abs(value) >= 2**63 else value
 
 
@@ -68,7 +68,7 @@ def _equal(a: Any, b: Any) -> Any:
 
 
 def _whole(x: pd.Series) -> pd.Series:
-    """So that stage 2 is called C(stage)[T.2], whichever dtype held it."""
+    """Whole numbers as integers, so that stage 2 is called C(stage)[T.2] in any dtype."""
     values = x.to_numpy()
     return x.astype(np.int64) if ((values % 1 == 0) & (abs(values) < 2**63)).all() else x
 
@@ -79,7 +79,7 @@ def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **opti
 
 
 def _unary(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A second operand would be the array that NumPy writes to."""
+    """Allow a ufunc only one operand. NumPy would write into a second."""
 
     def of_one_operand(x: Any) -> Any:
         return function(x)
@@ -140,6 +140,7 @@ SETTINGS: dict[str, Callable[..., Any]] = CONTRASTS | {
 
 
 def is_scalar(value: Any) -> bool:
+    """Whether a value is None, or a bool, int, float or str of Python's own."""
     return value is None or type(value) in (bool, int, float, str)
 
 

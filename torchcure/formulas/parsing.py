@@ -34,11 +34,11 @@ _NOT_A_VALUE = re.compile(r"\s*([(.]|=(?!=))")
 
 
 class UnreadableError(ValueError):
-    """Why a text is no formula. The caller adds the text, and advice."""
+    """The reason why a text is not a formula. `parse` adds the text, and advice."""
 
 
 class Token(NamedTuple):
-    """`kind` is "operator", "number", "name", "code", or "group" for the like of (1 | site)."""
+    """A piece of a formula: an "operator", "number", "name", "code", or "group" as in (1 | g)."""
 
     kind: str
     text: str
@@ -73,12 +73,14 @@ _Terms = dict[frozenset[Atom], Product]  # a:b is b:a, and keeps its first spell
 
 
 def spelt(term: Product) -> str:
+    """A term's text, such as "a:b"."""
     return ":".join(atom.text for atom in term)
 
 
 @dataclass
 class Formula:
-    """
+    """A parsed right-hand side of a formula.
+
     Attributes:
         terms: Without the intercept, and with main effects before interactions.
         absent: The terms that were subtracted without being there.
@@ -92,6 +94,7 @@ class Formula:
 
     @property
     def factors(self) -> list[Atom]:
+        """The distinct factors of its terms, without the numbers that multiply them."""
         return [atom for atom in dict.fromkeys(chain(*self.terms)) if atom.kind != "number"]
 
     @property
@@ -126,7 +129,7 @@ def parse(text: str, others: Sequence[str] = ()) -> Formula:
 
 
 def parse_group(text: str) -> tuple[Formula, bool, Formula]:
-    """The effects and the groups of "1 + x | a/b", and between them whether its bar is double."""
+    """Parse "1 + x | a/b" into its effects, whether its bar is double, and its groups."""
     try:
         tokens = list(_tokenize(text))
         bars = [k for k, token in enumerate(tokens) if token == ("operator", "|")]

@@ -1,4 +1,4 @@
-"""The transforms that learn from the rows. Formulaic computes them, from a state of plain data.
+"""The transforms that learn from the rows, such as scale() and bs(). Formulaic computes them.
 
 A state holds all that is needed besides the column, so a call's other arguments are read only once.
 """
@@ -39,8 +39,9 @@ _OUTSIDE = (
 
 
 def apply(kind: str, x: Any, state: State | list[State]) -> Any:
+    """Transform a column with a state that has been learnt."""
     if isinstance(state, list):  # In format 1, a spline of a basis was one of each of its columns.
-        bases = {key: apply(kind, x[key], own) for key, own in zip(x.keys(), state, strict=True)}
+        bases = {key: apply(kind, x[key], one) for key, one in zip(x.keys(), state, strict=True)}
         return {f"{key}][{k}": basis[k] for key, basis in bases.items() for k in basis}
     if kind == "scale":
         scaled = TRANSFORMS[kind](_stacked(x), _state=state | {"ddof": 0})
@@ -70,7 +71,7 @@ def _single(x: Any) -> Any:
 
 
 def bind(name: str, args: list[Any], keywords: dict[str, Any]) -> tuple[Any, State]:
-    """A call's column, and its other arguments by name, refused if they ask for too much."""
+    """Split a call into its column and its settings by name. Refuse one that is too large."""
     call = inspect.signature(TRANSFORMS[name]).bind(*args, **keywords)
     if "_state" in call.arguments:
         raise ValueError(f"{name} has no argument '_state'.")
@@ -87,7 +88,7 @@ def bind(name: str, args: list[Any], keywords: dict[str, Any]) -> tuple[Any, Sta
 
 
 def learn(name: str, x: Any, settings: State, weights: Array | None) -> State:
-    """The state that the rows would give if each were repeated as often as its weight says."""
+    """Learn a transform's state, as if each row were repeated as often as its weight says."""
     kind = KINDS[name]
     if np.ndim(_stacked(x)) == 0:
         raise ValueError(f"{name} needs a column. Put one that is named by a number in backticks.")
@@ -172,7 +173,7 @@ def _quantiles(x: Array, weights: Array, shares: Array) -> Array:
 
 
 def _weighted_cr(x: Array, weights: Array, settings: State, state: State) -> State:
-    """The knots are quantiles of the distinct values, which repeats do not move; the centre is."""
+    """Weight a cubic spline's centring. Its knots do not depend on the weights."""
     if not isinstance(settings["constraints"], str):
         return {}
     # As formulaic centres it: on the basis before any row is set to zero.
@@ -192,8 +193,8 @@ _WEIGHTED: dict[str, Callable[[Array, Array, State, State], State]] = {
 def check_state(kind: str, state: Any) -> None:
     """Refuse a state that the transform could not have learnt."""
     if kind in ("bs", "cr") and isinstance(state, list) and set(map(type, state)) == {dict}:
-        for own in state:
-            check_state(kind, own)
+        for one in state:
+            check_state(kind, one)
         return
     if not isinstance(state, dict) or set(state) != set(_FIELDS[kind]):
         raise ValueError(f"The state of {kind} must hold {', '.join(_FIELDS[kind])}.")

@@ -1,4 +1,4 @@
-"""An expression as plain data."""
+"""An expression as a tree of plain data, and the limits on its size."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -21,18 +21,20 @@ class Node(NamedTuple):
     value: Any = None
 
     def walk(self) -> Iterator["Node"]:
-        """This node and all below it, from left to right."""
+        """Yield this node and all below it, from left to right."""
         waiting = [self]
         while waiting:
             yield (node := waiting.pop())
             waiting += reversed([*node.args, *node.keywords.values()])
 
     def with_operands(self, change: Callable[["Node"], "Node"]) -> "Node":
+        """A copy of the node, with `change` applied to each operand."""
         keywords = {name: change(arg) for name, arg in self.keywords.items()}
         return self._replace(args=tuple(map(change, self.args)), keywords=keywords)
 
     @property
     def columns(self) -> list[str]:
+        """The distinct columns that the expression reads."""
         return list(dict.fromkeys(node.value for node in self.walk() if node.op == "column"))
 
     @property
@@ -44,10 +46,12 @@ class Node(NamedTuple):
 
 
 def column(name: str) -> Node:
+    """The node that reads a column."""
     return Node("column", value=name)
 
 
 def constant(value: Any) -> Node:
+    """The node that holds a constant."""
     return Node("constant", value=value)
 
 
@@ -79,6 +83,7 @@ def polynomial_degree(node: Node, index: int = 0) -> tuple[int, bool]:
 
 
 def check_levels(count: int) -> None:
+    """Refuse a categorical factor with more levels than a design may have columns."""
     if count > MAX_COLUMNS + 1:
         raise ValueError(
             f"It has {count:,} levels. The limit is {MAX_COLUMNS + 1}. For more, make it a column "
@@ -87,19 +92,21 @@ def check_levels(count: int) -> None:
 
 
 class Budget:
-    """What one design may ask for in all, so that it is built or refused quickly."""
+    """Counts a design's nodes and basis columns, so that a huge one is refused quickly."""
 
     def __init__(self) -> None:
         self.nodes = self.basis_columns = 0
 
     def spend_node(self) -> None:
+        """Count one node, and raise a ValueError past the limit."""
         self.nodes += 1
         if self.nodes > 10_000:
             raise ValueError("The formula has over 10,000 operations.")
 
     def spend_basis(self, state: Any) -> None:
-        for own in state if isinstance(state, list) else [state]:
-            self.basis_columns += len(own.get("knots", ())) or own.get("degree", 0)
+        """Count a transform's basis columns, and raise a ValueError past the limit."""
+        for one in state if isinstance(state, list) else [state]:
+            self.basis_columns += len(one.get("knots", ())) or one.get("degree", 0)
         if self.basis_columns > 3 * MAX_COLUMNS:
             raise ValueError(
                 f"The formula has too many design columns. The limit is {MAX_COLUMNS}."

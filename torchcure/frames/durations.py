@@ -1,4 +1,4 @@
-"""From the dates of a raw extract to the times and events that a fit takes."""
+"""Turning the dates of a raw extract into the times and events that a fit takes."""
 
 from typing import Any, Literal
 
@@ -29,7 +29,7 @@ def durations(
     until: Any,
     unit: Literal["days", "weeks", "months", "years"],
 ) -> pd.DataFrame:
-    """A frame of `time` and a boolean `event`, with the input's row labels.
+    """Turn dates into a frame of `time` and a boolean `event`, with the input's row labels.
 
     Dates may be datetimes with or without a time zone, periods, or text. Text such as 01/02/2020
     is refused unless its column settles the order of day and month. If starts or ends are periods,

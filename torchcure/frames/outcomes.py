@@ -46,7 +46,7 @@ _INSTANT = 1e-9
 
 
 class Spells(NamedTuple):
-    """Each field has a value for each row."""
+    """How each row joins the other spells of its subject. Each field has a value per row."""
 
     is_empty: NDArray[np.bool_]  # It has no length, and no event or one that it has handed back.
     is_continued: NDArray[np.bool_]  # The subject's next spell starts where it stops.
@@ -54,7 +54,7 @@ class Spells(NamedTuple):
 
 
 def tie_spells(subject: pd.Series, outcomes: dict[str, Array], has_width: bool) -> Spells:
-    """Refuse spells that cannot be one subject's, and find those of no length.
+    """Join each subject's spells in order, and refuse those that cannot be one subject's.
 
     Args:
         has_width: Whether a spell from t to t lasts part of a step, as in times rounded down.
@@ -96,7 +96,7 @@ def tie_spells(subject: pd.Series, outcomes: dict[str, Array], has_width: bool) 
 
 
 class Exits(NamedTuple):
-    """How the rows ended, a value for each."""
+    """How and when each row ended."""
 
     outcomes: dict[str, Array]  # with every event, and every exit within a step, as an event
     is_any: NDArray[np.bool_]  # an event of any cause
@@ -105,7 +105,10 @@ class Exits(NamedTuple):
 
 @dataclass(frozen=True)
 class OutcomeColumns:
-    """The names of the columns. With `upper`, `time` is the lower end of an interval."""
+    """The names of the outcome columns, and how to read them.
+
+    With `upper`, `time` is the lower end of an interval.
+    """
 
     time: str
     event: str | None
@@ -137,6 +140,7 @@ class OutcomeColumns:
         subject: Any = None,
         sampling_weights: Any = None,
     ) -> "OutcomeColumns":
+        """Build the columns from `fit`'s arguments, and refuse ones that conflict."""
         upper = None
         if isinstance(time, tuple | list) and len(time) == 2:
             if event is not None:
@@ -171,10 +175,12 @@ class OutcomeColumns:
 
     @property
     def has_background(self) -> bool:
+        """Whether a column or a life table gives a background hazard."""
         return self.background is not None or self.link is not None
 
     @property
     def names(self) -> list[str]:
+        """All of the outcome columns that are in use."""
         roles = (self.time, self.event, self.upper, self.entry, self.weights, self.background)
         return [name for name in (*roles, self.subject, self.sampling_weights) if name is not None]
 
@@ -185,6 +191,7 @@ class OutcomeColumns:
 
     @property
     def grid(self) -> Grid | None:
+        """The grid to which the times were rounded, or None if they are exact."""
         if self.step is None:
             return None
         return Grid(self.step, self.direction, self.rounds_censorings, self.study_end)
@@ -229,8 +236,10 @@ class OutcomeColumns:
         return self if grid is None else replace(self, **grid._asdict())
 
     def read(self, frame: pd.DataFrame, exits: Exits | None = None) -> dict[str, Array]:
-        """The outcome arguments of `CureData`, a value for each row. A rounded event is an
-        interval, and any other exit within a step is at its middle."""
+        """Read the outcome arguments of `CureData`, with a value for each row.
+
+        A rounded event is an interval, and any other exit within a step is at its middle.
+        """
         exits = exits or self.exits(frame)
         outcomes = _censored(exits.outcomes, ~exits.is_own)
         if self.link is not None:
@@ -244,15 +253,18 @@ class OutcomeColumns:
         return _censored(exits.outcomes, ~exits.is_any)
 
     def to_fit(self, frame: pd.DataFrame, rows: CureData, exits: Exits | None = None) -> CureData:
-        """The rows that were read, as the sampler takes them: some may be split in two, and
-        sampling weights are scaled so that the events sum to their effective number."""
+        """Prepare rows that have been read for the sampler.
+
+        Some may be split in two, and sampling weights are scaled so that the events sum to their
+        effective number.
+        """
         rows = scaled_by_events(rows) if self.scales_by_events else rows
         if self.grid is None or not (self.status or self.rounds_censorings):
             return rows
         return split_other_exits(rows, CureData(**(exits or self.exits(frame)).outcomes))
 
     def exits(self, frame: pd.DataFrame, recorded: dict[str, Array] | None = None) -> Exits:
-        """The records, with a subject's spells tied together and rounded times as steps."""
+        """Read how rows ended, with spells joined and rounded times as intervals."""
         outcomes = dict(recorded or self.recorded(frame))
         if (importance := self.importance(frame)) is not None:
             outcomes["weights"] = outcomes.get("weights", 1.0) * importance
@@ -288,6 +300,7 @@ class OutcomeColumns:
         return Exits(outcomes | {"event": within.astype(float)}, is_any, is_own)
 
     def spells(self, frame: pd.DataFrame, recorded: dict[str, Array]) -> Spells | None:
+        """Join each subject's spells, or return None if no column names the subjects."""
         if self.subject is None:
             return None
         if self.entry is not None:
@@ -306,7 +319,7 @@ class OutcomeColumns:
         return entry
 
     def _entries_before_events(self, frame: pd.DataFrame, outcomes: dict[str, Array]) -> Array:
-        """A subject who enters at its own event was at risk for that step, or that instant."""
+        """Move an entry that equals its event's time a step or an instant earlier."""
         entry, end = outcomes["entry"], outcomes.get("upper", outcomes["time"])
         never_at_risk = (entry > 0) & (entry == end) & (outcomes["event"] == 1)
         if self.subject is None:
@@ -352,6 +365,7 @@ class OutcomeColumns:
         return _events(find_column(frame, str(self.event)))
 
     def times(self, column: pd.Series) -> Array:
+        """Read a column of non-negative times, in the fit's unit."""
         self._check_unit(column)
         return non_negative(column)
 
@@ -372,7 +386,7 @@ class OutcomeColumns:
         return {"time": start, "event": event * 1.0, "upper": np.where(event, end, start)}
 
     def read_times(self, values: Any, name: str) -> Array:
-        """Times at which to predict, in the fit's unit. They may be infinite."""
+        """Read the times at which to predict, in the fit's unit. They may be infinite."""
         values = as_values(values)
         if hasattr(values, "detach"):
             values = values.detach().cpu().numpy()
@@ -387,6 +401,7 @@ class OutcomeColumns:
         return times
 
     def check_fittable(self, data: CureData) -> None:
+        """Refuse rows with no event, or with every event at time 0."""
         counted = data.event if data.weights is None else data.event & (data.weights > 0)
         if not counted.any():
             weighted = " whose weight is above zero" if data.event.any() else ""
@@ -399,7 +414,7 @@ class OutcomeColumns:
 
 
 def _censored(outcomes: dict[str, Array], which: NDArray[np.bool_]) -> dict[str, Array]:
-    """With the events of some rows as censorings, each at its interval's middle."""
+    """The outcomes with some rows' events as censorings, each at its interval's middle."""
     changed = {"event": (~which).astype(float)}
     if "upper" in outcomes:
         middle = (outcomes["time"] + outcomes["upper"]) / 2

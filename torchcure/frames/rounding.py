@@ -25,7 +25,7 @@ _MOST_LEAVING = 0.999
 
 
 def parts_of(rounding: Any) -> tuple[Any, Any]:
-    """The direction and the step. None leaves one to the data."""
+    """Split `rounding` into its direction and its step. None leaves one to the data."""
     if isinstance(rounding, tuple | list) and len(rounding) == 2:
         return rounding[0], rounding[1]
     if isinstance(rounding, str):
@@ -34,7 +34,7 @@ def parts_of(rounding: Any) -> tuple[Any, Any]:
 
 
 def check_rounding(rounding: Any, time: Any, bins: int | None = None) -> Rounding:
-    """The rounding to use. Intervals, and the rectangle rule's `bins`, leave no room for any."""
+    """Check `rounding`, and return it in standard form. Intervals and `bins` allow none."""
     direction, step = parts_of(rounding)
     if direction is None and step is None:
         return "auto" if rounding is not None and bins is None else None
@@ -61,7 +61,7 @@ def check_rounding(rounding: Any, time: Any, bins: int | None = None) -> Roundin
 def choose_grid(
     rows: CureData, direction: Direction | None, step: float | None, are_tied: bool
 ) -> Grid | None:
-    """What was given of the grid, and the rest from the rows as they were recorded.
+    """The grid with the given direction and step. What is not given comes from the rows.
 
     Args:
         are_tied: Whether it is known which rows are spells of one subject.
@@ -140,10 +140,10 @@ def _share_at_risk(exits: CureData, is_own: Tensor, ends: Tensor) -> Tensor:
     times, events, at_risk = risk_table(ends, exits.event, exits.entry, weights)
     step = torch.searchsorted(times, ends.contiguous()).clamp(max=len(times) - 1)
     total = -torch.log1p(-(events / at_risk).clamp(max=_MOST_LEAVING))
-    own = total * step.bincount(weights * is_own, len(times)) / events
+    event_part = total * step.bincount(weights * is_own, len(times)) / events
 
     def lost(x: Tensor) -> Tensor:
         return torch.where(x > 0, x / x.expm1(), 1.0)
 
-    gap = total - own
-    return torch.where(gap > 1e-8, (lost(own) - lost(total)) / gap, 0.5)[step]
+    gap = total - event_part
+    return torch.where(gap > 1e-8, (lost(event_part) - lost(total)) / gap, 0.5)[step]

@@ -35,7 +35,7 @@ def names_censoring(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Status:
-    """The column as one of its causes sees it, in the place of a column of events."""
+    """A column of causes, read as the event column of one of them."""
 
     column: str
     cause: Label
@@ -44,6 +44,7 @@ class Status:
 
     @property
     def levels(self) -> list[Label]:
+        """The labels of the causes, and then those that mark censoring."""
         return [*self.causes, *self.censored]
 
     def codes(self, frame: pd.DataFrame) -> NDArray[np.intp]:
@@ -52,6 +53,7 @@ class Status:
         return np.where(codes < len(self.causes), codes, -1)
 
     def is_own(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
+        """Which rows ended by this cause."""
         return np.equal(self.codes(frame), self.causes.index(self.cause))
 
     def own(self, name: str, given: Any) -> Any:
@@ -67,7 +69,7 @@ class Status:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Name the cause in an error."""
+        """Put the cause's name before the message of any ValueError."""
         try:
             yield
         except ValueError as error:
@@ -75,10 +77,10 @@ class Status:
 
 
 def by_cause(warnings: Mapping[Label, list[Warning]]) -> list[Warning]:
-    """Each distinct warning once, with the causes that it is for."""
+    """Merge the causes' warnings, so that each appears once and names its causes."""
     found = defaultdict(list)
-    for cause, own in warnings.items():
-        for warning in own:
+    for cause, of_cause in warnings.items():
+        for warning in of_cause:
             found[type(warning), str(warning)].append(cause)
     return [
         kind(f"For cause{'s' * (len(causes) > 1)} {listed(causes)}: {text}")
@@ -87,7 +89,7 @@ def by_cause(warnings: Mapping[Label, list[Warning]]) -> list[Warning]:
 
 
 def read_statuses(frame: pd.DataFrame, cause: Any, censored: Any) -> list[Status]:
-    """One for each cause, in a categorical column's own order, or else sorted."""
+    """Read a `Status` for each cause, in a categorical column's order, or else sorted."""
     name = column_name("cause", cause)
     levels = find_levels(find_column(frame, name))
     marks = list(censored) if pd.api.types.is_list_like(censored) else [censored]
@@ -109,4 +111,4 @@ def read_statuses(frame: pd.DataFrame, cause: Any, censored: Any) -> list[Status
             f"{listed(causes) or 'none'}. {remedy}"
         )
     others = tuple(level for level in levels if level in marks)
-    return [Status(name, own, causes, others) for own in causes]
+    return [Status(name, label, causes, others) for label in causes]

@@ -1,4 +1,4 @@
-"""Between an estimator's columns and a fit's terms."""
+"""Mapping an estimator's columns to a fit's terms, and the fit's effects back to the columns."""
 
 import math
 from collections.abc import Hashable, Iterable, Iterator
@@ -25,7 +25,10 @@ from torchcure.terms.ridges import RidgeColumns
 def part_terms(
     terms: Terms, part: str, frame: pd.DataFrame, labels: list[Hashable], is_shrunk: bool
 ) -> Any:
-    """What to ask of the fit. `labels` are the caller's own for the frame's columns."""
+    """Translate an estimator's `incidence` or `latency` into the terms to fit.
+
+    `labels` are the caller's own names for the frame's columns.
+    """
     if isinstance(terms, str) and (terms == "all" or terms in frame.columns):
         terms = list(frame.columns) if terms == "all" else [terms]
     if not isinstance(terms, Iterable) or isinstance(terms, str | set | dict | pd.DataFrame):
@@ -90,7 +93,7 @@ def _lined_up(slopes: list[_Slope], columns: Iterable[str]) -> Array | None:
 
 
 def _slopes(state: FitState, frame: pd.DataFrame) -> Iterator[_Slope]:
-    """Those of the fixed effects, and then those under each ridge."""
+    """Yield the slopes of the fixed effects, and then those under each ridge."""
     design = state.schema.incidence
     ridges = {x.term("incidence"): x for x in design.extras if isinstance(x, RidgeColumns)}
     means = coefficients_of(
@@ -113,10 +116,10 @@ def _other_terms(fit: Fit, frame: pd.DataFrame) -> Iterator[tuple[Iterable[str],
         return
     module, (x, z), start = fit.to_module(), fit.design_matrices(frame), len(design.columns)
     for extra in design.extras:
-        own = slice(start, start := start + extra.term("incidence").width)
+        columns = slice(start, start := start + extra.term("incidence").width)
         if not isinstance(extra, RidgeColumns):
             varied = x[:1].repeat(len(x), 1)
-            varied[:, own] = x[:, own]
+            varied[:, columns] = x[:, columns]
             yield extra.variables, module(varied, z).log_theta.cpu().numpy()
 
 

@@ -1,4 +1,4 @@
-"""A life table's hazard along each subject's life: a cause whose hazard is known."""
+"""The background hazard that a life table gives each subject as age and calendar year advance."""
 
 import math
 from collections.abc import Iterator
@@ -40,14 +40,16 @@ class Background:
 
     @property
     def unscaled(self) -> "Background":
-        """The general population's hazard."""
+        """The general population's hazard, without the multiplier."""
         rates, totals = self.rates / self.multiplier, self.totals / self.multiplier
         return Background(self.starts, rates, totals, self.slack)
 
     def hazard(self, times: Tensor) -> Tensor:
+        """The background hazard b(t)."""
         return self.rates.gather(1, self._piece(times + self.slack))
 
     def cumulative_hazard(self, times: Tensor) -> Tensor:
+        """The integral of b from 0 to t."""
         piece = self._piece(times)
         rate, since = self.rates.gather(1, piece), times - self.starts.gather(1, piece)
         return self.totals.gather(1, piece) + torch.where(rate > 0, rate * since, 0.0)
@@ -61,7 +63,10 @@ class Background:
         return accrued.neg().exp()
 
     def time_at(self, levels: Tensor, survived: Tensor | None = None) -> Tensor:
-        """When the hazard since `survived` has added up to each level. It may be never."""
+        """The time at which the cumulative hazard since `survived` reaches each level.
+
+        It is infinite if the level is never reached.
+        """
         if survived is not None:
             levels = levels + self.cumulative_hazard(survived.reshape(-1, 1))
         levels = levels.expand(len(self.starts), -1).contiguous()
@@ -76,7 +81,7 @@ class Background:
 
 @dataclass(frozen=True, eq=False)
 class Lives:
-    """Subjects in a table. `places` is (n, 3): the stratum, and the year and age at time 0."""
+    """Subjects placed in a life table. `places` is (n, 3): stratum, year and age at time 0."""
 
     table: Rates
     places: Tensor
@@ -87,7 +92,7 @@ class Lives:
         return replace(self, places=self.places[rows])
 
     def background(self, until: float = math.inf) -> Background:
-        """Each subject's way through the cells, up to a time."""
+        """Each subject's piecewise-constant background hazard, up to a time."""
         hazards, years, ages = (x.to(self.places) for x in self.table)
         stratum, year, age = self.places.unsqueeze(-1).unbind(1)
         span = until / self.per_year + _SLACK
@@ -103,7 +108,7 @@ class Lives:
         return Background(starts * unit, rates / unit, totals, _SLACK * unit, self.multiplier)
 
     def batches(self, until: float, width: int = 1) -> Iterator[tuple[slice, Background]]:
-        """`background` for a few rows at a time, with room for `width` times in each."""
+        """Yield `background` for a few rows at a time, with room for `width` times in each."""
         size = max(_ELEMENTS // (len(self.table.years) + len(self.table.ages) + width), 1)
         for start in range(0, len(self.places), size):
             rows = slice(start, start + size)
@@ -112,15 +117,15 @@ class Lives:
     def accrued(self, times: Tensor) -> Tensor:
         """The cumulative hazard at each row's own times, (n, m)."""
         batches = self.batches(float(times.max()), times.shape[1])
-        return torch.cat([own.cumulative_hazard(times[rows]) for rows, own in batches])
+        return torch.cat([batch.cumulative_hazard(times[rows]) for rows, batch in batches])
 
     def mean_rate(self, start: Tensor, end: Tensor) -> Tensor:
         """Each row's mean hazard from one time to another, or its hazard there if they are one."""
         parts = []
-        for rows, own in self.batches(float(end.max())):
+        for rows, batch in self.batches(float(end.max())):
             ends = torch.stack([start[rows], end[rows]], 1)
-            mean = own.cumulative_hazard(ends).diff().clamp(min=0) / ends.diff()
-            parts.append(torch.where(ends.diff() > own.slack, mean, own.hazard(ends[:, 1:])))
+            mean = batch.cumulative_hazard(ends).diff().clamp(min=0) / ends.diff()
+            parts.append(torch.where(ends.diff() > batch.slack, mean, batch.hazard(ends[:, 1:])))
         return torch.cat(parts)[:, 0]
 
 

@@ -1,4 +1,4 @@
-"""A life table tied to the data's columns, by which each row finds its place in it."""
+"""Linking a life table to the data's columns of age, year and stratum."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from torchcure.model.data import entry_times, midpoint_times
 from torchcure.columns.reading import (
     Array,
     BadRows,
@@ -25,7 +24,7 @@ from torchcure.columns.reading import (
     refuse_rows,
 )
 from torchcure.lifetables.hazard import Lives, Rates
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, entry_times
 
 Unit = Literal["days", "weeks", "months", "years"]
 Stratum = tuple[Label, ...]
@@ -42,21 +41,25 @@ _LATEST_MEAN_DEATH = 95
 
 @dataclass(frozen=True, eq=False)
 class Population:
+    """A life table's grid of rates, with the labels of its strata."""
+
     rates: Rates
     by: tuple[str, ...]
     strata: tuple[Stratum, ...]
     end: float | None  # of the last year, if there are years
 
     def levels(self, name: str) -> list[Label]:
+        """The labels that one of the `by` columns takes in the table."""
         return list(dict.fromkeys(stratum[self.by.index(name)] for stratum in self.strata))
 
     @property
     def is_cut_short(self) -> bool:
+        """Whether the table stops before old age."""
         return len(self.rates.ages) > 2 and float(self.rates.ages[-1]) < _OLD
 
     @property
     def prolongs_life(self) -> bool:
-        """Whether the last rate is that of one age, and too low to be that of all from there on."""
+        """Whether a table that stops early has a last rate too low for all later ages."""
         hazards, _, ages = self.rates
         mean_death = ages[-1] + 1 / hazards[..., -1].median()
         return self.is_cut_short and bool(mean_death > _LATEST_MEAN_DEATH)
@@ -70,7 +73,7 @@ class Population:
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """What `LifeTable.link` returns."""
+    """A life table tied to the data's columns. `LifeTable.link` makes one."""
 
     population: Population
     age: str
@@ -80,10 +83,12 @@ class Link:
 
     @property
     def names(self) -> list[str]:
+        """The data's columns that it reads."""
         return [name for name in (self.age, self.year, *self.population.by) if name is not None]
 
     @property
     def per_year(self) -> float:
+        """How many of the data's units of time make a year."""
         return PER_YEAR[str(self.unit)]
 
     def for_times(self, name: str, in_days: bool) -> "Link":
@@ -98,7 +103,7 @@ class Link:
         return replace(self, unit=self.unit or "days")
 
     def columns(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The columns that place a row. They need not be covariates, so an error says why."""
+        """The frame's columns of age, year and stratum. An error says that the table needs them."""
         names = list(dict.fromkeys(self.names))
         try:
             return find_columns(frame, names)
@@ -106,15 +111,18 @@ class Link:
             raise ValueError(f"{error} The life table needs {listed(names, 12)}.") from None
 
     def lives(self, frame: pd.DataFrame) -> Lives:
+        """Place a frame's rows in the table."""
         frame = self.columns(frame)
         places = np.column_stack([self._strata(frame), self._years(frame), self._ages(frame)])
         return self.at(torch.from_numpy(places))
 
     def at(self, places: torch.Tensor) -> Lives:
+        """Subjects whose stratum, year and age, (n, 3), have been read already."""
         return Lives(self.population.rates, places, self.per_year, self.multiplier)
 
     @property
     def description(self) -> str:
+        """The table's ranges and any multiplier, for a summary."""
         scaled = f"; its rates times {self.multiplier:g}" * (self.multiplier != 1)
         return f"{self.population}{scaled}"
 
@@ -122,8 +130,11 @@ class Link:
         return f"Link({self.description}; from {listed(self.names)})"
 
     def rates(self, frame: pd.DataFrame, rows: CureData, time: pd.Series) -> Array:
-        """The one rate that the likelihood takes of a row: at its event, or the mean over that
-        event's interval. A censored row's only guides the start, and is its mean while at risk."""
+        """The one background rate that the likelihood needs for each row.
+
+        It is the rate at the event, or the mean over the event's interval. A censored row gets its
+        mean rate while at risk, which only guides the starting values.
+        """
         lives, (start, end) = self.lives(frame), at_risk(rows).unbind(1)
         is_too_old = (lives.places[:, 2] + end / self.per_year > OLDEST).numpy()
         remedy = f"Are the times in {self.unit}, and is {self.age!r} the age at time 0?"
@@ -135,7 +146,7 @@ class Link:
         position = {stratum: k for k, stratum in enumerate(known)}
         codes, found = strata_of(frame, by)
         if unseen := [stratum for stratum in found if stratum not in position]:
-            ours, theirs = ([x[0] if len(by) == 1 else x for x in own] for own in (found, known))
+            ours, theirs = ([x[0] if len(by) == 1 else x for x in xs] for xs in (found, known))
             raise BadRows(
                 f"The life table lacks {described(by, unseen[0])}. For {listed(by)} the data have "
                 f"{listed(ours, 12)}, and the table has {listed(theirs, 12)}. Code them alike.",
@@ -172,17 +183,18 @@ class Link:
 
 
 def strata_of(frame: pd.DataFrame, by: Sequence[str]) -> tuple[NDArray[np.intp], list[Stratum]]:
-    """The strata that occur, and before them the position of each row's."""
+    """Each row's stratum as a code, and the strata that occur."""
     codes: Any = np.zeros(len(frame), np.intp)
     strata: list[Stratum] = [()]
     for name in by:
-        own, labels = factorized(find_column(frame, name))
-        codes, pairs = pd.factorize(codes * len(labels) + own)
+        label_codes, labels = factorized(find_column(frame, name))
+        codes, pairs = pd.factorize(codes * len(labels) + label_codes)
         strata = [(*strata[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs]
     return codes, strata
 
 
 def described(by: Sequence[str], stratum: Stratum) -> str:
+    """A stratum for a message, as in "sex = 'f' and region = 3"."""
     return " and ".join(f"{name} = {label!r}" for name, label in zip(by, stratum, strict=True))
 
 
@@ -211,5 +223,5 @@ def decimal_years(column: pd.Series) -> Array:
 
 
 def at_risk(rows: CureData) -> torch.Tensor:
-    """Each row's entry, and the latest that it may have left, (n, 2)."""
+    """Each row's entry time and its latest possible exit time, (n, 2)."""
     return torch.stack([entry_times(rows), rows.time if rows.upper is None else rows.upper], 1)

@@ -40,12 +40,15 @@ _NEVER = 1e4
 
 
 class Span(NamedTuple):
+    """The ages or years that one label covers."""
+
     start: float
     end: float  # 0 for a bare number
     is_range: bool  # whether it names both ends, and so may hold its last year
 
 
 def span_of(label: Any, column: pd.Series) -> Span:
+    """Parse a label such as "5", "5-9", "<5" or "110+"."""
     text = " ".join(str(label).lower().split())
     for pattern, plain in _SPELLINGS.items():
         text = re.sub(pattern, plain, text)
@@ -70,7 +73,7 @@ def span_of(label: Any, column: pd.Series) -> Span:
 
 
 def values_of(column: pd.Series) -> Array:
-    """Numbers without their flags, and NaN where the publisher gives none."""
+    """Read a column of rates or probabilities, without flags, and with NaN for no value."""
     if kind_of(column) == "label":
         text = column.astype(object).where(column.notna(), "").astype(str).str.strip().str.lower()
         values = numbers(pd.to_numeric(text.str.replace(_FLAGS, "", regex=True), errors="coerce"))
@@ -87,20 +90,24 @@ def values_of(column: pd.Series) -> Array:
 
 
 def kind_by_name(column: pd.Series) -> str | None:
-    """Whether a column's name is that of a "rate" or of the probability of "death"."""
+    """ "rate" or "death" if a column has the usual name of mx or qx, and otherwise None."""
     name = str(column.name).lower()
     kinds = [x for x, usual in _NAMES.items() if re.search(f"(?<![a-z])({usual})(?![a-z])", name)]
     return kinds[0] if len(kinds) == 1 else None
 
 
 class Bands(NamedTuple):
+    """The sorted age bands or calendar periods of a table, and the one that each row is in."""
+
     starts: Array
     ends: Array  # the last is infinite if it is open
     codes: NDArray[np.intp]  # each row's band
 
 
 def read_ages(column: pd.Series) -> tuple[Bands, NDArray[np.bool_]]:
-    """Bands with no gap, of which plain numbers are the starts, and which rows' labels are open.
+    """Read the age bands, and which rows' labels are open, such as "85+".
+
+    A plain number is the start of a band, and no gap is allowed.
 
     A series may stop at "85+" in its early years and go on to "95+" later. The earlier open band
     then takes the place of the band that starts with it.
@@ -119,7 +126,7 @@ def read_ages(column: pd.Series) -> tuple[Bands, NDArray[np.bool_]]:
 
 
 def read_periods(column: pd.Series) -> Bands:
-    """Periods that follow one another, that roll, or that are spaced. A bare number is one year."""
+    """Read calendar periods that are consecutive, rolling or spaced. A number is one year."""
     (starts, ends, codes), labels = _spans(column)
     periods = Bands(
         starts, np.where(ends == 0, np.minimum(_implied_ends(starts), starts + 1), ends), codes
@@ -135,7 +142,7 @@ def read_periods(column: pd.Series) -> Bands:
 
 
 def by_calendar(hazards: Array, periods: Bands) -> tuple[Array, Array, float]:
-    """Hazards, (strata, periods, ages), in cells that follow one another; their starts and end.
+    """Put hazards, (strata, periods, ages), on consecutive periods, with their starts and end.
 
     A period that rolls or is spaced stands for its middle. Each year between two middles gets the
     rate that a steady percentage change would give.
@@ -184,7 +191,7 @@ def _refuse(column: pd.Series, labels: Any, faults: Any, is_gap: Any, remedy: st
 
 
 def _implied_ends(starts: Array) -> Array:
-    """A band runs to the next, unless it would then be wider than those around it."""
+    """End each band at the next one's start, unless it would be wider than its neighbours."""
     widths = np.diff(starts)
     if not len(widths) or np.median(widths) == 1:
         return starts + 1

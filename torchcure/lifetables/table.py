@@ -54,7 +54,9 @@ _LOWEST = {40: 0.00025, 50: 0.0006, 60: 0.0015, 70: 0.0033, 80: 0.009, 90: 0.035
 
 
 class LifeTable:
-    """Death rates by age, and perhaps by calendar year and stratum. Beyond them, the edge holds.
+    """A population's death rates by age, and optionally by calendar year and stratum.
+
+    Beyond the table's first or last year and its oldest age, the nearest rate applies.
 
     Args:
         frame: One row for each cell. From age 90, one with no value, a 0 or certain death takes
@@ -195,7 +197,7 @@ pickle_as_contents(LifeTable, by_value=True)
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Where each row belongs. `is_open` marks those of an age such as "85+"."""
+    """Each row's stratum, period and age band. `is_open` marks ages such as "85+"."""
 
     by: tuple[str, ...]
     stratum: NDArray[np.intp]
@@ -206,24 +208,26 @@ class Cells:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The numbers of strata, periods and age bands."""
         periods = 1 if self.periods is None else len(self.periods.starts)
         return len(self.strata), periods, len(self.ages.starts)
 
     @property
     def places(self) -> Any:
+        """Each row's flat index in the grid."""
         if math.prod(self.shape) > _MOST_CELLS:
             raise ValueError("The life table has gaps: its strata, years and ages are not crossed.")
         period = 0 if self.periods is None else self.periods.codes
         return np.ravel_multi_index((self.stratum, period, self.ages.codes), self.shape)
 
     def refuse_repeats(self, others: pd.DataFrame) -> None:
-        """`others` are the columns that were not named, among which the cause may be."""
+        """Refuse two rows in one cell. `others` are unnamed columns that may explain it."""
         keys = pd.Series(2 * self.places + self.is_open)
         if not (repeats := keys.duplicated()).any():
             return
         first = others[(keys == keys[repeats].min()).to_numpy()].astype(str)
-        words = {x: own for x, own in first.items() if own.str.match("[A-Za-z]").all()}
-        apart = [name for name, own in words.items() if own.nunique() > 1]
+        words = {x: text for x, text in first.items() if text.str.match("[A-Za-z]").all()}
+        apart = [name for name, text in words.items() if text.nunique() > 1]
         years = ", and year=" if self.periods is None else ""
         remedy = f"Name in by= each column that tells them apart{years}, or keep one."
         remedy += f" They differ in {listed(apart)}." if apart else ""
@@ -232,7 +236,7 @@ class Cells:
         self._refuse(found, "repeats", remedy)
 
     def filled(self, column: pd.Series, hazards: Array) -> Array:
-        """The rows' hazards, (strata, periods, ages).
+        """The grid of hazards, (strata, periods, ages), with the oldest ages filled in.
 
         The last rate holds through an open band, and through the oldest ages that have none.
         Certain death is no rate, and nor is 0 at an age where few are alive.
@@ -293,7 +297,7 @@ def _stops_early(column: pd.Series, last: float, age: float, is_certain: Any) ->
 def yearly_hazards(
     column: pd.Series, values: Array, kind: str, per: str | None, ages: Bands
 ) -> Array:
-    """Each row's. It is infinite where death is certain."""
+    """Convert each row's value to a yearly hazard, which is infinite for certain death."""
     if kind == "rate":
         if per == "band":
             raise ValueError('per="band" is for probabilities. A rate is always yearly.')

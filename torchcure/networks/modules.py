@@ -49,7 +49,7 @@ class Modules:
             {name: values.detach() for name, values in x.named_parameters() if values.requires_grad}
             for x in self.members
         ]
-        self.weights = [weight for own in self._learnt for weight in own.values()]
+        self.weights = [weight for learnt in self._learnt for weight in learnt.values()]
         if not all(self._learnt):
             raise ValueError(
                 "A network has no parameter that requires a gradient. Call requires_grad_(True) on "
@@ -68,6 +68,7 @@ class Modules:
 
     @property
     def spec(self) -> Spec | None:
+        """The Spec of the networks' heads, or None if they have no head."""
         specs = {x.spec for x in self._layers() if isinstance(x, CureHead)}
         if len(specs) > 1:
             raise ValueError("The networks' heads have different Specs. Choose one, with spec=.")
@@ -102,24 +103,25 @@ class Modules:
         return torch.cat([values.double().mean(0) for values in each])
 
     def _predictors(self, weights: Sequence[Tensor], inputs: Any, parts: Iterable[Part]) -> Tensor:
-        """(members, n, parts)"""
+        """Run each member with these weights. Returns (members, n, parts)."""
         args, keywords = ((), inputs) if isinstance(inputs, dict) else (inputs, {})
         unused, rows, found = iter(weights), row_count(inputs), []
         for member, names, buffers in zip(self.members, self._learnt, self._buffers, strict=True):
             state = {name: next(unused) for name in names} | buffers
             with _DifferentiableRecurrence() if self._is_recurrent() else nullcontext():
-                law = replica(member, state)(*args, **keywords)
-            if not isinstance(law, CureDistribution):
+                distribution = replica(member, state)(*args, **keywords)
+            if not isinstance(distribution, CureDistribution):
                 raise TypeError(
                     "A network must return a CureDistribution, as its CureHead does; got "
-                    f"{type(law).__name__}."
+                    f"{type(distribution).__name__}."
                 )
-            if law.log_theta.numel() != rows:
+            if (count := distribution.log_theta.numel()) != rows:
                 raise ValueError(
-                    f"A network must predict once for each row, and gave {law.log_theta.numel():,} "
+                    f"A network must predict once for each row, and gave {count:,} "
                     f"predictions for {rows:,}. The rows are the first dimension of its inputs."
                 )
-            found.append(torch.stack([getattr(law, PREDICTORS[x]).view(rows) for x in parts], 1))
+            columns = [getattr(distribution, PREDICTORS[x]).view(rows) for x in parts]
+            found.append(torch.stack(columns, 1))
         return torch.stack(found)
 
     def _layers(self) -> Iterator[nn.Module]:
@@ -135,7 +137,10 @@ class Modules:
 
     @torch.enable_grad()
     def _refuse_outside_references(self, given: Sequence[nn.Module]) -> None:
-        """A layer that is reached around the snapshot would be given no uncertainty."""
+        """Refuse a network that reaches a layer other than through `self`.
+
+        The snapshot would miss that layer, and give it no uncertainty.
+        """
         total = self._predictors(self.weights, self._probes, PREDICTORS).sum()
         if not total.requires_grad:
             return
@@ -164,7 +169,7 @@ class _DifferentiableRecurrence(TorchFunctionMode):
 
 
 def as_inputs(inputs: Any) -> Any:
-    """A tuple of a network's arguments, or a dict of its keywords."""
+    """Check a network's inputs, and return a tuple of arguments or a dict of keywords."""
     if isinstance(inputs, Mapping):
         inputs = dict(inputs)
     else:
@@ -195,7 +200,7 @@ def _restored(
     modules.members = [snapshot(member) for member in members]
     modules._buffers, modules._learnt = buffers, learnt
     modules._probes, modules._answers = probes, answers
-    modules.weights = [weight for own in learnt for weight in own.values()]
+    modules.weights = [weight for named in learnt for weight in named.values()]
     return modules
 
 

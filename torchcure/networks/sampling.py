@@ -1,4 +1,4 @@
-"""Draws for a user's own trained modules."""
+"""Posterior draws for a user's own trained modules."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -27,7 +27,7 @@ _MOST_MISSED_SHARE, _NEGLIGIBLE_SD = 0.1, 0.1
 
 
 class NetworkPosterior:
-    """What `sample_networks` returns."""
+    """Posterior draws on trained networks' tangent features, from `sample_networks`."""
 
     def __init__(
         self, posterior: Posterior, modules: Modules, tangents: Mapping[Part, Tangents]
@@ -41,7 +41,7 @@ class NetworkPosterior:
 
     @with_default_settings
     def distribution(self, inputs: Any) -> CureDistribution:
-        """The event times of the inputs' rows under each draw: batched as (draws, n)."""
+        """The distribution of each row's event time under each draw, (draws, n)."""
         self._modules.check_unchanged()
         features = _features(self._modules, self._tangents, as_inputs(inputs), False)
         return self._posterior.distribution(*features)
@@ -73,7 +73,7 @@ def sample_networks(
     seed: int | None = None,
     progress: bool | None = None,
 ) -> NetworkPosterior:
-    """Intervals for trained networks, from a cure model on their tangent features.
+    """Credible intervals for trained networks, from a cure model on their tangent features.
 
     Those are each row's gradients of log θ, and of the log risk, in the parameters that require
     gradients. Each part's are one penalized term, and the baseline is drawn afresh. Copies of
@@ -108,9 +108,9 @@ def sample_networks(
     modules = Modules(networks, inputs)
     spec, rows = spec or modules.spec, rows.to(modules.weights[0].device)
     generator, tangents = make_generator(torch.device("cpu"), choose_seed(options.seed), 1), {}
-    own = modules.outputs(inputs)
-    demand(own.isfinite(), "The networks' predictions must be finite")
-    ones, counted = torch.ones_like(own[:, :1]), case_weights(rows) > 0
+    predictors = modules.outputs(inputs)
+    demand(predictors.isfinite(), "The networks' predictions must be finite")
+    ones, counted = torch.ones_like(predictors[:, :1]), case_weights(rows) > 0
     for part in PREDICTORS:
         if network := modules.network(part):
             tangents[part] = Tangents.learn(network, inputs, ones, counted, generator, progress)
@@ -121,7 +121,7 @@ def sample_networks(
             "No parameter that requires a gradient tells one row's prediction from another's. Call "
             "requires_grad_(True) on the layers that were trained."
         )
-    for name, predictor, x in zip(PREDICTORS.values(), own.T, features, strict=True):
+    for name, predictor, x in zip(PREDICTORS.values(), predictors.T, features, strict=True):
         _warn_if_missed(name, predictor, x)
     data = CureData(rows.time, rows.event, *features, **{x: getattr(rows, x) for x in outcomes})
     run = posterior_of(model_for(data, spec, terms), data, options)
@@ -133,7 +133,7 @@ def sample_networks(
 def _features(
     modules: Modules, tangents: Mapping[Part, Tangents], inputs: Any, progress: bool | None
 ) -> list[Tensor]:
-    """Each part's, (n, k)."""
+    """Each part's tangent features, (n, k)."""
     ones = modules.weights[0].new_ones(row_count(inputs), 1, dtype=torch.float64)
     networks = {part: modules.network(part) for part in PREDICTORS}
     return [
@@ -143,7 +143,10 @@ def _features(
 
 
 def _warn_if_missed(name: str, predictor: Tensor, features: Tensor) -> None:
-    """The networks' outputs are not used, so whatever no weight can move would be lost."""
+    """Warn if the features cannot reproduce the networks' own predictor.
+
+    The networks' outputs are not used, so whatever no weight can move would be lost.
+    """
     x, y = features - features.mean(0), predictor - predictor.mean()
     slopes = torch.linalg.pinv(x.T @ x, hermitian=True) @ (y @ x)
     missed, whole = float((y - x @ slopes).square().mean()), float(y.square().mean())

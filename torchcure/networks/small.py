@@ -31,14 +31,15 @@ _STEPS_IN_ROUND, _MOST_ROUNDS, _PATIENCE = 10, 200, 20
 
 
 def outputs(weights: Sequence[Tensor], x: Tensor) -> Tensor:
-    """Each network's, (networks, rows), for inputs (rows, p) or (networks, rows, p)."""
+    """Each network's output, (networks, rows), for inputs (rows, p) or (networks, rows, p)."""
     for slopes, biases in zip(weights[:4:2], weights[1:4:2], strict=True):
         x = silu(x @ slopes + biases)
     return (x @ weights[4] + weights[5]).squeeze(-1)
 
 
 def ensemble(weights: Sequence[Tensor]) -> Network:
-    return Network(lambda own, x: outputs(own, x).sum(0), weights)
+    """The sum of the networks' outputs, as a function of their weights."""
+    return Network(lambda values, x: outputs(values, x).sum(0), weights)
 
 
 @torch.enable_grad()
@@ -49,7 +50,9 @@ def train(
     generator: torch.Generator,
     progress: bool | None,
 ) -> dict[Part, list[Tensor]]:
-    """The weights for each part's inputs, (n, p). Each network is scored on its own fifth of them.
+    """Train networks on each part's inputs, (n, p), and return their weights.
+
+    Each network is scored on its own held-out fifth of the rows.
 
     They stop where the mean of those scores is best. If it never beats the linear effects', they
     have learnt only noise, and the untrained weights are returned.
@@ -59,7 +62,7 @@ def train(
     """
     loss = _Loss(rest, data, inputs)
     weights = {part: _initial(x.shape[1], generator) for part, x in inputs.items()}
-    flat = [weight for own in weights.values() for weight in own]
+    flat = [weight for layers in weights.values() for weight in layers]
     held, fitted = _folds(data, generator)
     root = math.sqrt(max(float(case_weights(data) @ data.event.double()), 10.0))
     optimizer = torch.optim.AdamW(flat, _RATE, weight_decay=_DECAY / root, fused=True)
@@ -79,7 +82,7 @@ def train(
             for places in torch.randint(
                 fitted.shape[1], (_STEPS_IN_ROUND, batch), generator=generator
             ):
-                lasso = sum(own[0].norm(dim=2).sum() for own in weights.values())
+                lasso = sum(layers[0].norm(dim=2).sum() for layers in weights.values())
                 optimizer.zero_grad()
                 (loss(weights, fitted[:, places]).sum() + _LASSO / root * lasso).backward()
                 optimizer.step()
@@ -89,7 +92,9 @@ def train(
 
 
 def _copies(weights: Mapping[Part, Sequence[Tensor]]) -> dict[Part, list[Tensor]]:
-    return {part: [weight.detach().clone() for weight in own] for part, own in weights.items()}
+    return {
+        part: [weight.detach().clone() for weight in layers] for part, layers in weights.items()
+    }
 
 
 class _Loss:
@@ -104,20 +109,21 @@ class _Loss:
         data = rest.head.baseline.tail.seen(data, rest.head.horizon)
         self.data, self.inputs = outcomes_of(data), inputs
         self.event_rate = (case_weights(data) * data.event).mean()
-        self.law, self.linear = rest(data.incidence, data.latency).detach(), {}
+        self.distribution, self.linear = rest(data.incidence, data.latency).detach(), {}
         for part, x in inputs.items():
             centred = x - x.mean(0)
             inverse = torch.linalg.pinv(centred.T @ centred, hermitian=True)
-            slopes = inverse @ (getattr(self.law, PREDICTORS[part]) @ centred)
+            slopes = inverse @ (getattr(self.distribution, PREDICTORS[part]) @ centred)
             self.linear[part] = centred @ slopes
 
     def __call__(self, weights: Mapping[Part, Sequence[Tensor]], rows: Tensor) -> Tensor:
-        some, law = self.data[rows.flatten()], self.law[rows.flatten()]
-        for part, own in weights.items():
-            gain = outputs(own, self.inputs[part][rows]) - self.linear[part][rows]
+        some, distribution = self.data[rows.flatten()], self.distribution[rows.flatten()]
+        for part, layers in weights.items():
+            gain = outputs(layers, self.inputs[part][rows]) - self.linear[part][rows]
             name = PREDICTORS[part]
-            law = replace(law, **{name: getattr(law, name) + gain.flatten()})
-        scores = law.log_prob(
+            moved = getattr(distribution, name) + gain.flatten()
+            distribution = replace(distribution, **{name: moved})
+        scores = distribution.log_prob(
             some.time, some.event, entry=some.entry, upper=some.upper, background=some.background
         )
         return -(scores * case_weights(some)).view(rows.shape).mean(1) / self.event_rate

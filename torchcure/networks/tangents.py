@@ -24,7 +24,7 @@ _SPARE_DIRECTIONS = 20
 # The share of the gradients' variance that may be left out.
 _NEGLIGIBLE = 1e-3
 # A direction of variance λ keeps λ^0.7. The networks have seen these very rows, so what they have
-# not learnt is likelier than their gradients make it, and at λ itself the bands are too narrow.
+# not learnt is likelier than their gradients make it, and at λ itself the intervals are too narrow.
 _TEMPERING = 0.7
 
 
@@ -46,12 +46,15 @@ class Network(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of weights."""
         return sum(weight.numel() for weight in self.weights)
 
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """From a row's gradient g, (P,), to its k features: fold(signs · g) · rotation − x · trend.
+    """The linear map from a row's gradient g, (P,), to its k features.
+
+    The features are fold(signs · g) · rotation − x · trend.
 
     Folding adds up the entries whose places are equal modulo `MOST_WIDTH`. With random signs that
     keeps inner products on average, and needs no matrix of P rows. The features have a mean sum of
@@ -69,6 +72,7 @@ class Tangents:
 
     @property
     def size(self) -> int:
+        """The number of features, k."""
         return self.rotation.shape[1]
 
     @classmethod
@@ -81,7 +85,10 @@ class Tangents:
         generator: torch.Generator,
         progress: bool | None,
     ) -> "Tangents":
-        """`x`, (n, c) in float64, holds a constant. `counted` is a mask of the rows to learn from.
+        """Learn the map from the gradients of a sample of the rows.
+
+        `x`, (n, c) in float64, holds a constant column. `counted` is a mask of the rows to learn
+        from.
 
         There are no features if the gradients are linear in x.
         """
@@ -107,7 +114,7 @@ class Tangents:
     def features(
         self, network: Network, inputs: Any, x: Tensor, progress: bool | None = False
     ) -> Tensor:
-        """(n, k), in float64. Nothing else that is held grows with the rows."""
+        """Each row's features, (n, k) in float64. No other memory grows with the rows."""
         features = x @ -self.trend
         for block, folded in _folded(network, inputs, self.signs, len(self.rotation), progress):
             features[block] += folded @ self.rotation
@@ -115,6 +122,7 @@ class Tangents:
 
 
 def row_count(inputs: Any) -> int:
+    """The number of rows in a tensor, or in a nest of tensors."""
     return len(pytree.tree_leaves(inputs)[0])
 
 
@@ -144,7 +152,7 @@ def _folded(
 
 @torch.enable_grad()
 def _gradients(network: Network, inputs: Any) -> Tensor:
-    """(rows, P)"""
+    """Each row's gradient in the flattened weights, (rows, P)."""
 
     def of_row(weights: Sequence[Tensor], row: Any) -> Tensor:
         return network.predictor(weights, take(row, None)).sum()

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchcure.empirical.curves import expected_hazard, nelson_aalen
 from torchcure.empirical.horizons import (
     WITNESSES,
-    quantile_cuts,
     horizon_candidates,
+    quantile_cuts,
     refuse_split_intervals,
     step_cuts,
 )

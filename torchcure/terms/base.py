@@ -142,12 +142,13 @@ class FormulaTerm(ABC):
 
 
 def require(holds: object, remedy: str) -> None:
+    """Raise a ValueError with the remedy unless the condition holds."""
     if not holds:
         raise ValueError(remedy)
 
 
 def operand(code: Code, labels: Collection[str]) -> Atom:
-    """An argument, as the factor that it would be if it stood alone."""
+    """A call's argument, as the factor that it would be if it stood alone."""
     if isinstance(code.body, ast.Name):
         return Atom("name", code.quoted.get(code.body.id, code.body.id))
     if isinstance(code.body, ast.Attribute) and code.text() in labels:
@@ -189,14 +190,15 @@ def wrapped(function: str, x: Atom) -> Atom:
 
 
 def main_effect(x: Atom, sample: Sample) -> Atom:
-    """Whichever of x and C(x) gives each level an effect, under the plainest name."""
+    """The factor that gives each level of x a fixed effect: x if it can, or else C(x)."""
     column = None if x.code else find_column(sample.frame, x.text)
-    is_plain = column is not None and (column.nunique() <= 2 or kind_of(column) == "label")
-    return x if is_plain else wrapped("C", x)
+    if column is None or (kind := kind_of(column)) == "date":  # A formula refuses a bare date.
+        return wrapped("C", x)
+    return x if kind == "label" or column.nunique() <= 2 else wrapped("C", x)
 
 
 def many_inputs(call: Call, sample: Sample) -> tuple[list[str], list[Atom]]:
-    """The distinct plain columns and expressions of a term that takes many, or a prefix."""
+    """The plain columns and the expressions of a term with many inputs, or a `prefix`."""
     columns = [atom.text for atom in call.operands if atom.code is None]
     if (prefix := setting(call, "prefix", sample)) is not None:
         require(isinstance(prefix, str), f"prefix must be text; got {prefix!r}.")
@@ -247,6 +249,7 @@ def expect_one_column(x: Design) -> None:
 
 
 def refuse_labels(names: list[str], term: str, sample: Sample) -> None:
+    """Refuse any of these columns that holds labels, for a term that needs numbers."""
     table = find_columns(sample.frame, names)
     for name, dtype in zip(names, table.dtypes, strict=True):
         if dtype.kind not in "biuf" and kind_of(table[name]) == "label":

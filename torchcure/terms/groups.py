@@ -113,7 +113,7 @@ class GroupSlope(Group):
 @saved("group")
 @dataclass(frozen=True, eq=False)
 class GroupColumns(FormulaTerm):
-    """Each row's level as a code, and then x if the effect is a slope.
+    """The term (1 | g) or (0 + x | g). Its columns are the level's code, and any x.
 
     A level that the fit never saw gets a negative code, which depends on its labels alone.
 
@@ -149,7 +149,7 @@ class GroupColumns(FormulaTerm):
 
     @classmethod
     def _learn(cls, by: tuple[str, ...], x: Product, sample: Sample) -> "GroupColumns":
-        """The levels are those of the rows that count. The labels are also those of the others."""
+        """Learn the levels from the rows with weight, and the labels from all rows."""
         slope = _slope(x, f"(0 + {spelt(x)} | {':'.join(by)})", sample) if x else None
         rows, whole = sample.frame, sample.frame if sample.whole is None else sample.whole
         labels = {name: find_levels(find_column(whole, name)) for name in by}
@@ -163,7 +163,10 @@ class GroupColumns(FormulaTerm):
         return group
 
     def among(self, others: Sequence["GroupColumns"]) -> "GroupColumns":
-        """A category's slope is a contrast, so alone it would give the first label no effects."""
+        """Refuse a slope on a category unless its groups also have intercepts.
+
+        The slope is a contrast, so alone it would give the first label no effects.
+        """
         if self.slope is None or any(
             set(x.labels) == set(self.labels) and not x.slope for x in others
         ):
@@ -205,6 +208,7 @@ class GroupColumns(FormulaTerm):
 
     @property
     def levels(self) -> list[Level]:
+        """Each level's labels, in the order of its code."""
         return _levels(list(self.labels.values()), self.cells)
 
     @property
@@ -224,8 +228,8 @@ class GroupColumns(FormulaTerm):
         levels = _levels(labels, cells)
         found = np.array([self._codes[x] if x in self._codes else _new_code(x) for x in levels])
         if (found < 0).any():
-            for name, own, given in zip(self.labels, codes, labels, strict=True):
-                refuse_new_forms(name, own, given, self.labels[name])
+            for name, row_codes, given in zip(self.labels, codes, labels, strict=True):
+                refuse_new_forms(name, row_codes, given, self.labels[name])
         column = found.astype(np.float64)[which, None]
         return np.hstack([column, self.slope.matrix(frame)]) if self.slope else column
 
@@ -235,10 +239,10 @@ class GroupColumns(FormulaTerm):
 
     def check_saved(self) -> None:
         expect(self.labels, "A group's labels", "listed by column", self.labels)
-        for name, own in self.labels.items():
-            expect(are_levels(own, _MOST_LABELS), f"The labels of {name!r}", "distinct", own)
+        for name, labels in self.labels.items():
+            expect(are_levels(labels, _MOST_LABELS), f"The labels of {name!r}", "distinct", labels)
         expect_tensor("A group's cells", self.cells, (None, len(self.labels)), 0, dtype="int64")
-        is_known = (self.cells < [len(own) for own in self.labels.values()]).all()
+        is_known = (self.cells < [len(labels) for labels in self.labels.values()]).all()
         is_sound = is_known and len(np.unique(self.cells, axis=0)) == len(self.cells)
         expect(is_sound, "A group's cells", "distinct, and among its labels", self.cells)
         if self.slope is not None:
@@ -281,7 +285,7 @@ def _distinct(codes: list[NDArray[np.intp]]) -> tuple[NDArray[np.intp], NDArray[
 
 
 def _levels(labels: list[list[Label]], cells: NDArray[np.int64]) -> list[Level]:
-    columns = ([own[k] for k in codes] for own, codes in zip(labels, cells.T.tolist(), strict=True))
+    columns = ([xs[k] for k in codes] for xs, codes in zip(labels, cells.T.tolist(), strict=True))
     return list(zip(*columns, strict=True))
 
 
@@ -291,6 +295,9 @@ def _plain(label: Label) -> Label:
 
 
 def _new_code(level: Level) -> int:
-    """A hash of 48 bits, which float64 holds exactly. Python's own differs between processes."""
+    """The negative code of an unseen level: a hash of 48 bits, which float64 holds exactly.
+
+    Python's own hash would differ between processes.
+    """
     text = ascii([_plain(label) for label in level]).encode()
     return -1 - int.from_bytes(hashlib.blake2b(text, digest_size=6).digest())

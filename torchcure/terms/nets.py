@@ -36,14 +36,16 @@ from torchcure.terms.base import (
 
 QUANTILES = 41
 # In sds. Past about this an input is drawn in, so that a long tail does not own the features.
-_REACH = 3.0
+_SQUASH_SDS = 3.0
 _ROWS_AT_ONCE = 20_000
 
 
 @saved("net")
 @dataclass(frozen=True, eq=False)
 class NetColumns(FormulaTerm):
-    """Small networks' tangent features. Their straight part is the inputs' own fixed effects.
+    """The term net(...). Its columns are the tangent features of small networks.
+
+    Their straight part is the inputs' own fixed effects.
 
     It has no columns until `train_nets` has given it weights.
 
@@ -110,18 +112,21 @@ class NetColumns(FormulaTerm):
         return pd.concat(tables).set_index(["input", "value"])
 
     def sweeps(self) -> Iterator[tuple[str, list[float] | list[str], Array]]:
-        """Each input's name and values, with the columns at those and at the others' medians."""
+        """Vary one input at a time, with the others at their medians.
+
+        Yields the input's name, its values, and the networks' columns at those values.
+        """
         first = 0
         for factor in self.inputs.factors:
-            own = slice(first, first := first + len(factor.kept))
+            columns = slice(first, first := first + len(factor.kept))
             if factor.levels is None:
-                numbers = np.unique(self.quantiles[:, own])
+                numbers = np.unique(self.quantiles[:, columns])
                 values, block = numbers.tolist(), numbers[:, None]
             else:
                 codes = np.array(factor.contrasts or np.eye(len(factor.levels)))
                 values, block = list(map(str, factor.levels)), codes[:, factor.kept]
             x = np.tile(self.quantiles[len(self.quantiles) // 2], (len(values), 1))
-            x[:, own] = block
+            x[:, columns] = block
             yield factor.name, values, x
 
     @property
@@ -145,9 +150,9 @@ class NetColumns(FormulaTerm):
         return self.tangents.features(ensemble(self.weights), *self.scaled(x)).numpy()
 
     def scaled(self, x: Array) -> tuple[Tensor, Tensor]:
-        """The columns as the networks take them, and as the fixed effects do with a constant."""
+        """The inputs squashed for the networks, and standardised with a constant column."""
         standard = torch.from_numpy((x - self.centre) / self.spread)
-        return _REACH * (standard / _REACH).asinh(), pad(standard, (1, 0), value=1.0)
+        return _SQUASH_SDS * (standard / _SQUASH_SDS).asinh(), pad(standard, (1, 0), value=1.0)
 
     def check_saved(self) -> None:
         design, p = self.inputs, len(self.inputs.columns)
@@ -173,7 +178,7 @@ class NetColumns(FormulaTerm):
 def train_nets(
     designs: Mapping[Part, Design], data: CureData, spec: Spec, seed: int, progress: bool | None
 ) -> dict[Part, Design]:
-    """The designs that have a net, trained on `data`: the rows as the sampler takes them."""
+    """Train each part's net on the rows that the sampler takes. Returns the changed designs."""
     extras = [(part, extra) for part, design in designs.items() for extra in design.extras]
     if not (nets := {part: x for part, x in extras if isinstance(x, NetColumns)}):
         return {}

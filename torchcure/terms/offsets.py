@@ -26,7 +26,7 @@ from torchcure.terms.base import (
 
 @saved("offset_term")
 class Offset(Term):
-    """One column with a coefficient of 1, and so a size of 0."""
+    """The tensor-level offset: one column with a coefficient of 1, and no parameter."""
 
     is_penalized = False
 
@@ -47,7 +47,7 @@ class Offset(Term):
 @saved("offset")
 @dataclass(frozen=True, eq=False)
 class OffsetColumn(FormulaTerm):
-    """x as it is, with nothing to learn."""
+    """The term offset(x). Its one column is x as it is."""
 
     x: Design
     function = "offset"

@@ -52,6 +52,7 @@ def read_part(terms: Terms | Call, part: str, sample: Sample) -> ReadPart:
 
 
 def _split(formula: Formula, part: str, sample: Sample) -> ReadPart:
+    """Split a formula into its fixed effects and the other terms that it asks for."""
     fixed, brought, others = list[Product](), set[Product](), dict[Hashable, Asked]()
     for term in formula.terms:
         if not (special := [atom for atom in term if _is_special(atom, sample)]):
@@ -103,8 +104,8 @@ def _is_special(atom: Atom, sample: Sample) -> bool:
     """
     match atom.code and atom.code.body:
         case ast.Call(func=ast.Name(id=name)):
-            own = sample.scope.get(name)
-            return name in KINDS and (not callable(own) or isinstance(own, nn.Module))
+            defined = sample.scope.get(name)
+            return name in KINDS and (not callable(defined) or isinstance(defined, nn.Module))
     return atom.kind == "group"
 
 
@@ -153,6 +154,7 @@ def _has_effect(formula: Formula, x: Atom, sample: Sample) -> bool:
 
 
 def learn_extras(asked: Sequence[Asked]) -> tuple[FormulaTerm, ...]:
+    """Learn the terms that a part asks for, and check each against others of its kind."""
     terms = [term.learn() for term in asked]
     return tuple(term.among([x for x in terms if type(x) is type(term)]) for term in terms)
 
@@ -170,6 +172,7 @@ def check_asked(parts: Sequence[ReadPart]) -> None:
 
 
 def check_sizes(fixed: int, terms: Sequence[Term]) -> None:
+    """Refuse a model with too many coefficients, or too many levels in its groups."""
     _check_dense(fixed + sum(term.size for term in terms if not term.is_sparse))
     groups = [term for term in terms if term.is_sparse]
     if (levels := sum(term.size for term in groups)) > MAX_LEVELS:

@@ -44,7 +44,9 @@ def ridge_size(columns: int, rows: int) -> int:
 @saved("ridge")
 @dataclass(frozen=True, eq=False)
 class RidgeColumns(FormulaTerm):
-    """p standardised columns over the root of their number, so that σ is the sd of their sum.
+    """The term ridge(...). Its columns are standardised and divided by √p.
+
+    σ is then the sd of their combined effect.
 
     Very wide ones are turned into their coordinates in the fitted rows' span, which leaves the
     posterior as it was. What a new row has outside that span keeps its prior variance: its exact
@@ -107,6 +109,7 @@ class RidgeColumns(FormulaTerm):
 
     @property
     def columns(self) -> list[str]:
+        """The names of its p columns, before any rotation."""
         return self.plain + self.computed.columns
 
     @property
@@ -147,7 +150,7 @@ class RidgeColumns(FormulaTerm):
 
     def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
         index = self.index
-        return pd.concat(band(x, index[own]) for own, x in self._by_column(draws.own, draws.sd))
+        return pd.concat(band(x, index[block]) for block, x in self._by_column(draws.own, draws.sd))
 
     def reported(self, key: str, own: Tensor, sd: Tensor) -> dict[str, Tensor]:
         u = own.flatten(0, 1)
@@ -167,17 +170,20 @@ class RidgeColumns(FormulaTerm):
         scale = u.new_tensor(self.scale)
         blocks = [slice(first, first + _BLOCK) for first in range(0, len(scale), _BLOCK)]
         if not self.rotation.size:
-            yield from ((own, u[:, own] * scale[own]) for own in blocks)
+            yield from ((block, u[:, block] * scale[block]) for block in blocks)
             return
 
-        def noise(own: slice) -> Tensor:
-            generator, shape = torch.Generator().manual_seed(own.start), (len(u), len(scale[own]))
+        def noise(block: slice) -> Tensor:
+            generator = torch.Generator().manual_seed(block.start)
+            shape = len(u), len(scale[block])
             normals = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
             return sd * normals.to(u)
 
         span = torch.from_numpy(self.span).to(u)
-        inside = u[:, : span.shape[1]] - sum(noise(own) @ span[own] for own in blocks)
-        yield from ((own, (inside @ span[own].T + noise(own)) * scale[own]) for own in blocks)
+        inside = u[:, : span.shape[1]] - sum(noise(block) @ span[block] for block in blocks)
+        yield from (
+            (block, (inside @ span[block].T + noise(block)) * scale[block]) for block in blocks
+        )
 
     def check_saved(self) -> None:
         plain, width = self.plain, len(self.plain) + len(self.computed.columns)

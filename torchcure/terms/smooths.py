@@ -45,7 +45,9 @@ _LINE_OVER_BENDS = 4.0
 @saved("smooth")
 @dataclass(frozen=True, eq=False)
 class SmoothColumns(FormulaTerm):
-    """The k − 2 columns by which a curve bends. Its straight part is the fixed effect x.
+    """The term s(x). Its k − 2 columns are the curve's departure from a straight line.
+
+    The straight part is the fixed effect x.
 
     With `by`, each level has a copy of those columns, which is 0 in the other levels' rows, and a
     straight part of its own. All the curves share their knots and their σ, and each averages 0 over
@@ -143,7 +145,7 @@ class SmoothColumns(FormulaTerm):
         if self.slopes is None:
             return columns
         indicators = self.slopes.factors[0].table(read_rows(frame, self.variables), len(frame))
-        return np.hstack([own[:, None] * columns for own in indicators.T])
+        return np.hstack([is_level[:, None] * columns for is_level in indicators.T])
 
     def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
         """The whole curve, straight part included, and with `by` that of each level."""
@@ -157,12 +159,13 @@ class SmoothColumns(FormulaTerm):
         return band(curves, index)
 
     def at(self, values: Array) -> Array:
+        """The smooth's k − 2 columns at some values of x."""
         position = _position(values, self.low, self.high, self.warp)
         columns = _basis(position, len(self.mixing)) @ self.mixing
         return columns if self.trend is None else columns - np.outer(values - self.mean, self.trend)
 
     def grid(self, points: int) -> Array:
-        """Values over the fitted range, as close together as the knots are."""
+        """Values over the fitted range of x, evenly spaced on the scale of the knots."""
         if self.warp is None:
             return np.linspace(self.low, self.high, points)
         (centre, width), ends = self.warp, _warped(np.array([self.low, self.high]), self.warp)
@@ -231,23 +234,26 @@ def _evening_warp(values: Array, weights: Array | None) -> _Warp:
     sample[[0, -1]] = values[order[[0, -1]]]  # One outlier can stretch the knots.
     scores = torch.special.ndtri(torch.from_numpy(levels)).numpy()
 
-    def oddness(warp: _Warp) -> float:
+    def non_normality(warp: _Warp) -> float:
         warped = _warped(sample, warp)
         return 1 - np.corrcoef((warped - warped[0]) / np.ptp(warped), scores)[0, 1] ** 2
 
-    if (plain := oddness(None)) < _ODD:
+    if (plain := non_normality(None)) < _ODD:
         return None
     # No narrower than the gaps near its centre, or a heap of equal values would stand far apart.
     distinct, warps = np.unique(sample), []
     for centre in (distinct[0], float(np.median(sample)), distinct[-1]):
         nearest = np.sort(np.abs(distinct - centre))[min(2, len(distinct) - 1)]
         warps += [(float(centre), float(w)) for w in np.geomspace(nearest, np.ptp(sample), 16)]
-    best = min(warps, key=oddness)
-    return best if oddness(best) < plain - _ODD / 2 else None
+    best = min(warps, key=non_normality)
+    return best if non_normality(best) < plain - _ODD / 2 else None
 
 
 def _with_line(bends: Array, line: Array, gram: Array) -> Array:
-    """The fixed effect x is no line on a warped axis, so that takes the place of the least bend."""
+    """Replace the least variable column with a line on the warped axis.
+
+    The fixed effect x is not a straight line on that axis, so it cannot supply one.
+    """
     sizes, directions = np.linalg.eigh(bends.T @ gram @ bends)
     line = line - gram.sum(0) @ line
     line = line * np.sqrt(_LINE_OVER_BENDS * sizes.sum() / (line @ gram @ line))

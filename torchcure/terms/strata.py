@@ -33,7 +33,7 @@ MOST_STRATA = MOST_LEVELS
 @saved("strata")
 @dataclass(frozen=True, eq=False)
 class StrataColumn(FormulaTerm):
-    """Each row's level as a code.
+    """The term strata(g). Its one column is the code of each row's level.
 
     Attributes:
         x: The indicators of each level but the first.
