@@ -88,6 +88,7 @@ def predictions(device):
         result.waic(),
         result.residuals(),
         result.draws,
+        result.table()["ratio"],
         str(result),
     ]
 

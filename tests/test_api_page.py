@@ -100,7 +100,7 @@ def is_ours(thing):
 def columns(quick_fit):
     """The page also names the columns of results."""
     fit = quick_fit(tc.simulation.simulate(200, cured=40, seed=1))
-    return [*fit.summary(), *fit.residuals()]
+    return [*fit.summary(), *fit.table(), *fit.residuals()]
 
 
 def test_every_public_name_is_on_the_page():

@@ -54,7 +54,7 @@ def test_curves_show_the_predictions(trial, quick_fit):
 def test_forest_and_traces_show_the_draws(trial, quick_fit):
     fit = quick_fit(trial, chains=2)
     points = [x for line in named_lines(tc.plots.forest(fit)).values() for x in line.get_xdata()]
-    assert points == pytest.approx(fit.summary()["median"][1:].tolist())
+    assert points == pytest.approx(fit.table()["ratio"].tolist())
     chains = [line.get_ydata() for line in tc.plots.traces(fit, ("latency", "w1")).lines]
     assert np.array(chains) == pytest.approx(fit.draws["latency"][..., 0].numpy())
 
@@ -78,7 +78,7 @@ def test_every_plot_takes_competing_events_and_shows_labels_as_they_are(awkward)
         (tc.plots.survival, [new], PLANS),
         (tc.plots.hazard_ratio, [new, new[:1]], [f"{x}: {y}" for x in both for y in PLANS]),
         (tc.plots.fitted_curves, [PRICE], [f"{PRICE} = {x}" for x in PLANS]),
-        (tc.plots.forest, [], [f"{x}: incidence: sd(1 | shop)" for x in both]),
+        (tc.plots.forest, [], [f"{x}: Incidence: spread of effects" for x in both]),
         (tc.plots.traces, ["tau"], both),
         (tc.plots.residuals, [], both),
         (tc.plots.residuals, [PRICE], [*both, *PLANS, PRICE]),
@@ -335,5 +335,5 @@ def test_effects_draws_a_smooth_for_each_level(trial, quick_fit):
 @pytest.mark.filterwarnings("ignore::torchcure.MisfitWarning", "ignore::torchcure.FollowUpWarning")
 def test_a_parametric_model_with_no_cure_is_drawn(trial, quick_fit):
     fit = quick_fit(trial, incidence=None, spec=tc.Spec.parametric("weibull", "none"))
-    assert [x.get_text() for x in tc.plots.forest(fit).get_yticklabels()] == ["latency: w1"]
+    assert [x.get_text() for x in tc.plots.forest(fit).get_yticklabels()] == ["w1, per unit"]
     assert tc.plots.traces(fit).get_ylabel() == "latency: w1"

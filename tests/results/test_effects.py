@@ -195,7 +195,7 @@ def test_plots_show_the_effects(fit):
     curve = tc.plots.effects(fit, "s(age)").lines[0]
     assert_allclose(curve.get_xydata(), fit.effects("s(age)")["median"].reset_index())
     assert tc.plots.effects(fit, "1 | pair", "latency").get_ylabel() == "pair, by rank"
-    assert "latency (spread of effects)" in tc.plots.forest(fit).get_legend_handles_labels()[1]
+    assert "Latency: spread of effects" in [x.get_text() for x in tc.plots.forest(fit).texts]
     chain = tc.plots.traces(fit, ("latency", "sd(1 | pair)")).lines[-1].get_ydata()
     assert_allclose(chain, fit.draws["latency:sd(1 | pair)"][3])
     plt.close("all")

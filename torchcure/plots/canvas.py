@@ -164,12 +164,54 @@ def name_rows(ax: Axes, places: Any, names: Sequence[str]) -> None:
     _keep_inside(ax)
 
 
-def ratio_axis(axis: Any) -> None:
+def table_rows(
+    ax: Axes, headings: Sequence[str], names: Sequence[str], values: Sequence[str]
+) -> list[float]:
+    """Set rows from the top down, with names to the left of the axes and values to the right.
+
+    A heading is written across the top of each run of rows that share it. Our own figure grows to
+    hold the rows, and on the user's they shrink. Returns each row's y, in lines of text.
+    """
+    (width, height), size = room(ax), _small(ax)
+    while True:
+        letters, y, places, titles = width / (_LETTER * size), 0.0, [], {}
+        shown = [wrapped(name, 0.5 * letters) for name in names]
+        for heading, name in zip(headings, shown, strict=True):
+            if heading not in titles:
+                titles[heading] = (text := wrapped(heading, letters), y - 0.35)
+                y -= 1.4 + text.count("\n")
+            places.append(y - (lines := 1.25 + name.count("\n")) / 2)
+            y -= lines
+        needed = 1.2 * size * (0.3 - y) + 15  # with room for an axis on top
+        if needed <= height or grow(ax, needed - height) or size < 2:
+            break
+        size *= 0.95
+    ax.set_ylim(y - 0.3, 0)
+    ax.set_yticks(places, shown, fontsize=size, ha="left", multialignment="left")
+    indent = max(x.get_window_extent().width for x in ax.get_yticklabels()) * 72 / ax.figure.dpi
+    ax.tick_params("y", length=0, pad=indent + 4)
+    ax.tick_params("x", labelsize=max(size, _SMALLEST))
+    ax.spines[["left", "right", "top"]].set_visible(False)
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(places, values, fontsize=size)
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
+    place: Style = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+    place |= {"va": "top", "size": size, "weight": "bold", "in_layout": False, "zorder": 6}
+    for text, top in titles.values():
+        ax.annotate(text, (0, top), (-indent - 4, 0), bbox={"color": "white", "pad": 0.5}, **place)
+    return places
+
+
+def ratio_axis(axis: Any, is_narrow: bool = False) -> None:
     """Make an axis logarithmic, with plain numbers such as 0.5, 1 and 2 at its ticks."""
     ticker = require("matplotlib.ticker", "plot")
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_view_interval()
-    if high / low < 4:
+    if is_narrow:  # Three or four ticks, at the powers of the least base that allows so few.
+        base = next((x for x in (1.25, 2, 4, 10, 100) if high / low < x**4), 1e4)
+        axis.set_major_locator(ticker.FixedLocator([float(f"{base**k:.3g}") for k in range(-3, 4)]))
+    elif high / low < 4:
         axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))

@@ -1,7 +1,8 @@
-"""The coefficients, and the effects of a group, a smooth, a spline, a ridge or a network."""
+"""The forest plot, and the effects of a group, a smooth, a spline, a ridge or a network."""
 
 import math
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchcure.plots.canvas import Axes
 from torchcure.plots.fits import AnyFit
 from torchcure.results.effects import find_term
 from torchcure.results.fit import Fit, state_of
+from torchcure.results.printing import interval
 
 # Each cause's effects, in the columns of a band.
 Tables = dict[Any, pd.DataFrame]
@@ -24,44 +26,81 @@ _MOST_NAMES = 40
 _MOST_PANELS = 12
 _POINTS = 101
 _LOOKS = {"incidence": (canvas.COLOURS[0], "o"), "latency": (canvas.COLOURS[1], "s")}
+_INTERCEPTS = {"promotion": "mean number of latent causes", "mixture": "odds of being susceptible"}
 
 
 @with_default_settings
 def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Each coefficient's median and HPD interval. The intercept is shown only if it is alone.
+    """The ratios of `fit.table()` on a logarithmic axis, with its labels and values.
 
-    A term's σ, which has a size but no direction, gets a hollow mark.
+    A heading says what the ratios under it are of, and a reference level has a hollow mark. A
+    term's σ is no ratio, so it is drawn above on child axes with a scale of their own. A fit with
+    no covariates shows its exponentiated intercept.
 
     Example:
         >>> [label.get_text() for label in tc.plots.forest(fit).get_yticklabels()]
-        ['incidence: w1', 'incidence: w2', 'latency: w1']
+        ['w1, per unit', 'w2: 1 vs 0', 'w1, per unit']
     """
-    rows = []
-    for cause, own in fits.by_cause(fit).items():
-        fixed, table = state_of(own).schema.fixed, own.summary(level)
-        table = table.query("part != 'baseline'")
-        if len(table) > 1:
-            table = table.drop(("incidence", "Intercept"), errors="ignore")
-        for row in table.reset_index().to_dict("records"):
-            row["name"] = canvas.label(cause, row["part"], row["term"])
-            rows.append(row | {"is_sd": row["term"] not in fixed[row["part"]]})
-    if not rows:
+    causes = fits.by_cause(fit).items()
+    rows = pd.DataFrame([x for cause, own in causes for x in _forest_rows(cause, own, level)])
+    if rows.empty:
         raise ValueError("The fit has no covariates to draw. Its parameters are in summary().")
-    table, ax = pd.DataFrame(rows), canvas.axes(ax)
-    table["y"] = -table.index
-    for (part, is_sd), some in table.groupby(["part", "is_sd"]):
+    rows["group"] = rows["heading"].factorize()[0]
+    rows = rows.sort_values(["is_sd", "group"], ascending=[False, True], kind="stable")
+    values = [interval(*x) for x in rows[["ratio", "lower", "upper"]].to_numpy()]
+    ax = canvas.axes(ax)
+    rows["y"] = canvas.table_rows(ax, rows["heading"].tolist(), rows["label"].tolist(), values)
+    for (is_sd, part), some in rows.dropna(subset="ratio").groupby(["is_sd", "part"]):
+        panel = _sd_panel(ax, rows[rows["is_sd"]]) if is_sd else ax
         colour, marker = _LOOKS[str(part)]
-        ax.hlines(some["y"], some["lower"], some["upper"], colour)
-        meaning = "spread of effects" if is_sd else f"positive: {canvas.MEANINGS[str(part)]}"
-        style: Any = {"color": colour, "mfc": "white" if is_sd else colour}
-        ax.plot(some["median"], some["y"], marker, label=f"{part} ({meaning})", **style)
-    ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.set_ylim(0.5 - len(table), 0.5)
-    canvas.legend(
-        canvas.finish(ax, f"Coefficient, with {100 * level:g}% interval", "", []), above=True
-    )
-    canvas.name_rows(ax, table["y"], table["name"].tolist())
-    return ax
+        known, references = some.dropna(subset="lower"), some[some["lower"].isna()]
+        panel.hlines(known["y"], known["lower"], known["upper"], colour, linewidth=1.2)
+        style: Any = {"color": colour, "marker": marker, "markersize": 4, "linestyle": ""}
+        panel.plot(known["ratio"], known["y"], label=part, **style)
+        panel.plot(references["ratio"], references["y"], mfc="white", **style)
+    ends = rows.loc[~rows["is_sd"], ["lower", "upper"]].clip(1e-6, 1e6)
+    low, high = min(0.8, ends["lower"].min()), max(1.25, ends["upper"].max())
+    margin = (high / low) ** 0.06
+    ax.set_xlim(low / margin, high * margin)
+    canvas.ratio_axis(ax.xaxis, is_narrow=True)
+    ax.axvline(1, color="0.5", linewidth=0.8, zorder=1)
+    return canvas.finish(ax, f"Ratio ({100 * level:g}% interval)", "", [])
+
+
+def _forest_rows(cause: Any, fit: Fit, level: float) -> Iterator[dict[Any, Any]]:
+    state, rows = state_of(fit), fit.table(level).reset_index().to_dict("records")
+    others = [
+        key for key in state.terms if key[0] in _LOOKS and key[1] not in state.schema.fixed[key[0]]
+    ]
+    if not (rows or others) and fit.spec.family != "none":
+        others = [("incidence", "Intercept")]
+    for part, term in others:
+        draws = state.run.coefficients[..., state.terms.index((part, term))].reshape(-1, 1).cpu()
+        is_sd = term != "Intercept"
+        band = fits.summarized((draws if is_sd else draws.exp()).numpy(), [0], level).iloc[0]
+        measure = "spread of effects" if is_sd else _INTERCEPTS[fit.spec.family]
+        row = {"part": part, "label": term, "measure": measure, "is_sd": is_sd}
+        rows.append(row | band.rename({"median": "ratio"}).to_dict())
+    for row in rows:
+        heading = canvas.label(cause, row["part"].capitalize(), row["measure"])
+        yield {"is_sd": False} | row | {"heading": heading, "label": canvas.label(row["label"])}
+
+
+def _sd_panel(ax: Axes, rows: pd.DataFrame) -> Axes:
+    """Child axes that cover the first rows, with a linear scale along their top."""
+    for panel in (x for x in ax.child_axes if x.get_gid() == "sd"):
+        return panel
+    (bottom, top), last = ax.get_ylim(), rows["y"].min() - 0.8
+    share = (top - last) / (top - bottom)
+    panel = ax.inset_axes((0, 1 - share, 1, share), gid="sd", yticks=[], zorder=2.5)
+    panel.set(ylim=(last, top), xlim=(0, 1.08 * rows["upper"].max()))
+    size = ax.get_yticklabels()[0].get_fontsize()
+    panel.tick_params(top=True, labeltop=True, bottom=False, labelbottom=False, labelsize=size)
+    panel.locator_params("x", nbins=3)
+    panel.spines[["left", "right"]].set_visible(False)
+    panel.xaxis.set_label_position("top")
+    panel.set_xlabel("Standard deviation", fontsize=size)
+    return panel
 
 
 @with_default_settings

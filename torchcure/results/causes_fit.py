@@ -57,6 +57,10 @@ class CausesFit(Fitted):
         """The fits' summaries, indexed by (cause, part, term)."""
         return pd.concat({k: fit.summary(level) for k, fit in self._fits.items()}, names=["cause"])
 
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """The fits' tables, indexed by (cause, part, term). Events are those of each cause."""
+        return pd.concat({k: fit.table(level) for k, fit in self._fits.items()}, names=["cause"])
+
     def survival(
         self, new: Any, times: Any, *, survived: Any = None, **options: Unpack[Options]
     ) -> Prediction:

@@ -34,6 +34,7 @@ from torchcure.results.arviz import to_inference_data
 from torchcure.results.backtest import backtest
 from torchcure.results.fitted import Fitted
 from torchcure.results.sensitivity import cure_sensitivity
+from torchcure.results.table import table
 
 
 @methods_with_options(Query)
@@ -141,6 +142,23 @@ class Fit(Fitted):
             w2          -0.48 0.14
         """
         return summary.summarize(self._state, level)
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """The effects as ratios, for a paper, indexed by (part, term).
+
+        `label` says what is compared, and `measure` what the `ratio` is of. `lower` and `upper`
+        bound an equal-tailed interval, and `probability` is that of a ratio above 1. `subjects`
+        and `events` count a level's, or else all. A reference level has a ratio of 1 and no
+        interval. A smooth, a spline or a network compares its upper with its lower quartile.
+
+        Example:
+            >>> fit.table().loc["incidence", ["label", "ratio"]]
+                         label  ratio
+            term
+            w1    w1, per unit    2.4
+            w2      w2: 1 vs 0    0.6
+        """
+        return table(self._state, level)
 
     def effects(self, term: str, part: str = "incidence", *, level: float = 0.95) -> pd.DataFrame:
         """The median and equal-tailed interval of what a penalized term adds to its part.

@@ -13,7 +13,9 @@ from torchcure.predictions import averages, other_causes
 from torchcure.predictions.averages import Cohorts, Contrast
 from torchcure.predictions.options import Options, methods_with_options
 from torchcure.predictions.query import Formula, Prediction, Query
-from torchcure.results import summary
+from torchcure.results import printing
+from torchcure.results.cure_fraction import cure_fraction
+from torchcure.results.table import tally_of
 
 
 @methods_with_options(Query)
@@ -51,7 +53,7 @@ class Fitted(ABC):
             >>> tc.load("trial.fit").lpml() == fit.lpml()
             True
         """
-        states = self._states
+        states = tallied(self)
         storage.write(states if len(states) > 1 else states[0], path, include_data)
 
     def to(self, device: torch.device | str) -> Self:
@@ -141,7 +143,20 @@ class Fitted(ABC):
         return averages.average(query, formula, query.times(times), cohorts)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._states, self.warnings)
+        return printing.as_text(tallied(self), self.warnings)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._states, self.warnings)
+        return printing.as_html(tallied(self), self.warnings)
+
+
+def tallied(fit: Fitted) -> list[FitState]:
+    """Each cause's record, with the counts and the cure fraction that its rows and draws give."""
+    states = fit._states
+    if any(state.frame is None for state in states):
+        return states
+    joint = {"joint": cure_fraction(fit._query({}))} if states[1:] else {}
+    cures = [{"own": cure_fraction(Query(state))} | joint for state in states]
+    return [
+        replace(state, tally=replace(tally_of(state), cure=cure))
+        for state, cure in zip(states, cures, strict=True)
+    ]
