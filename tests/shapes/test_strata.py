@@ -62,10 +62,12 @@ def test_each_row_gets_its_own_levels_curve_on_every_route(fit, data):
         ("strata(three)", ["C(three)[T.1]", "C(three)[T.2]"]),
         ("C(three) + strata(three)", ["C(three)[T.1]", "C(three)[T.2]"]),
         ("strata(three > 0)", ["C(three > 0)[T.True]"]),
+        ("strata(day)", ["C(day)[T.2021-01-01 00:00:00]"]),
     ],
 )
 def test_the_factor_is_an_ordinary_effect_once(data, plain_fit, latency, effects):
     rows = data[:300].assign(name=["a", "b"] * 150, three=[0, 1, 2] * 100)
+    rows["day"] = pd.to_datetime(["2020-01-01", "2021-01-01"] * 150)
     assert (
         plain_fit(rows, latency=latency, draws=20).summary().loc["latency"].index[:-1].tolist()
         == effects

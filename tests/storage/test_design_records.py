@@ -54,8 +54,10 @@ RECORD = through_json(design_record(learn(RICH)[0]))
 @pytest.fixture(autouse=True)
 def no_own_code(monkeypatch):
     """The only ways by which a tree can reach unlisted code. No `except Exception` hides this."""
-    for name in user_code.OWN:
-        monkeypatch.setitem(user_code.OWN, name, lambda *_, **__: pytest.fail("Code was run."))
+    for name in user_code.USER_OPERATIONS:
+        monkeypatch.setitem(
+            user_code.USER_OPERATIONS, name, lambda *_, **__: pytest.fail("Code was run.")
+        )
     monkeypatch.setattr(user_code.Snippet, "__init__", lambda *_: pytest.fail("Code was compiled."))
 
 

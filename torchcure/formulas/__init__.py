@@ -1,7 +1,7 @@
-"""From a formula's text to trees of operations, which are frozen at the fit.
+"""The formula language: from text to trees of operations, which are frozen at the fit.
 
-`parsing` reads the text into terms, and `expressions` reads a factor into a `tree`. Neither of
-them evaluates anything. `freezing` fixes what a tree learns from the rows, with `transforms`, and
-`coding` turns the factors into columns. `evaluation` walks a tree of `operations`, or of
-`user_code`, which `row_independence` tries. `learning` runs all this, and gives a `design`.
+`parsing` reads the text into terms, and `expressions` turns each factor into a `tree`. Neither of
+them evaluates anything. `evaluation` runs a tree of listed operations, `transforms` and
+`user_code`. `coding` fixes what a tree learns from the rows, and turns the factors into columns.
+`learning` runs all of these steps, and returns a `design`.
 """

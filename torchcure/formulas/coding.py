@@ -20,11 +20,18 @@ from formulaic.transforms import C
 from torchcure.columns.file_formats import before_widening
 from torchcure.columns.reading import Label
 from torchcure.formulas import transforms
-from torchcure.formulas.advice import for_columns
 from torchcure.formulas.design import Factor, Interaction
-from torchcure.formulas.evaluation import Rows, as_table, blaming, spread, step, unwrapped
-from torchcure.formulas.operations import is_scalar, plain
-from torchcure.formulas.parsing import Atom, Product, spelt
+from torchcure.formulas.evaluation import (
+    Rows,
+    as_table,
+    blaming,
+    is_scalar,
+    plain,
+    spread,
+    step,
+    unwrapped,
+)
+from torchcure.formulas.parsing import Atom, Product, spelt, suggested_ridge
 from torchcure.formulas.transforms import KINDS, State
 from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node, check_levels, constant
 from torchcure.formulas.user_code import Snippet, is_stateful
@@ -246,7 +253,9 @@ def check_size(widths: Mapping[str, int]) -> None:
     if (total := sum(widths.values())) > MAX_COLUMNS:
         widest = max(widths, key=lambda term: widths[term])
         culprit = f", {widths[widest]:,} of them from {widest!r}" if widths[widest] > 1 else ""
-        remedy = "(1 | a:b) for crossed labels" if widths[widest] > 1 else for_columns(list(widths))
+        remedy = (
+            "(1 | a:b) for crossed labels" if widths[widest] > 1 else suggested_ridge(list(widths))
+        )
         raise ValueError(
             f"A part would have {total:,} design columns or more{culprit}. The limit is "
             f"{MAX_COLUMNS}: leave out identifiers, merge levels, or write {remedy}."

@@ -27,9 +27,17 @@ from torchcure.columns.reading import (
     recoded,
 )
 from torchcure.formulas import transforms
-from torchcure.formulas.evaluation import Rows, as_table, blaming, evaluate, is_listed, unwrapped
+from torchcure.formulas.evaluation import (
+    OPERATIONS,
+    Rows,
+    as_table,
+    blaming,
+    evaluate,
+    is_listed,
+    is_scalar,
+    unwrapped,
+)
 from torchcure.formulas.expressions import LISTED_TRANSFORMS
-from torchcure.formulas.operations import OPERATIONS, is_scalar
 from torchcure.formulas.tree import MAX_COLUMNS, MAX_DEPTH, Budget, Node, polynomial_degree
 from torchcure.formulas.user_code import Snippet
 from torchcure.model.terms import Part, Term

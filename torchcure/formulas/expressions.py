@@ -14,12 +14,11 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from torchcure.formulas import advice
-from torchcure.formulas.operations import CONTRASTS, FUNCTIONS, plain
-from torchcure.formulas.parsing import Atom, Code
+from torchcure.formulas.evaluation import CONTRASTS, FUNCTIONS, plain
+from torchcure.formulas.parsing import BACKTICKS_ADVICE, LOGIC_ADVICE, Atom, Code, advice_on_r_name
 from torchcure.formulas.transforms import KINDS
 from torchcure.formulas.tree import MAX_DEPTH, Node, check_levels, column, constant
-from torchcure.formulas.user_code import OWN, Scope, as_plain_data
+from torchcure.formulas.user_code import USER_OPERATIONS, Scope, as_plain_data
 
 LISTED_TRANSFORMS = frozenset({"C", *FUNCTIONS, *CONTRASTS, *KINDS})
 
@@ -80,7 +79,7 @@ def tree_of(atom: Atom, labels: Collection[str], scope: Mapping[str, Any]) -> No
 
 def _may_run_code(node: Node) -> bool:
     if node.op != "constant":
-        return node.op in OWN
+        return node.op in USER_OPERATIONS
     is_contrast = any(node.value is contrast for contrast in CONTRASTS.values())
     return not (node.value is None or is_contrast or as_plain_data(node.value) is not None)
 
@@ -137,8 +136,8 @@ class _Builder:
     def _call(self, call: ast.Call, depth: int) -> Node:
         head, name = call.func, _dotted(call.func)
         if self._is_undefined(head):
-            remedy = advice.for_name(name, self.code.text(call.args[0]) if call.args else "x")
-            remedy = remedy or f"Define or import it before the fit. {advice.BACKTICKS}"
+            remedy = advice_on_r_name(name, self.code.text(call.args[0]) if call.args else "x")
+            remedy = remedy or f"Define or import it before the fit. {BACKTICKS_ADVICE}"
             raise ValueError(f"There is no function {self.code.text(head)!r}. {remedy}")
         args = tuple(self.build(arg, depth) for arg in call.args)
         keywords = {
@@ -185,7 +184,7 @@ class _Builder:
         if found := self._object(name):
             return found
         if name in ("TRUE", "FALSE", "T", "F", "NULL"):
-            raise ValueError(f"There is no column {name!r}. {advice.for_name(name)}")
+            raise ValueError(f"There is no column {name!r}. {advice_on_r_name(name)}")
         return column(name)  # Reading it will name the nearest.
 
 
@@ -238,7 +237,7 @@ def check_parentheses(code: Code) -> None:
             and (len(node.ops) > 1 or _shares_an_end(side, node))
             for side in (node.left, *node.comparators)
         ):
-            raise ValueError(f"& and | bind before a comparison does. {advice.LOGIC}")
+            raise ValueError(f"& and | bind before a comparison does. {LOGIC_ADVICE}")
 
 
 def _shares_an_end(part: ast.expr, whole: ast.expr) -> bool:

@@ -19,7 +19,7 @@ from torchcure.columns.reading import (
     listed,
     refuse_numbers_as_text,
 )
-from torchcure.formulas import advice, transforms
+from torchcure.formulas import transforms
 from torchcure.formulas.coding import (
     Codings,
     check_size,
@@ -34,7 +34,15 @@ from torchcure.formulas.coding import (
 from torchcure.formulas.design import Design, Factor, Variables, read_rows
 from torchcure.formulas.evaluation import Rows, blaming, evaluate, is_listed
 from torchcure.formulas.expressions import check_parentheses, tree_of
-from torchcure.formulas.parsing import Atom, Formula, parse, spelt
+from torchcure.formulas.parsing import (
+    Atom,
+    Formula,
+    absent_term_error,
+    parse,
+    spelt,
+    suggested_group,
+    suggested_ridge,
+)
 from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node
 from torchcure.nn.scaling import residualizer
 
@@ -86,7 +94,7 @@ def read_terms(terms: Terms, part: str, sample: Sample, taken: Collection[str] =
         )
     for term in map(spelt, formula.absent):
         if term not in reserved or ("operator", ".") not in formula.tokens:
-            raise advice.absent_term(terms, term, list(map(spelt, formula.terms)), labels)
+            raise absent_term_error(terms, term, list(map(spelt, formula.terms)), labels)
     return formula
 
 
@@ -197,7 +205,7 @@ def _refuse_identifier(column: pd.Series, levels: int) -> None:
             f"Column {column.name!r} has {levels:,} levels in {len(column):,} rows, and each would "
             f"get a design column (the limit is {MAX_COLUMNS}, and fewer than half the rows). If "
             "it is an identifier, leave it out; otherwise merge its levels, or write "
-            f"{advice.for_labels(str(column.name))} for a random effect of each."
+            f"{suggested_group(str(column.name))} for a random effect of each."
         )
 
 
@@ -206,7 +214,7 @@ def check_rank(matrix: Array, design: Design, part: str) -> None:
     if len(columns := design.columns) >= len(matrix):
         raise ValueError(
             f"The {part} part has {len(columns):,} design columns for {len(matrix):,} rows. "
-            f"Use fewer covariates, or shrink them with {advice.for_columns(columns)}."
+            f"Use fewer covariates, or shrink them with {suggested_ridge(columns)}."
         )
     # Columns that are distinct in some of the rows are so in all.
     some = matrix[:: max(len(matrix) // _ENOUGH_FOR_RANK, 1)]

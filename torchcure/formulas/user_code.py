@@ -111,7 +111,7 @@ def _call(node: Node, function: Any, /, *args: Any, **keywords: Any) -> Any:
     return function(*args, **keywords)
 
 
-OWN: dict[str, Callable[..., Any]] = {
+USER_OPERATIONS: dict[str, Callable[..., Any]] = {
     "module": lambda node: importlib.import_module(node.value),  # by name, so that it pickles
     "attribute": lambda node, owner: getattr(owner, node.value),
     "snippet": lambda node, *args: node.value.function(*args),

@@ -1,9 +1,8 @@
 """Mapping an estimator's columns to a fit's terms, and the fit's effects back to the columns."""
 
-import math
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,9 +122,6 @@ def _other_terms(fit: Fit, frame: pd.DataFrame) -> Iterator[tuple[Iterable[str],
             yield extra.variables, module(varied, z).log_theta.cpu().numpy()
 
 
-def _variables(design: Design) -> Iterator[frozenset[str]]:
+def _variables(design: Design) -> list[frozenset[str]]:
     """For each fixed column, the frame's columns that it reads."""
-    for interaction in design.interactions:
-        factors = [design.factors[k] for k in interaction.factors]
-        variables = frozenset(name for factor in factors for name in factor.tree.columns)
-        yield from repeat(variables, math.prod(len(factor.kept) for factor in factors))
+    return [frozenset(name for x in xs for name in x.tree.columns) for xs in design.column_factors]

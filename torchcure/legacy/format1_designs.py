@@ -36,9 +36,16 @@ from torchcure.formulas.design import (
     no_rows,
     require,
 )
-from torchcure.formulas.evaluation import blaming, evaluate
+from torchcure.formulas.evaluation import (
+    CONTRASTS,
+    OPERATIONS,
+    SETTINGS,
+    blaming,
+    chained,
+    evaluate,
+    is_scalar,
+)
 from torchcure.formulas.expressions import tree_of
-from torchcure.formulas.operations import CONTRASTS, OPERATIONS, SETTINGS, chained, is_scalar
 from torchcure.formulas.parsing import Atom, Code, Product, parse, spelt
 from torchcure.formulas.transforms import State
 from torchcure.formulas.tree import Budget, Node, column, constant

@@ -64,7 +64,7 @@ class Asked(NamedTuple):
 class TermDraws(NamedTuple):
     """The posterior draws from which a term's effects are computed."""
 
-    own: Tensor  # (draws, size)
+    coefficients: Tensor  # (draws, size)
     sd: Tensor  # (draws, 1)
     fixed: Tensor  # (draws, len(fixed_columns))
 
@@ -131,14 +131,17 @@ class FormulaTerm(ABC):
         """The names of its `reported` coefficients, if they have any."""
         return None
 
-    def reported(self, key: str, own: Tensor, sd: Tensor) -> dict[str, Tensor]:
+    def reported(self, key: str, sampled: Tensor, sd: Tensor) -> dict[str, Tensor]:
         """Its entries in `fit.draws`, from the sampled (chain, draw, size) and σ, (draws, 1)."""
-        return {key: own}
+        return {key: sampled}
 
     def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
         """The table that `fit.effects` returns."""
         index = self.index
-        return band(draws.own, pd.RangeIndex(draws.own.shape[1]) if index is None else index)
+        return band(
+            draws.coefficients,
+            pd.RangeIndex(draws.coefficients.shape[1]) if index is None else index,
+        )
 
 
 def require(holds: object, remedy: str) -> None:

@@ -103,7 +103,7 @@ class NetColumns(FormulaTerm):
 
     def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
         """Each input's curve, centred. Those that move the predictor furthest come first."""
-        tables, u = [], draws.own
+        tables, u = [], draws.coefficients
         for name, values, x in self.sweeps():
             curves = draws.fixed @ u.new_tensor(x).T + u @ u.new_tensor(self.at(x)).T
             table = band(curves - curves.mean(1, keepdim=True), pd.Index(values))

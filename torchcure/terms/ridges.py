@@ -150,16 +150,18 @@ class RidgeColumns(FormulaTerm):
 
     def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
         index = self.index
-        return pd.concat(band(x, index[block]) for block, x in self._by_column(draws.own, draws.sd))
+        return pd.concat(
+            band(x, index[block]) for block, x in self._by_column(draws.coefficients, draws.sd)
+        )
 
-    def reported(self, key: str, own: Tensor, sd: Tensor) -> dict[str, Tensor]:
-        u = own.flatten(0, 1)
+    def reported(self, key: str, sampled: Tensor, sd: Tensor) -> dict[str, Tensor]:
+        u = sampled.flatten(0, 1)
         if self.rotation.size and 8 * len(u) * len(self.scale) > _MOST_BYTES:
-            return {f"{key} (rotated)": own}
+            return {f"{key} (rotated)": sampled}
         values = u.new_empty(len(u), len(self.scale))
         for columns, block in self._by_column(u, sd.to(u)):
             values[:, columns] = block
-        return {key: values.unflatten(0, own.shape[:2])}
+        return {key: values.unflatten(0, sampled.shape[:2])}
 
     def _by_column(self, u: Tensor, sd: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Blocks of columns, each with its draws of the coefficients per unit of the column.

@@ -149,7 +149,7 @@ class SmoothColumns(FormulaTerm):
 
     def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
         """The whole curve, straight part included, and with `by` that of each level."""
-        grid, u = self.grid(_POINTS), draws.own.unflatten(1, (len(self.fixed_columns), -1))
+        grid, u = self.grid(_POINTS), draws.coefficients.unflatten(1, (len(self.fixed_columns), -1))
         line, bends = u.new_tensor(grid - self.mean), u.new_tensor(self.at(grid))
         curves = (draws.fixed[..., None] * line + u @ bends.T).flatten(1)
         index = pd.Index(grid, name=self.x.columns[0])
