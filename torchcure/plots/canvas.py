@@ -38,6 +38,12 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def detached_axes(inches: tuple[float, float]) -> Axes:
+    """The axes of a new figure that may grow, and that pyplot neither keeps nor shows."""
+    figure = require("matplotlib.figure", "plot").Figure(inches, layout="constrained")
+    return figure.add_subplot(gid=_OWN)
+
+
 def grow(ax: Axes, height: float) -> bool:
     """Make a figure of our own so many points taller. Returns False for the user's."""
     if is_own := ax.get_gid() == _OWN:

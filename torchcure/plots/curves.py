@@ -238,7 +238,8 @@ def _draw_observed(ax: Axes, cohort: Cohort, style: Style, marks: bool) -> None:
         times = cohort.censorings
         if len(times) > _MOST_MARKS:
             times = times[np.unique((times * 70 / cohort.end).round(), return_index=True)[1]]
-        ax.plot(times, cohort.observed_at(times), "|", color=style["color"], markersize=4, mew=0.6)
+        look: Any = {"color": style["color"], "markersize": 4, "mew": 0.6, "gid": "censorings"}
+        ax.plot(times, cohort.observed_at(times), "|", **look)
 
 
 def _span_time(ax: Axes, everyone: Cohort, until: float | None = None) -> None:

@@ -164,13 +164,13 @@ def shown_parameters(fit: FitState) -> pd.DataFrame:
     return pd.DataFrame(rows, headings, ["", "estimate (95% interval)"])
 
 
-def formula(fit: FitState, part: Part) -> str:
-    """The part's terms, of which a long list shows the first."""
+def formula(fit: FitState, part: Part, most: int = 20) -> str:
+    """The part's terms. Of a long list it shows the first, and counts the others."""
     design = fit.schema.designs[part]
     terms = [":".join(design.factors[k].name for k in x.factors) for x in design.interactions]
     terms += [f"({x.name})" if "|" in x.name else x.name for x in design.extras]
     terms = list(dict.fromkeys(terms))
-    return " + ".join(terms[:20] + [f"{len(terms) - 20:,} more"] * (len(terms) > 20))
+    return " + ".join(terms[:most] + [f"{len(terms) - most:,} more"] * (len(terms) > most))
 
 
 def model_lines(fit: FitState) -> list[str]:
