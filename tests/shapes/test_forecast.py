@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import torchcure as tc
-from torchcure.model.tails import student_t4
+from torchcure.model.baselines.forecast import student_t4
 
 FORECAST, ONE = tc.Spec(tail="forecast"), {"arm": 0}
 pytestmark = pytest.mark.filterwarnings("ignore::torchcure.FollowUpWarning")
