@@ -15,7 +15,7 @@ from torchcure._settings import check_choice, check_count
 from torchcure.inference.adaptation import MOST_DENSE_RANK
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.layout import Layout
-from torchcure.model.spec import tail_of
+from torchcure.model.spec import baseline_class, tail_of
 from torchcure.nn.start import pooled
 
 Method = Literal["mcmc", "laplace"]
@@ -84,7 +84,8 @@ class Options:
             total = min(_LAPLACE_DRAWS, max(ROOMY_VALUES // dimension, _LAPLACE_DRAWS // 4))
             chains, warmup, draws = 1, 0, total // (self.chains or 1) or 1
         else:
-            fitting = (count for most, count in _CHAINS_BY_ROWS if rows <= most and not many)
+            work = rows * baseline_class(spec).row_cost
+            fitting = (count for most, count in _CHAINS_BY_ROWS if work <= most and not many)
             warmup, draws, most_chains = _DEFAULTS[self.kernel]
             while (
                 most_chains > (16 if dimension < 12_000 else _LEAST_CHAINS)

@@ -77,7 +77,7 @@ def _by_fallback(
         warmup=max(_WARMUP, 2 * first.plan.warmup),
         draws=max(_DRAWS, first.plan.draws),
     )
-    steps = budget // ((plan.warmup + plan.draws) * _evaluation(plan, target.rows)) - 1
+    steps = budget // ((plan.warmup + plan.draws) * _evaluation(first, plan, target.rows)) - 1
     values = (1 + _EXTENSIONS) * plan.chains * plan.draws * first.w.shape[-1]
     if steps < _LEAST_STEPS or values > 4 * ROOMY_VALUES:
         return None
@@ -107,8 +107,9 @@ def _extend(run: Run, options: Options, target: CureTarget, budget: int) -> None
 def _work(run: Run, rows: int) -> int:
     """Each iteration takes a gradient for each step, and one density."""
     plan, steps = run.plan, int(run.sampler.tuning["steps"]) if run.sampler else MOST_STEPS
-    return (plan.warmup + plan.draws) * (steps + 1) * _evaluation(plan, rows)
+    return (plan.warmup + plan.draws) * (steps + 1) * _evaluation(run, plan, rows)
 
 
-def _evaluation(plan: Plan, rows: int) -> int:
+def _evaluation(run: Run, plan: Plan, rows: int) -> int:
+    rows *= run.baseline.row_cost
     return (plan.chains * rows + _DISPATCH) * (_LEAPFROG_COST if plan.kernel == "leapfrog" else 1)

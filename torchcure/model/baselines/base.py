@@ -41,6 +41,8 @@ class Baseline(ABC):
     is_defective = False
     # Whether the hazard at time 0 is finite and above 0, whatever φ is.
     allows_events_at_zero = True
+    # The rough cost of a row's gradient, beside a spline's. It decides how many chains are run.
+    row_cost = 1
 
     knots: Tensor  # as shares of T: the hazard is smooth between them
     walk: Tensor  # from a stratum's own coefficients to what they add to the free ones

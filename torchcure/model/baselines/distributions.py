@@ -17,6 +17,7 @@ _LOCATION_SD, _SHAPE_SD = 10.0, 2.0
 # For a smaller |Q|, an expansion about the normal distribution is good to 1e-8.
 _NEAR_NORMAL = 0.02
 _DIFFERENCE_STEP = 1e-4
+_GAMMA_COST = 30  # A gradient takes the incomplete gamma function three times.
 
 
 class LocationScale(Parametric):
@@ -142,6 +143,7 @@ class GeneralizedGamma(LogNormal, name="gengamma"):
     """Prentice's form: the log-normal at Q = 0, the Weibull at Q = 1 and the gamma at Q = σ."""
 
     names, prior_sds = ("mu", "sigma", "Q"), (_LOCATION_SD, _SHAPE_SD, 2.0)
+    row_cost = _GAMMA_COST
 
     def standard(self, w: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
         return log_gamma_hazards(w, others[1])
@@ -153,7 +155,7 @@ class GeneralizedGamma(LogNormal, name="gengamma"):
 class Gamma(LocationScale, name="gamma"):
     """The density is proportional to t^(shape − 1) exp(−rate · t). Its mean is e^μ."""
 
-    names = ("shape", "rate")
+    names, row_cost = ("shape", "rate"), _GAMMA_COST
 
     def standard(self, w: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
         return log_gamma_hazards(w, others[0].exp())
@@ -174,13 +176,14 @@ def log_gamma_hazards(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     z = (q * w).clamp(-1e6, 200.0)
     log_density = -(w.square() * _deviance_ratio(z)) / 2 - _LOG_ROOT_2PI - _stirling_error(q)
     fixed_w, fixed_q = w.detach(), q.detach()
-    cumulative = _cumulative_hazard(fixed_w, fixed_q)
+    is_near = fixed_q.abs() < _NEAR_NORMAL  # A difference must not span two formulas.
+    cumulative = _cumulative_hazard(fixed_w, fixed_q, is_near)
     # Where survival underflows, the hazard is minus the slope of the log density.
     is_far = cumulative > 600
     log_far = (torch.where(is_far, w, 1.0) * exprel(z)).log()
     if torch.is_grad_enabled() and (w.requires_grad or q.requires_grad):
         ahead, behind = (
-            _cumulative_hazard(fixed_w, fixed_q + step).clamp(max=700)
+            _cumulative_hazard(fixed_w, fixed_q + step, is_near).clamp(max=700)
             for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP)
         )
         hazard = (log_density.detach() + cumulative).clamp(max=300).exp()
@@ -190,15 +193,15 @@ def log_gamma_hazards(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     return log_hazard.to(dtype), torch.where(is_far, log_far - log_density, cumulative).to(dtype)
 
 
-def _cumulative_hazard(w: Tensor, q: Tensor) -> Tensor:
+def _cumulative_hazard(w: Tensor, q: Tensor, is_near: Tensor) -> Tensor:
     """−log P(W > w), which is infinite where that probability underflows."""
-    z, is_near = (q * w).clamp(-1e6, 200.0), q.abs() < _NEAR_NORMAL
-    shape = torch.where(is_near, 1.0, q).pow(-2)
-    x = shape * z.exp()
-    below = torch.where(z < -700, (shape * (z + shape.log()) - (shape + 1).lgamma()).exp(), 0.0)
-    # Each function is asked only where it is wanted, since it returns at once for x = 0.
-    rising, falling = gammaincc(shape, x * (q > 0)) - below, gammainc(shape, x * (q < 0)) + below
-    exact = -torch.where(q > 0, rising, falling).log()
+    z, shape = (q * w).clamp(-1e6, 200.0), torch.where(is_near, 1.0, q).pow(-2)
+    x, is_low, is_tiny = shape * z.exp(), z < 0, z < -600
+    # The tail on w's side of the mode keeps its digits, however small it is. Each function is
+    # asked only where it is wanted, since it returns at once for x = 0.
+    tail = torch.where(is_low, gammainc(shape, x * is_low), gammaincc(shape, x * ~is_low))
+    tail = torch.where(is_tiny, (shape * (z + shape.log()) - (shape + 1).lgamma()).exp(), tail)
+    exact = -torch.where(is_low == (q < 0), tail.log(), (-tail).log1p())
     if q.is_cpu and not is_traced() and not is_near.any():
         return exact
     # Barndorff-Nielsen's corrected root of the deviance is normal to third order in Q.

@@ -111,7 +111,7 @@ class Parametric(Baseline):
     """
 
     curve_class = ParametricCurve
-    allows_events_at_zero = False
+    allows_events_at_zero, row_cost = False, 3
     # One for each parameter. The prior means are 0.
     prior_sds: ClassVar[tuple[float, ...]]
     # Whether covariates usually multiply its time, rather than its hazard.
