@@ -29,7 +29,7 @@ _PREVIEW_ROWS = 100
 # Text in at most this share of a column's rows looks like a slip, and not like a level.
 _STRAY = 0.01
 
-_NO_EVENT = "no event", "cure is likely"
+_NO_EVENT = "no event", "events are rare"
 _ONLY_EVENTS = "nothing but events", "cure is unlikely"
 
 Mask = NDArray[np.bool_]

@@ -13,6 +13,7 @@ from torchcure.exceptions import DataWarning, MisfitWarning
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
 from torchcure.model.data import CureData, case_weights
+from torchcure.model.spec import is_parametric
 from torchcure.nn.regression import PromotionTimeCure
 
 _FALSE_ALARMS = 0.02
@@ -34,7 +35,9 @@ def counts_far_from_the_rows(problem: Problem) -> Iterator[Warning]:
 
 def counts_past_the_horizon(problem: Problem) -> Iterator[Warning]:
     counts, horizon = problem.schema.external, problem.model.head.horizon
-    if counts is not None and (last := float(counts.time.max())) > horizon * (1 + 1e-9):
+    if counts is None or is_parametric(problem.model.spec):
+        return
+    if (last := float(counts.time.max())) > horizon * (1 + 1e-9):
         yield DataWarning(
             f"The outside counts run to {last:g}, past the horizon, {horizon:g}, where the tail's "
             "assumption overrules them. Leave the horizon out of the Spec."

@@ -12,7 +12,7 @@ from torchcure.frames.outcomes import OutcomeColumns, Rounding, check_rounding
 from torchcure.frames.problem import Problem
 from torchcure.lifetables.link import Link
 from torchcure.model.data import CureData
-from torchcure.model.spec import tail_of
+from torchcure.model.spec import is_parametric, tail_of
 
 _SEE = "fit.cure_sensitivity() shows how much rests on the tail."
 
@@ -49,12 +49,15 @@ def check_follow_up(
 
 def short_follow_up(problem: Problem) -> Iterator[Warning]:
     """The advice on shared covariates follows Lemma 1 of Bremhorst and Lambert (2016)."""
-    report, name, tail = problem.follow_up, problem.model.spec.tail, tail_of(problem.model.spec)
-    if not report.looks_short or tail.advice is None:
+    report, spec = problem.follow_up, problem.model.spec
+    name, tail = spec.tail, tail_of(spec)
+    if not report.looks_short or tail.advice is None or spec.family == "none":
         return
     if report.rests_on_one_event:
         effect = f"The {name} tail keeps one subject from deciding the cure fraction, so keep it."
-        if not tail.resists_stragglers:
+        if is_parametric(spec):
+            effect = "It can decide the distribution's shape, and with that the cure fraction."
+        elif not tail.resists_stragglers:
             effect = f'With tail="{name}" it can decide the cure fraction; with "thin" it cannot.'
         yield FollowUpWarning(
             f"One late event, near {report.last_event:g}, breaks what is otherwise a plateau. "
@@ -72,7 +75,8 @@ def short_follow_up(problem: Problem) -> Iterator[Warning]:
             f"incidence and latency share {', '.join(map(repr, shared))}: keep each in one part "
             "only."
         )
-    if report.followed_past_last_event == 0 and _ends_in_a_crowd(problem.rows):
+    is_ended = report.followed_past_last_event == 0 and not is_parametric(spec)
+    if is_ended and _ends_in_a_crowd(problem.rows):
         # Coarse visits and miscoded censorings look the same, so only the user can waive it.
         sentences.append(
             "But if all who are left must have the event then, as when loans mature, there is "

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from torchcure.empirical.counts import ROUNDING, effective_number
 from torchcure.exceptions import DataWarning
 from torchcure.frames.problem import Problem
+from torchcure.model.spec import is_parametric
 
 # Fewer subjects than this, or than a tenth of all, say next to nothing of the hazard.
 _FEW = 10
@@ -21,11 +22,14 @@ def nothing_known_early(problem: Problem) -> Iterator[Warning]:
     entered = effective_number(rows, lambda values: values[order].cumsum(0))
     known = float(entries[entered > min(_FEW, float(entered[-1]) / 10) - ROUNDING][0])
     if known - baseline.start > _LONG * (baseline.horizon - baseline.start):
+        basis, hint = "the prior", " For a quicker fit, leave out the time at risk before then."
+        if is_parametric(baseline.spec):
+            basis, hint = "the distribution's shape", ""
         yield DataWarning(
             f"Hardly anybody enters before {known:.3g}, so the data cannot say how many have the "
-            "event before then. The cure fraction, and any survival that counts from earlier, "
-            f"rest on the prior. Predict with survived={known:.3g} or later, which the data do "
-            "support. For a quicker fit, leave out the time at risk before then."
+            "event before then. Any cure fraction, and any survival that counts from earlier, "
+            f"rest on {basis}. Predict with survived={known:.3g} or later, which the data do "
+            f"support.{hint}"
         )
     elif baseline.start:
         yield DataWarning(

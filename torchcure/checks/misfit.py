@@ -12,7 +12,7 @@ from torchcure.formulas.design import Design
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
 from torchcure.model.data import CureData, case_weights
-from torchcure.model.spec import Spec, tail_of
+from torchcure.model.spec import Spec, is_parametric, tail_of
 from torchcure.terms.strata import MOST_STRATA, StrataColumn
 
 _VALUES_FOR_A_SMOOTH = 10
@@ -44,7 +44,8 @@ def _remedies(cells: Cells, rows: CureData, state: FitState) -> Iterator[str | N
     horizon, weights = state.run.model.head.horizon, case_weights(rows)
     is_late, excess = rows.event & (rows.time > horizon), cells.observed - cells.expected
     late, is_past = float(weights[is_late].sum()), cells.edges[cells.windows[:, 1]] > horizon
-    if (cells.misses & is_past & (excess > 0) & (excess < 2 * late)).any():
+    is_spline = not is_parametric(state.run.model.spec)
+    if is_spline and (cells.misses & is_past & (excess > 0) & (excess < 2 * late)).any():
         last = float((rows.time if rows.upper is None else rows.upper)[is_late].max())
         yield (
             f"{late:,.0f} events come after the horizon, {number(horizon)}: set a later one, as in "
@@ -61,12 +62,19 @@ def _remedies(cells: Cells, rows: CureData, state: FitState) -> Iterator[str | N
     is_shared = cells.deviance[0, worst.window] >= between.deviance[worst]
     if is_shared or cells.misses[0].any():
         yield _for_all_rows(cells, state)
+        if not is_spline:  # The wrong distribution bends the covariates' effects too.
+            return
     if not is_shared or between.misses.any():
         yield _for_a_covariate(between, between.worst() if between.misses.any() else worst, state)
 
 
 def _for_all_rows(cells: Cells, state: FitState) -> str | None:
     spec, window = state.run.model.spec, cells.worst().window
+    if is_parametric(spec):
+        return (
+            f"The {spec.baseline} distribution cannot follow the hazard: try other distributions "
+            "and families with tc.compare, or the default Spec(), whose hazard is flexible."
+        )
     if spec.monotone is not None:
         return f"The hazard does not look {spec.monotone}: leave monotone out of the Spec."
     (start, stop), horizon = cells.edges[cells.windows[window]], state.run.model.head.horizon
@@ -84,23 +92,27 @@ def _for_all_rows(cells: Cells, state: FitState) -> str | None:
 
 def _for_a_covariate(between: Cells, cell: Cell, state: FitState) -> str | None:
     split, schema = between.levels[cell.level][0], state.schema
-    name = split.covariate
+    name, spec = split.covariate, state.run.model.spec
+    part = "latency" if spec.family == "none" else "incidence"
+    design = schema.latency if spec.family == "none" else schema.incidence
     x = name if name.isidentifier() else f"`{name}`"
     own = [other is split for other, _ in between.levels]
     by_window = between.deviance[own].sum(0)
     if by_window[-1] > by_window.max() / 2:  # The miss is much the same at all times.
-        if name not in schema.incidence.reads:
+        if name not in design.reads:
             if _forces_a_plateau(state):  # Then events that are only late must pass for cures.
                 return _NO_PLATEAU
             return f"{x} seems to bear on cure as well as on timing: add it to incidence."
         if split.values >= _VALUES_FOR_A_SMOOTH and split.cuts:
-            if not _has(schema.incidence, name, "s(", "net"):
-                return f"The effect of {x} is not a straight line: write s({x}) in incidence."
-        elif split.values > 2 and _is_plain_number(schema.incidence, name):
-            return f"The effect of {x} is not a straight line: write C({x}) in incidence."
-    changes, spec = f"The effect of {x} changes over time", state.run.model.spec
+            if not _has(design, name, "s(", "net"):
+                return f"The effect of {x} is not a straight line: write s({x}) in {part}."
+        elif split.values > 2 and _is_plain_number(design, name):
+            return f"The effect of {x} is not a straight line: write C({x}) in {part}."
+    changes = f"The effect of {x} changes over time"
     strata = next((t for t in schema.latency.extras if isinstance(t, StrataColumn)), None)
     if strata is not None and name in strata.variables and not split.cuts:
+        if is_parametric(spec):
+            return _for_all_rows(between, state)
         steps = 'try Spec(baseline="steps"), or ' * (spec.baseline != "steps")
         return f"The levels of {x} differ more sharply than strata can: {steps}fit them apart."
     if split.cuts or split.values > MOST_STRATA:
@@ -115,7 +127,12 @@ def _for_a_covariate(between: Cells, cell: Cell, state: FitState) -> str | None:
 
 
 def _is_astray(cells: Cells, state: FitState) -> bool:
-    """Thanks to its intercept, a true posterior expects as many events in all as there were."""
+    """Thanks to its intercept, a true posterior expects as many events in all as there were.
+
+    A distribution of the wrong shape need not, so there the approximation must be in doubt too.
+    """
+    if is_parametric(state.run.model.spec) and not state.run.doubts:
+        return False
     return state.run.plan.method == "laplace" and bool(cells.p[0, -1] < 0.002)
 
 

@@ -9,7 +9,7 @@ from torchcure.exceptions import DataWarning
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.problem import Problem
 from torchcure.model.data import CureData, case_weights
-from torchcure.model.spec import tail_of
+from torchcure.model.spec import is_parametric, tail_of
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.nn.training import are_many
 
@@ -46,6 +46,8 @@ def _few_events(columns: OutcomeColumns, model: PromotionTimeCure, data: CureDat
 
 def _few_times(columns: OutcomeColumns, model: PromotionTimeCure, data: CureData) -> str | None:
     knots, weights = model.spec.knots, case_weights(data) * data.event
+    if is_parametric(model.spec):
+        knots = model.spec.basis_size
     if len(data.time[:_SOME][weights[:_SOME] > 0].unique()) >= max(knots, _FEWEST_ENDS):
         return None
     lower, upper = (
@@ -54,6 +56,11 @@ def _few_times(columns: OutcomeColumns, model: PromotionTimeCure, data: CureData
     distinct = len(np.unique(torch.cat([lower, upper]).cpu()))
     if distinct >= knots or 2 * distinct >= max(len(lower), float(weights.sum())):
         return None
+    if is_parametric(model.spec):
+        return (
+            f"The events have only {distinct} distinct times, too few for the {knots} parameters "
+            f"of the {model.spec.baseline} distribution. Use one with fewer. {_IF_ROUNDED}"
+        )
     if (upper > lower).all():  # An interval's probability is at most 1, so no spike can gain.
         text = (
             f"The events' intervals have only {distinct} distinct ends, and between them the curve "
@@ -107,7 +114,7 @@ def _events_at_zero(model: PromotionTimeCure, data: CureData) -> str | None:
     """Events at 0 pull the first spline coefficient up, and only events soon after hold it down."""
     time = data.time if data.upper is None else data.upper
     weights = case_weights(data) * data.event
-    if (count := float(weights[time == 0].sum())) < 2:
+    if (count := float(weights[time == 0].sum())) < 2 or is_parametric(model.spec):
         return None
     first = float(time[(time > 0) & (weights > 0)].min())
     first_knot = float(model.head.baseline.knots[1]) * model.head.horizon

@@ -179,7 +179,7 @@ def _checked(tau: Tensor | float | None) -> Tensor | float | None:
 def _warn_if_short(data: CureData, spec: Spec) -> None:
     report, tail = assess_follow_up(data), tail_of(spec)
     is_spared = report.rests_on_one_event and tail.resists_stragglers
-    if report.looks_short and tail.advice and not is_spared:
+    if report.looks_short and tail.advice and not is_spared and spec.family != "none":
         warn(
             FollowUpWarning(
                 f"Follow-up looks too short to tell cure from a late event: {evidence(report)}. "

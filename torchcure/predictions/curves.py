@@ -87,9 +87,10 @@ def time_to_cure(query: Query, new: Any, probability: float) -> Prediction:
         reason = "survival reaches no plateau"
     else:
         return result
+    source = "the distribution" if baseline.names else f'tail="{baseline.spec.tail}"'
     warn(
         FollowUpWarning(
-            f'The time to cure is what tail="{baseline.spec.tail}" assumes, not what the data '
+            f"The time to cure is what {source} assumes, not what the data "
             f"show: {reason}. It may be much later. cure_probability(new, survived=t) at an "
             "earlier t rests less on the tail."
         )

@@ -15,6 +15,9 @@ def to_inference_data(state: FitState, log_likelihood: Tensor) -> Any:
     arviz, run, posterior = require("arviz", "arviz"), state.run, effects.draws(state)
     coords = {f"{part}_term": names for part, names in state.schema.fixed.items()}
     dims = {str(part): [f"{part}_term"] for part in state.schema.fixed}
+    if "baseline" in posterior:
+        dims["baseline"] = ["parameter"]
+        coords["parameter"] = [name for part, name in state.terms if part == "baseline"]
     for term, extra in state.schema.others.items():
         if term.key in posterior and (index := extra.index) is not None:
             name = _safe(f"{term.key} {'level' if term.is_sparse else 'column'}")

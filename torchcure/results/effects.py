@@ -60,7 +60,7 @@ def draws(state: FitState) -> dict[str, Tensor]:
     """A run's draws by name, with each term's as the term reports them."""
     run, named = state.run, state.run.draws
     for term, extra in state.schema.others.items():
-        if term.is_penalized:
+        if term.is_penalized and term.key in named:  # Parametric strata have no penalty.
             reported = extra.reported(term.key, named[term.key], _sd(run, term))
             named = {k: x for k, x in named.items() if k != term.key or k in reported} | reported
     return named
