@@ -18,9 +18,11 @@ from torchcure.posterior.second_run import posterior_of
 from torchcure.results.causes_fit import CausesFit
 from torchcure.results.fit import Fit
 
+_BY_CAUSE = ("incidence", "latency", "spec", "external")
 
-# The cast frees type checkers of the record's types: here three of its fields may be dicts.
-@takes(cast(Any, Request), without=("event", "background", "external"))
+
+# The cast frees type checkers of the record's types: here some of its fields may be dicts.
+@takes(cast(Any, Request), without=("event", "background"))
 @with_default_settings
 def fit_causes(data: Any, request: Request, *, cause: str, censored: Any) -> CausesFit:
     """Fit a cure model to the hazard of each competing event. Other arguments are those of `fit`.
@@ -31,6 +33,8 @@ def fit_causes(data: Any, request: Request, *, cause: str, censored: Any) -> Cau
         incidence, latency, spec: One for all causes, or a dict by cause. A cause that the dict
             leaves out gets the default: no covariate, or `Spec()`.
         priors: Keyed by (cause, part, term), or by (part, term) for all causes.
+        external: A dict by cause of outside counts, in which `survivors` did not have that cause.
+            Count one who left by another cause as half a subject, in both columns.
 
     Example:
         >>> import torchcure as tc
@@ -70,9 +74,14 @@ def _problems(frame: Any, request: Request, cause: str, censored: Any) -> dict[S
             "fitted apart. For times on a grid, give its step as rounding=. If these are the start "
             "and stop of a spell, give the start as entry= and the stop as time=."
         )
+    if not isinstance(request.external, Mapping | None) or "at_risk" in (request.external or ()):
+        raise ValueError(
+            "Counts of survivors do not say which cause took the others. Give external as a dict "
+            "by cause, with counts of those who did not have that cause."
+        )
     requests = {}
     for status in read_statuses(frame, cause, censored):
-        own = {x: status.own(x, getattr(request, x)) for x in ("incidence", "latency", "spec")}
+        own = {x: status.own(x, getattr(request, x)) for x in _BY_CAUSE}
         own["priors"] = _own_priors(status, request.priors)
         requests[status] = replace(request, event=cast(Any, status), **own)
     # Every cause must read the times alike, and one Spec may leave no room for rounding.

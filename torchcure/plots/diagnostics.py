@@ -232,7 +232,7 @@ def backtest(
         ax.vlines(places, own["lower"], own["upper"], style["color"])
         marker = canvas.MARKERS[k % len(canvas.MARKERS)]
         ax.plot(places, own["median"], marker, color=style["color"], label=canvas.label(tail))
-    canvas.name_ticks(ax, [f"{cut:.4g}" for cut in cuts])
+    canvas.name_ticks(ax, [format(x, "%Y-%m-%d" if hasattr(x, "day") else ".4g") for x in cuts])
     ax.set_ylim(0, 1.02)
     name = "Survival"
     if isinstance(fit, Fit):  # With a life table, a backtest counts every death.

@@ -135,6 +135,13 @@ class CausesFit(Fitted):
         """The fits' checks, indexed by (cause, covariate, level, start, stop)."""
         return pd.concat({k: fit.check(data) for k, fit in self._fits.items()}, names=["cause"])
 
+    def backtest(
+        self, data: Any = None, at: Any = None, tails: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """The fits' backtests, which are of net survival. Indexed by (cause, cut, tail)."""
+        tables = {k: fit.backtest(data, at, tails, **options) for k, fit in self._fits.items()}
+        return pd.concat(tables, names=["cause"])
+
     def log_score(self, data: Any = None, *, progress: bool | None = None) -> pd.Series:
         """Each row's log posterior predictive density of its time and its cause together.
 

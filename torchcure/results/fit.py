@@ -1,7 +1,6 @@
 """The fit that users hold. Its methods are documented here, and computed in the files beside."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any, Self, Unpack
 
 import pandas as pd
@@ -514,7 +513,7 @@ class Fit(Fitted):
         data: Any = None,
         *,
         horizons: Any = None,
-        tails: str | Sequence[str] = ("thin", "zero", "open", "forecast"),
+        tails: Any = None,
         cohort: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -522,6 +521,8 @@ class Fit(Fitted):
 
         The horizons are by default 1/2, 3/4 and all of this fit's, and the end of follow-up. The
         column `doubt` says where the approximation is poor, or why a pair could not be fitted.
+        `tails` are as in `backtest`. By default they are "thin", "zero", "open" and "forecast", or
+        for a parametric fit the seven distributions.
 
         Example:
             >>> fit.cure_sensitivity(tails="thin", horizons=[15, 20])[["median"]]
@@ -533,14 +534,28 @@ class Fit(Fitted):
         return cure_sensitivity(self._state, data, horizons, tails, cohort, level)
 
     def backtest(
-        self, data: Any = None, at: Any = None, tails: Any = None, *, level: float = 0.95
+        self,
+        data: Any = None,
+        at: Any = None,
+        tails: Any = None,
+        *,
+        level: float = 0.95,
+        start: str | None = None,
+        unit: str | None = None,
     ) -> pd.DataFrame:
         """Refit the rows as they stood at earlier times, and set forecasts against what came next.
 
         It is indexed by (cut, tail). `observed`, `median`, `lower` and `upper` are of survival from
         the cut to `end`, and `doubt` is as in `cure_sensitivity`.
+
+        Args:
+            at: The times to cut at, or with `start` the dates.
+            tails: Names of tails or of distributions, or Specs, in a list or in a dict by label.
+            start: The column of `data` with the date of each row's time 0. The forecast is then
+                of the rows that were live on each date, and `end` counts from that date.
+            unit: That of the times, as in `durations`, if no timedeltas or life table give it.
         """
-        return backtest(self._state, data, at, tails, level)
+        return backtest(self._state, data, at, tails, level, start, unit)
 
     def check(self, data: Any = None) -> pd.DataFrame:
         """The events seen and those expected, by (covariate, level, start, stop).

@@ -1,11 +1,12 @@
-"""A fit's model again, by Laplace, under another tail."""
+"""A fit's model again, by Laplace, under another tail or Spec."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
 
 import torch
+from torch import Tensor
 
 from torchcure._settings import check_choice
 from torchcure.empirical.horizons import as_seen_at
@@ -14,8 +15,9 @@ from torchcure.frames.priors import build_model, fixed_effects
 from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
 from torchcure.likelihood.target import check_compatible
+from torchcure.model.data import CureData, censored_at
 from torchcure.model.layout import Layout
-from torchcure.model.spec import tail_of, with_tail
+from torchcure.model.spec import Spec, is_parametric, tail_of, with_tail
 from torchcure.model.tails import TAILS
 from torchcure.posterior.drawing import draw_runs
 from torchcure.terms.nets import NetColumns, train_nets
@@ -24,27 +26,58 @@ from torchcure.terms.strata import StrataColumn
 _DRAWS = 1_000
 
 
-def tails_asked(tails: str | Sequence[str]) -> list[str]:
-    names = [tails] if isinstance(tails, str) else list(tails)
-    if not names:
+def models_asked(tails: Any, fitted: Spec) -> dict[Any, Spec | str]:
+    """The models to refit, by label. Each is a `Spec`, or the name of a tail or a distribution."""
+    if not isinstance(tails, Mapping):
+        listed = [tails] if isinstance(tails, str | Spec) else list(tails)
+        tails = {_label(model): model for model in listed}
+        if len(tails) < len(set(listed)):
+            raise ValueError("Two of the tails have one name. Give them as a dict, by label.")
+    if not tails:
         raise ValueError("tails must not be empty.")
-    for name in names:
-        check_choice("tail", name, TAILS)
-    return names
+    for model in tails.values():
+        if not isinstance(model, Spec):
+            check_choice(
+                "tail", model, dict.fromkeys([*TAILS, *Spec.DISTRIBUTIONS, fitted.baseline])
+            )
+    return dict(tails)
+
+
+def _label(model: Any) -> Any:
+    if not isinstance(model, Spec):
+        return model
+    return f"{model.baseline} {model.family}" if is_parametric(model) else model.tail
+
+
+def _spec_of(model: Spec | str, fitted: Spec) -> Spec:
+    """A name changes only the fit's tail or its distribution, and leaves the horizon open."""
+    if isinstance(model, Spec):
+        return model
+    if model == "forecast" and is_parametric(fitted):
+        fitted = replace(fitted, family="promotion")  # the only one that it takes
+    if model in TAILS or model == fitted.baseline:
+        return with_tail(fitted, model if model in TAILS else fitted.tail, horizon=None)
+    kept = {x: getattr(fitted, x) for x in ("standardize", "incidence_sd", "latency_sd")}
+    return Spec.parametric(model, fitted.family, **kept)
+
+
+def rows_at(rows: CureData, cut: float | Tensor) -> CureData:
+    """The rows as they stood at a time, or each at its own, which splits no interval."""
+    return censored_at(rows, cut) if isinstance(cut, Tensor) else as_seen_at(rows, cut)
 
 
 def refitted(
-    state: FitState, tail: str, *, horizon: float | None = None, cut: float = math.inf
+    state: FitState,
+    asked: Spec | str,
+    *,
+    horizon: float | None = None,
+    cut: float | Tensor = math.inf,
 ) -> tuple[FitState, str]:
     """The fit of the state's rows as they stood at a cut, and whatever is doubtful about it."""
-    spec, schema = with_tail(state.run.model.spec, tail, horizon=horizon), state.schema
-    frame, layout, doubts = state.rows(None), state.run.model.layout, []
-    has_latency = tail_of(spec).takes_latency
-    if has_latency != tail_of(layout.spec).takes_latency:
-        schema = _with_strata_alone(schema, layout, has_latency)
-        if layout.widths[1] > (layout.strata is not None):
-            doubts.append("this tail leaves the latency covariates out")
-    rows = as_seen_at(schema.read(frame), cut).to(state.run.w.device)
+    spec, frame = _spec_of(asked, state.run.model.spec), state.rows(None)
+    spec = replace(spec, horizon=horizon or spec.horizon)
+    schema, doubts = _rearranged(state.schema, state.run.model.layout, spec)
+    rows = rows_at(schema.read(frame), cut).to(state.run.w.device)
     counts = schema.external and schema.external.to(state.run.w.device)
     own = rows[: len(rows) - len(counts or ())]
     priors = {key: x for key, x in state.priors.items() if key in fixed_effects(schema, spec)}
@@ -56,14 +89,14 @@ def refitted(
     return replace(state, run=run, schema=schema), "; ".join(run.doubts + doubts)
 
 
-def blind_after(state: FitState, cut: float) -> FitState:
+def blind_after(state: FitState, cut: float | Tensor) -> FitState:
     """The state with nothing that later times taught it: no outside counts, and new networks."""
     designs = {
         part: replace(design, extras=tuple(map(_untrained, design.extras)))
         for part, design in state.schema.designs.items()
     }
     schema = replace(state.schema, external=None, **cast(Any, designs))
-    rows, run = as_seen_at(schema.read(state.rows(None)), cut), state.run
+    rows, run = rows_at(schema.read(state.rows(None)), cut), state.run
     nets = train_nets(
         schema.designs, rows, replace(run.model.spec, horizon=None), run.plan.seed, None
     )
@@ -74,13 +107,39 @@ def _untrained(extra: Extra) -> Extra:
     return replace(extra, weights=(), tangents=None) if isinstance(extra, NetColumns) else extra
 
 
-def _with_strata_alone(schema: Schema, layout: Layout, has_effect: bool) -> Schema:
-    """A latency part of nothing but any strata, perhaps with their own effect on timing."""
+def _rearranged(schema: Schema, layout: Layout, spec: Spec) -> tuple[Schema, list[str]]:
+    """The covariates in the parts that another model has, and what had to be left out.
+
+    Those of a part that it lacks move to the other part, if that is empty. Strata stay.
+    """
     strata = [x for x in schema.latency.extras if isinstance(x, StrataColumn)]
-    design = strata[0].x if strata and has_effect else Design({}, [], [], [])
-    if (counts := schema.external) is not None:
-        own = layout.columns[layout.strata] if layout.strata else slice(0, 0)
-        codes = torch.cat([counts.incidence, counts.latency], 1)[:, own]
-        indicators = [codes == level for level in range(1, len(design.columns) + 1)]
-        counts = replace(counts, latency=torch.cat([*indicators, codes], 1))
-    return replace(schema, latency=replace(design, extras=tuple(strata)), external=counts)
+    counts, doubts = schema.external, []
+    blank = [torch.empty(0, width, device="cpu") for width in layout.widths]
+    x, z = (counts.incidence, counts.latency) if counts else blank
+    place = layout.columns[layout.strata].start - x.shape[1] if layout.strata else z.shape[1]
+    before, codes, after = z.tensor_split([place, place + 1], 1)
+    others = tuple(extra for extra in schema.latency.extras if extra not in strata)
+    # Each part's design, and the outside counts' columns for it.
+    parts = {
+        "incidence": (schema.incidence, x),
+        "latency": (replace(schema.latency, extras=others), torch.cat([before, after], 1)),
+    }
+    has_latency = tail_of(spec).takes_latency
+    kept, lacking = ("latency", "incidence") if has_latency else ("incidence", "latency")
+    if spec.family == "none" or not has_latency:
+        if not parts[kept][0].reads:
+            parts[kept] = parts[lacking]
+        elif parts[lacking][0].reads:
+            what = "model" if has_latency else "tail"
+            doubts.append(f"this {what} leaves the {lacking} covariates out")
+        parts[lacking] = Design({}, [], [], []), x[:, :0]
+    if strata and not is_parametric(spec):  # A spline's strata need an effect of their own.
+        if not parts[kept][0].reads:
+            levels = torch.arange(1, layout.curves, device=codes.device)
+            parts[kept] = strata[0].x, (codes == levels).to(codes.dtype)
+        elif is_parametric(layout.spec) and not {*strata[0].variables} <= {*parts[kept][0].reads}:
+            doubts.append(f"the strata have no effect of their own in {kept}")
+    (incidence, x), (latency, z) = parts.values()
+    latency = replace(latency, extras=(*latency.extras, *strata))
+    counts = counts and replace(counts, incidence=x, latency=torch.cat([z, codes], 1))
+    return replace(schema, incidence=incidence, latency=latency, external=counts), doubts

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,23 @@ RowFormula = Callable[[CureDistribution, CureData], Tensor]
 # Whose each row is, as a code from 0 in order of appearance, and the owners' labels.
 Owners = tuple[NDArray[np.intp], pd.Index]
 
+# How many subjects an owner stands for, and the factor of that which is a sampling weight.
+WEIGHTS = ["weight", "importance"]
 _PIECES = 8
+
+
+class Reduction(NamedTuple):
+    """What is kept of the draws: from (draws, owners) to one tensor (owners,) for each name."""
+
+    names: list[str]
+    of: Callable[[Tensor], Sequence[Tensor]]
+
+
+def log_mean_exp(values: Tensor) -> Tensor:
+    return values.logsumexp(0) - math.log(len(values))
+
+
+LOG_SCORE = Reduction(["log_score"], lambda values: [log_mean_exp(values)])
 
 
 def log_likelihood(state: FitState, data: Any) -> Tensor:
@@ -42,15 +58,22 @@ def log_likelihood(state: FitState, data: Any) -> Tensor:
 
 
 def log_score(state: FitState, data: Any, progress: bool | None = None) -> pd.Series:
-    return _scored(state, data, progress, log_score=_log_mean_exp)["log_score"]
+    return by_subject(state, data, LOG_SCORE, progress)["log_score"]
 
 
 def joint_log_score(states: Sequence[FitState], query: Query, own: int, data: Any) -> pd.Series:
     """`log_score` for competing causes. The query is of the fit in place `own`, with its rivals."""
+    first, *rest = (x["log_score"] for x in by_cause(states, query, own, data, LOG_SCORE))
+    return first + sum(score.to_numpy() for score in rest)
+
+
+def by_cause(
+    states: Sequence[FitState], query: Query, own: int, data: Any, reduction: Reduction
+) -> list[pd.DataFrame]:
+    """`by_subject` for each independent factor of the likelihood of competing causes."""
     frame, outcomes = query.state.rows(data), query.state.schema.outcomes
     if outcomes.step is None:  # The likelihood is then a product, and the posteriors independent.
-        first, *rest = (log_score(state, frame, query.progress) for state in states)
-        return first + sum(score.to_numpy() for score in rest)
+        return [by_subject(state, frame, reduction, query.progress) for state in states]
     rows = CureData(**outcomes.of_any_cause(frame)).to(query.state.run.device)
     is_own = [state.schema.outcomes.exits(frame).is_own for state in states]
     causes = torch.from_numpy(np.argmax(is_own, 0)).to(rows.time.device)
@@ -70,23 +93,30 @@ def joint_log_score(states: Sequence[FitState], query: Query, own: int, data: An
         frame,
         lambda d, at, where: formula(d, rows[where], at, causes[where]),
         _subjects(query.state, frame),
-        log_score=_log_mean_exp,
+        reduction,
     )
-    return table["log_score"]
+    table[WEIGHTS] = subject_weights(query.state, frame).to_numpy()
+    return [table]
 
 
 def leave_one_out(state: FitState, data: Any, progress: bool | None = None) -> pd.DataFrame:
-    return _scored(state, data, progress, log_cpo=lambda values: -_log_mean_exp(-values))
+    harmonic_mean = Reduction(["log_cpo"], lambda values: [-log_mean_exp(-values)])
+    return by_subject(state, data, harmonic_mean, progress)
 
 
 def waic(state: FitState, data: Any, progress: bool | None = None) -> pd.Series:
-    table = _scored(state, data, progress, fit=_log_mean_exp, penalty=lambda values: values.var(0))
-    fit, penalty, weights, importance = table.to_numpy().T
-    scores = fit - penalty
-    elpd, p_waic = ((weights * x).sum() for x in (scores, penalty))
+    moments = Reduction(["fit", "penalty"], lambda values: [log_mean_exp(values), values.var(0)])
+    fit, penalty, weights, importance = by_subject(state, data, moments, progress).to_numpy().T
+    elpd, se = total(fit - penalty, weights, importance)
+    return pd.Series({"elpd": elpd, "se": se, "p_waic": weights @ penalty, "waic": -2 * elpd})
+
+
+def total(scores: Any, weights: Any, importance: Any) -> tuple[float, float]:
+    """The weighted sum of subjects' scores, and its standard error."""
+    scores = np.where(weights > 0, scores, 0.0)
+    summed = weights @ scores
     # A count repeats a subject, whereas a sampling weight multiplies its say, and so its noise.
-    se = math.sqrt((weights * importance * (scores - elpd / weights.sum()) ** 2).sum())
-    return pd.Series({"elpd": elpd, "se": se, "p_waic": p_waic, "waic": -2 * elpd})
+    return summed, math.sqrt((weights * importance) @ (scores - summed / weights.sum()) ** 2)
 
 
 def residuals(state: FitState, data: Any) -> pd.DataFrame:
@@ -122,30 +152,33 @@ def _subjects(state: FitState, frame: pd.DataFrame) -> Owners:
     return subjects[0], pd.Index(subjects[1], name=outcomes.subject, tupleize_cols=False)
 
 
-def _scored(state: FitState, data: Any, progress: bool | None, **over_draws: Any) -> pd.DataFrame:
-    """Reductions of each subject's log-likelihood, and then its weight and sampling weight."""
+def by_subject(
+    state: FitState, data: Any, reduction: Reduction, progress: bool | None = None
+) -> pd.DataFrame:
+    """A reduction of each subject's log-likelihood, and then its `WEIGHTS`."""
     (frame, rows), log_prob = _read(state, data), _log_prob(state)
     query, owners = Query(state, draws=True, progress=progress), _subjects(state, frame)
-    table = _reduced(
-        query, frame, lambda d, _, where: log_prob(d, rows[where]), owners, **over_draws
-    )
-    importance = state.schema.outcomes.importance(frame)
-    weights = {
-        "weight": case_weights(rows).cpu().numpy(),
-        "importance": 1.0 if importance is None else importance,
+    table = _reduced(query, frame, lambda d, _, where: log_prob(d, rows[where]), owners, reduction)
+    table[WEIGHTS] = subject_weights(state, frame).to_numpy()
+    return table
+
+
+def subject_weights(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:
+    outcomes = state.schema.outcomes.exits(frame).outcomes
+    columns = {
+        "weight": outcomes.get("weights", 1.0),
+        "importance": outcomes.get("importance", 1.0),
     }
     # A spell of no length has no weight.
-    table[list(weights)] = pd.DataFrame(weights).groupby(owners[0]).max().to_numpy()
-    return table
+    return pd.DataFrame(columns, range(len(frame))).groupby(_subjects(state, frame)[0]).max()
 
 
 def _means(state: FitState, data: Any, formula: RowFormula) -> pd.Series:
     """Each row's posterior mean."""
     frame, rows = _read(state, data)
     query, owners = Query(state, draws=True), (np.arange(len(frame)), frame.index)
-    table = _reduced(
-        query, frame, lambda d, _, where: formula(d, rows[where]), owners, mean=lambda x: x.mean(0)
-    )
+    mean = Reduction(["mean"], lambda values: [values.mean(0)])
+    table = _reduced(query, frame, lambda d, _, where: formula(d, rows[where]), owners, mean)
     return table["mean"]
 
 
@@ -154,9 +187,9 @@ def _reduced(
     frame: pd.DataFrame,
     formula: Callable[[CureDistribution, Block, Tensor], Tensor],
     owners: Owners,
-    **over_draws: Any,
+    reduction: Reduction,
 ) -> pd.DataFrame:
-    """Each named reduction over the draws, of the sum of a formula over each owner's rows.
+    """A reduction over the draws, of the sum of a formula over each owner's rows.
 
     The formula is also given the block's positions in the frame.
     """
@@ -165,7 +198,7 @@ def _reduced(
     subjects = query.read(frame.iloc[order] if len(owners[1]) < len(frame) else frame)
 
     def reduce(sums: Tensor) -> Tensor:
-        return torch.stack([reduction(sums) for reduction in over_draws.values()], 1)
+        return torch.stack(list(reduction.of(sums)), 1)
 
     def finish(own: Tensor, rows: slice, block: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first and the last owner may have rows in other blocks, so their sums are kept."""
@@ -173,7 +206,7 @@ def _reduced(
         sums = block.new_zeros(len(block), len(labels)).index_add_(1, places, block[..., 0])
         return labels, reduce(sums), sums[:, [0, -1]]
 
-    table, previous, carried = np.empty((len(owners[1]), len(over_draws))), -1, 0.0
+    table, previous, carried = np.empty((len(owners[1]), len(reduction.names))), -1, 0.0
     for span, _, blocks in query.slabs(
         subjects, lambda d, at: formula(d, at, positions[at.rows]), None
     ):
@@ -183,11 +216,7 @@ def _reduced(
                 ends[:, : 1 + (first == last)] += carried
                 values[:1] = reduce(ends[:, :1])
             table[first : last + 1], previous, carried = values.cpu().numpy(), last, ends[:, 1:]
-    return pd.DataFrame(table, owners[1], list(over_draws))
-
-
-def _log_mean_exp(values: Tensor) -> Tensor:
-    return values.logsumexp(0) - math.log(len(values))
+    return pd.DataFrame(table, owners[1], reduction.names)
 
 
 def _log_prob(state: FitState) -> RowFormula:
