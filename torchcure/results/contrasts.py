@@ -16,7 +16,7 @@ from torchcure.terms.base import MOST_LEVELS
 from torchcure.terms.nets import NetColumns
 from torchcure.terms.smooths import SmoothColumns
 
-# Of a numeric column: its three quartiles, or two values if it has too few for those.
+# Of a numeric column: a low, a middle and a high value, or both if it has only two.
 Values = Mapping[str, list[float]]
 Profile = dict[str, Any]  # a value for each of some variables
 
@@ -146,8 +146,7 @@ def _of_values(
     if not all(points[x] for x in (name, *partners[name], *inputs)):
         yield Contrast(term, f"{name} (not saved with this fit)", [[name]])
         return
-    # Without the rows some variables have no known value, but then they cancel.
-    typical = {x: (p[1] if is_number[x] else p[0]) if p else 1.0 for x, p in points.items()}
+    typical = {x: p[1] if is_number[x] else p[0] for x, p in points.items() if p}
     split = [x for x in partners[name] if not is_number[x]]
     if math.prod(len(points[x]) for x in split) > MOST_LEVELS:
         split = []
@@ -163,7 +162,7 @@ def _of_values(
             cell = [(_plain(x), base[x]) for x in split]
             step = f"{_shown(value)} vs {_shown(first)}"
             if is_number[name]:
-                key, label = term, f"{name}: {step} (quartiles)"
+                key, label = term, f"{name}: {step}" + " (quartiles)" * (first < rest[0] < value)
             else:
                 key, label = f"{name}[{step}]", f"{name}: {step}"
                 cell.append((_plain(name), value))

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchcure._settings import check_number
 from torchcure.columns.reading import Array, find_column, finite_numbers
-from torchcure.formulas.design import read_rows
+from torchcure.formulas.design import Design, read_rows
 from torchcure.frames.state import FitState, Tally
 from torchcure.model.terms import Part
 from torchcure.nn.regression import coefficients_of
@@ -38,7 +39,7 @@ def table(state: FitState, level: float) -> pd.DataFrame:
             kind, numbers = measure(state, part, row), [math.nan] * 4
             if kind != NO_RATIO and row.is_reference:
                 numbers[0] = 1.0
-            elif kind != NO_RATIO and (row.coefficient or row.profiles):
+            elif kind != NO_RATIO and np.isfinite(draws).all():
                 with np.errstate(over="ignore"):
                     band = np.exp(np.quantile(draws, [0.5, tail, 1 - tail]))
                 numbers = [*band, (draws > 0).mean()]
@@ -81,38 +82,43 @@ def measure(state: FitState, part: Part, row: Contrast) -> str:
 
 
 def _log_ratios(state: FitState, part: Part, rows: Sequence[Contrast]) -> Array:
-    """Each row's change in the part's linear predictor, (rows, draws)."""
+    """Each row's change in the part's linear predictor, (rows, draws), or NaN if it has none."""
     design, run = state.schema.designs[part], state.run
-    places = {name: k for k, name in enumerate(design.columns)}
-    weights = np.zeros((len(rows), len(places)))
-    for k, row in enumerate(rows):
-        if row.coefficient:
-            weights[k, places[row.coefficient[0]]] = row.coefficient[1]
     terms = [x.term(part) for x in curves(design)]
-    draws = coefficients_of(run.model, run.w.flatten(0, 1), terms)
-    draws = {name: x.cpu().numpy() for name, x in draws.items()}
-    changes = np.zeros((len(rows), len(draws[part])))
+    found = coefficients_of(run.model, run.w.flatten(0, 1), terms)
+    fixed = found[part][:, found[part].shape[1] - len(design.columns) :]  # less any intercept
+    draws = torch.cat([fixed, *(found[term.key] for term in terms)], 1).cpu().numpy()
+    weights = np.full((len(rows), draws.shape[1]), np.nan)
+    for own, row in zip(weights, rows, strict=True):
+        if row.coefficient:
+            own[:], own[design.columns.index(row.coefficient[0])] = 0, row.coefficient[1]
     if paired := [k for k, row in enumerate(rows) if row.profiles]:
-        frame = pd.DataFrame([x for k in paired for x in rows[k].profiles or ()])
-        read = read_rows(frame, {name: design.variables[name] for name in frame})
-        tables: Any = {
-            k: factor.table(read, len(frame))
-            for k, factor in enumerate(design.factors)
-            if read.keys() & factor.tree.columns
-        }
-        first = 0
-        for product in design.interactions:
-            width = math.prod(len(design.factors[k].kept) for k in product.factors)
-            own = slice(first, first := first + width)
-            if read.keys() & variables_of(design, product.factors):
-                weights[paired, own] = _differences(product.table(tables))
-        for term, curve in zip(terms, curves(design), strict=True):
-            changes[paired] += _differences(curve.matrix(frame)) @ draws[term.key].T
-    return changes + weights @ draws[part][:, draws[part].shape[1] - len(places) :].T
+        columns = _columns(
+            design, part, pd.DataFrame([x for k in paired for x in rows[k].profiles or ()])
+        )
+        weights[paired] = columns[::2] - columns[1::2]
+    return weights @ draws.T
 
 
-def _differences(pairs: Array) -> Array:
-    return pairs[::2].astype(float) - pairs[1::2]
+def _columns(design: Design, part: Part, frame: pd.DataFrame) -> Array:
+    """The columns of the fixed effects and of the curves. Those of other variables are 0."""
+    read, blocks = read_rows(frame, {name: design.variables[name] for name in frame}), []
+    for product in design.interactions:
+        factors = {k: design.factors[k] for k in product.factors}
+        block = np.zeros((len(frame), math.prod(len(x.kept) for x in factors.values())))
+        if read.keys() >= {*variables_of(design, product.factors)}:
+            try:
+                tables: Any = {k: x.table(read, len(frame)) for k, x in factors.items()}
+            except ValueError:  # An expression of the user's need not be defined at a quartile.
+                tables = {k: np.full((len(frame), len(x.kept)), np.nan) for k, x in factors.items()}
+            block = product.table(tables)
+        blocks.append(block)
+    for curve in curves(design):
+        is_known = read.keys() >= curve.variables.keys()
+        blocks.append(
+            curve.matrix(frame) if is_known else np.zeros((len(frame), curve.term(part).size))
+        )
+    return np.concatenate(blocks, 1, dtype=float)
 
 
 def tally_of(state: FitState) -> Tally:
@@ -155,17 +161,19 @@ def tally_of(state: FitState) -> Tally:
 
 
 def _quartiles(x: Array, weights: Array) -> list[float]:
-    """The quartiles, rounded so that a label can show them whole.
+    """The quartiles, rounded so that a label can show them whole, or a column's only two values.
 
-    If most values are equal, it is that value and the median of the others.
+    If the quartiles are all equal, the median of the other values takes the place of one.
     """
     order = x.argsort()
-    x, weights = x[order], weights[order]
-    reached = weights.cumsum()
+    x, reached = x[order], weights[order].cumsum()
+    if not ((x > x[0]) & (x < x[-1])).any():
+        return [float(x[0]), float(x[-1])]
     shares = reached[-1] * np.array([0.25, 0.5, 0.75])
     found = (x[reached.searchsorted(shares)] + x[reached.searchsorted(shares, "right")]) / 2
-    if found[0] == found[2] or not ((x > x[0]) & (x < x[-1])).any():
-        others = x[x != (usual := x[reached.searchsorted(shares[1])])]
-        return sorted([float(usual), float(others[len(others) // 2])])
+    found = np.floor(found) if (x % 1 == 0).all() else found
+    if found[0] == found[2]:
+        others = x[x != found[0]]
+        found = np.sort([*found[:2], others[len(others) // 2]])
     digits = 2 - math.floor(math.log10(found[2] - found[0]))
     return [min(max(round(float(q), digits), float(x[0])), float(x[-1])) for q in found]
