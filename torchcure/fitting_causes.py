@@ -81,7 +81,7 @@ def _problems(frame: Any, request: Request, cause: str, censored: Any) -> dict[S
         )
     requests = {}
     for status in read_statuses(frame, cause, censored):
-        own = {x: status.own(x, getattr(request, x)) for x in _BY_CAUSE}
+        own = {x: status.argument_for_cause(x, getattr(request, x)) for x in _BY_CAUSE}
         own["priors"] = _own_priors(status, request.priors)
         requests[status] = replace(request, event=cast(Any, status), **own)
     # Every cause must read the times alike, and one Spec may leave no room for rounding.
@@ -108,4 +108,4 @@ def _own_priors(status: Status, priors: Any) -> Any:
         for key, prior in priors.items()
         if not isinstance(prior, Mapping) and not (isinstance(key, tuple) and len(key) == 3)
     }
-    return shared | (status.own("priors", named) or {})
+    return shared | (status.argument_for_cause("priors", named) or {})

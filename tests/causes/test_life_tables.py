@@ -226,7 +226,7 @@ def test_a_multiplier_is_a_table_of_higher_rates_but_for_years_lost(
 
     fit_patients(background=linked(1, multiplier=1.2)).save(tmp_path / "fit")
     fit, higher = tc.load(tmp_path / "fit"), fit_patients(background=linked(1.2))
-    assert "its rates times 1.2" in str(fit)
+    assert "its rates times 1.2" in " ".join(str(fit).split())
     assert "its rates times" not in str(higher)
     torch.testing.assert_close(
         fit.log_likelihood(patients), higher.log_likelihood(), atol=1e-4, rtol=0

@@ -8,7 +8,7 @@ import torch
 from scipy.special import betainc
 from torch import Tensor
 
-from torchcure.empirical.counts import scaled_by_events
+from torchcure.empirical.curves import scaled_by_events
 from torchcure.exceptions import DataWarning, MisfitWarning
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchcure.columns.tables import as_frame
-from torchcure.empirical.counts import subjects_among
+from torchcure.empirical.curves import subjects_among
 from torchcure.empirical.follow_up import FollowUp, assess_follow_up, evidence
 from torchcure.empirical.horizons import WITNESSES
 from torchcure.exceptions import FollowUpWarning

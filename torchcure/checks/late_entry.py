@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from torchcure.empirical.counts import ROUNDING, effective_number
+from torchcure.empirical.curves import ROUNDING, effective_number
 from torchcure.exceptions import DataWarning
 from torchcure.frames.problem import Problem
 from torchcure.model.spec import is_parametric

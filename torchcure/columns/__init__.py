@@ -1,1 +1,1 @@
-"""Reading a user's table, and its single columns as numbers, labels or dates."""
+"""Reading a user's table, and its single columns as numbers or labels."""

@@ -1,10 +1,11 @@
-"""Nonparametric estimators, with delayed entry and weights.
+"""Nonparametric estimators and effective numbers at risk, with delayed entry and weights.
 
-They are Nelson-Aalen's, Kaplan-Meier's, Turnbull's for interval censoring, Aalen-Johansen's for
-competing risks, and Pohar Perme's for net survival.
+The estimators are Nelson-Aalen's, Kaplan-Meier's, Turnbull's for interval censoring,
+Aalen-Johansen's for competing risks, and Pohar Perme's for net survival.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, Self
 
 import torch
@@ -15,6 +16,9 @@ from torchcure.model.data import CureData, case_weights, entry_times, midpoint_t
 
 _MOST_ROUNDS = 1_000
 _SETTLED = 1e-7
+
+# Sums of weights are inexact, and a count of 10 must not be read as just under 10.
+ROUNDING = 1e-6
 
 
 class Expected(Protocol):
@@ -217,3 +221,64 @@ def pohar_perme(data: CureData, lives: Expected, times: Tensor) -> Tensor:
         at_risk += (before * (torch.where(dies, times[1:], last) - first) / times.diff()).sum(0)
     kept = torch.where(at_risk > 0, 1 - excess / at_risk, 1.0).clamp(min=0)
     return pad(kept.cumprod(0), (1, 0), value=1.0)
+
+
+def effective_number(data: CureData, total: Callable[[Tensor], Tensor]) -> Tensor:
+    """The number of subjects in each of some sets. `total` sums rows' values by set.
+
+    With sampling weights w it is Kish's effective number, (Σ w)² / Σ w², which does not depend on
+    their scale: one sampled subject counts once, however many others it stands for.
+    """
+    weights = case_weights(data).double()
+    if data.importance is None or not (weights > 0).any():
+        return total(weights)
+    sums, squares = total(weights), total(weights * data.importance)
+    # Where a set is empty both sums are rounding error, and their ratio could be anything.
+    return sums / (squares / sums).nan_to_num(0.0).clamp(min=data.importance[weights > 0].min())
+
+
+def subjects_among(data: CureData, chosen: Tensor) -> float:
+    """The effective number of subjects in the rows of a mask."""
+    return float(effective_number(data, lambda values: values[chosen].sum()))
+
+
+def subjects_at_risk(data: CureData, times: Tensor, until: Tensor) -> Tensor:
+    """The effective number at risk at each increasing time, if each row stays `until` its own."""
+
+    def total(values: Tensor) -> Tensor:
+        left = weight_from(times, until, values)
+        if data.entry is None:
+            return left
+        return left - weight_from(times, data.entry.to(times), values * (data.entry > 0))
+
+    return effective_number(data, total)
+
+
+def scaled_by_events(data: CureData) -> CureData:
+    """The rows, with sampling weights scaled so that the events sum to their effective number.
+
+    The events hold a survival model's information. At a mean of 1 over all rows, the cases of a
+    case-cohort sample would count for next to nothing, and the priors would take over.
+    """
+    weights = case_weights(data)
+    if data.importance is None or not (events := weights * data.event).any():
+        return data
+    scale = events.sum() / (events * data.importance).sum()
+    return replace(data, weights=weights * scale, importance=data.importance * scale)
+
+
+def exit_times(data: CureData) -> Tensor:
+    """When each row was last seen: its time, or the upper end of its event's interval."""
+    return data.time if data.upper is None else torch.where(data.event, data.upper, data.time)
+
+
+def subjects_straddling(data: CureData, times: Tensor) -> Tensor:
+    """The effective number of events whose interval has each increasing time strictly inside."""
+    lower, upper = data.time.to(times), exit_times(data).to(times)
+
+    def total(values: Tensor) -> Tensor:
+        values = values * (upper > lower)
+        ending_later = weight_from(times, upper.nextafter(lower), values)
+        return ending_later - weight_from(times, lower, values)
+
+    return effective_number(data, total)

@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcure.empirical.counts import (
+from torchcure.empirical.curves import (
     ROUNDING,
     effective_number,
     exit_times,
     subjects_among,
     subjects_at_risk,
     subjects_straddling,
+    weight_from,
 )
-from torchcure.empirical.curves import weight_from
 from torchcure.model.data import CureData, case_weights, censored_at, entry_times, midpoint_times
 from torchcure.model.spec import MAX_KNOTS, USUAL_STEPS
 from torchcure.model.tails import Reach

@@ -24,7 +24,7 @@ from torchcure.columns.reading import (
     refuse_rows,
 )
 from torchcure.columns.tables import as_values
-from torchcure.empirical.counts import scaled_by_events
+from torchcure.empirical.curves import scaled_by_events
 from torchcure.empirical.grids import Direction, Grid
 from torchcure.frames.rounding import (
     Rounding,

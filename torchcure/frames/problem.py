@@ -9,7 +9,7 @@ import torch
 
 from torchcure.columns.reading import find_column
 from torchcure.columns.tables import as_frame
-from torchcure.empirical.counts import scaled_by_events
+from torchcure.empirical.curves import scaled_by_events
 from torchcure.empirical.follow_up import FollowUp, assess_follow_up
 from torchcure.formulas.learning import Sample
 from torchcure.formulas.parsing import Formula

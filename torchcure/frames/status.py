@@ -56,7 +56,7 @@ class Status:
         """Which rows ended by this cause."""
         return np.equal(self.codes(frame), self.causes.index(self.cause))
 
-    def own(self, name: str, given: Any) -> Any:
+    def argument_for_cause(self, name: str, given: Any) -> Any:
         """This cause's part of an argument, which is for all causes or is a dict by cause."""
         if not isinstance(given, Mapping):
             return given

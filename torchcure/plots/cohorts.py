@@ -12,8 +12,7 @@ import torch
 from torchcure._settings import check_number
 from torchcure.columns.reading import Array
 from torchcure.empirical import curves
-from torchcure.empirical.counts import scaled_by_events
-from torchcure.empirical.curves import aalen_johansen, pohar_perme
+from torchcure.empirical.curves import aalen_johansen, pohar_perme, scaled_by_events
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.model.data import CureData, case_weights

@@ -13,18 +13,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcure._settings import check_number
-from torchcure.columns.dates import read_dates
 from torchcure.columns.reading import find_column
-from torchcure.empirical.counts import (
+from torchcure.empirical.curves import (
     ROUNDING,
     exit_times,
+    risk_table,
     subjects_among,
     subjects_at_risk,
 )
-from torchcure.empirical.curves import risk_table
+from torchcure.empirical.follow_up import intervals_overlap, smooth_hazard
 from torchcure.empirical.horizons import splits_intervals
-from torchcure.empirical.intervals import intervals_overlap, smooth_hazard
-from torchcure.frames.durations import durations
+from torchcure.frames.durations import durations, read_dates
 from torchcure.frames.state import FitState
 from torchcure.inference.draws import normal
 from torchcure.model.data import CureData, case_weights
