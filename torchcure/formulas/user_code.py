@@ -44,6 +44,7 @@ class Caller:
     modules: dict[str, str]
 
     def variables(self) -> dict[str, Any]:
+        """The objects by name, with the modules imported again."""
         return self.objects | {x: importlib.import_module(y) for x, y in self.modules.items()}
 
     def __deepcopy__(self, memo: Any) -> "Caller":
@@ -66,6 +67,7 @@ class Scope(Mapping[str, Any]):
 
     @classmethod
     def of(cls, variables: Mapping[str, Any]) -> "Scope":
+        """The variables as a `Scope`, unless they are one already."""
         return variables if isinstance(variables, Scope) else cls(variables)
 
     def __getitem__(self, name: str) -> Any:

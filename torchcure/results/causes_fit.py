@@ -1,4 +1,4 @@
-"""The fits of competing events, held together."""
+"""The fits of competing risks, held together."""
 
 import math
 from collections.abc import Sequence
