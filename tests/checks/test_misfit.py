@@ -7,7 +7,7 @@ from scipy import stats
 
 import torchcure as tc
 from experiments import misfit as study
-from experiments.misfit_guide import crossing, renewals
+from tests.misfit_cases import crossing, renewals
 from torchcure.checks import misfit_cells
 from torchcure.results.fit import state_of
 

@@ -10,7 +10,7 @@ from matplotlib.text import Text
 
 import torchcure as tc
 from experiments import misfit as study
-from experiments.misfit_guide import crossing, renewals
+from tests.misfit_cases import crossing, renewals
 
 NEW = pd.DataFrame({"w1": 0.0, "w2": [0, 1]}, index=["control", "treated"])
 PRICE, PLANS = "in $ or $_", ["$5_$10", "$10 to $20", "_other"]
