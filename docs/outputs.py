@@ -16,6 +16,7 @@ import textwrap
 import time
 import warnings
 from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ BLOCK = re.compile(
     r"(?P<images>(?:\n*!\[[^]]*\]\([^)]*\)\n)*)",
     re.DOTALL | re.MULTILINE,
 )
-_NUMBER = re.compile(r"([-+]?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?)")
+_NUMBER = re.compile(r"([-+]?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)")
 _WARNINGS = (tc.ConvergenceWarning, tc.DataWarning, tc.FollowUpWarning, tc.MisfitWarning)
 
 
@@ -64,22 +65,42 @@ def run(page: Path, *, save_figures: bool = False) -> Iterator[tuple[re.Match[st
 def agree(shown: str, printed: str) -> bool:
     """Whether two outputs have the same words and counts, and nearly the same other numbers.
 
-    Another processor rounds differently, which moves the last digits of a seeded result. So a
-    decimal may be off by 2 in its last digit, or by 2% of its size.
+    Another processor rounds differently. That moves the last digits of a seeded result, and now
+    and then gives it other draws, which move it by its Monte Carlo error.
     """
     ours, theirs = _NUMBER.split(shown), _NUMBER.split(printed)
     words = [["".join(part.split()) for part in parts[::2]] for parts in (ours, theirs)]
-    return words[0] == words[1] and all(map(_are_close, ours[1::2], theirs[1::2]))
+    errors = [error for line in shown.splitlines() for error in _monte_carlo_errors(line)]
+    return words[0] == words[1] and all(map(_are_close, ours[1::2], theirs[1::2], errors))
 
 
-def _are_close(shown: str, printed: str) -> bool:
-    one, other = (float(text.replace(",", "")) for text in (shown, printed))
-    digits, _, exponent = shown.partition("e")
-    decimals = len(digits.partition(".")[2])
-    if not decimals:
-        return one == other
-    last_digit = 10.0 ** (int(exponent or 0) - decimals)
-    return abs(one - other) <= max(2.5 * last_digit, 0.02 * abs(one))
+def _monte_carlo_errors(line: str) -> list[float]:
+    """How far other draws could move each number of a line, where the line itself tells."""
+    parts = _NUMBER.split(line)
+    values = [_value(text) for text in parts[1::2]]
+    errors = [
+        x / 4 * before.endswith("ESS ") for before, x in zip(parts[::2], values, strict=False)
+    ]
+    if len(values) >= 3 and all("." in text for text in parts[-6::2]):
+        estimate, lower, upper = values[-3:]
+        if lower <= estimate <= upper:
+            # The ends of two 95% intervals, each from 600 draws, differ by about 4% of the width.
+            errors[-3:] = [0.1 * (upper - lower)] * 3
+    return errors
+
+
+def _are_close(shown: str, printed: str, error: float) -> bool:
+    """A decimal may also be off by 2 in its last digit, or by 2% of its size."""
+    if "." in shown:
+        last_digit = 10.0 ** min(
+            Decimal(x.replace(",", "")).as_tuple()[2] for x in (shown, printed)
+        )
+        error = max(error, 2.5 * last_digit, 0.02 * abs(_value(shown)))
+    return abs(_value(shown) - _value(printed)) <= error
+
+
+def _value(number: str) -> float:
+    return float(number.replace(",", ""))
 
 
 @contextlib.contextmanager

@@ -8,9 +8,10 @@ from docs.outputs import PAGES
 from experiments import report
 
 BLOCKS = {page: list(outputs.BLOCK.finditer(page.read_text("utf-8"))) for page in PAGES}
-SHOWN = """284 rows
+SHOWN = """284 rows, smallest ESS 10,928
        median  lower
 ifn    -0.361  0.004
+cure     0.21   0.10   0.70
 """
 
 
@@ -45,13 +46,17 @@ def test_scripts_run_on_two_ranks(page, tmp_path, torchrun):
         ("0.004", "0.003", True),
         ("-0.361", "-0.461", False),
         ("-0.361", "0.361", False),
+        ("0.70", "0.74", True),
+        ("0.70", "0.80", False),
+        ("10,928", "9,870", True),
+        ("10,928", "5,000", False),
         ("284", "285", False),
         ("median", "mean", False),
         ("0.004", "0.004 0.5", False),
         ("0.004", "NaN", False),
     ],
 )
-def test_an_output_may_differ_only_in_its_last_digits(old, new, is_current):
+def test_an_output_may_differ_only_by_rounding_and_monte_carlo_error(old, new, is_current):
     assert outputs.agree(SHOWN, SHOWN.replace(old, new)) == is_current
 
 
