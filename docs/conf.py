@@ -12,6 +12,7 @@ release = torchcure.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 
 default_role = "literal"  # Docstrings put code between single backticks, as Markdown does.
