@@ -50,17 +50,17 @@ def unlink_folders(app: Sphinx, name: str, source: list[str]) -> None:
     source[0] = re.sub(r"\[([^]]*)\]\(\.\./([^)]*)\)", replace, source[0])
 
 
-def mark_shared_arguments(
+def prepare_docstring(
     app: Sphinx, kind: str, name: str, thing: object, options: object, lines: list[str]
 ) -> None:
-    """Render the list that follows "... these arguments:" as a list of arguments."""
-    text = "\n".join(lines)
-    lines[:] = text.replace("these arguments:\n\n", "these arguments.\n\nKeyword Args:\n").split(
-        "\n"
-    )
+    """Help Napoleon to read two things that Google's style of docstring lacks."""
+    text = "\n".join(lines).replace("these arguments:\n\n", "these arguments.\n\nKeyword Args:\n")
+    if kind == "property" and text.strip():
+        text = f": {text}"  # It would take the words before the first colon for a type.
+    lines[:] = text.split("\n")
 
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_navigation)
     app.connect("source-read", unlink_folders)
-    app.connect("autodoc-process-docstring", mark_shared_arguments, priority=400)
+    app.connect("autodoc-process-docstring", prepare_docstring, priority=400)

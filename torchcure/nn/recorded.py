@@ -52,11 +52,13 @@ class RecordedBaseline(nn.Module):
 
     @property
     def horizon(self) -> float:
+        """T, the end of the baseline's range, in the data's time unit."""
         self._follow()
         return self._record.horizon
 
     @property
     def spec(self) -> Spec:
+        """The model's specification. Loading a checkpoint can change it."""
         self._follow(may_stall=False)
         return self._record.spec
 
