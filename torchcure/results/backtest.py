@@ -205,7 +205,9 @@ def _at_dates(state: FitState, at: Any, start: str, unit: Any) -> Iterator[_Cut]
             edge = step / 2 * (outcomes.direction == "nearest")
             ages = (((ages - edge) / step + _SLACK).floor() * step + edge).clamp(min=0)
         # Each row's place rides along as a covariate, since some rows are split in two.
-        rows = outcomes.to_fit(frame, replace(own, incidence=np.arange(len(frame))))
+        rows = outcomes.to_fit(
+            frame, replace(own, incidence=torch.arange(len(frame), device="cpu"))
+        )
         places = rows.incidence[:, 0].long()
         later = _since(rows, ages[places])
         is_live, subjects = exit_times(later) > 0, outcomes.subjects(frame)

@@ -104,9 +104,12 @@ def _refuse_unlike(fits: Mapping[Any, Any], frames: Mapping[Any, pd.DataFrame]) 
     def described(name: Any) -> dict[str, list[Any]]:
         columns, frame = [x.schema.outcomes for x in _states(fits[name])], frames[name]
         read, subjects = [x.read(frame) for x in columns], columns[0].subjects(frame)
-        usual = {"entry": 0.0, "weights": 1.0, "background": 0.0, "upper": read[0]["time"]}
+        usual = {"entry": 0.0, "weights": 1.0, "background": 0.0}
         values = {
-            key: [np.broadcast_to(own.get(key, usual.get(key)), len(frame)) for own in read]
+            key: [
+                np.broadcast_to(own.get(key, usual.get(key, own["time"])), len(frame))
+                for own in read
+            ]
             for key in OUTCOMES
         }
         return {

@@ -30,7 +30,7 @@ def smoothed_leave_one_out(log_likelihood: Tensor) -> tuple[Tensor, Tensor]:
         smoothed = smoothed.where(k.isfinite(), tail)
         k = k.where(k.isfinite(), torch.where(cutoff > 0.01, 0.0, math.inf))
     # A ratio times its likelihood is e^lowest, unless it was smoothed.
-    weighted = draws - count + (smoothed / tail).nan_to_num(1.0).sum(0)
+    weighted = draws - count + (smoothed / tail).nan_to_num(1.0, 1.0).sum(0)
     total = ratios.sum(0) + (smoothed - tail).sum(0)
     return torch.where(lowest.isinf(), lowest, lowest + (weighted / total).log()), k
 

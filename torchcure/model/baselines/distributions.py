@@ -142,7 +142,8 @@ class LogNormal(LocationScale, name="lognormal"):
 class GeneralizedGamma(LogNormal, name="gengamma"):
     """Prentice's form: the log-normal at Q = 0, the Weibull at Q = 1 and the gamma at Q = σ."""
 
-    names, prior_sds = ("mu", "sigma", "Q"), (_LOCATION_SD, _SHAPE_SD, 2.0)
+    names = ("mu", "sigma", "Q")
+    prior_sds = (_LOCATION_SD, _SHAPE_SD, 2.0)  # type: ignore[misc]
     row_cost = _GAMMA_COST
 
     def standard(self, w: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
