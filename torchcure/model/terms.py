@@ -92,7 +92,7 @@ class Term:
     def sd_as_given(self, sd: Tensor, spread: Tensor) -> Tensor:
         return sd
 
-    def unseen(self, scaled: Tensor, sd: Tensor) -> Tensor | float:
+    def unseen(self, scaled: Tensor, sd: Tensor, stream: int) -> Tensor | float:
         """What rows gain from effects that the fit never met, (draws, n), given σ, (draws,)."""
         return 0.0
 

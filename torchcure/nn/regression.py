@@ -424,11 +424,13 @@ def distributions(
     w: Tensor | None,
     log_tau: Tensor | None = None,
     kept: Tensor | slice = slice(None),
+    stream: int = 0,
 ) -> Callable[[Tensor, Tensor | None], CureDistribution]:
     """The model's `forward` at w, for many blocks of rows: the baseline is evaluated once.
 
-    With each draw's log τ, (draws, J), a group that the fit never saw is drawn from its prior.
-    Only the `kept` draws are evaluated, and each has the effects that it has among all.
+    With each draw's log τ, (draws, J), a group that the fit never saw is drawn from its prior,
+    with random numbers that follow from its label and `stream`. Only the `kept` draws are
+    evaluated, and each has the effects that it has among all.
     """
     layout, (_, of_rows) = model.layout, predictors_at(model, None if w is None else w[kept])
 
@@ -436,7 +438,8 @@ def distributions(
         scaled, gains = _scaled(model, incidence, latency), []
         if log_tau is not None:
             for term, sd in zip(layout.penalized[1:], (log_tau.T[1:] / -2).exp(), strict=True):
-                if isinstance(gain := term.unseen(scaled[:, layout.columns[term]], sd), Tensor):
+                gain = term.unseen(scaled[:, layout.columns[term]], sd, stream)
+                if isinstance(gain, Tensor):
                     gains.append((PARTS.index(term.part), gain[kept]))
         return CureDistribution(*of_rows(layout.expand(scaled), layout.stratum(scaled), gains))
 

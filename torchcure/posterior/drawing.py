@@ -19,7 +19,15 @@ from torchcure.model.data import CureData, digest
 from torchcure.model.layout import Layout
 from torchcure.model.spec import is_parametric
 from torchcure.nn.regression import PromotionTimeCure
-from torchcure.posterior.options import DTYPES, MANY_ROWS, Plan, make_generator, outcome_key
+from torchcure.posterior.options import (
+    DTYPES,
+    MANY_ROWS,
+    STREAMS,
+    Plan,
+    derive_seed,
+    make_generator,
+    outcome_key,
+)
 from torchcure.posterior.run import Run
 from torchcure.posterior.sampler_state import SamplerState
 from torchcure.posterior.surrogate import mode_and_target, surrogate_of, without_floor
@@ -95,6 +103,7 @@ def draw_runs(
                 Coordinates._make(_own(values[index, None]) for values in coordinates),
                 {name: _own(values[index, None]) for name, values in tuning.items()},
             ),
+            stream=derive_seed(generator.initial_seed(), index) % STREAMS,
         )
         if plan.method == "laplace":
             run.doubts = _laplace_doubts(search, index, model.layout, skew[index])

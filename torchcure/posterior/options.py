@@ -24,6 +24,8 @@ KernelName = Literal["block", "univariate"]
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 MAX_DRAW_BYTES = 4 * 10**9
 MAX_CHAINS = 10_000
+# Torch's generator on the CPU tells so many seeds apart.
+STREAMS = 2**32
 
 # (rows, chains). Many chains spread the cost of dispatching an operation, until rows outweigh it.
 _CHAINS_BY_ROWS = ((1_000, 128), (2_500, 64), (6_000, 32), (math.inf, 16))

@@ -24,7 +24,7 @@ from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term, sd_name
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.regression import PromotionTimeCure, coefficients_of, distributions
-from torchcure.posterior.options import DTYPES, Plan, check_memory, make_generator
+from torchcure.posterior.options import DTYPES, STREAMS, Plan, check_memory, make_generator
 from torchcure.posterior.representative import central_point
 from torchcure.posterior.sampler_state import SamplerState, continued, rebuild
 from torchcure.posterior.sandwich import Sampled, Sandwich, sandwich_of
@@ -52,12 +52,15 @@ class Run:
     sandwich: Sandwich | None = None  # from the chains to the draws, under sampling weights
     sampler: SamplerState | None = None
     saved_rhat: Tensor | None = None  # the first rows of R-hat, as they were reported before saving
+    # Seeds what is drawn after the fit, such as a new group's effect, so that no two fits share it.
+    stream: int = 0
 
     def check_saved(self) -> None:
         trace, plan, layout = self.trace, self.plan, self.model.layout
         expect(plan.dtype in DTYPES, "plan.dtype", " or ".join(DTYPES), plan.dtype)
         is_counted = min(plan.chains, plan.draws) > 0 and min(plan.warmup, plan.seed) >= 0
         expect(is_counted, "plan", "of counts and a seed", plan)
+        expect(0 <= self.stream < STREAMS, "stream", "a 32-bit number", self.stream)
         each, count = (plan.chains, max([1, *trace.w.shape[1:2]])), len(layout.penalized)
         expect_tensor("trace.w", trace.w, (*each, layout.size))
         expect_tensor("trace.log_tau", trace.log_tau, (*each, count), -700, 700)
@@ -120,7 +123,7 @@ class Run:
         if kept is None:
             return distributions(self.model, self._central[None])
         w, log_tau = self.w.flatten(0, 1), self.trace.log_tau.flatten(0, 1)
-        return distributions(self.model, w, log_tau, kept)
+        return distributions(self.model, w, log_tau, kept, self.stream)
 
     def central_module(self) -> PromotionTimeCure:
         """Return a frozen copy of the model, with its parameters at the central point."""

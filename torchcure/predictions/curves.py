@@ -59,7 +59,9 @@ def quantile(query: Query, new: Any, probabilities: Any, among: Among, survived:
 
 
 def sample_times(query: Query, new: Any, seed: int | None) -> Prediction:
-    generator = make_generator(query.state.run.device, choose_seed(seed), 2)
+    # One seed must not tie together the times from two arms' fits, or from two causes'.
+    run = query.state.run
+    generator = make_generator(run.device, choose_seed(seed), 2 + run.stream)
 
     def first_event(d: CureDistribution, at: Block) -> Tensor:
         times = d.sample(generator)

@@ -11,6 +11,7 @@ from torchcure.frames.state import FitState
 from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term
 from torchcure.nn.regression import coefficients_of
+from torchcure.posterior.options import derive_seed
 from torchcure.posterior.run import Run
 from torchcure.predictions.bands import BAND, band
 from torchcure.terms.base import TermDraws
@@ -53,7 +54,8 @@ def effects(state: FitState, term: Term, level: float) -> pd.DataFrame:
     coefficients = coefficients_of(run.model, run.w.flatten(0, 1), [term])
     places = [state.schema.fixed[term.part].index(name) for name in extra.fixed_columns]
     fixed = coefficients[term.part][:, places]
-    return extra.effects(TermDraws(coefficients[term.key], _sd(run, term), fixed), table)
+    own = TermDraws(coefficients[term.key], _sd(run, term), fixed, _stream(run, term))
+    return extra.effects(own, table)
 
 
 def draws(state: FitState) -> dict[str, Tensor]:
@@ -61,7 +63,7 @@ def draws(state: FitState) -> dict[str, Tensor]:
     run, named = state.run, state.run.draws
     for term, extra in state.schema.others.items():
         if term.is_penalized and term.key in named:  # Parametric strata have no penalty.
-            reported = extra.reported(term.key, named[term.key], _sd(run, term))
+            reported = extra.reported(term.key, named[term.key], _sd(run, term), _stream(run, term))
             named = {k: x for k, x in named.items() if k != term.key or k in reported} | reported
     return named
 
@@ -70,3 +72,8 @@ def _sd(run: Run, term: Term) -> Tensor:
     """σ, (draws, 1)."""
     log_tau = run.trace.log_tau.flatten(0, 1)[:, run.model.layout.penalized.index(term), None]
     return (log_tau / -2).exp()
+
+
+def _stream(run: Run, term: Term) -> int:
+    """The seed of a term's own random numbers. In a fit of an earlier release it is 0."""
+    return run.stream and derive_seed(run.stream, run.model.layout.penalized.index(term))

@@ -67,6 +67,7 @@ class TermDraws(NamedTuple):
     coefficients: Tensor  # (draws, size)
     sd: Tensor  # (draws, 1)
     fixed: Tensor  # (draws, len(fixed_columns))
+    stream: int  # seeds any effects that were not sampled
 
 
 class FormulaTerm(ABC):
@@ -131,7 +132,7 @@ class FormulaTerm(ABC):
         """The names of its `reported` coefficients, if they have any."""
         return None
 
-    def reported(self, key: str, sampled: Tensor, sd: Tensor) -> dict[str, Tensor]:
+    def reported(self, key: str, sampled: Tensor, sd: Tensor, stream: int) -> dict[str, Tensor]:
         """Its entries in `fit.draws`, from the sampled (chain, draw, size) and σ, (draws, 1)."""
         return {key: sampled}
 

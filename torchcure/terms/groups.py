@@ -83,14 +83,14 @@ class Group(Term):
     def sd_as_given(self, sd: Tensor, spread: Tensor) -> Tensor:
         return sd / spread[-1]
 
-    def unseen(self, scaled: Tensor, sd: Tensor) -> Tensor | float:
+    def unseen(self, scaled: Tensor, sd: Tensor, stream: int) -> Tensor | float:
         codes, which = scaled[:, 0].clamp(max=_NO_GROUP).unique(return_inverse=True)
         if (codes == _NO_GROUP).all():
             return 0.0
         normals = torch.zeros(len(codes), len(sd), dtype=torch.float32, device="cpu")
         for row, code in zip(normals, codes.tolist(), strict=True):
-            if code < _NO_GROUP:  # The label and the term alone decide the draws.
-                seed = zlib.crc32(f"{self.key}{code}".encode())
+            if code < _NO_GROUP:  # The label, the term and the fit alone decide the draws.
+                seed = zlib.crc32(f"{self.key}{code}".encode(), stream)
                 row.normal_(generator=torch.Generator().manual_seed(seed))
         return (normals.to(sd)[which] * self._slopes(scaled) * sd).T
 

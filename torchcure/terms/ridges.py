@@ -149,21 +149,19 @@ class RidgeColumns(FormulaTerm):
         return turned
 
     def effects(self, draws: TermDraws, band: Band) -> pd.DataFrame:
-        index = self.index
-        return pd.concat(
-            band(x, index[block]) for block, x in self._by_column(draws.coefficients, draws.sd)
-        )
+        index, blocks = self.index, self._by_column(draws.coefficients, draws.sd, draws.stream)
+        return pd.concat(band(x, index[block]) for block, x in blocks)
 
-    def reported(self, key: str, sampled: Tensor, sd: Tensor) -> dict[str, Tensor]:
+    def reported(self, key: str, sampled: Tensor, sd: Tensor, stream: int) -> dict[str, Tensor]:
         u = sampled.flatten(0, 1)
         if self.rotation.size and 8 * len(u) * len(self.scale) > _MOST_BYTES:
             return {f"{key} (rotated)": sampled}
         values = u.new_empty(len(u), len(self.scale))
-        for columns, block in self._by_column(u, sd.to(u)):
+        for columns, block in self._by_column(u, sd.to(u), stream):
             values[:, columns] = block
         return {key: values.unflatten(0, sampled.shape[:2])}
 
-    def _by_column(self, u: Tensor, sd: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    def _by_column(self, u: Tensor, sd: Tensor, stream: int) -> Iterator[tuple[slice, Tensor]]:
         """Blocks of columns, each with its draws of the coefficients per unit of the column.
 
         Turned columns have V u + σ (I − VV') ε for a standard normal ε, since the data say nothing
@@ -176,7 +174,7 @@ class RidgeColumns(FormulaTerm):
             return
 
         def noise(block: slice) -> Tensor:
-            generator = torch.Generator().manual_seed(block.start)
+            generator = torch.Generator().manual_seed(stream + block.start)
             shape = len(u), len(scale[block])
             normals = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
             return sd * normals.to(u)
