@@ -58,11 +58,26 @@ def test_an_interaction_with_calendar_year_is_found_saved_and_exported(cohort):
     np.testing.assert_allclose(point, by_hand.median(0).values, atol=0.005)
 
 
-def test_a_product_made_by_hand_is_warned_of(cohort):
+def test_a_product_made_by_hand_gets_one_warning(cohort):
+    by_hand = cohort.assign(product=cohort["arm"] * cohort["year"])
     with pytest.warns(tc.DataWarning, match=r"default prior \(incidence_sd=2.5\).*product"):
-        fitted(
-            cohort.assign(product=cohort["arm"] * cohort["year"]), incidence="arm + year + product"
+        fit = fitted(by_hand, incidence="arm + year + product")
+    assert len(fit.warnings) == 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("doubt", ["has no event", "too short"])
+def test_another_doubt_hides_a_product_made_by_hand_no_more_than_it_accuses_others(cohort, doubt):
+    data = cohort.assign(product=cohort["arm"] * cohort["year"])
+    if doubt == "has no event":
+        data["site"] = data["site"].where(data["event"] | (data.index > 30), "rare")
+    else:
+        data = data.assign(event=data["event"] & (data["time"] < 2), time=data["time"].clip(0, 2))
+    for terms, is_accused in (("arm + year + product", True), ("arm * year", False)):
+        told = " ".join(
+            map(str, fitted(data, incidence=f"site + {terms}", latency="site").warnings)
         )
+        assert doubt in told and ("default prior" in told) == is_accused
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchcure.checks.misfit_cells import Cell, Cells, screened
 from torchcure.checks.misfit_levels import number
-from torchcure.checks.priors import conflicting_prior
+from torchcure.checks.priors import conflicting_prior, default_prior_decides
 from torchcure.exceptions import MisfitWarning
 from torchcure.formulas.design import Design
 from torchcure.frames.problem import Problem
@@ -28,6 +28,8 @@ def curves_miss_the_data(problem: Problem, state: FitState) -> Iterator[Warning]
     if conflict := conflicting_prior(state):
         yield MisfitWarning(f"The fitted curves miss the data. {conflict}")
         return
+    if any(default_prior_decides(problem, state)):
+        return  # That warning has the likely cause, and must be answered first.
     if _is_astray(cells, state) and state.run.doubts:
         return  # The warning about the draws has the cause.
     advice = " ".join(dict.fromkeys(filter(None, _remedies(cells, problem.rows, state)))) or (

@@ -13,21 +13,26 @@ from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
 from torchcure.inference.coordinates import Coordinates
 from torchcure.model.spec import Spec
-from torchcure.nn.regression import fixed_prior
+from torchcure.nn.regression import expanded, fixed_prior
 
 # In posterior sds: how far a default prior may move a coefficient, and a user's to cause a misfit.
 _DECISIVE, _CONFLICTING = 1.0, 3.0
 # The data's share of a direction's precision, below which the curvature's rounding hides it.
 _LEAST_SHARE = 1e-6
+# The variance inflation factor of a column that the others nearly repeat.
+_INFLATED = 100.0
 
 
 def default_prior_decides(problem: Problem, state: FitState) -> Iterator[Warning]:
     """Warn if the slopes' default priors move any of them by more than its posterior sd."""
     is_slope = torch.tensor([name != "Intercept" for _, name in _names(state)], dtype=torch.bool)
-    moved = _moved_by(state, is_slope & ~_is_users(state), _DECISIVE)
-    # A level with no event has been warned of, and so has the want of a plateau.
+    moved = _moved_by(state, chosen := is_slope & ~_is_users(state), _DECISIVE)
+    # A level with no event has been warned of, and so has the want of a plateau. Neither of those
+    # explains columns that nearly repeat one another.
     is_confounded = state.follow_up.looks_short and state.schema.shared
-    if not moved or is_confounded or any(levels_without_events(problem)):
+    if moved and (is_confounded or any(levels_without_events(problem))):
+        moved = _moved_by(state, chosen & _is_nearly_repeated(problem), _DECISIVE)
+    if not moved:
         return
     spec = state.run.model.spec
     sds = dict.fromkeys(f"{part}_sd={getattr(spec, f'{part}_sd'):g}" for part, _ in moved)
@@ -65,6 +70,20 @@ def _is_users(state: FitState) -> Tensor:
         return is_in_spec or (part, name) in given
 
     return torch.tensor([is_chosen(*key) for key in _names(state)], dtype=torch.bool)
+
+
+def _is_nearly_repeated(problem: Problem) -> Tensor:
+    """Which fixed effects have a column that the others of its part nearly repeat."""
+    model, data, found = problem.model, problem.data, []
+    parts, _ = expanded(model, data.incidence, data.latency)
+    for term, part in zip(model.layout.fixed, parts, strict=True):
+        inflation, first = torch.ones(term.size, dtype=torch.float64), term.size - term.width
+        if term.width > 1:
+            correlations = part.dense[:, first : term.size].T.corrcoef().nan_to_num().cpu()
+            sizes, axes = torch.linalg.eigh(correlations)
+            inflation[first:] = axes.square() @ sizes.clamp(min=1e-12).reciprocal()
+        found.append(inflation > _INFLATED)
+    return torch.cat(found)
 
 
 def _moved_by(state: FitState, chosen: Tensor, least: float) -> dict[tuple[str, str], float]:
