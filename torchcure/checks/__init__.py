@@ -16,6 +16,7 @@ from torchcure.checks import (
     outcomes,
     priors,
     records,
+    weights,
 )
 from torchcure.frames.problem import Problem
 from torchcure.frames.state import FitState
@@ -34,6 +35,7 @@ OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
 OF_FIT: list[Callable[[Problem, FitState], Iterable[Warning]]] = [
     priors.default_prior_decides,
     misfit.curves_miss_the_data,
+    weights.weights_inflate_groups,
     external.counts_against_rows,
 ]
 

@@ -99,9 +99,13 @@ class Schema:
 
     def corrected(self, run: Run, frame: pd.DataFrame, data: CureData | None = None) -> Run:
         """The run, with draws that allow for any sampling weights. `data` is `read(frame)`."""
-        outcomes = self.outcomes
-        if outcomes.sampling_weights is None:
+        if self.outcomes.sampling_weights is None:
             return run
+        return run.reweighted(self.sampled(frame, data))
+
+    def sampled(self, frame: pd.DataFrame, data: CureData | None = None) -> Sampled:
+        """The rows, with the units in which they were sampled. `data` is `read(frame)`."""
+        outcomes = self.outcomes
         data, places = self.read(frame) if data is None else data, np.arange(len(frame))
         # Each piece's row of the frame rides through the split as a covariate.
         pieces = outcomes.to_fit(frame, CureData(**outcomes.read(frame), incidence=places))
@@ -112,8 +116,7 @@ class Schema:
         if self.external is not None:
             units = torch.cat([units, torch.arange(len(self.external)) + len(frame)])
             counts = torch.cat([counts, case_weights(self.external)])
-        sampled = Sampled(data, units, counts * (case_weights(data).cpu() > 0))
-        return run.reweighted(sampled)
+        return Sampled(data, units, counts * (case_weights(data).cpu() > 0))
 
 
 def _covariates(design: Design) -> dict[str, str]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcure.inference.coordinates import Coordinates
-from torchcure.model.data import CureData
+from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import tail_of
 from torchcure.nn.regression import PromotionTimeCure, log_prior
 
@@ -45,8 +45,7 @@ def sandwich_of(
     """The map for draws w, (chain, draw, d), of a model that stands at its mode."""
     directions, core = coordinates.whitening().rows[0], coordinates.core
     probes = model.vector().detach() + _STEP * torch.cat([directions, -directions])
-    seen = tail_of(model.spec).seen(rows.data.to(w.device), model.head.horizon)
-    rows = Sampled(seen, rows.units.to(w.device), rows.counts.to(w.device))
+    rows = _as_fitted(model, rows)
     slopes = _prior_gradient(model, rows.data, coordinates.log_tau[0, 0].exp(), probes)
     prior = -_difference(slopes) @ directions.T
     variances, axes = torch.linalg.eigh(
@@ -55,6 +54,25 @@ def sandwich_of(
     change = axes * (variances.clamp(min=0).sqrt() - 1) @ axes.T
     stretch = torch.linalg.solve(directions[:, :core], change @ directions)
     return Sandwich(w[..., :core].mean((0, 1)), stretch.contiguous())
+
+
+def score_variances(
+    model: PromotionTimeCure, rows: Sampled, direction: Tensor
+) -> tuple[float, float]:
+    """The variance of the score along a direction of w: the design's, and the likelihood's own.
+
+    The weighted likelihood takes a row of weight 40 for 40 rows that were sampled apart.
+    """
+    probes = model.vector().detach() + _STEP * torch.stack([direction, -direction])
+    rows = _as_fitted(model, rows)
+    apart = rows._replace(counts=case_weights(rows.data))
+    return float(_score_variance(model, rows, probes)), float(_score_variance(model, apart, probes))
+
+
+def _as_fitted(model: PromotionTimeCure, rows: Sampled) -> Sampled:
+    device = model.centre.device
+    seen = tail_of(model.spec).seen(rows.data.to(device), model.head.horizon)
+    return Sampled(seen, rows.units.to(device), rows.counts.to(device))
 
 
 def _difference(values: Tensor) -> Tensor:
