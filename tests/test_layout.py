@@ -35,6 +35,7 @@ ORDER = [
     ["lifetables", "formulas"],
     ["terms"],
     ["frames", "datasets", "simulation"],
+    ["imputation"],
     ["predictions"],
     ["checks"],
     ["legacy"],

@@ -6,15 +6,14 @@ from typing import Any, cast
 
 from torchcure import checks
 from torchcure._torch_settings import with_default_settings
-from torchcure.columns.tables import as_frame
 from torchcure.exceptions import interruption, warn
 from torchcure.fitting import checked
 from torchcure.frames.problem import Problem
 from torchcure.frames.request import Request, takes
 from torchcure.frames.state import FitState
 from torchcure.frames.status import Status, by_cause, read_statuses
+from torchcure.imputation.problem import posterior_for, read_problems
 from torchcure.posterior.options import choose_seed, derive_seed
-from torchcure.posterior.second_run import posterior_of
 from torchcure.results.causes_fit import CausesFit
 from torchcure.results.fit import Fit
 
@@ -46,7 +45,10 @@ def fit_causes(data: Any, request: Request, *, cause: str, censored: Any) -> Cau
         >>> list(causes.fits)
         ['a', 'b']
     """
-    problems = _problems(as_frame(data), request, cause, censored)
+    read = read_problems(
+        data, request, lambda x: _problems(x, request, cause, censored), str(cause)
+    )
+    problems = {cast(Status, problem.schema.outcomes.status): problem for problem in read}
     before = {status.cause: checks.of_rows(problem) for status, problem in problems.items()}
     warn(*by_cause(before))
     seed, states = choose_seed(request.seed), dict[Any, FitState]()
@@ -56,7 +58,7 @@ def fit_causes(data: Any, request: Request, *, cause: str, censored: Any) -> Cau
                 raise KeyboardInterrupt
             options = replace(request.options(), seed=derive_seed(seed, k))
             with status.blamed():  # The causes' draws are independent.
-                run = posterior_of(problem.model, problem.data, options)
+                run = posterior_for(problem, options)
             # The seed that a fit reports is the one that repeats the whole call.
             run.plan = run.plan._replace(seed=seed)
             states[status.cause] = checked(problem, run, before[status.cause])
@@ -67,7 +69,7 @@ def fit_causes(data: Any, request: Request, *, cause: str, censored: Any) -> Cau
     return causes
 
 
-def _problems(frame: Any, request: Request, cause: str, censored: Any) -> dict[Status, Problem]:
+def _problems(frame: Any, request: Request, cause: str, censored: Any) -> list[Problem]:
     if isinstance(request.time, tuple | list):
         raise ValueError(
             "fit_causes needs one column of times: with time=(lower, upper) the causes cannot be "
@@ -90,7 +92,7 @@ def _problems(frame: Any, request: Request, cause: str, censored: Any) -> dict[S
     for status, asked in requests.items():
         with status.blamed():
             problems[status] = Problem.of(frame, replace(asked, rounding=rounding))
-    return problems
+    return list(problems.values())
 
 
 def _own_priors(status: Status, priors: Any) -> Any:

@@ -34,6 +34,11 @@ def fit_many(frames: Iterable[Any], request: Request) -> list[Fit | Exception]:
     """
     if is_table(frames) or isinstance(frames, Mapping):
         raise TypeError(f"frames must be a list of DataFrames; got one {type(frames).__name__}.")
+    if request.missing != "raise":
+        raise ValueError(
+            "fit_many cannot impute: a frame's imputations already make a batch. Call "
+            'tc.fit(..., missing="impute") for each frame.'
+        )
     request.settled()  # A bad argument is no one frame's failure.
     problems, errors = {}, {}
     for position, frame in enumerate(frames := list(frames)):

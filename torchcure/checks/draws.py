@@ -1,24 +1,50 @@
 """Whether the draws describe the posterior, and what in the data is likely to blame if not."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from torchcure.columns.reading import listed
 from torchcure.exceptions import ConvergenceWarning
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import PooledState
 from torchcure.model.spec import is_parametric, tail_of
 from torchcure.posterior.convergence import MAX_RHAT, convergence_warning
 from torchcure.posterior.run import Run
 
 # Effects that are known to within this, on the model's own scale, have no room to trade places.
 _PRECISE = 0.05
+_MOST_SD_ERROR = 0.1
 # A posterior sd, as a share of the default prior's, at which the data say little. A parameter that
 # they bound on one side only has about a half.
 _NEAR_THE_PRIOR = 0.4
 
 
 def doubts(fit: FitState) -> list[Warning]:
-    """The warning about the draws, if there is one, with what in the data is likely to blame."""
+    """The warnings about the draws. Those of an imputed fit are judged within each imputation."""
+    if not isinstance(fit, PooledState):
+        return _of_chains(fit)
+    return [*_of_chains(replace(fit, run=fit.run.within)), *_too_few_imputations(fit)]
+
+
+def _too_few_imputations(fit: PooledState) -> Iterator[Warning]:
+    """With M imputations, a posterior sd has a relative error of λ / √(2M − 2), for λ missing."""
+    if (count := len(fit.run.members)) == 1:
+        return
+    share, worst = fit.run.missing_information.nan_to_num().max(0)
+    if (error := float(share) / math.sqrt(2 * count - 2)) > _MOST_SD_ERROR:
+        part, term = fit.terms[int(worst)]
+        enough = max(10 * math.ceil(10 * float(share) ** 2 + 0.1), 20)
+        yield ConvergenceWarning(
+            f"There are too few imputations: {share:.0%} of the information on {part} {term!r} is "
+            f"missing, so with {count} its posterior sd has an error of about {error:.0%}. Use "
+            + (f"imputations={enough}." if fit.fillable else f"{enough} imputations.")
+        )
+
+
+def _of_chains(fit: FitState) -> list[Warning]:
+    """The warning about the chains, if there is one, with what in the data is likely to blame."""
     names = [f"{part} {term!r}" for part, term in fit.terms]
     warning = convergence_warning(fit.run, names, _causes(fit))
     unidentified = _unidentified(fit)

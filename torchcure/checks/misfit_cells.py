@@ -12,7 +12,10 @@ from torchcure.checks.misfit_counts import Checked, count
 from torchcure.checks.misfit_levels import Split, number, quantiles, splits
 from torchcure.columns.reading import Array, Label
 from torchcure.frames.state import FitState
+from torchcure.imputation.covariates import with_values
+from torchcure.imputation.pool import PooledState, as_fitted, first_member
 from torchcure.model.data import OUTCOMES, CureData, case_weights
+from torchcure.predictions.imputed import PooledCause, as_cohorts
 
 FALSE_ALARMS = 0.02
 LEAST_SIZE = 0.03
@@ -103,8 +106,17 @@ class Cells:
 
 
 def cells_of(state: FitState, data: Any) -> Cells:
-    frame = state.rows(data)
-    return _cells(state, _as_fitted(state, frame, state.schema.rows(frame)))
+    """An imputed fit is checked on its first imputation, or on the average over new rows' fills."""
+    data, first = as_fitted(state, data), first_member(state)
+    frame = first.rows(data)
+    if not (isinstance(state, PooledState) and state.has_gaps(frame)):
+        return _cells(first, _as_fitted(first, frame, first.schema.rows(frame)))
+    frame = as_cohorts(state, frame, None)[0]
+    cause = PooledCause(state, None)
+    (x, z), (covariates, fills, _) = cause.matrices(frame), cause.fills(frame)
+    rows = CureData(incidence=x, latency=z, **state.schema.outcomes.read(frame))
+    checked = _as_fitted(state, with_values(frame, covariates, fills[0].T), rows)
+    return _cells(state, checked._replace(distribution=cause.averaged))
 
 
 def screened(state: FitState, frame: pd.DataFrame, rows: CureData) -> Cells | None:

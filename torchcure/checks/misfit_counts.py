@@ -29,6 +29,7 @@ class Checked(NamedTuple):
     splits: list[Split]
     lives: Lives | None
     importance: Array | None
+    distribution: Any = None  # from the design matrices, in place of the run's own
 
     def take(self, kept: Any) -> "Checked":
         index = kept if isinstance(kept, slice) else torch.from_numpy(kept)
@@ -37,6 +38,7 @@ class Checked(NamedTuple):
             [split._replace(codes=split.codes[kept]) for split in self.splits],
             self.lives and self.lives[index],
             None if self.importance is None else self.importance[kept],
+            self.distribution,
         )
 
 
@@ -54,10 +56,12 @@ class Counts(NamedTuple):
 def count(run: Run, checked: Checked, edges: Array) -> Counts:
     draws = min(max(_ROWS_BY_DRAWS // len(checked.rows), 1), _MOST_DRAWS)
     law_of = distributions_at(run, spread_draws(run.w.shape[:2].numel(), draws))
+    if checked.distribution is not None:
+        law_of, draws = checked.distribution, _MOST_DRAWS
     times = run.w.new_tensor(edges)
     totals = [times.new_zeros(())] * 3
     for span in slices(len(checked.rows), room(2 * draws * len(edges))):
-        rows, splits, lives, importance = checked.take(span)
+        rows, splits, lives, importance, _ = checked.take(span)
         member = np.vstack([np.arange(len(x.levels))[:, None] == x.codes for x in splits])
         member = member if importance is None else np.vstack([member, member * importance])
         rows = rows.to(times.device)

@@ -90,7 +90,11 @@ def refuse_rows(column: pd.Series, bad: Any, problem: str, remedy: str = "") -> 
 
 def refuse_missing(column: pd.Series, missing: Any) -> None:
     """Raise `BadRows` if the mask marks any row of the column as missing."""
-    refuse_rows(column, missing, "is missing", "No row is dropped for you: fill or drop them.")
+    remedy = (
+        "No row is dropped for you: fill or drop them. For a covariate, you can fit with "
+        'missing="impute".'
+    )
+    refuse_rows(column, missing, "is missing", remedy)
 
 
 def kind_of(column: pd.Series) -> str:

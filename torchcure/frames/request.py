@@ -6,11 +6,12 @@ import sys
 from collections import ChainMap
 from collections.abc import Callable, Iterator, KeysView, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 import pandas as pd
 import torch
 
+from torchcure._settings import check_choice, check_count
 from torchcure.columns.tables import as_frame
 from torchcure.formulas.learning import Terms
 from torchcure.formulas.user_code import Scope
@@ -49,6 +50,9 @@ class Request:
             `stop`, with the formulas' covariates and any background's columns.
         rounding: How times were rounded: "up", "down", "nearest", "middle" or "discrete", the
             step, or a pair of both. "auto" looks for a grid, and None reads exact times.
+        missing: "raise" refuses a gap in a covariate. "impute" fills the gaps many times over, in a
+            way that agrees with the model, and mixes the fits. It assumes values missing at random.
+        imputations: How many times. `chains` and `draws` are then for each imputation.
         spec: The model's specification; `Spec()` by default.
         priors: Normal priors for single coefficients, keyed and scaled as in `Fit.summary`:
             `{("incidence", "arm"): torch.distributions.Normal(0.0, 0.5)}`.
@@ -74,6 +78,8 @@ class Request:
     background: str | Link | None = None
     external: Any = None
     rounding: Rounding = "auto"
+    missing: Literal["raise", "impute"] = "raise"
+    imputations: int = 20
     spec: Spec | None = None
     priors: Mapping[Any, Any] | None = None
     method: Method = "mcmc"
@@ -92,6 +98,8 @@ class Request:
 
     def __post_init__(self) -> None:
         """The one seed trains any networks and draws, and bad options cost no reading."""
+        check_choice("missing", self.missing, ("raise", "impute"))
+        object.__setattr__(self, "imputations", check_count("imputations", self.imputations, 2))
         object.__setattr__(self, "seed", self.options().seed)
         object.__setattr__(self, "scope", Scope.of(self.scope))
         for part in ("incidence", "latency"):

@@ -2,7 +2,7 @@
 
 from dataclasses import fields
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from torchcure.exceptions import interruption
 from torchcure.fitting import solve
 from torchcure.formulas.learning import Terms
 from torchcure.frames.outcomes import Rounding
-from torchcure.frames.problem import Problem
 from torchcure.frames.request import Request
 from torchcure.integrations.features import column_effects, part_terms
 from torchcure.model.layout import PARTS
@@ -57,6 +56,7 @@ class CureEstimator(BaseEstimator):
             names, or None.
         shrink: "incidence", "latency" or "both": the part whose columns go under one `ridge`.
         random_state: An integer seed, a `RandomState`, or None for a new seed at each fit.
+        missing, imputations: As in `tc.fit`. With "impute", `X` may hold NaN in every method.
         rounding, spec, method, kernel, chains, warmup, draws, device: As in `tc.fit`.
 
     Attributes:
@@ -79,12 +79,16 @@ class CureEstimator(BaseEstimator):
         [1.07, -0.49]
     """
 
+    missing, imputations = "raise", 20  # For pickles of earlier releases.
+
     def __init__(
         self,
         incidence: Terms = "all",
         latency: Terms = None,
         *,
         shrink: Shrink = None,
+        missing: Literal["raise", "impute"] = "raise",
+        imputations: int = 20,
         rounding: Rounding = "auto",
         spec: Spec | dict[str, Any] | None = None,
         method: Method = "mcmc",
@@ -98,6 +102,8 @@ class CureEstimator(BaseEstimator):
         self.incidence = incidence
         self.latency = latency
         self.shrink = shrink
+        self.missing = missing
+        self.imputations = imputations
         self.rounding = rounding
         self.spec = spec
         self.method = method
@@ -151,10 +157,15 @@ class CureEstimator(BaseEstimator):
             seed=_seed(self.random_state),
             progress=False,
             scope=_SCOPE,
+            missing=params["missing"],
+            imputations=params["imputations"],
             **{name: params[name] for name in shared},
         )
-        self.fit_ = solve(Problem.of(data, request, needs_full_rank=False), request.options())
+        self.fit_ = solve(data, request, needs_full_rank=False)
         self.unique_times_ = np.unique(data[_TIME])
+        if self.missing == "impute":  # Importances are spreads over the first imputation's rows.
+            first = self.fit_.completed()[0][weights > 0]
+            counted = counted.assign(**{x: first[x].array for x in counted if x in first})
         slopes, self.feature_importances_ = column_effects(self.fit_, counted, weights[weights > 0])
         if slopes is not None:
             self.coef_ = slopes
@@ -298,6 +309,8 @@ class CureEstimator(BaseEstimator):
         columns = None if reset else getattr(self, "_columns", None)
         is_from_frame = columns is not None and not is_frame and not issparse(X)
         checks = {"dtype": None, "ensure_all_finite": False} if is_from_frame else {}
+        if self.missing == "impute" and not is_from_frame:
+            checks = {"ensure_all_finite": "allow-nan"}
         X = np.array(X, dtype=object) if is_from_frame and isinstance(X, list | tuple) else X
         X = validate_data(
             self, X, reset=reset, skip_check_array=is_frame, accept_sparse="csr", **checks
@@ -312,6 +325,7 @@ class CureEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "impute"
         # `partial_dependence` asks for a regressor, though `predict` is no estimate of y.
         tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags

@@ -425,17 +425,18 @@ def distributions(
     log_tau: Tensor | None = None,
     kept: Tensor | slice = slice(None),
     stream: int = 0,
-) -> Callable[[Tensor, Tensor | None], CureDistribution]:
+) -> Callable[..., CureDistribution]:
     """The model's `forward` at w, for many blocks of rows: the baseline is evaluated once.
 
     With each draw's log τ, (draws, J), a group that the fit never saw is drawn from its prior,
     with random numbers that follow from its label and `stream`. Only the `kept` draws are
-    evaluated, and each has the effects that it has among all.
+    evaluated, and each has the effects that it has among all. The function also takes amounts to
+    add to each part's linear predictor, (draws, rows).
     """
     layout, (_, of_rows) = model.layout, predictors_at(model, None if w is None else w[kept])
 
-    def of(incidence: Tensor, latency: Tensor | None) -> CureDistribution:
-        scaled, gains = _scaled(model, incidence, latency), []
+    def of(incidence: Tensor, latency: Tensor | None, *added: Tensor) -> CureDistribution:
+        scaled, gains = _scaled(model, incidence, latency), list(enumerate(added))
         if log_tau is not None:
             for term, sd in zip(layout.penalized[1:], (log_tau.T[1:] / -2).exp(), strict=True):
                 gain = term.unseen(scaled[:, layout.columns[term]], sd, stream)

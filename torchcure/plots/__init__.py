@@ -14,6 +14,7 @@ from torchcure.plots.curves import (
     survival,
 )
 from torchcure.plots.diagnostics import backtest, calibration, check, residuals, traces
+from torchcure.plots.imputed import imputations
 from torchcure.plots.terms import effects, forest
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "forest",
     "hazard",
     "hazard_ratio",
+    "imputations",
     "kaplan_meier",
     "residuals",
     "survival",

@@ -10,6 +10,7 @@ from torchcure._settings import check_choice, check_number
 from torchcure.columns.reading import listed
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import first_member
 from torchcure.model.data import CureData
 from torchcure.results.causes_fit import CausesFit
 from torchcure.results.fit import Fit, state_of
@@ -51,9 +52,12 @@ def outcomes(fit: AnyFit, frame: pd.DataFrame) -> CureData:
 
 
 def rows_with(fits: Fits, data: Any, column: str | None = None) -> pd.DataFrame:
-    """The rows given, or else the fitted ones, with every column that any of the fits kept."""
+    """The rows given, or else the fitted ones, with every column that any of the fits kept.
+
+    Of an imputed fit they are the first imputation's.
+    """
     every = [state for fit in by_name(fits).values() for state in states(fit)]
-    frames = [state.frame for state in every if state.frame is not None]
+    frames = [first_member(state).rows(None) for state in every if state.frame is not None]
     if data is not None or not frames:
         return every[0].rows(data)
     columns: dict[Any, pd.Series] = {}

@@ -19,6 +19,7 @@ from torchcure.predictions.bad_rows import Faults
 from torchcure.predictions.cases import Axis, OwnTimes, Subjects, paired
 from torchcure.predictions.distributions import Waned, refuse_susceptible
 from torchcure.predictions.histories import Histories, first_spells, has_column
+from torchcure.predictions.imputed import as_cohorts
 from torchcure.predictions.query import Block, Formula, Prediction, Query
 
 # From a formula to its weighted mean over a cohort, (draws, columns).
@@ -159,8 +160,9 @@ def _read_waning(query: Query, cohorts: Cohorts) -> Tensor | None:
 def _sides(query: Query, cohorts: Cohorts) -> list[tuple[pd.DataFrame, Histories | None]]:
     """Each cohort's rows, one for each subject."""
     outcomes = query.state.schema.outcomes
-    sides = [query.rows(cohorts.cohort, "cohort")]
-    sides += [] if cohorts.versus is None else [query.rows(cohorts.versus, "versus")]
+    cohort, versus = as_cohorts(query.state, cohorts.cohort, cohorts.versus)
+    sides = [query.rows(cohort, "cohort")]
+    sides += [] if versus is None else [query.rows(versus, "versus")]
     if not query.history:
         firsts = [first_spells(outcomes, frame) for frame, _ in sides]
         if isinstance(cohorts.survived, str) and len(firsts[0]) < len(sides[0][0]):

@@ -1,6 +1,6 @@
 """Which rows of a frame cannot be scored, and why."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -33,18 +33,22 @@ class Faults:
             self._counts[cause] = self._counts.get(cause, 0) + count
             self.good[rows] = False
 
-    def numbers(self, column: pd.Series, finite: bool = True) -> pd.Series:
+    def numbers(self, column: pd.Series, finite: bool = True, may_miss: bool = False) -> pd.Series:
         """A column with any text read as numbers. Rows that hold none are set aside."""
-        self.add(f"{column.name!r} is missing", column.isna().to_numpy())
+        gaps = column.isna().to_numpy()
+        self.add(f"{column.name!r} is missing", gaps & (not may_miss))
         if kind_of(column) == "label" and kind_of(column := column.astype(object)) == "label":
             column = pd.to_numeric(column, errors="coerce")
-            self.add(f"{column.name!r} holds text", column.isna().to_numpy())
+            self.add(f"{column.name!r} holds text", column.isna().to_numpy() & ~gaps)
         values = numbers(column)
-        self.add(f"{column.name!r} is missing", np.isnan(values))  # Arrow's NaN is no null.
+        # Arrow's NaN is no null.
+        self.add(f"{column.name!r} is missing", np.isnan(values) & (not may_miss))
         self.add(f"{column.name!r} is infinite", np.isinf(values) & finite)
         return column
 
-    def covariates(self, frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    def covariates(
+        self, frame: pd.DataFrame, schema: Schema, may_miss: Collection[str] = ()
+    ) -> pd.DataFrame:
         """The columns that the designs read, after `numbers`: one pass finds the common faults."""
         sources: list[Any] = [
             x for design in schema.designs.values() for x in (design, *design.extras)
@@ -53,8 +57,9 @@ class Faults:
         labelled = {name for name, levels in variables if levels is not None}
         columns = {str(name): x for name, x in find_columns(frame, list(dict(variables))).items()}
         for name, column in columns.items():
-            self.add(f"{name!r} is missing", column.isna().to_numpy())
-            columns[name] = column if name in labelled else self.numbers(column)
+            self.add(f"{name!r} is missing", column.isna().to_numpy() & (name not in may_miss))
+            if name not in labelled:
+                columns[name] = self.numbers(column, may_miss=name in may_miss)
         return joined([columns], frame.index)
 
     def survive(self, job: Callable[[NDArray[np.intp]], object], span: slice) -> None:

@@ -87,9 +87,12 @@ class FittedCause:
     def screened(self, frame: pd.DataFrame, faults: Faults) -> pd.DataFrame:
         schema = self.state.schema
         clean = faults.covariates(frame, schema)
-        for span in _spans(len(clean), self.width + len(self.reads)):
+        for span in self.spans(len(clean)):
             faults.survive(lambda rows: schema.covariates(clean.iloc[rows]), span)
         return clean
+
+    def spans(self, rows: int) -> Iterator[slice]:
+        return _spans(rows, self.width + len(self.reads))
 
     def columns(self, frame: pd.DataFrame) -> Tensor:
         return torch.cat(design_matrices(self.state, frame), 1)

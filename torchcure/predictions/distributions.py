@@ -148,8 +148,14 @@ def distributions_at(
     posterior: Any, kept: Tensor | slice | None
 ) -> Callable[[Tensor, Tensor], CureDistribution]:
     """Return the posterior's `distributions`, made quick for many blocks of rows."""
-    plain, known = posterior.distributions(kept), dict[Any, Tensor]()
-    curve = curve_behind(plain(*posterior.blank_rows())).draws_last()
+    return quickened(posterior.distributions(kept), posterior.blank_rows())
+
+
+def quickened(
+    plain: Callable[[Tensor, Tensor], CureDistribution], blank: list[Tensor]
+) -> Callable[[Tensor, Tensor], CureDistribution]:
+    known = dict[Any, Tensor]()
+    curve = curve_behind(plain(*blank)).draws_last()
 
     def of(x: Tensor, z: Tensor) -> CureDistribution:
         found = plain(x, z)

@@ -22,7 +22,7 @@ from torchcure.nn.distribution import Among
 from torchcure.posterior.representative import spread_draws
 from torchcure.predictions import discrete
 from torchcure.predictions.bad_rows import Faults
-from torchcure.predictions.cases import FittedCause
+from torchcure.predictions.imputed import fitted_cause
 from torchcure.predictions.query import Block, Formula, Query
 
 TABLE_CAUSES = ("excess", "background")
@@ -86,7 +86,7 @@ def with_rivals(query: Query, rivals: Sequence[FitState]) -> Query:
         # A new group's effect goes by the draw's position, and must differ from cause to cause.
         return None if query.point else (own + shift) % total
 
-    others = (FittedCause(state, kept(state, k)) for k, state in enumerate(rivals, 1))
+    others = (fitted_cause(state, kept(state, k)) for k, state in enumerate(rivals, 1))
     return replace(query, others=tuple(others))
 
 

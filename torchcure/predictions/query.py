@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from torchcure.predictions.bands import BAND, band
 from torchcure.predictions.cases import Axis, Cases, Limit, OwnTimes, Subjects
 from torchcure.predictions.distributions import History
 from torchcure.predictions.histories import Histories, histories
+from torchcure.predictions.imputed import fitted_cause, simplest, variant_count
 from torchcure.predictions.options import Centre, Draws, Errors
 from torchcure.predictions.reach import warn_if_assumed, warn_if_past
 
@@ -182,17 +184,30 @@ class Query:
         self, subjects: Subjects, formula: Formula, axis: Axis
     ) -> Iterator[tuple[slice, Any, Blocks]]:
         """Each span of rows, where they lie among its distinct rows (or None), and the blocks."""
+        frames = subjects.frame, subjects.reference, subjects.spells and subjects.spells.frame
+        query = self._simplest([x for x in frames if isinstance(x, pd.DataFrame)])
         with progress_bar(len(subjects.frame), self.progress, "row", "Predicting") as bar:
 
             def advance(total: int, count: int, rows: slice) -> None:
                 with bar.get_lock():
                     bar.update(total * rows.stop // count - total * rows.start // count)
 
-            for span, rows in subjects.slabs(self._all_causes, self.state.run.device):
+            for span, rows in subjects.slabs(query._all_causes, self.state.run.device):
                 # One estimate costs less than the search for a row's equal.
                 rows, which = (rows, None) if self.draws or self.point else rows.distinct()
                 done = partial(advance, span.stop - span.start, len(rows.columns))
-                yield span, which, partial(self.blocks, rows, formula, axis, span.start, done)
+                yield span, which, partial(query.blocks, rows, formula, axis, span.start, done)
+
+    def _simplest(self, frames: list[pd.DataFrame]) -> "Query":
+        """The query without the variants of an imputed fit's rows, if no cause needs them."""
+        plain = {state: simplest(state, frames) for state in self.states}
+        if any(simple is state for state, simple in plain.items()):
+            return self
+        others = (
+            fitted_cause(plain[x.state], x.kept) if isinstance(x, cases.FittedCause) else x
+            for x in self.others
+        )
+        return replace(self, state=plain[self.state], others=tuple(others))
 
     def blocks(
         self,
@@ -237,7 +252,8 @@ class Query:
     def _distributions(self, columns: Tensor, starts: Tensor | None = None) -> tuple[Any, ...]:
         """Each cause's distribution, the fit's own first. With `starts`, rows have spells."""
         if starts is None:
-            parts = columns.split([cause.width for cause in self._all_causes], 1)
+            ends = accumulate(cause.width for cause in self._all_causes[:-1])
+            parts = columns.tensor_split(list(ends), 1)
             return tuple(x.distribution(y) for x, y in zip(self._all_causes, parts, strict=True))
         # A life table follows a subject from time 0 as it is.
         return tuple(
@@ -251,6 +267,10 @@ class Query:
 
     def _reduce(self, block: Tensor) -> Array:
         """From (draws, rows, columns) to what was asked for, (rows, columns, k)."""
+        if self.point and len(block) > 1:  # There is a value for each variant of a row.
+            picks = torch.arange(block.shape[1], device=block.device)
+            sampled = block[picks % len(block), picks]
+            block = (sampled if self.in_order else block.mean(0))[None]
         if self.draws or self.point:
             return block.permute(1, 2, 0).cpu().numpy()
         return band(block, self.level, self.centre)
@@ -313,7 +333,7 @@ class Query:
         """How many draws a formula is evaluated at."""
         if isinstance(self._kept, slice):
             return math.prod(self.state.run.shape)
-        return 1 if self._kept is None else len(self._kept)
+        return variant_count(self.state) if self._kept is None else len(self._kept)
 
     @cached_property
     def _kept(self) -> Tensor | slice | None:
@@ -323,7 +343,7 @@ class Query:
 
     @cached_property
     def _all_causes(self) -> tuple[cases.Cause, ...]:
-        return cases.FittedCause(self.state, self._kept), *self.others
+        return fitted_cause(self.state, self._kept), *self.others
 
     def _allocate(self, rows: int, columns: int, is_single: bool = False) -> Array:
         if is_single or not self.draws:

@@ -25,6 +25,7 @@ from torchcure.empirical.follow_up import intervals_overlap, smooth_hazard
 from torchcure.empirical.horizons import splits_intervals
 from torchcure.frames.durations import durations, read_dates
 from torchcure.frames.state import FitState
+from torchcure.imputation.problem import roughly_filled, to_refit
 from torchcure.inference.draws import normal
 from torchcure.model.data import CureData, case_weights
 from torchcure.model.spec import is_parametric
@@ -147,10 +148,12 @@ def backtest(
         raise ValueError("unit is for cuts at calendar dates, which need start too.")
     if start is not None and (at is None or data is None):
         raise ValueError(f"Give the dates to cut at as at=, and the rows with {start!r} as data.")
-    state = replace(state, frame=state.rows(data), schema=replace(state.schema, external=None))
+    state = replace(
+        to_refit(state, data, "A backtest"), schema=replace(state.schema, external=None)
+    )
     table: dict[tuple[Any, Any], dict[str, Any]] = {}
     for cut in list(_at_times(state, at) if start is None else _at_dates(state, at, start, unit)):
-        rows, early = cut.state.schema.read(cut.state.rows(None)), None
+        rows, early = cut.state.schema.read(roughly_filled(cut.state)), None
         for name, model in models.items():
             row = table[cut.label, name] = {"end": cut.end, "observed": cut.observed.survival}
             try:
@@ -171,7 +174,7 @@ def backtest(
 
 
 def _at_times(state: FitState, at: Any) -> Iterator[_Cut]:
-    outcomes, frame = state.schema.outcomes, state.rows(None)
+    outcomes, frame = state.schema.outcomes, roughly_filled(state)
     rows = state.schema.read(frame)
     if (end := last_witnessed(rows)) is None:
         raise ValueError(f"A backtest needs a time that {_WITNESSES} subjects outlast.")

@@ -14,6 +14,7 @@ from torchcure.columns.reading import listed
 from torchcure.columns.tables import as_frame
 from torchcure.exceptions import ConvergenceWarning, DataWarning, warn
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import PooledState, as_fitted
 from torchcure.model.data import OUTCOMES, CureData, digest, has_digest, outcomes_of
 from torchcure.model.spec import is_parametric
 from torchcure.results import scores
@@ -39,8 +40,8 @@ def compare(fits: Mapping[Any, Fit | CausesFit], data: Any = None) -> pd.DataFra
         A frame by name, best first. `elpd` is the total log score, and `se` its standard error.
         `difference` is from the best fit's, with an error that is paired by subject. `aic` and
         `bic` use the maximum of the likelihood, and `parameters` counts what was maximised. For a
-        penalized model they are NaN, and `parameters` is the effective number. `cure` is the
-        posterior median of the scored subjects' cured fraction.
+        penalized or imputed model they are NaN, and `parameters` is the effective number. `cure` is
+        the posterior median of the scored subjects' cured fraction.
 
     Example:
         >>> import torchcure as tc
@@ -84,10 +85,12 @@ def _states(fit: Fit | CausesFit) -> list[FitState]:
 
 
 def _is_fitted(fit: Fit | CausesFit, frame: pd.DataFrame) -> bool:
-    return all(
-        len(frame) == x.census.rows and has_digest(x.schema.read(frame), x.run.digest)
-        for x in _states(fit)
-    )
+    def holds(state: FitState) -> bool:
+        if isinstance(state, PooledState) and state.has_gaps(frame):
+            return as_fitted(state, frame, "compare" if state.frame is None else None) is None
+        return has_digest(state.schema.read(frame), state.run.digest)
+
+    return all(len(frame) == state.census.rows and holds(state) for state in _states(fit))
 
 
 def _with_rows(fit: Fit | CausesFit, frame: pd.DataFrame | None) -> Fit | CausesFit:
@@ -160,6 +163,7 @@ def _likelihood_key(fit: Fit | CausesFit) -> tuple[str, ...] | None:
     for state in _states(fit):
         model, outcomes = state.run.model, state.schema.outcomes
         is_plain = is_parametric(model.spec) and len(model.layout.penalized) == 1
+        is_plain &= not (isinstance(state, PooledState) and len(state.run.members) > 1)
         if not is_plain or outcomes.sampling_weights is not None or state.frame is None:
             return None
         keys.append(digest(outcomes_of(state.schema.read(state.frame))))

@@ -2,12 +2,15 @@
 
 import re
 
+import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchcure._settings import check_choice, check_number
 from torchcure.columns.reading import listed
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import by_scaling
 from torchcure.model.layout import PARTS
 from torchcure.model.terms import Term
 from torchcure.nn.regression import coefficients_of
@@ -44,11 +47,28 @@ def _is_spelt(term: Term, name: str) -> bool:
 
 def effects(state: FitState, term: Term, level: float) -> pd.DataFrame:
     """The table of a term's effects, with medians and equal-tailed intervals."""
-
     level = check_number("level", level, 0, 1)
+    first, *others = (_effect_draws(own, term) for own in by_scaling(state))
+    table = pd.concat([first, *(_on_grid(x, first.index) for x in others)], axis=1)
+    values = torch.from_numpy(table.to_numpy(copy=True).T).unsqueeze(-1)
+    return pd.DataFrame(band(values, level)[:, 0], first.index, BAND)
+
+
+def _on_grid(curves: pd.DataFrame, grid: pd.Index) -> pd.DataFrame:
+    """A pooled fit's draws of a smooth at another's points. Past its own range it is held level."""
+    if curves.index.equals(grid):
+        return curves
+    own, wanted = (x.get_level_values(-1).unique() for x in (curves.index, grid))
+    weights = np.stack([np.interp(wanted, own, unit) for unit in np.eye(len(own))], 1)
+    by_level = curves.to_numpy().reshape(-1, len(own), curves.shape[1])
+    return pd.DataFrame((weights @ by_level).reshape(len(grid), -1), grid)
+
+
+def _effect_draws(state: FitState, term: Term) -> pd.DataFrame:
+    """A row for each effect, and a column for each draw."""
 
     def table(values: Tensor, index: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(band(values.clone().unsqueeze(-1), level)[:, 0], index, BAND)
+        return pd.DataFrame(values.T.cpu().numpy(), index)
 
     extra, run = state.schema.others[term], state.run
     coefficients = coefficients_of(run.model, run.w.flatten(0, 1), [term])
@@ -60,6 +80,9 @@ def effects(state: FitState, term: Term, level: float) -> pd.DataFrame:
 
 def draws(state: FitState) -> dict[str, Tensor]:
     """A run's draws by name, with each term's as the term reports them."""
+    if len(parts := by_scaling(state)) > 1:
+        each = [draws(part) for part in parts]
+        return {name: torch.cat([own[name] for own in each]) for name in each[0]}
     run, named = state.run, state.run.draws
     for term, extra in state.schema.others.items():
         if term.is_penalized and term.key in named:  # Parametric strata have no penalty.

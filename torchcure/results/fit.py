@@ -12,6 +12,7 @@ from torchcure.columns.tables import plainly_cast
 from torchcure.empirical.follow_up import FollowUp
 from torchcure.exceptions import warn
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import Pool, as_fitted, to_extend
 from torchcure.model.data import has_digest
 from torchcure.model.spec import Spec
 from torchcure.nn.distribution import Among
@@ -184,13 +185,16 @@ class Fit(Fitted):
             >>> short.extend(200).draws["tau"].shape
             torch.Size([1, 700])
         """
-        state = self._state
-        frame = state.rows(data)
-        rows = state.schema.read(frame)
-        if not has_digest(rows, state.run.digest):  # Earlier releases read float32 by a plain cast.
-            rows = state.schema.read(plainly_cast(frame))
-        state.run.extend(rows, draws, progress, None)
-        warn(*doubts(state))
+        for state, frame in to_extend(self._state, data):
+            rows = state.schema.read(frame)
+            if not has_digest(rows, state.run.digest):  # Earlier releases cast float32 plainly.
+                rows = state.schema.read(plainly_cast(frame))
+            state.run.extend(rows, draws, progress, None)
+            if state.run.partial:
+                break
+        if isinstance(self._state.run, Pool):
+            self._state.run.refresh()
+        warn(*doubts(self._state))
         return self
 
     def to_module(self) -> PromotionTimeCure:
@@ -642,6 +646,7 @@ class Fit(Fitted):
             >>> fit.to_arviz().posterior["incidence"].shape
             (1, 4000, 3)
         """
+        data = as_fitted(self._state, data, "to_arviz")
         return to_inference_data(self._state, self.log_likelihood(data))
 
     @property

@@ -4,13 +4,16 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, Self, Unpack
 
+import pandas as pd
 import torch
 
 from torchcure import storage
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import completed_frames
 from torchcure.posterior.options import check_device
 from torchcure.predictions import averages, other_causes
 from torchcure.predictions.averages import Cohorts, Contrast
+from torchcure.predictions.bad_rows import joined
 from torchcure.predictions.options import Options, methods_with_options
 from torchcure.predictions.query import Formula, Prediction, Query
 from torchcure.results import printing
@@ -65,6 +68,20 @@ class Fitted(ABC):
         """
         device = check_device(device)
         return self._holding([replace(x, run=x.run.to(device)) for x in self._states])
+
+    def completed(self) -> list[pd.DataFrame]:
+        """The fitted rows under each imputation, in the columns that the fit read.
+
+        A fit that imputed nothing gives one frame.
+
+        Example:
+            >>> gaps = data.assign(w1=data["w1"].mask(data.index % 5 == 0))
+            >>> imputed = tc.fit(gaps, incidence="w1", missing="impute", imputations=5, **options)
+            >>> [int(frame["w1"].count()) for frame in imputed.completed()]
+            [300, 300, 300, 300, 300]
+        """
+        each = zip(*map(completed_frames, self._states), strict=True)
+        return [joined(frames, frames[0].index).copy() for frames in each]
 
     def cure_probability(
         self, new: Any = None, *, survived: Any = None, **options: Unpack[Options]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchcure.columns.reading import listed
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import PooledState, rescaled_terms
 from torchcure.model.spec import is_parametric
 from torchcure.model.terms import Part
 from torchcure.results.table import LATENT_CAUSES, NO_RATIO, table, tally_of
@@ -241,6 +242,8 @@ def data_notes(fit: FitState) -> list[str]:
     tabled = (term for term in fit.schema.others if term.is_penalized and not term.is_variant)
     if names := dict.fromkeys(term.name for term in tabled):
         notes.append(f"sd(...) is the spread of a term's effects. effects() gives {listed(names)}.")
+    if isinstance(fit, PooledState) and len(fit.run.members) > 1:
+        notes += _imputation_notes(fit)
     if grid := fit.schema.outcomes.grid:
         unit = ", in days" if fit.schema.outcomes.in_days else ""
         notes.append(
@@ -264,5 +267,30 @@ def data_notes(fit: FitState) -> list[str]:
             "Hazards are in excess of the background, and cure means no excess risk. Predictions "
             "are net, as if nobody died of other causes"
             + (", unless all_causes=True." if link else ".")
+        )
+    return notes
+
+
+def _imputation_notes(fit: PooledState) -> list[str]:
+    number, gaps = len(fit.run.members), fit.imputations.counts
+    counts = ", ".join(f"{own:,} of {name!r}" for name, own in gaps.items())
+    opening = f"The fits of {number} imputations were pooled."
+    opening += f" The values that differ between them are {counts}." * bool(gaps)
+    if fit.fillable:
+        opening = (
+            f"Missing values were imputed {number} times: {counts}. They are assumed to be missing "
+            "at random: given the outcome and the observed covariates, whether a value is missing "
+            "does not depend on what it is."
+        )
+    notes = [
+        opening,
+        "Counts are means over the imputations. In summary(), missing_information is the share of "
+        "a coefficient's variance that is due to the gaps.",
+    ]
+    if rescaled := rescaled_terms(fit):
+        notes.append(
+            f"Each imputation learnt its own scaling or knots, so {listed(rescaled)} mix "
+            "coefficients on different scales. Predictions are not affected. To report those "
+            "coefficients, fix the scaling or the knots in the formula."
         )
     return notes

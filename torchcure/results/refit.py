@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -14,6 +15,8 @@ from torchcure.formulas.design import Design, Extra
 from torchcure.frames.priors import build_model, fixed_effects
 from torchcure.frames.schema import Schema
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import PooledState
+from torchcure.imputation.problem import refitted_pool, roughly_filled
 from torchcure.likelihood.target import check_compatible
 from torchcure.model.data import CureData, censored_at
 from torchcure.model.layout import Layout
@@ -74,6 +77,8 @@ def refitted(
     cut: float | Tensor = math.inf,
 ) -> tuple[FitState, str]:
     """The fit of the state's rows as they stood at a cut, and whatever is doubtful about it."""
+    if isinstance(state, PooledState):
+        return refitted_pool(state, partial(refitted, asked=asked, horizon=horizon, cut=cut), cut)
     spec, frame = _spec_of(asked, state.run.model.spec), state.rows(None)
     spec = replace(spec, horizon=horizon or spec.horizon)
     schema, doubts = _rearranged(state.schema, state.run.model.layout, spec)
@@ -96,7 +101,7 @@ def blind_after(state: FitState, cut: float | Tensor) -> FitState:
         for part, design in state.schema.designs.items()
     }
     schema = replace(state.schema, external=None, **cast(Any, designs))
-    rows, run = rows_at(schema.read(state.rows(None)), cut), state.run
+    rows, run = rows_at(schema.read(roughly_filled(state)), cut), state.run
     nets = train_nets(
         schema.designs, rows, replace(run.model.spec, horizon=None), run.plan.seed, None
     )

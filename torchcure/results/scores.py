@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import PooledState, as_fitted
 from torchcure.model.data import CureData, case_weights
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.panels import shared_falls
@@ -72,6 +73,14 @@ def by_cause(
 ) -> list[pd.DataFrame]:
     """`by_subject` for each independent factor of the likelihood of competing causes."""
     frame, outcomes = query.state.rows(data), query.state.schema.outcomes
+    if outcomes.step is None and isinstance(query.state, PooledState):  # Causes share their fills.
+        parts = [(_log_prob(state), _read(state, frame)[1]) for state in states]
+
+        def product(d: CureDistribution, at: Block, where: Tensor) -> Any:
+            each = zip([*at.others[:own], d, *at.others[own:]], parts, strict=True)
+            return sum(log_prob(x, rows[where]) for x, (log_prob, rows) in each)
+
+        return [_weighted(query, frame, product, reduction)]
     if outcomes.step is None:  # The likelihood is then a product, and the posteriors independent.
         return [by_subject(state, frame, reduction, query.progress) for state in states]
     rows = CureData(**outcomes.of_any_cause(frame)).to(query.state.run.device)
@@ -88,23 +97,16 @@ def by_cause(
         chance = within.take_along_dim(cause[None, :, None], 2)[..., 0]
         return lasted + torch.where(block.event, chance.log() - log_step, 0.0)
 
-    table = _reduced(
-        query,
-        frame,
-        lambda d, at, where: formula(d, rows[where], at, causes[where]),
-        _subjects(query.state, frame),
-        reduction,
-    )
-    table[WEIGHTS] = subject_weights(query.state, frame).to_numpy()
-    return [table]
+    return [_weighted(query, frame, lambda d, at, k: formula(d, rows[k], at, causes[k]), reduction)]
 
 
 def leave_one_out(state: FitState, data: Any, progress: bool | None = None) -> pd.DataFrame:
     harmonic_mean = Reduction(["log_cpo"], lambda values: [-log_mean_exp(-values)])
-    return by_subject(state, data, harmonic_mean, progress)
+    return by_subject(state, as_fitted(state, data, "Leave-one-out"), harmonic_mean, progress)
 
 
 def waic(state: FitState, data: Any, progress: bool | None = None) -> pd.Series:
+    data = as_fitted(state, data, "waic")
     moments = Reduction(["fit", "penalty"], lambda values: [log_mean_exp(values), values.var(0)])
     fit, penalty, weights, importance = by_subject(state, data, moments, progress).to_numpy().T
     elpd, se = total(fit - penalty, weights, importance)
@@ -157,9 +159,15 @@ def by_subject(
 ) -> pd.DataFrame:
     """A reduction of each subject's log-likelihood, and then its `WEIGHTS`."""
     (frame, rows), log_prob = _read(state, data), _log_prob(state)
-    query, owners = Query(state, draws=True, progress=progress), _subjects(state, frame)
-    table = _reduced(query, frame, lambda d, _, where: log_prob(d, rows[where]), owners, reduction)
-    table[WEIGHTS] = subject_weights(state, frame).to_numpy()
+    query = Query(state, draws=True, progress=progress)
+    return _weighted(query, frame, lambda d, _, where: log_prob(d, rows[where]), reduction)
+
+
+def _weighted(
+    query: Query, frame: pd.DataFrame, formula: Any, reduction: Reduction
+) -> pd.DataFrame:
+    table = _reduced(query, frame, formula, _subjects(query.state, frame), reduction)
+    table[WEIGHTS] = subject_weights(query.state, frame).to_numpy()
     return table
 
 

@@ -1,6 +1,5 @@
 """How far the cured fraction rests on what is assumed about the end of follow-up."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from torchcure._settings import check_number
 from torchcure.frames.state import FitState
+from torchcure.imputation.problem import roughly_filled, to_refit
 from torchcure.model.spec import Spec, is_parametric
 from torchcure.predictions.averages import average_cure
 from torchcure.predictions.query import Query
@@ -20,9 +20,8 @@ _USUAL_TAILS = ("thin", "zero", "open", "forecast")
 def cure_sensitivity(
     state: FitState, data: Any, horizons: Any, tails: Any, cohort: Any, level: float
 ) -> pd.DataFrame:
-    fitted, frame = state.run.model, state.rows(data)
-    state = replace(state, frame=frame)
-    state.schema.outcomes.check_fittable(state.schema.rows(frame))
+    fitted, state = state.run.model, to_refit(state, data)
+    state.schema.outcomes.check_fittable(state.schema.rows(roughly_filled(state)))
     # A bad cohort or level is refused here, before any fit is spent on it.
     average_cure(Query(state, level, max_draws=1), cohort, None)
     if tails is None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchcure._settings import check_number
 from torchcure.columns.reading import Array, find_column, finite_numbers
 from torchcure.formulas.design import Design, read_rows
 from torchcure.frames.state import FitState, Tally
+from torchcure.imputation.pool import PooledState, by_scaling, members_of
 from torchcure.model.terms import Part
 from torchcure.nn.regression import coefficients_of
 from torchcure.results.contrasts import (
@@ -35,7 +37,8 @@ def table(state: FitState, level: float) -> pd.DataFrame:
         rows = contrasts(design, tally.values)
         # A positive latency coefficient brings events forward, and so shortens times.
         sign = -1 if part == "latency" and state.run.model.spec.accelerated else 1
-        for row, draws in zip(rows, sign * _log_ratios(state, part, rows), strict=True):
+        changes = np.hstack([_log_ratios(own, part, rows) for own in by_scaling(state)])
+        for row, draws in zip(rows, sign * changes, strict=True):
             kind, numbers = measure(state, part, row), [math.nan] * 4
             if kind != NO_RATIO and row.is_reference:
                 numbers[0] = 1.0
@@ -125,6 +128,10 @@ def tally_of(state: FitState) -> Tally:
     """The counts and quartiles of the fitted rows, or as much of them as was saved."""
     if state.tally or (frame := state.frame) is None:
         return state.tally or Tally({}, {}, {})
+    if isinstance(state, PooledState):  # A count is its mean over the imputations.
+        each = [tally_of(member) for member in members_of(state)]
+        means = pd.concat([pd.DataFrame(x.counts).T for x in each]).groupby(level=0).mean()
+        return replace(each[0], counts={str(k): (a, b) for k, a, b in means.itertuples()})
     outcomes, values, counts = state.schema.outcomes, {}, {}
     recorded = outcomes.recorded(frame)
     weights = recorded.get("weights", np.ones(len(frame)))

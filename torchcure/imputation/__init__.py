@@ -1,0 +1,1 @@
+"""Missing covariates: their model, the sampler that imputes them, and the pool of the fits."""
