@@ -1,0 +1,1 @@
+"""How well predictions do on unseen rows. To add a metric, see `metrics.py`."""
