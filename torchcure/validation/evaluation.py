@@ -210,11 +210,9 @@ def read_risks(risk: Any, name: str, times: Array, outcomes: Outcomes, rows: int
             f"{name} is a torchcure prediction. Use fit.evaluate, or pass probabilities of the "
             'event with a column for each time, such as 1 - survival["median"].unstack().'
         )
-    if isinstance(risk, pd.DataFrame) and risk.columns.dtype.kind == "f":
-        if risk.shape[1] == len(times) and not np.allclose(risk.columns, times):
-            raise ValueError(
-                f"{name}'s columns are the times {listed(risk.columns)}, not {listed(times)}."
-            )
+    is_by_time = isinstance(risk, pd.DataFrame) and risk.columns.dtype.kind == "f"
+    if is_by_time and risk.shape[1] == len(times) and not np.allclose(risk.columns, times):
+        raise ValueError(f"{name} is for the times {listed(risk.columns)}, not {listed(times)}.")
     is_pandas = isinstance(risk, pd.Series | pd.DataFrame)
     values = risk.to_numpy(float, na_value=np.nan) if is_pandas else np.asarray(risk, float)
     values = values[:, None] if values.ndim == 1 else values
@@ -226,9 +224,9 @@ def read_risks(risk: Any, name: str, times: Array, outcomes: Outcomes, rows: int
     used = values[outcomes.rows]
     if (is_bad := ~(np.abs(used - 0.5) <= 0.5 + _ROUNDING)).any():
         raise ValueError(
-            f"{name} must hold probabilities of the event, from 0 to 1, but {is_bad.sum():,} values "
-            f"are missing or outside that range, such as {listed(used[is_bad][:3])}. Turn a score or "
-            "a hazard ratio into 1 - survival first."
+            f"{name} must hold probabilities of the event, from 0 to 1, but {is_bad.sum():,} "
+            f"values are missing or outside that range, such as {listed(used[is_bad][:3])}. Turn a "
+            "score or a hazard ratio into 1 - survival first."
         )
     if (used[:, times.argmax()] < used[:, times.argmin()] - _ROUNDING).mean() > 0.5:
         warn(

@@ -87,7 +87,7 @@ class Model:
         columns = self.columns
         if columns.background is not None:
             raise ValueError(
-                f"The metrics are not defined with the background hazards of {columns.background!r}: "
+                f"The metrics are not defined with the background column {columns.background!r}: "
                 "the fit predicts net survival, and the rows record every death. Fit with a life "
                 "table, background=table.link(...), or compare fits by log_score."
             )
@@ -172,8 +172,8 @@ class Assessment:
         if "upper" in read:
             if columns.upper is not None and (read["upper"] > time).any():
                 raise ValueError(
-                    "The metrics are not defined for interval-censored times, since it is not known "
-                    "who had the event by a given time. Compare fits by log_score."
+                    "The metrics are not defined for interval-censored times, since it is not "
+                    "known who had the event by a given time. Compare fits by log_score."
                 )
             time = (time + read["upper"]) / 2
         cause = read["event"].astype(np.intp)

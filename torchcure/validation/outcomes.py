@@ -131,8 +131,9 @@ class Outcomes:
         factors, shares = weights / status.weight.detach().numpy(), weights / self.counts.clip(1)
         if not (is_large := (factors >= _LARGE_WEIGHT) & (shares >= _LARGE_SHARE)).any():
             return []
+        count = math.ceil(self.counts @ is_large)
         message = (
-            f"At time {time:g} a few censoring weights dominate: {math.ceil(self.counts @ is_large)} "
+            f"At time {time:g} a few censoring weights dominate: {count} "
             f"of the subjects carry {weights @ is_large:.0%} of the weight, and one stands for "
             f"{factors.max():,.0f}. The metrics are unstable, and their intervals may be too "
             "narrow. Choose an earlier time."
