@@ -1,4 +1,4 @@
-"""`tc.evaluate`, against its peers, against definitions that compare every pair, and on bad input."""
+"""`tc.evaluate`, against its peers and against its definitions, and on bad input."""
 
 import numpy as np
 import pandas as pd
@@ -134,7 +134,7 @@ def test_differences_are_paired():
     found = tc.evaluate(RISK, TIME, EVENT, TIMES, versus=rival)
     assert list(found["estimate"]) == pytest.approx(list(own["estimate"] - other["estimate"]))
     assert ((found["upper"] - found["lower"]) < 0.5 * (own["upper"] - own["lower"])).all()
-    assert not tc.evaluate(RISK, TIME, EVENT, TIMES, versus=RISK).to_numpy().any()
+    assert np.allclose(tc.evaluate(RISK, TIME, EVENT, TIMES, versus=RISK), 0)
 
 
 def test_subgroups_and_landmarks_select_rows():

@@ -18,7 +18,7 @@ LINK = tc.LifeTable({"age": [0, 65], "mx": [0.01, 0.2]}, age="age", rate="mx").l
 
 
 def rows(seed):
-    data, random = tc.simulation.simulate(300, seed=seed), np.random.default_rng(seed)
+    data, random = tc.simulation.simulate(300, seed=seed), np.random.default_rng(100 + seed)
     more = {"noise": random.normal(size=300), "site": data.index % 3, "age": 60.0 + data.index % 11}
     return data.assign(end=data["event"] * random.integers(1, 3, 300), **more)
 

@@ -1,27 +1,34 @@
 """Permutation importance: the log score that is lost when a variable is shuffled among subjects."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
 from scipy import special
+from torch import Tensor
 
 from torchcure._progress import progress_bar
 from torchcure._settings import check_choice, check_count, check_number
 from torchcure.columns.reading import Array, find_columns, listed
+from torchcure.frames.state import FitState
+from torchcure.model.data import CureData
+from torchcure.nn.distribution import CureDistribution
+from torchcure.predictions.query import Block, Query
 from torchcure.validation.evaluation import COLUMNS, blamed
 from torchcure.validation.fits import Model
 
-# From the rows that hold the outcomes, and those that hold the covariates, to each subject's score.
-Score = Callable[[pd.DataFrame, pd.DataFrame], Array]
 Places = NDArray[np.intp]
+
+# Two scores from the same draws share most of their Monte Carlo error, so a difference needs few.
+_DRAWS = 100
 
 
 def importance(
     model: Model,
-    score: Score,
     data: Any,
     variables: Any,
     repeats: int,
@@ -44,7 +51,8 @@ def importance(
     random = np.random.default_rng(check_count("seed", seed, 0, 2**63 - 1))
     donors = np.stack([_donors(weights, random) for _ in range(check_count("repeats", repeats, 1))])
     sources = [_matching_rows(owners, read.get("entry", 0 * ones), own) for own in donors]
-    intact, table = score(frame, covariates), {}
+    scorers = [_scorer(state, frame, owners) for state in model.states]
+    intact, table = np.sum([score(covariates) for score in scorers], 0), {}
     if (is_impossible := ~np.isfinite(intact) & (weights > 0)).any():
         raise ValueError(
             f"The fit gives the outcomes of {is_impossible.sum():,} subjects no probability, as a "
@@ -57,7 +65,7 @@ def importance(
                     covariates.assign(**{name: covariates[name].array[rows] for name in names})
                     for rows in sources
                 )
-                scores = np.stack([score(frame, rows) for rows in shuffled])
+                scores = np.sum([[score(rows) for score in scorers] for rows in shuffled], 1)
             losses = np.subtract(intact, scores, out=np.zeros_like(scores), where=weights > 0)
             mean, error = _mean_loss(losses, donors, weights, counts)
             table[label] = mean, mean - width * error, mean + width * error
@@ -65,6 +73,30 @@ def importance(
     index = pd.Index(list(table), name="variable", tupleize_cols=False)
     found = pd.DataFrame(list(table.values()), index, COLUMNS)
     return found.sort_values("estimate", ascending=False, kind="stable")
+
+
+def _scorer(
+    state: FitState, frame: pd.DataFrame, owners: Places
+) -> Callable[[pd.DataFrame], Array]:
+    """From covariates to each subject's log score, up to a constant, for the frame's outcomes.
+
+    A covariate that the outcomes also read, such as a life table's age, keeps its value there.
+    """
+    outcomes = CureData(**state.schema.outcomes.read(frame)).to(state.run.device)
+    draws = min(_DRAWS, math.prod(state.run.shape))
+    query = Query(state, draws=True, max_draws=draws, progress=False)
+
+    def log_prob(distribution: CureDistribution, block: Block) -> Tensor:
+        own = outcomes[block.rows]
+        more = {"entry": own.entry, "upper": own.upper, "background": own.background}
+        return distribution.log_prob(own.time, own.event, **more)
+
+    def score(covariates: pd.DataFrame) -> Array:
+        by_row = query.predict(covariates, log_prob).flatten(0, 1).double().cpu()
+        totals = by_row.new_zeros(len(by_row), owners.max() + 1)
+        return totals.index_add_(1, torch.from_numpy(owners), by_row).logsumexp(0).numpy()
+
+    return score
 
 
 def _sets_of(variables: Any, known: list[str]) -> dict[Any, list[str]]:
