@@ -79,6 +79,7 @@ def test_weights_and_a_life_table_are_followed():
         fit.evaluate(new, np.inf)
 
 
+@pytest.mark.filterwarnings("ignore::torchcure.MisfitWarning")
 def test_a_landmark_takes_each_subjects_covariates_then():
     fit, left = fitted(spells(DATA), entry="start", subject="id"), NEW[NEW["time"] > 4]
     for start, data in ((None, NEW), (3.0, NEW[NEW["time"] > 3]), (4.0, left)):
@@ -119,6 +120,7 @@ def test_the_fitted_rows_are_said_to_be_optimistic(fit):
     assert loaded.cross_predict(5, DATA, 2).equals(fit.cross_predict(5, folds=2))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_designs_with_no_metrics_are_refused(causes):
     visits = DATA.assign(low=DATA["time"] / 2, high=DATA["time"].where(DATA["event"] > 0))
     for model, data, message in (

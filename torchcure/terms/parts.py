@@ -8,6 +8,7 @@ from torch import nn
 
 from torchcure.formulas.learning import Sample, Terms, read_terms
 from torchcure.formulas.parsing import Atom, Code, Formula, Product, parse
+from torchcure.formulas.user_code import Scope
 from torchcure.model.spec import Spec, is_parametric, tail_of
 from torchcure.model.terms import Term
 from torchcure.terms.base import (
@@ -80,7 +81,10 @@ def _split(formula: Formula, part: str, sample: Sample) -> ReadPart:
 
 def _read(call: Call, part: str, sample: Sample) -> Iterable[Asked]:
     """The terms that a call asks for. In a refit, constant columns have no effect to learn."""
-    if call.function not in ("|", "offset"):
+    if call.function == "|":
+        left_out, groups = Scope.of(sample.scope).left_out, KINDS["|"].read(call, part, sample)
+        return (asked for asked in groups if not left_out.issuperset(asked.taken))
+    if call.function != "offset":
         is_listed = call.operands and "prefix" not in call.settings
         if is_listed and all(is_left_out(atom, sample) for atom in call.operands):
             return ()

@@ -1,7 +1,8 @@
 """Who is a case and who a control at a time, with the weights that allow for censoring."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -68,6 +69,17 @@ class Outcomes:
         own = kept[self.rows]
         columns = self.rows, self.time, self.cause, self.counts, self.sampling
         return Outcomes(*(x[own] for x in columns))
+
+    def for_causes(self, causes: Iterable[int]) -> "Outcomes":
+        """The outcomes with these causes merged as cause 1, and the others as cause 2."""
+        return replace(
+            self, cause=np.where(np.isin(self.cause, list(causes)), 1, 2 * (self.cause > 0))
+        )
+
+    def can_judge(self, time: float) -> bool:
+        """Whether there is a case of cause 1 by a time, and someone who is event-free then."""
+        has_ended = (self.time <= time) & (self.cause > 0)
+        return bool((self.cause[has_ended] == 1).any() and (self.time[~has_ended] >= time).any())
 
     @cached_property
     def weights(self) -> Tensor:
