@@ -38,9 +38,9 @@ def calibration(
 ) -> Axes:
     """Observed against predicted survival at `time`: a smooth curve, and Kaplan-Meier in groups.
 
-    The curve is a spline regression with the censoring weights of `tc.evaluate`, and has a 95% band.
-    It is left out where those are not defined, or there are too few cases or distinct predictions.
-    The histogram along the foot is of the predictions.
+    The curve is a spline regression with the censoring weights of `tc.evaluate`, and has a 95%
+    band. It is left out where those are not defined, or there are too few cases or distinct
+    predictions. The histogram along the foot is of the predictions.
 
     The groups have equal weight, and equal predictions stay together. Their bars are Greenwood's
     95% intervals. For intervals and rounded times the point is Turnbull's, and the bar is as if
@@ -51,7 +51,7 @@ def calibration(
         risk: Risks of the event by `time`, to draw in place of the fit's own, such as those of
             `fit.cross_predict(time)`.
         survived: A landmark time, as in `fit.evaluate`. No groups are then drawn.
-        cause: One of the competing causes, whose risk is drawn in place of survival, without groups.
+        cause: One of the competing causes, whose risk is drawn in place of survival, likewise.
 
     Example:
         >>> held_out = tc.simulation.simulate(500, seed=1)
