@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import torchcure as tc
 
@@ -225,3 +226,49 @@ def test_importance_moves_whole_subjects(fit):
     new = split(NEW).sort_values("id", kind="stable")
     found = fitted(split(DATA), entry="start", subject="id").importance(new)
     assert np.allclose(found, fit.importance(NEW), atol=2e-3)
+
+
+def drawn(plot, *arguments, **options):
+    ax = plot(*arguments, ax=Figure().subplots(), **options)
+    return ax, {line.get_label(): line.get_xydata().T for line in ax.lines}
+
+
+def test_the_calibration_curve_finds_the_true_risk(fit):
+    random = np.random.default_rng(0)
+    risk = random.uniform(0.1, 0.9, 4_000)
+    ends, censorings = random.exponential(-5 / np.log1p(-(risk**2))), random.exponential(20, 4_000)
+    data = DATA.sample(4_000, replace=True, random_state=0).reset_index()
+    data = data.assign(time=np.minimum(ends, censorings), event=ends < censorings)
+    ax, lines = drawn(tc.plots.calibration, fit, data, 5, risk=risk)
+    x, y = lines["Smooth"]
+    band = ax.collections[-1].get_paths()[0].vertices
+    widths = np.array([np.ptp(band[band[:, 0] == at, 1]) for at in x])
+    # Within about four standard errors, which are those of a few hundred subjects at each point.
+    assert (np.abs(y - (1 - (1 - x) ** 2)) < widths).all()
+    assert 0.02 < np.median(widths) < 0.08
+    assert [patch.get_gid() for patch in ax.patches] == ["predictions"]
+
+
+def test_calibration_takes_a_landmark_and_a_cause(causes):
+    ax, lines = drawn(tc.plots.calibration, causes, NEW, 10, cause=1, survived=2)
+    risk = causes.cumulative_incidence(NEW[NEW["time"] > 2], 10, survived=2, point=True)
+    ends = risk["estimate"].xs(1, level="cause").quantile([0.01, 0.99])
+    assert lines["Smooth"][0][[0, -1]] == pytest.approx(ends, abs=0.03)
+    assert ax.get_xlabel() == "Predicted risk of cause 1 at 10, from 2"
+
+
+def test_the_decision_curve_counts_true_and_false_positives(fit):
+    data, thresholds = NEW.assign(event=1), np.array([0.2, 0.5])
+    risk, is_case = risks(fit, data)[:, 1], data["time"].to_numpy() <= 10
+    models = {"ours": fit, "theirs": risk / 2}
+    lines = drawn(tc.plots.decision_curve, models, data, 10, thresholds=thresholds)[1]
+    for name, own in (("ours", risk), ("theirs", risk / 2), ("Treat all", risk**0)):
+        wanted = [np.mean((own >= p) * np.where(is_case, 1, -p / (1 - p))) for p in thresholds]
+        assert lines[name][1] == pytest.approx(wanted)
+
+
+def test_the_plot_of_importance_draws_the_table(fit):
+    table = fit.importance(NEW)
+    ax = drawn(tc.plots.importance, table, most=2)[0]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["w1", "w2"]
+    assert list(ax.lines[0].get_xdata()) == list(table["estimate"][:2])

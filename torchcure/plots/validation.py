@@ -106,7 +106,7 @@ def calibration(
         handles += ax.plot(x, y, color=canvas.COLOURS[1], label="Smooth", zorder=1.9)
         canvas.band(ax, x, lower, upper, {"color": canvas.COLOURS[1]}, alpha=0.2)
     _histogram(ax, predicted[weights > 0], weights[weights > 0])
-    name = fits.named("survival", fit, all_causes).lower() if cause is None else f"risk of {cause}"
+    name = fits.named("survival", fit, all_causes).lower() if cause is None else f"risk{_of(cause)}"
     name = f"Predicted {name} at {end:g}"
     if survived is not None:
         name += f", from {assessment.start:g}"
@@ -161,6 +161,10 @@ def _histogram(ax: Axes, values: Array, weights: Array) -> None:
     )
     ax.set_ylim(low - _BARS_HEIGHT * (high - low), high)
     ax.set_yticks([tick for tick in ax.get_yticks() if max(low, 0) - 1e-9 <= tick <= min(high, 1)])
+
+
+def _of(cause: Any) -> str:
+    return "" if cause is None else f" of {'' if isinstance(cause, str) else 'cause '}{cause}"
 
 
 def _risks(assessment: Assessment, source: Any) -> Array:
@@ -244,8 +248,7 @@ def decision_curve(
     ax.plot(x, 0 * x, color="black", linewidth=0.6, label="Treat none", zorder=1)
     most = float(status.case.detach().sum())
     ax.set_ylim(-0.15 * most, 1.05 * most)
-    event = "" if cause is None else f" of {cause}"
-    return canvas.finish(ax, f"Threshold for the risk{event} by {end:g}", "Net benefit")
+    return canvas.finish(ax, f"Threshold for the risk{_of(cause)} by {end:g}", "Net benefit")
 
 
 @with_default_settings
