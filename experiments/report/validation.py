@@ -20,9 +20,10 @@ def validation_coverage() -> str:
 def validation_noise() -> str:
     fitted, held = read("validation_noise").itertuples()
     text = (
-        f"Over {held.sets} data sets of 200 rows, eight covariates of pure noise have a mean AUC of "
-        f"{fitted.auc:.3f} on the fitted rows, and of {held.auc:.3f} (standard error {held.se:.3f}) "
-        f"when cross-validated. The cross-validated interval covers 0.5 in {held.coverage:.0f}% of them."
+        f"Over {held.sets} data sets of 200 rows, eight covariates of pure noise have a mean AUC "
+        f"of {fitted.auc:.3f} on the fitted rows, and of {held.auc:.3f} (standard error "
+        f"{held.se:.3f}) when cross-validated. The cross-validated interval covers 0.5 in "
+        f"{held.coverage:.0f}% of them."
     )
     return textwrap.fill(text, 100)
 
@@ -40,7 +41,7 @@ def model_concordance() -> str:
 
 
 def model_differences() -> str:
-    """Each pair's mean difference, and in how many cohorts its interval lies on either side of 0."""
+    """Each pair's mean difference, and the cohorts whose interval lies on either side of 0."""
     rows = []
     for (model, peer), pair in read("model_comparison").groupby(["model", "versus"], sort=False):
         if peer == "none":

@@ -135,7 +135,7 @@ class Model:
 
 def _hashes(frame: pd.DataFrame, names: list[str]) -> pd.Series:
     """A hash of each row, whatever the types of its columns."""
-    columns = {name: find_column(frame, name) for name in names}
+    columns = {name: pd.Series(np.asarray(find_column(frame, name))) for name in names}
     values = {
         name: numbers(x) if kind_of(x) in ("number", "duration") else x.astype(str).to_numpy()
         for name, x in columns.items()
