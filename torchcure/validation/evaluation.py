@@ -299,7 +299,7 @@ def _measure(
     is_paired = len(question.risks) > 1
     for column in np.argsort(question.times):
         time, end = float(question.times[column]), float(question.ends[column])
-        with blamed("The cure AUC counts the events up to the horizon" * math.isinf(time)):
+        with blamed("An infinite time stands for the horizon of cure" * math.isinf(time)):
             status = outcomes.at(end, question.cause)
         doubts += outcomes.doubts(end, status)
         risks = [torch.from_numpy(x[outcomes.rows, column]) for x in question.risks]
