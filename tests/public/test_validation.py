@@ -144,7 +144,7 @@ def test_nothing_of_a_held_out_row_reaches_its_prediction(terms):
     changed.loc[is_held, "event"] = data["event"][::-1].to_numpy()[is_held]
     changed.loc[is_held & (data.index >= 20), ["w1", "noise"]] *= 5
     before, after = (fit.cross_predict(TIMES, x, groups="site") for x in (data, changed))
-    assert before[:20:2].equals(after[:20:2])
+    assert np.allclose(before[:20:2], after[:20:2], rtol=0, atol=1e-14)  # Batches round apart.
     assert not np.allclose(before[1::2], after[1::2])
 
 
