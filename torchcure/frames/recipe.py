@@ -130,8 +130,8 @@ def refit(
     if absent := [x for x in status.causes if x not in found]:
         raise ValueError(f"No row ends by cause {absent[0]!r}, so its hazard cannot be fitted.")
     censored = [x for x in status.censored if x in found] or None
-    request = Request(**keywords | {"event": None})
-    return FITTERS["fit_causes"](frame, request, cause=status.column, censored=censored)
+    keywords["event"] = None
+    return FITTERS["fit_causes"](frame, Request(**keywords), cause=status.column, censored=censored)
 
 
 def _constant(frame: pd.DataFrame, schemas: Sequence[Schema]) -> frozenset[str]:

@@ -93,10 +93,15 @@ def calibration(
     else:
         predicted, weights = risks[outcomes.rows], outcomes.counts * outcomes.sampling
         predicted = 1 - predicted if cause is None else predicted
-    ax, handles = canvas.axes(ax), []
+    ax, handles = canvas.axes(ax), list[Any]()
     if points is not None:
         x, y, lower, upper = points
-        style = {"fmt": "o", "color": canvas.COLOURS[0], "linewidth": 1, "markersize": 4}
+        style: canvas.Style = {
+            "fmt": "o",
+            "color": canvas.COLOURS[0],
+            "linewidth": 1,
+            "markersize": 4,
+        }
         handles.append(
             ax.errorbar(x, y, np.abs([y - lower, upper - y]), label="In groups", **style)
         )
@@ -146,7 +151,7 @@ def _grouped(predicted: Array, weights: Array, groups: int) -> Array:
     """Each row's group, by the share of the weight that lies below the middle of its ties."""
     tied = pd.Series(weights).groupby(predicted).sum()
     below = (tied.cumsum() - tied / 2) / (tied.sum() or 1.0)
-    return np.floor(groups * below.loc[predicted].to_numpy())
+    return np.floor(groups * below.reindex(predicted).to_numpy())
 
 
 def _histogram(ax: Axes, values: Array, weights: Array) -> None:
@@ -155,7 +160,7 @@ def _histogram(ax: Axes, values: Array, weights: Array) -> None:
         return
     heights, edges = np.histogram(values, _BARS, weights=weights)
     low, high = ax.get_ylim()
-    style = {"color": "0.6", "fill": True, "linewidth": 0, "gid": "predictions"}
+    style: canvas.Style = {"color": "0.6", "fill": True, "linewidth": 0, "gid": "predictions"}
     ax.stairs(
         _BARS_HEIGHT * heights / heights.max(), edges, transform=ax.get_xaxis_transform(), **style
     )
@@ -223,7 +228,7 @@ def decision_curve(
         fits.by_name(fit if risk is None else risk),
     )
     canvas.check_curves(len(sources), "There are")
-    assessment = Assessment.of(first, fits.rows_with(own, data), end, survived)  # type: ignore[arg-type]
+    assessment = Assessment.of(first, fits.rows_with(own, data), end, survived)
     risks = {}
     for name, source in sources.items():
         outcomes, values = _of_cause(assessment, _risks(assessment, source), cause)

@@ -115,7 +115,7 @@ def fold_numbers(assessment: Assessment, folds: int, groups: Any, seed: int) -> 
     return numbers[units]
 
 
-def _balanced(events: Array, sizes: Array, folds: int, random: np.random.Generator) -> Any:
+def _balanced(events: Any, sizes: Any, folds: int, random: np.random.Generator) -> Any:
     """Each group's fold. Groups are taken by their events, and each joins the fold with fewest."""
     if len(events) == folds:
         return np.arange(folds)
@@ -182,8 +182,9 @@ def _held_out(
     model: Model, training: pd.DataFrame, frame: pd.DataFrame, times: Array, start: float | None
 ) -> tuple[Array, dict[str, Any]]:
     """A fold's risks, and by variable the mask of the rows whose value the fold's fit refuses."""
-    risks, novel = model.risks(frame, times, start, errors="coerce"), {}
-    if not (is_refused := np.isnan(risks).any((1, 2))).any():
+    risks, novel = model.risks(frame, times, start, errors="coerce"), dict[str, Any]()
+    is_refused: Any = np.isnan(risks).any((1, 2))
+    if not is_refused.any():
         return risks, novel
     weights = model.columns.read(training).get("weights", np.ones(len(training)))
     training, weights = training[weights > 0], weights[weights > 0]
