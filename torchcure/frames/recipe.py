@@ -108,8 +108,9 @@ def refit(
     if not (recipes := [recipe for recipe, _ in causes if recipe is not None]):
         raise ValueError(
             "This fit does not remember how it was made, so it cannot be fitted to other rows. "
-            "Fits from earlier releases do not, nor does a CureEstimator's with shrink=. Fit it "
-            "again with tc.fit, or cross-validate the estimator with scikit-learn."
+            "Fits from earlier releases do not, nor do those of tc.pool or of a CureEstimator "
+            "with shrink=. Fit it again with tc.fit, which can impute, or cross-validate the "
+            "estimator with scikit-learn."
         )
     schemas = [schema for _, schema in causes]
     each = [recipe.arguments(x) for recipe, x in zip(recipes, schemas, strict=True)]

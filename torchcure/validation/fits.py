@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure.columns.reading import Array, find_column, kind_of, numbers
+from torchcure.columns.reading import Array, find_column, find_columns, kind_of, numbers
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import FitState
 from torchcure.model.data import has_digest
+from torchcure.predictions.bad_rows import joined
 from torchcure.validation.evaluation import (
     Question,
     at_risk,
@@ -54,11 +55,11 @@ class Model:
 
     def rows(self, data: Any) -> pd.DataFrame:
         """The rows given, or else the fitted ones, with the columns that any cause read."""
-        frames = [state.rows(data) for state in self.states[: None if data is None else 1]]
-        if len(frames) == 1:
-            return frames[0]
-        columns = {name: x.array for frame in frames for name, x in frame.items()}
-        return pd.DataFrame(columns, frames[0].index)
+        frames = [state.frame for state in self.states if state.frame is not None]
+        if data is not None or not frames:
+            return self.states[0].rows(data)
+        # These keep any gaps: an imputation has seen its row's outcome, and must not predict it.
+        return joined(frames, frames[0].index)
 
     def times(self, times: Any, name: str = "times") -> Array:
         return read_times(
@@ -123,8 +124,10 @@ class Model:
         """Whether most of the rows were fitted. A fit without its rows knows only the whole set."""
         state = self.states[0]
         if state.frame is None:
-            is_as_long = len(frame) == state.census.rows
-            return is_as_long and has_digest(state.schema.read(frame), state.run.digest)
+            has_gaps = find_columns(frame, state.schema.names).isna().any(axis=None)
+            if len(frame) != state.census.rows or has_gaps:
+                return False
+            return has_digest(state.schema.read(frame), state.run.digest)
         fitted, given = (_hashes(x, state.schema.names) for x in (state.frame, frame))
         if len(given) == len(fitted) and np.array_equal(np.sort(given), np.sort(fitted)):
             return True
