@@ -131,6 +131,8 @@ def test_designs_with_no_metrics_are_refused(causes):
     ):
         with pytest.raises(ValueError, match=message):
             model.evaluate(data, TIMES)
+    with pytest.raises(ValueError, match="no cure"):
+        fitted(incidence=None, spec=tc.Spec.parametric("weibull", "none")).evaluate(NEW, np.inf)
 
 
 @pytest.mark.parametrize("terms", ["scale(w1) + s(noise) + (1 | site)", "net(w1, noise)"])

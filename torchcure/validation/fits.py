@@ -102,6 +102,10 @@ class Model:
                 "The cure AUC is not defined with a life table: the rows do not say which deaths "
                 "were excess. Give finite times, at which the risks are of all causes."
             )
+        if self.causes == [None] and self.fit.spec.family == "none" and np.isinf(times).any():
+            raise ValueError(
+                "The cure AUC is not defined for a model with no cure. Give finite times."
+            )
         if start and times.min() <= start:
             raise ValueError(
                 f"times count from 0, so they must be later than survived, {start:g}; got "
