@@ -38,7 +38,7 @@ ORDER = [
     ["imputation"],
     ["predictions"],
     ["checks"],
-    ["legacy"],
+    ["legacy", "validation"],
     ["storage"],
     ["results"],
     ["fitting"],

@@ -135,11 +135,18 @@ def test_designs_with_no_metrics_are_refused(causes):
         fitted(incidence=None, spec=tc.Spec.parametric("weibull", "none")).evaluate(NEW, np.inf)
 
 
-@pytest.mark.parametrize("terms", ["scale(w1) + s(noise) + (1 | site)", "net(w1, noise)"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"incidence": "scale(w1) + s(noise) + (1 | site)"},
+        {"incidence": "net(w1, noise)"},
+        {"incidence": "w1 + patchy", "missing": "impute", "imputations": 2},
+    ],
+)
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_nothing_of_a_held_out_row_reaches_its_prediction(terms):
-    data = DATA.assign(site=DATA.index % 2)[:200]
-    fit, is_held = fitted(data, incidence=terms), data["site"] == 0
+def test_nothing_of_a_held_out_row_reaches_its_prediction(model):
+    data = DATA.assign(site=DATA.index % 2, patchy=DATA["w2"].mask(DATA.index % 5 == 0))[:200]
+    fit, is_held = fitted(data, **model), data["site"] == 0
     # The fold's outcomes all change, and so do the covariates of all but its first rows.
     changed = data.copy()
     changed.loc[is_held, "time"] *= 3

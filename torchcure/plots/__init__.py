@@ -13,20 +13,23 @@ from torchcure.plots.curves import (
     kaplan_meier,
     survival,
 )
-from torchcure.plots.diagnostics import backtest, calibration, check, residuals, traces
+from torchcure.plots.diagnostics import backtest, check, residuals, traces
 from torchcure.plots.imputed import imputations
 from torchcure.plots.terms import effects, forest
+from torchcure.plots.validation import calibration, decision_curve, importance
 
 __all__ = [
     "backtest",
     "calibration",
     "check",
     "cumulative_incidence",
+    "decision_curve",
     "effects",
     "fitted_curves",
     "forest",
     "hazard",
     "hazard_ratio",
+    "importance",
     "imputations",
     "kaplan_meier",
     "residuals",

@@ -1,4 +1,4 @@
-"""How well a fit does: its calibration, misfit, residuals, track record and chains."""
+"""How well a fit does: its misfit, residuals, track record and chains."""
 
 from itertools import cycle
 from typing import Any
@@ -7,93 +7,20 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure._settings import check_choice, check_count
+from torchcure._settings import check_choice
 from torchcure._torch_settings import with_default_settings
 from torchcure.checks.misfit_cells import Cells, cells_of
 from torchcure.columns.reading import find_column, finite_numbers, kind_of, refuse_missing
 from torchcure.empirical import curves
-from torchcure.exceptions import DataWarning, warn
 from torchcure.model.data import case_weights
 from torchcure.plots import canvas, fits
 from torchcure.plots.canvas import Axes
-from torchcure.plots.cohorts import Cohort
 from torchcure.plots.fits import AnyFit
-from torchcure.results.causes_fit import CausesFit
 from torchcure.results.fit import Fit, state_of
 from torchcure.results.scores import drawn_cox_snell
 
 _MOST_LEVELS, _BINS, _MOST_TRACES = 40, 8, 4
 _COLUMNS = ["observed", "median", "lower", "upper"]
-
-
-@with_default_settings
-def calibration(
-    fit: AnyFit,
-    data: Any,
-    time: Any,
-    *,
-    groups: int = 10,
-    all_causes: bool = False,
-    ax: Axes | None = None,
-) -> Axes:
-    """Kaplan-Meier survival at `time` against the mean prediction, in groups of equal weight.
-
-    Rows are grouped by their point prediction, and equal predictions stay together. The bars are
-    Greenwood's 95% intervals. For intervals and rounded times the point is Turnbull's, and the bar
-    is as if each event fell in the middle of its interval. With delayed entry or spells, a group's
-    prediction follows those at risk, as in `fitted_curves`. A life table needs `all_causes`.
-
-    Example:
-        >>> held_out = tc.simulation.simulate(500, seed=1)
-        >>> tc.plots.calibration(fit, held_out, 5, groups=5).get_xlabel()
-        'Predicted survival at 5'
-    """
-    frame, columns = fits.rows_with(fit, data), fits.columns_of(fit)
-    if columns.has_background and not all_causes:
-        raise ValueError(
-            "A calibration plot cannot allow for a background hazard: the fit predicts net "
-            "survival, and Kaplan-Meier counts every death. With a life table, pass "
-            "all_causes=True."
-        )
-    end, options = fits.one_time(fit, time, "time"), fits.causes_option(fit, all_causes)
-    everyone = Cohort(columns, frame, isinstance(fit, CausesFit), all_causes)
-    predicted = fit.survival(frame, end, point=True, **options)["estimate"].to_numpy()
-    entry, _, weights = everyone.spans
-    weights = weights * (entry < end)
-    group = _grouped(predicted, weights, check_count("groups", groups, 1))
-    points = []
-    for own in ((group == code) & (weights > 0) for code in np.unique(group[weights > 0])):
-        cohort, at = everyone.where(own), np.array([end])
-        seen = np.concatenate([cohort.observed_at(at), *cohort.interval(at, 0.95)])
-        if cohort.is_delayed:
-            cohort.warn_if_emptied(end)
-            expected = cohort.fitted_survival(fit, end, None)["estimate"].iloc[-1]
-        else:
-            expected = np.average(predicted[own], weights=weights[own])
-        points.append([expected, *(seen if cohort.end >= end or seen[0] < 1e-9 else seen * np.nan)])
-    x, y, lower, upper = np.array(points).reshape(-1, 4).T
-    if (unseen := np.isnan(y)).all():
-        raise ValueError(f"No row is followed up to time {end:g}. Choose an earlier one.")
-    if unseen.any():
-        warn(
-            DataWarning(
-                f"{unseen.sum()} of the {len(y)} groups are not drawn, since none of their rows is "
-                f"followed up to time {end:g}. Choose an earlier time, or fewer groups."
-            )
-        )
-    ax = canvas.axes(ax)
-    ax.errorbar(x, y, np.abs([y - lower, upper - y]), fmt="o", color=canvas.COLOURS[0], linewidth=1)
-    ax.axline((x[0], x[0]), slope=1, color="0.5", linestyle="--", linewidth=0.8)
-    name = f"Predicted {fits.named('survival', fit, all_causes).lower()} at {end:g}"
-    name += ", among those at risk" * everyone.is_delayed
-    return canvas.finish(ax, name, "Observed, with its 95% interval")
-
-
-def _grouped(predicted: np.ndarray, weights: np.ndarray, groups: int) -> np.ndarray:
-    """Each row's group, by the share of the weight that lies below the middle of its ties."""
-    tied = pd.Series(weights).groupby(predicted).sum()
-    below = (tied.cumsum() - tied / 2) / (tied.sum() or 1.0)
-    return np.floor(groups * below.loc[predicted].to_numpy())
 
 
 @with_default_settings

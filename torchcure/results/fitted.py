@@ -10,7 +10,7 @@ import torch
 from torchcure import storage
 from torchcure.frames.state import FitState
 from torchcure.imputation.pool import completed_frames
-from torchcure.posterior.options import check_device
+from torchcure.posterior.options import Method, check_device
 from torchcure.predictions import averages, other_causes
 from torchcure.predictions.averages import Cohorts, Contrast
 from torchcure.predictions.bad_rows import joined
@@ -19,6 +19,9 @@ from torchcure.predictions.query import Formula, Prediction, Query
 from torchcure.results import printing
 from torchcure.results.cure_fraction import cure_fraction
 from torchcure.results.table import tally_of
+from torchcure.validation.fits import Model, evaluate_fit
+from torchcure.validation.folds import cross_predict, cross_validate
+from torchcure.validation.importance import importance
 
 
 @methods_with_options(Query)
@@ -159,6 +162,125 @@ class Fitted(ABC):
         cohorts = Cohorts(cohort, versus, survived, waning, contrast)
         return averages.average(query, formula, query.times(times), cohorts)
 
+    def evaluate(
+        self,
+        data: Any,
+        times: Any,
+        *,
+        by: str | None = None,
+        survived: Any = None,
+        versus: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`tc.evaluate` for this fit's point predictions, on held-out rows with their outcomes.
+
+        The frame is indexed by (metric, time), after any cause and subgroup. It follows the fit's
+        weights, and with a life table the risks are of all causes.
+
+        Args:
+            times: They count from 0. Infinity gives the cure AUC, whose cases are the events by
+                the fit's horizon.
+            by: The column of subgroups.
+            survived: A landmark time. Those at risk then are evaluated, with their covariates as
+                they were. Delayed entry needs one.
+            versus: Another fit, or any model's risks (rows, times), to get paired differences.
+
+        Example:
+            >>> held_out = tc.simulation.simulate(500, seed=1)
+            >>> fit.evaluate(held_out, [5, 10]).loc["auc"]
+                  estimate  lower  upper
+            time
+            5.0       0.79   0.75   0.83
+            10.0      0.80   0.76   0.83
+        """
+        return evaluate_fit(model_of(self), data, times, by, survived, _rival(versus), level)
+
+    def cross_predict(
+        self,
+        times: Any,
+        data: Any = None,
+        folds: int = 10,
+        groups: str | None = None,
+        *,
+        survived: Any = None,
+        method: Method = "laplace",
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Each row's risk of the event by each time, from a fit to the other folds alone.
+
+        Each fold repeats the call that made this fit, and learns its scaling, knots, levels,
+        networks and imputations afresh. The frame has a column for each time, or (cause, time).
+
+        Args:
+            folds: How many. They get like shares of the events, and subjects stay whole.
+            groups: A column, such as the centre, whose values stay whole too. If it has no more
+                values than `folds`, each is held out by itself.
+            survived: As in `evaluate`. Rows that are not at risk then get NaN.
+            seed: Of the folds and their fits. With one seed, fits of the same rows share folds.
+
+        Example:
+            >>> fit.cross_predict([5, 10], folds=3).shape
+            (300, 2)
+        """
+        options: dict[str, Any] = {"method": method, "seed": seed, "progress": progress}
+        return cross_predict(model_of(self), times, data, folds, groups, survived, **options)
+
+    def cross_validate(
+        self,
+        times: Any,
+        data: Any = None,
+        folds: int = 10,
+        groups: str | None = None,
+        *,
+        by: str | None = None,
+        survived: Any = None,
+        versus: Any = None,
+        level: float = 0.95,
+        method: Method = "laplace",
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """`evaluate` for the risks of `cross_predict`. A fit as `versus` gets the same folds.
+
+        The intervals allow for the sampling of the evaluated subjects, but not of the folds' fits.
+
+        Example:
+            >>> fit.cross_validate(10, folds=3).loc["auc"]
+                  estimate  lower  upper
+            time
+            10.0      0.85   0.80   0.89
+        """
+        options: dict[str, Any] = {"method": method, "seed": seed, "progress": progress}
+        asked = times, data, folds, groups, survived, by, _rival(versus), level
+        return cross_validate(model_of(self), *asked, **options)
+
+    def importance(
+        self,
+        data: Any = None,
+        *,
+        variables: Any = None,
+        repeats: int = 5,
+        level: float = 0.95,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The mean log score that a subject loses when each variable is permuted, largest first.
+
+        A variable is a column of the data, and is permuted in every term that reads it. On the
+        fitted rows a flexible term gets credit for noise, so prefer held-out `data`.
+
+        Args:
+            variables: The columns to permute, by default all the covariates. A dict of lists
+                permutes each list together, as suits correlated columns or an embedding.
+            repeats: How many permutations to average.
+
+        Example:
+            >>> fit.importance(tc.simulation.simulate(500, seed=1)).index.tolist()
+            ['w1', 'w2']
+        """
+        return importance(model_of(self), data, variables, repeats, level, seed, progress)
+
     def __repr__(self) -> str:
         return printing.as_text(tallied(self), self.warnings)
 
@@ -177,3 +299,14 @@ def tallied(fit: Fitted) -> list[FitState]:
         replace(state, tally=replace(tally_of(state), cure=cure))
         for state, cure in zip(states, cures, strict=True)
     ]
+
+
+def model_of(fit: Fitted) -> Model:
+    """A fit as validation takes it, for the rest of the package. It is no part of the API."""
+    if not isinstance(fit, Fitted):
+        raise TypeError(f"Expected a Fit or a CausesFit; got {type(fit).__name__}.")
+    return Model(fit, fit._states)
+
+
+def _rival(versus: Any) -> Any:
+    return model_of(versus) if isinstance(versus, Fitted) else versus

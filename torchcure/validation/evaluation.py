@@ -92,7 +92,7 @@ def evaluate(
         >>> tc.evaluate(risk, data["time"], data["event"], 10).loc["auc"]
               estimate  lower  upper
         time
-        10.0      0.8    0.7    0.8
+        10.0      0.85   0.80   0.89
     """
     given = {"time": time, "event": event, "weights": weights, "entry": entry, "by": by}
     given |= {"sampling_weights": sampling_weights, "risk": risk, "versus": versus}
