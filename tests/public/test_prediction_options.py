@@ -111,3 +111,24 @@ def test_every_cause_wanes(causes):
 def test_a_ratio_of_no_risk_to_no_risk_is_nan(causes):
     ratio = causes.average_cumulative_incidence(TREATED, [0, 5], versus=CONTROLS, contrast="ratio")
     assert ratio["median"].isna().tolist() == [True, False, True, False]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["lognormal", "loglogistic"])
+def test_waning_from_time_0_needs_a_hazard_ratio_there(name):
+    options = {"time": "time", "event": "event", "method": "laplace", "draws": 100, "seed": 0}
+    spec = tc.Spec.parametric(name, "mixture")
+    fit = tc.fit(tc.simulation.simulate(300, seed=0), latency="w2", spec=spec, **options)
+
+    def gain(start):
+        arms = {"cohort": {"w2": 1}, "versus": {"w2": 0}}
+        return fit.average_survival(times=8.0, waning=(start, 5.0), **arms)["median"].item()
+
+    if name == "loglogistic":
+        at_first, soon = fit.hazard_ratio({"w2": 1}, {"w2": 0}, [0.0, 1e-6])["median"]
+        assert at_first == pytest.approx(soon, rel=1e-3)
+        assert gain(0.0) == pytest.approx(gain(1e-4), abs=1e-3)
+    else:
+        assert gain(1.0) != 0
+        with pytest.raises(ValueError, match="start later"):
+            gain(0.0)

@@ -23,6 +23,8 @@ _MARGIN = 1 + 1e-15
 _KEPT = 2**20
 # The hazard ratio is held at its middle value in each of so many parts of its way to 1.
 _WANING_PARTS = 32
+# A log hazard ratio has a limit at 0 if it moves by less than this in so small a share of a time.
+_SETTLED, _SOON = 0.1, 1e-15
 
 
 class _Start(NamedTuple):
@@ -251,8 +253,16 @@ class Waned(Changing):
     @cached_property
     def _log_ratio(self) -> Tensor:
         """At a. Where neither part has any hazard left, any ratio will do."""
-        own, other = (part.log_hazard(self.breaks[:1]) for part in self.parts)
-        return (own - other).nan_to_num(0.0)
+        start, end = self.breaks
+        times = torch.stack([start, start.maximum(_SOON * end)])
+        own, other = (part.log_hazard(times) for part in self.parts)
+        ratio, soon = (own - other).nan_to_num(0.0).split(1, -1)
+        if ((ratio - soon).abs() > _SETTLED).any():
+            raise ValueError(
+                "waning starts from the hazard ratio at its first time, and in this model that "
+                "ratio tends to 0 or to infinity at time 0. Let the waning start later."
+            )
+        return ratio
 
     @cached_property
     def _steps(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:

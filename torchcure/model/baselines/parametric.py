@@ -16,6 +16,8 @@ from torchcure.model.spec import Spec
 
 # The formulas see no time outside this range, in horizons. Its ends stand for 0 and for infinity.
 _EARLIEST, _LATEST = 1e-30, 1e30
+# Time 0 under accelerated failure times. It leaves room for a slow clock, and so keeps its ratio.
+_START = 1e-20
 _BISECTIONS, _NEWTON_STEPS = 12, 4
 
 
@@ -77,9 +79,8 @@ class ParametricCurve(Curve):
     def _arguments(self, time: Tensor) -> list[Tensor]:
         share = (time / self.baseline.horizon).to(self.phi.dtype).clamp(_EARLIEST, _LATEST)
         if self.log_speed is not None:
-            share = (share * self._log_speed(time.ndim).clamp(-60, 60).exp()).clamp(
-                _EARLIEST, _LATEST
-            )
+            speed = self._log_speed(time.ndim).clamp(-60, 60).exp()
+            share = (share.clamp(min=_START) * speed).clamp(_EARLIEST, _LATEST)
         return [share, *self._parameters(time.ndim)]
 
     def _per_unit(self, log_hazard: Tensor, time: Tensor) -> Tensor:
