@@ -102,10 +102,11 @@ def speed(sizes: list[int]) -> pd.DataFrame:
     for rows in sizes:
         data = study("500 rows", rows, 0)
         risk, time, event = data["risk"][:, 1], data["time"], data["event"] > 0
-        y, tensors = Surv.from_arrays(event, time), [torch.tensor(x) for x in (risk, event, time)]
+        y = Surv.from_arrays(event, time)
+        tensors = torch.tensor(risk).float(), torch.tensor(event), torch.tensor(time).float()
 
         def by_torchsurv(risk: torch.Tensor, event: torch.Tensor, time: torch.Tensor) -> float:
-            weight, end = get_ipcw(event, time), torch.tensor(TIMES[1])
+            weight, end = get_ipcw(event, time), torch.tensor(TIMES[1]).float()
             return ConcordanceIndex()(risk, event, time, weight=weight, tmax=end).item()
 
         jobs = {
