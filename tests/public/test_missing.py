@@ -242,7 +242,7 @@ def test_a_subjects_spells_share_one_imputation():
         ({"subject": "stage"}, "'stage' is missing"),
         ({"incidence": "(1 | stage)"}, "'stage' is missing.*label is not imputed"),
         ({"latency": "strata(stage)"}, "'stage' is missing.*label is not imputed"),
-        ({"incidence": "rare"}, "'rare' has 6 observed values"),
+        ({"incidence": "rare"}, "'rare' is missing.*6 observed values are too few"),
     ],
 )
 def test_bad_input_is_refused_by_name(changes, message):

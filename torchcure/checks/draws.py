@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from torchcure.columns.reading import listed
 from torchcure.exceptions import ConvergenceWarning
@@ -25,7 +25,10 @@ def doubts(fit: FitState) -> list[Warning]:
     """The warnings about the draws. Those of an imputed fit are judged within each imputation."""
     if not isinstance(fit, PooledState):
         return _of_chains(fit)
-    return [*_of_chains(replace(fit, run=fit.run.within)), *_too_few_imputations(fit)]
+    return [
+        *_of_chains(replace(cast(FitState, fit), run=fit.run.within)),
+        *_too_few_imputations(fit),
+    ]
 
 
 def _too_few_imputations(fit: PooledState) -> Iterator[Warning]:

@@ -357,7 +357,7 @@ def as_fitted(state: FitState, data: Any, asker: str | None = None) -> Any:
             (np.nan_to_num(read_values(own, x), nan=np.inf), outcomes.read(x))
             for x in (frame, state.frame)
         ]
-        if are_equal(*read):
+        if are_equal(read[0], read[1]):
             return None
     if asker:
         raise ValueError(
@@ -391,11 +391,11 @@ def completed_frames(state: FitState) -> list[pd.DataFrame]:
 
 def variables_of(schemas: Sequence[Schema]) -> Variables:
     """Every covariate with its labels, or None for numbers. One that is both counts as labels."""
-    sources = [
-        x.variables for own in schemas for x in (*own.designs.values(), *own.others.values())
+    sources: list[Any] = [
+        x for own in schemas for x in (*own.designs.values(), *own.others.values())
     ]
-    labelled = {name: labels for own in sources for name, labels in own.items() if labels}
-    return {name: None for own in sources for name in own} | labelled
+    labelled = {name: labels for x in sources for name, labels in x.variables.items() if labels}
+    return {name: None for x in sources for name in x.variables} | labelled
 
 
 def are_equal(first: Any, second: Any, for_file: bool = False) -> bool:
@@ -494,7 +494,7 @@ def rescaled_terms(state: PooledState) -> list[tuple[str, str]]:
         sizes = [
             math.prod(len(design.factors[k].kept) for k in x.factors) for x in design.interactions
         ]
-        changed = np.flatnonzero(np.repeat(is_changed, sizes)) if sizes else []
+        changed = np.flatnonzero(np.repeat(is_changed, np.array(sizes, int)))
         names = [design.columns[k] for own in changed for k in (own, *design.lower_order()[own])]
         for k, extra in enumerate(design.extras):
             if not all(are_equal(extra, x.extras[k]) for x in others):

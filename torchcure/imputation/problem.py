@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchcure.columns.reading import BadRows, find_columns
+from torchcure.columns.reading import BadRows, find_columns, refuse_rows
 from torchcure.columns.tables import as_frame
 from torchcure.frames.outcomes import ROLES
 from torchcure.frames.problem import Problem
@@ -53,7 +53,7 @@ class ImputedProblem(Problem):
         state = super().solved(members[0], warnings)
         pool = pool_runs([state.run, *members[1:]])
         frame = self.outcome.frame if self.imputations.counts else self.frame
-        own = vars(state) | {"run": pool, "frame": frame}
+        own: Any = vars(state) | {"run": pool, "frame": frame}
         return PooledState(**own, imputations=self.imputations)
 
 
@@ -81,7 +81,7 @@ def read_problems(
     try:
         problems = read(start)
     except ValueError as error:
-        _refuse_sparse(frame, kept, error)
+        _explain_gaps(frame, kept, error)
         raise
     names = {name for problem in problems for name in problem.schema.names}
     frame = find_columns(frame, [x for x in map(str, frame.columns) if x in names]).copy()
@@ -147,16 +147,20 @@ def _is_too_sparse(gaps: np.ndarray) -> bool:
     return bool((~gaps).sum() < max(_LEAST_OBSERVED, _LEAST_SHARE * len(gaps)))
 
 
-def _refuse_sparse(frame: pd.DataFrame, kept: Collection[str], error: ValueError) -> None:
-    """If an error is about the gaps of a column that was too sparse to fill, say so instead."""
+def _explain_gaps(frame: pd.DataFrame, kept: Collection[str], error: ValueError) -> None:
+    """If an error is about gaps that were not filled, raise one that says why they were not."""
     causes = [x.cause for x in (error, error.__cause__) if isinstance(x, BadRows)]
-    for name, column in frame.items():
-        if f"{str(name)!r} is missing" in causes and str(name) not in kept:
-            raise ValueError(
-                f"Column {str(name)!r} has {(~is_gap(column)).sum():,} observed values in "
-                f"{len(frame):,} rows, which is too few to impute the rest from. That takes "
-                f"{_LEAST_OBSERVED} values, and {_LEAST_SHARE:.0%} of the rows. Leave it out."
-            ) from None
+    for name, column in frame.rename(columns=str).items():
+        if f"{name!r} is missing" not in causes or not (gaps := is_gap(column)).any():
+            continue
+        remedy = "Outcomes, weights, subjects and a life table's columns are not imputed."
+        if name not in kept:
+            remedy = (
+                f"Its {(~gaps).sum():,} observed values are too few to impute from: that takes "
+                f"{_LEAST_OBSERVED}, and {_LEAST_SHARE:.0%} of the rows. Leave the column out."
+            )
+        if name in kept or _is_too_sparse(gaps):
+            refuse_rows(column, gaps, "is missing", remedy)
 
 
 def draw_pool(outcome: Outcome, imputations: Imputations, options: Options) -> Pool:

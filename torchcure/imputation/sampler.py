@@ -149,7 +149,7 @@ class _Chain:
         self.frame = frame.loc[:, [str(name) in reads for name in frame.columns]]
         values = read_values(self.covariates, frame)
         self.row_gaps = np.isnan(values)
-        self.incomplete = np.flatnonzero(self.row_gaps.any(0))
+        self.incomplete: list[int] = np.flatnonzero(self.row_gaps.any(0)).tolist()
         self.values, self.owners = by_subject(self.covariates, values, frame, columns.subject)
         self.gaps, first = np.isnan(self.values), np.unique(self.owners, return_index=True)[1]
         self.values[self.gaps] = read_values(self.covariates, start)[first][self.gaps]

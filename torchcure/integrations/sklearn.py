@@ -165,7 +165,7 @@ class CureEstimator(BaseEstimator):
         self.unique_times_ = np.unique(data[_TIME])
         if self.missing == "impute":  # Importances are spreads over the first imputation's rows.
             first = self.fit_.completed()[0][weights > 0]
-            counted = counted.assign(**{x: first[x].array for x in counted if x in first})
+            counted = counted.assign(**{str(x): first[x].array for x in counted if x in first})
         slopes, self.feature_importances_ = column_effects(self.fit_, counted, weights[weights > 0])
         if slopes is not None:
             self.coef_ = slopes
@@ -308,7 +308,7 @@ class CureEstimator(BaseEstimator):
         # Explainers pass a frame's rows as an array, and shap erases `feature_names_in_` first.
         columns = None if reset else getattr(self, "_columns", None)
         is_from_frame = columns is not None and not is_frame and not issparse(X)
-        checks = {"dtype": None, "ensure_all_finite": False} if is_from_frame else {}
+        checks: Any = {"dtype": None, "ensure_all_finite": False} if is_from_frame else {}
         if self.missing == "impute" and not is_from_frame:
             checks = {"ensure_all_finite": "allow-nan"}
         X = np.array(X, dtype=object) if is_from_frame and isinstance(X, list | tuple) else X

@@ -1,6 +1,7 @@
 """A penalized term's effects as a user reads them: by level, along a curve, or by column."""
 
 import re
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from torchcure.nn.regression import coefficients_of
 from torchcure.posterior.options import derive_seed
 from torchcure.posterior.run import Run
 from torchcure.predictions.bands import BAND, band
-from torchcure.terms.base import TermDraws
+from torchcure.terms.base import Band, TermDraws
 
 
 def find_term(state: FitState, name: str, part: str) -> Term:
@@ -48,28 +49,38 @@ def _is_spelt(term: Term, name: str) -> bool:
 def effects(state: FitState, term: Term, level: float) -> pd.DataFrame:
     """The table of a term's effects, with medians and equal-tailed intervals."""
     level = check_number("level", level, 0, 1)
-    first, *others = (_effect_draws(own, term) for own in by_scaling(state))
-    table = pd.concat([first, *(_on_grid(x, first.index) for x in others)], axis=1)
-    values = torch.from_numpy(table.to_numpy(copy=True).T).unsqueeze(-1)
-    return pd.DataFrame(band(values, level)[:, 0], first.index, BAND)
+    first, *others = by_scaling(state)
+
+    def banded(values: Tensor, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(band(values.clone().unsqueeze(-1), level)[:, 0], index, BAND)
+
+    # A pool's other members have draws of their own for each table that the term asks for.
+    asked = list[tuple[Tensor, pd.Index]]()
+    turns = count()
+
+    def recorded(values: Tensor, index: pd.Index) -> pd.DataFrame:
+        asked.append((values, index))
+        return banded(values, index)
+
+    def pooled(values: Tensor, index: pd.Index) -> pd.DataFrame:
+        theirs = asked[next(turns) :: len(asked) // len(others)]
+        return banded(torch.cat([values, *(_on_grid(*own, index) for own in theirs)]), index)
+
+    for other in others:
+        _effects(other, term, recorded)
+    return _effects(first, term, pooled if others else banded)
 
 
-def _on_grid(curves: pd.DataFrame, grid: pd.Index) -> pd.DataFrame:
-    """A pooled fit's draws of a smooth at another's points. Past its own range it is held level."""
-    if curves.index.equals(grid):
+def _on_grid(curves: Tensor, index: pd.Index, grid: pd.Index) -> Tensor:
+    """Draws of a curve at another's points. Past its own range it is held level."""
+    if index.equals(grid):
         return curves
-    own, wanted = (x.get_level_values(-1).unique() for x in (curves.index, grid))
-    weights = np.stack([np.interp(wanted, own, unit) for unit in np.eye(len(own))], 1)
-    by_level = curves.to_numpy().reshape(-1, len(own), curves.shape[1])
-    return pd.DataFrame((weights @ by_level).reshape(len(grid), -1), grid)
+    own, wanted = (x.get_level_values(-1).unique() for x in (index, grid))
+    weights = np.stack([np.interp(wanted, own, unit) for unit in np.eye(len(own))])
+    return (curves.unflatten(1, (-1, len(own))) @ curves.new_tensor(weights)).flatten(1)
 
 
-def _effect_draws(state: FitState, term: Term) -> pd.DataFrame:
-    """A row for each effect, and a column for each draw."""
-
-    def table(values: Tensor, index: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(values.T.cpu().numpy(), index)
-
+def _effects(state: FitState, term: Term, table: Band) -> pd.DataFrame:
     extra, run = state.schema.others[term], state.run
     coefficients = coefficients_of(run.model, run.w.flatten(0, 1), [term])
     places = [state.schema.fixed[term.part].index(name) for name in extra.fixed_columns]

@@ -13,6 +13,7 @@ from torchcure.columns.reading import Array, find_column, find_columns, kind_of,
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.state import FitState
+from torchcure.imputation.pool import PooledState
 from torchcure.model.data import has_digest
 from torchcure.predictions.bad_rows import joined
 from torchcure.validation.evaluation import (
@@ -58,6 +59,12 @@ class Model:
         frames = [state.frame for state in self.states if state.frame is not None]
         if data is not None or not frames:
             return self.states[0].rows(data)
+        pools = (x for x in self.states if isinstance(x, PooledState) and not x.fillable)
+        if any(x.imputations.counts for x in pools):
+            raise ValueError(
+                "The fitted rows of tc.pool were imputed with their outcomes in view, so they "
+                'cannot test it. Pass complete rows as data, or fit with missing="impute".'
+            )
         # These keep any gaps: an imputation has seen its row's outcome, and must not predict it.
         return joined(frames, frames[0].index)
 
