@@ -150,6 +150,18 @@ def causes(device):
     ]
 
 
+def standard_models(device):
+    gamma = fit(device, spec=tc.Spec.parametric("gengamma", "mixture"))
+    gompertz = fit(device, spec=tc.Spec.parametric("gompertz", "none"), incidence=None, **MCMC)
+    table = tc.compare({"gamma": gamma, "gompertz": gompertz})
+    return [
+        briefly(gamma),
+        briefly(gompertz),
+        table,
+        gompertz.backtest(at=8, tails="gompertz")["median"],
+    ]
+
+
 def many(device):
     fits = tc.fit_many([DATA, DATA[:150]], **MODEL, **MCMC, device=device)
     return [each.survival(NEW, TIMES) for each in fits]
@@ -278,6 +290,7 @@ FROM_FRAMES = {
     route.__name__: route
     for route in (
         *(predictions, exports, terms, life_table, causes, many, many_rows, second_run),
+        standard_models,
         *(net_term, estimator, plots, without_a_fit),
     )
 }

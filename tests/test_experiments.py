@@ -23,6 +23,7 @@ QUICK = {
     "terms_coverage": ("terms_coverage", "coverage"),
     "causes_coverage": ("causes_coverage", "coverage"),
     "forecasts": ("forecasts", "crps"),
+    "parametric": ("parametric", "coverage"),
     "shapes_coverage": ("shapes_coverage", "coverage"),
     "misfit": ("misfit_alarms", "alarms"),
     "sampling": ("sampling", "bias"),

@@ -20,6 +20,16 @@ def forecasts() -> str:
     return f"{markdown(table, columns)}\n\n{size}"
 
 
+def parametric() -> str:
+    table = read("parametric")
+    cells = table.groupby(["family", "quantity"], sort=False)["coverage"]
+    cells = cells.agg(lambda x: f"{x.mean():.1f} ({span(x, '.0f')})").unstack(sort=False)
+    columns = {"Family": "{family}", "Coefficients, %": "{coefficient}"}
+    columns |= {"Survival at 1 and 4 years": "{survival}", "At 20 years": "{extrapolation}"}
+    size = f"Each model has {table['replicates'].min()} trials."
+    return f"{markdown(cells.reset_index(), columns)}\n\n{size}"
+
+
 def misfit() -> str:
     alarms, share = read("misfit_alarms"), read("misfit_cost").groupby("method")["share"].max()
     return _filled(
