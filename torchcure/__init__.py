@@ -20,6 +20,7 @@ from torchcure.nn.head import CureHead
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.tensors import Mode, Posterior, find_mode, sample
 from torchcure.results.causes_fit import CausesFit
+from torchcure.results.comparison import compare
 from torchcure.results.fit import Fit
 from torchcure.results.loading import load
 
@@ -41,6 +42,7 @@ __all__ = [
     "PromotionTimeCure",
     "Spec",
     "check_follow_up",
+    "compare",
     "datasets",
     "durations",
     "find_mode",
