@@ -211,6 +211,17 @@ def plots(device):
     ]
 
 
+def validation(device):
+    result, new = fit(device, DATA[::2]), DATA[1::2]
+    return [
+        result.evaluate(new, [3.0, 5.0], by="w2"),
+        result.cross_validate(5.0, folds=2, progress=False),
+        result.importance(new, repeats=1),
+        drawn(tc.plots.decision_curve, result, new, 5),
+        drawn(tc.plots.importance, result, new),
+    ]
+
+
 def without_a_fit(_):
     follow_up = tc.check_follow_up(DATA, time="time", event="event")
     return [str(follow_up), tc.simulation.simulate(20, seed=0)]
@@ -291,7 +302,7 @@ FROM_FRAMES = {
     for route in (
         *(predictions, exports, terms, life_table, causes, many, many_rows, second_run),
         standard_models,
-        *(net_term, estimator, plots, without_a_fit),
+        *(net_term, estimator, plots, validation, without_a_fit),
     )
 }
 ROUTES = FROM_FRAMES | {

@@ -83,12 +83,6 @@ def net_size() -> str:
     )
 
 
-def net_cohorts() -> str:
-    names = {"`net`": "net", "Linear": "linear", "`s()`": "smooths", "Forest": "forest"}
-    columns = {"Cohort": "{data}"} | {a: f"{{{b}:.4f}}" for a, b in names.items()}
-    return markdown(read("net_cohorts"), columns)
-
-
 def other_losses() -> str:
     table = read("networks").pivot(index="model", columns="data", values="concordance")
     gaps = table.loc["MLP, cure head"] - table.loc["MLP, Cox"]
