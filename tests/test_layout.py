@@ -44,6 +44,7 @@ ORDER = [
     ["fitting"],
     ["fitting_many", "fitting_causes"],
     ["plots", "integrations"],
+    ["reporting"],
     ["__init__"],
     ["__main__"],
 ]

@@ -65,6 +65,8 @@ def test_the_demo(tmp_path, console):
     assert "check of fit" in printed()
     assert "no plateau is assumed" in printed()
     assert len(list(tmp_path.glob("図/*.png"))) == 5
+    assert "report.html" in printed()
+    assert "Hamiltonian Monte Carlo" in (tmp_path / "図/report.html").read_text("utf-8")
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

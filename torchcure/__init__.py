@@ -2,6 +2,7 @@
 
 from torchcure import datasets, integrations, plots, simulation
 from torchcure import legacy as _legacy
+from torchcure import reporting as _reporting  # noqa: F401 (it registers the writer of reports)
 from torchcure._version import __version__ as __version__
 from torchcure.checks.follow_up import check_follow_up
 from torchcure.empirical.follow_up import FollowUp

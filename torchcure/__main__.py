@@ -18,7 +18,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     escape_unprintable()
     parser = argparse.ArgumentParser("python -m torchcure", description=__doc__)
     parser.add_argument("--dataset", choices=("simulated", "e1684"), default="simulated")
-    parser.add_argument("--figures", type=Path, metavar="FOLDER", help="also write figures here")
+    parser.add_argument(
+        "--figures", type=Path, metavar="FOLDER", help="also write a report and figures here"
+    )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     try:
@@ -57,7 +59,8 @@ def _demonstrate(dataset: str, folder: Path | None, seed: int) -> None:
     print(forecast.survival(profiles, later).droplevel("time").round(3).to_string())
     if folder is not None:
         _write_figures(fit, forecast, arm, profiles, folder)
-        print(f"Figures are in {folder}.")
+        report = fit.report(folder / "report.html").resolve()
+        print(f"\nFigures are in {folder}. For the report, open {report} in a browser.")
 
 
 def _write_figures(

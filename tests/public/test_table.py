@@ -30,9 +30,9 @@ def rows():
 def assert_band(row, draws):
     """The row holds the quantiles of these draws, (chain, draw, ...), at each of any times."""
     for each in draws.flatten(0, 1).reshape(draws.shape[1], -1).T.numpy():
-        expected = [*np.quantile(each, [0.5, 0.025, 0.975]), (each > 1).mean()]
+        expected = [*np.exp(np.quantile(np.log(each), [0.5, 0.025, 0.975])), (each > 1).mean()]
         found = row[["ratio", "lower", "upper", "probability"]].tolist()
-        assert found == pytest.approx(expected, rel=1e-3)
+        assert found == pytest.approx(expected, rel=1e-4)
 
 
 def hazard_ratio(fit, new, reference=None, among="population"):
@@ -112,6 +112,13 @@ def test_a_curve_is_one_contrast_of_its_quartiles(rows, quick_fit, terms):
     assert_band(row, hazard_ratio(fit, {"age": float(high)}, {"age": float(low)}))
 
 
+def test_a_network_is_a_contrast_of_its_input():
+    fit = tc.load(Path(__file__).parents[1] / "saved/format_3/net.fit")
+    _, high, _, low, _ = (row := fit.table().loc["incidence", "net[w1]"])["label"].split()
+    causes = [fit.cure_probability({"w1": float(x)}, draws=True).log() for x in (high, low)]
+    assert_band(row, causes[0] / causes[1])
+
+
 def test_other_contrasts_and_curves_by_level_compare_levels(rows, quick_fit):
     fit = quick_fit(rows, incidence="C(stage, Sum) + s(age, by=rx)", latency=None)
     assert_band(labelled(fit, "stage: 3 vs 1"), hazard_ratio(fit, {"stage": 3}))
@@ -165,7 +172,8 @@ def test_a_file_without_rows_keeps_the_table_and_the_printed_fit(rows, quick_fit
 
 
 def test_older_files_have_ratios_but_no_counts():
-    fits = map(tc.load, sorted(Path(__file__).parents[1].glob("saved/format_[12]/*.fit")))
+    folder = Path(__file__).parents[1] / "saved/format_2"
+    fits = [tc.load(folder / name) for name in ("laplace.fit", "rich.fit")]
     tables = [fit.table() for fit in fits if "not saved with this fit" in str(fit)]
     assert tables and all(table["subjects"].isna().all() for table in tables)
     assert any(table["lower"].notna().any() for table in tables)

@@ -50,8 +50,9 @@ def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     values = [interval(*x) for x in rows[["ratio", "lower", "upper"]].to_numpy()]
     ax = canvas.axes(ax)
     rows["y"] = canvas.table_rows(ax, rows["heading"].tolist(), rows["label"].tolist(), values)
+    sds = _sd_panel(ax, rows[rows["is_sd"]]) if rows["is_sd"].any() else ax
     for (is_sd, part), some in rows.dropna(subset="ratio").groupby(["is_sd", "part"]):
-        panel = _sd_panel(ax, rows[rows["is_sd"]]) if is_sd else ax
+        panel = sds if is_sd else ax
         colour, marker = _LOOKS[str(part)]
         known, references = some.dropna(subset="lower"), some[some["lower"].isna()]
         panel.hlines(known["y"], known["lower"], known["upper"], colour, linewidth=1.2)
@@ -68,10 +69,10 @@ def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
 
 
 def _forest_rows(cause: Any, fit: Fit, level: float) -> Iterator[dict[Any, Any]]:
-    state, rows = state_of(fit), fit.table(level).reset_index().to_dict("records")
-    others = [
-        key for key in state.terms if key[0] in _LOOKS and key[1] not in state.schema.fixed[key[0]]
-    ]
+    state = state_of(fit)
+    rows: list[dict[Any, Any]] = fit.table(level).reset_index().to_dict("records")
+    fixed = {(str(part), term) for part, terms in state.schema.fixed.items() for term in terms}
+    others = [key for key in state.terms if key[0] in _LOOKS and key not in fixed]
     if not (rows or others) and fit.spec.family != "none":
         others = [("incidence", "Intercept")]
     for part, term in others:
@@ -79,7 +80,7 @@ def _forest_rows(cause: Any, fit: Fit, level: float) -> Iterator[dict[Any, Any]]
         is_sd = term != "Intercept"
         band = fits.summarized((draws if is_sd else draws.exp()).numpy(), [0], level).iloc[0]
         measure = "spread of effects" if is_sd else _INTERCEPTS[fit.spec.family]
-        row = {"part": part, "label": term, "measure": measure, "is_sd": is_sd}
+        row: dict[Any, Any] = {"part": part, "label": term, "measure": measure, "is_sd": is_sd}
         rows.append(row | band.rename({"median": "ratio"}).to_dict())
     for row in rows:
         heading = canvas.label(cause, row["part"].capitalize(), row["measure"])
@@ -88,8 +89,6 @@ def _forest_rows(cause: Any, fit: Fit, level: float) -> Iterator[dict[Any, Any]]
 
 def _sd_panel(ax: Axes, rows: pd.DataFrame) -> Axes:
     """Child axes that cover the first rows, with a linear scale along their top."""
-    for panel in (x for x in ax.child_axes if x.get_gid() == "sd"):
-        return panel
     (bottom, top), last = ax.get_ylim(), rows["y"].min() - 0.8
     share = (top - last) / (top - bottom)
     panel = ax.inset_axes((0, 1 - share, 1, share), gid="sd", yticks=[], zorder=2.5)

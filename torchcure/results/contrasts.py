@@ -139,12 +139,14 @@ def _of_values(
     is_number = {x: not _levels(design, x) and len(points[x]) != 2 for x in points}
     holders = [x for x in curves(design) if name in x.variables]
     inputs = [x for term in holders if isinstance(term, NetColumns) for x in term.variables]
-    own = (x.name for x in design.factors if name in x.tree.columns)
-    term = name if not is_number[name] else " + ".join(dict.fromkeys(own))
-    if holders and is_number[name]:
-        term = f"net[{name}]" if inputs else holders[0].name
+    own = {x.name: x.tree.columns for x in design.factors if name in x.tree.columns}
+    term = holders[0].name if holders else " + ".join(own)
+    if inputs or any(columns[1:] for columns in own.values()):  # It has several variables' rows.
+        term += f"[{name}]"
     if not all(points[x] for x in (name, *partners[name], *inputs)):
-        yield Contrast(term, f"{name} (not saved with this fit)", [[name]])
+        yield Contrast(
+            term if is_number[name] else name, f"{name} (not saved with this fit)", [[name]]
+        )
         return
     typical = {x: p[1] if is_number[x] else p[0] for x, p in points.items() if p}
     split = [x for x in partners[name] if not is_number[x]]

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import singledispatch
+from pathlib import Path
 from typing import Any, Self, Unpack
 
 import pandas as pd
@@ -22,6 +24,12 @@ from torchcure.results.table import tally_of
 from torchcure.validation.fits import Model, evaluate_fit
 from torchcure.validation.folds import cross_predict, cross_validate
 from torchcure.validation.importance import importance
+
+
+@singledispatch
+def write_report(fit: Any, path: str | Path, data: Any) -> Path:
+    """A report needs the plots, which need the fits. So `reporting` registers its writer here."""
+    raise NotImplementedError
 
 
 @methods_with_options(Query)
@@ -61,6 +69,21 @@ class Fitted(ABC):
         """
         states = tallied(self)
         storage.write(states if len(states) > 1 else states[0], path, include_data)
+
+    def report(self, path: str | Path, data: Any = None) -> Path:
+        """Write one self-contained HTML page about the fit, and return its path.
+
+        The page holds the warnings, the model in words, the table, the fitted curves, the checks
+        and a methods paragraph. It lists no row of the data.
+
+        Args:
+            data: Held-out rows, on which the page also validates the fit.
+
+        Example:
+            >>> fit.report("fit.html").name
+            'fit.html'
+        """
+        return write_report(self, path, data)
 
     def to(self, device: torch.device | str) -> Self:
         """A copy of the fit, whose draws are on that device, and whose predictions are made there.

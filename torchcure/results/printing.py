@@ -24,7 +24,7 @@ MODELS = {
 _INCIDENCE = {
     "promotion": "In the incidence part, a ratio above 1 means less cure.",
     "mixture": "Incidence ratios are of the odds of being susceptible: above 1 means less cure.",
-    "none": "Nobody is taken to be cured, so there is no incidence part.",
+    "none": "The model has no cured group, and so no incidence part.",
 }
 _WIDTH, _LABEL_WIDTH = 100, 44
 
@@ -103,14 +103,14 @@ def heading(fit: FitState) -> list[str]:
 def cure_line(fit: FitState, key: str = "own") -> str:
     """The cure fraction of a fit, or with the key "joint" that of all the competing causes."""
     outcomes, spec = fit.schema.outcomes, fit.run.model.spec
-    if spec.family == "none" and key == "own":
+    if spec.family == "none" and key == "own" and not fit.run.baseline.is_defective:
         return "Cure fraction: none, by assumption"
     name = "Net cure fraction" if outcomes.has_background or outcomes.status else "Cure fraction"
     name = "Cure fraction (no event of any cause)" if key == "joint" else name
     if spec.tail == "forecast" and key == "own":
         name += f" (a forecast of no event by time {fit.run.baseline.end:.4g})"
     if outcomes.entry is not None:
-        name += ", from time 0, at the covariates that " + (
+        name += f", from time {fit.run.baseline.start:.4g}, at the covariates that " + (
             "subjects entered with" if outcomes.subject else "the rows have"
         )
     if (band := tally_of(fit).cure.get(key)) is None:

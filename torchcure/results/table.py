@@ -105,7 +105,7 @@ def _log_ratios(state: FitState, part: Part, rows: Sequence[Contrast]) -> Array:
 
 def _columns(design: Design, part: Part, frame: pd.DataFrame) -> Array:
     """The columns of the fixed effects and of the curves. Those of other variables are 0."""
-    read, blocks = read_rows(frame, {name: design.variables[name] for name in frame}), []
+    read, blocks = read_rows(frame, {name: design.variables[name] for name in map(str, frame)}), []
     for product in design.interactions:
         factors = {k: design.factors[k] for k in product.factors}
         block = np.zeros((len(frame), math.prod(len(x.kept) for x in factors.values())))
