@@ -122,6 +122,15 @@ def test_follow_up_is_judged_in_each_stratum(fault, tmp_path):
     assert tc.load(tmp_path / "strata.fit").follow_up == stratified.follow_up
 
 
+@pytest.mark.parametrize("labels", [("a", "b"), (0, 1)])
+def test_follow_up_is_judged_in_each_level_of_a_latency_factor(labels):
+    rng = np.random.default_rng(0)
+    quick, slow = followed(rng, onsets(rng, 4000)), followed(rng, onsets(rng, 300, scale=20))
+    data = pd.concat([quick.assign(arm=labels[0]), slow.assign(arm=labels[1])])
+    found = fit(data, **EXACT, incidence="arm", latency="arm").follow_up
+    assert found.short_strata == (f"arm = {labels[1]!r}",)
+
+
 @pytest.mark.parametrize("visits", [1, 2, 6])
 def test_follow_up_is_judged_from_any_number_of_visits(visits):
     rng, n = np.random.default_rng(visits), 4000

@@ -77,3 +77,11 @@ def test_skew_alone_is_not_named():
         assert not said(data, incidence="np.log(income)")
         data["lab"] = np.random.default_rng(seed + 9).lognormal(0, 1, len(data))
         assert not said(data, incidence="x + lab")
+
+
+@pytest.mark.parametrize("formula", ["ridge(w1, w2)", "w2 + (0 + w1 | site)"])
+@pytest.mark.filterwarnings("ignore::torchcure.ConvergenceWarning")
+def test_a_code_inside_a_penalized_term_is_warned_of(trial, quick_fit, formula):
+    coded = trial.assign(w1=trial["w1"].mask(trial.index % 40 == 0, -99.0))
+    with pytest.warns(tc.DataWarning, match="'w1' is -99"):
+        quick_fit(coded, incidence=formula, latency=None)

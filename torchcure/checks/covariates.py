@@ -45,6 +45,8 @@ _STANDARD_ERRORS, _SHARE_MOVED = 2.0, 1 / 3
 _NARROWING, _NARROWING_BY_MANY, _FEW = 5, 20, 0.1
 _PREVIEW_VALUES, _ENOUGH_ROWS = 2_000, 20_000
 _MOST_REFITS = 20
+# In a wider term, such as a ridge of genes, no one column decides much, and many are skewed.
+_MOST_INPUTS = 50
 _PRIOR_SD = 2.5
 
 
@@ -269,16 +271,22 @@ def _have_own_effect(matrix: Array, members: np.ndarray) -> np.ndarray:
 
 
 def values_that_decide(problem: Problem) -> Iterator[Warning]:
-    """Warn of each numeric covariate whose fixed effect rests on a few outlying values.
+    """Warn of each numeric covariate whose effect rests on a few outlying values.
 
     Distance alone would accuse every skewed column. So a quick proportional hazards regression is
     fitted with and without the far rows, and the warning is given only if the two disagree.
     """
     counted = case_weights(problem.rows).numpy() > 0
     for part, design in problem.schema.designs.items():
+        variables = dict(design.variables)
+        for term, extra in problem.schema.others.items():
+            if term.part == part and term.is_penalized and len(extra.variables) <= _MOST_INPUTS:
+                variables |= {
+                    x: levels for x, levels in extra.variables.items() if x not in variables
+                }
         columns = (
             (name, numbers(find_column(problem.frame, name), copy=False))
-            for name, levels in design.variables.items()
+            for name, levels in variables.items()
             if levels is None
         )
         suspects = ((name, x, far) for name, x in columns if (far := _far(x, counted)).any())
@@ -286,7 +294,10 @@ def values_that_decide(problem: Problem) -> Iterator[Warning]:
             # The latency part is about when events come, so it is judged among those who had one.
             used = counted & problem.rows.event.numpy() if part == "latency" else counted
             matrix = getattr(problem.rows, part)[:, : len(design.columns)].numpy()
-            if _decides(problem, matrix, _columns_of(name, design), far & used, ~far & used):
+            tested = _columns_of(name, design)
+            if name not in design.variables:  # It enters a ridge or a random slope alone.
+                matrix, tested = np.column_stack([matrix, x]), np.append(tested, True).astype(bool)
+            if _decides(problem, matrix, tested, far & used, ~far & used):
                 yield _warning(name, x[far], x[counted & ~far])
 
 

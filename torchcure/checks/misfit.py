@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from torchcure.checks.covariates import values_that_decide
 from torchcure.checks.misfit_cells import Cell, Cells, screened
 from torchcure.checks.misfit_levels import number
 from torchcure.checks.priors import conflicting_prior, default_prior_decides
@@ -25,6 +26,8 @@ def curves_miss_the_data(problem: Problem, state: FitState) -> Iterator[Warning]
     cells = None if state.run.partial else screened(state, problem.frame, problem.rows)
     if cells is None or not cells.misses.any():
         return
+    if any(values_that_decide(problem)):
+        return  # The warning about the outlying values has the cause.
     if conflict := conflicting_prior(state):
         yield MisfitWarning(f"The fitted curves miss the data. {conflict}")
         return

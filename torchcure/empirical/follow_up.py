@@ -307,7 +307,7 @@ def evidence(report: FollowUp) -> str:
         )
     if report.followed_past_last_event == 0 and not report.is_excess:
         reasons.append(f"nobody was followed past the last event, at {report.last_event:g}")
-    if report.short_strata:
+    if report.short_strata and not reasons:
         reasons.append(
             f"the rows with {' or '.join(report.short_strata)} reach no plateau of their own"
         )

@@ -27,7 +27,10 @@ from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.options import choose_seed
 from torchcure.posterior.run import Run
 from torchcure.terms.nets import train_nets
-from torchcure.terms.strata import StrataColumn
+from torchcure.terms.strata import MOST_STRATA, StrataColumn
+
+# So many rows show most columns of numbers to be no factor, and spare reading them.
+_PREVIEW_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,10 @@ class Problem:
 
 
 def _follow_up(schema: Schema, rows: CureData, frames: list[pd.DataFrame]) -> FollowUp:
-    """Judge the rows and any outside counts, which `frames` hold, and each of their strata."""
+    """Judge the rows and any outside counts, which `frames` hold, and each group's own.
+
+    The groups are the strata, and the levels of any factor that the latency part lets be slower.
+    """
     link, strata = schema.outcomes.link, {}
     lives = link.lives(pd.concat([link.columns(x) for x in frames])) if link else None
     for term in (x for x in schema.others.values() if isinstance(x, StrataColumn)):
@@ -111,4 +117,10 @@ def _follow_up(schema: Schema, rows: CureData, frames: list[pd.DataFrame]) -> Fo
             values = {x: find_column(frames[0], x).iloc[[row]].tolist()[0] for x in term.variables}
             label = ", ".join(f"{name} = {value!r}" for name, value in values.items())
             strata[label] = torch.from_numpy(codes == code)
+    for name, levels in schema.latency.variables.items():
+        most = 2 if levels is None else MOST_STRATA
+        if find_column(frames[0], name).head(_PREVIEW_ROWS).nunique() <= most:
+            codes, labels = pd.concat([find_column(x, name) for x in frames]).factorize()
+            for code, label in enumerate(labels.tolist() if len(labels) <= most else ()):
+                strata.setdefault(f"{name} = {label!r}", torch.from_numpy(codes == code))
     return assess_follow_up(joined(scaled_by_events(rows), schema.external), lives, strata)
