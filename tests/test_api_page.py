@@ -14,7 +14,7 @@ PAGE = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
 MODULES = [tc, tc.plots, tc.datasets, tc.simulation, tc.integrations]
 # Whose members or arguments a section names without saying so.
 SUBJECTS = {"Fitting": [tc.fit], "A fit": [tc.Fit], "Plots": [tc.plots]}
-SUBJECTS |= {"Competing events": [tc.CausesFit], "Warnings": [tc.fit, tc.Fit.survival]}
+SUBJECTS |= {"Competing risks": [tc.CausesFit], "Warnings": [tc.fit, tc.Fit.survival]}
 # Extras, and names that belong to Python and to other libraries.
 FOREIGN = {"plot", "datasets", "None", "False", "ValueError", "help", "torch", "python", "import"}
 FOREIGN |= {"loo", "compare", "InferenceData", "DataTree"}
