@@ -126,6 +126,7 @@ class PromotionTimeCure(nn.Module):
 
     @property
     def spec(self) -> Spec:
+        """The model's specification."""
         return self.head.spec
 
     @property

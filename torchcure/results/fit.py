@@ -94,6 +94,7 @@ class Fit(Fitted):
 
     @property
     def spec(self) -> Spec:
+        """The model's specification."""
         return self._state.run.baseline.spec
 
     @property
