@@ -124,7 +124,8 @@ def refit(
     scope = _scope(recipes, _constant(frame, schemas))
     keywords |= changes | {"scope": scope, "is_refit": True}
     if status is None or len(causes) == 1:
-        return FITTERS["fit"](frame, Request(**keywords | {"event": status or keywords["event"]}))
+        keywords["event"] = status or keywords["event"]
+        return FITTERS["fit"](frame, Request(**keywords))
     for name in ("incidence", "latency", "spec", "priors"):
         keywords[name] = {x: own.get(name) for x, own in zip(status.causes, each, strict=True)}
     found = find_levels(find_column(frame, status.column))

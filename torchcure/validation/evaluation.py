@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 from scipy import special
 
 from torchcure._settings import check_number
@@ -154,7 +155,7 @@ def _column(values: Any, name: str, rows: int | None = None) -> pd.Series:
     return column if name == "by" and column.name is not None else column.rename(name)
 
 
-def _causes(event: pd.Series, cause: Any) -> Array:
+def _causes(event: pd.Series, cause: Any) -> NDArray[np.intp]:
     """0 for a censoring, 1 for the event that is predicted, and 2 for a competing one."""
     codes, labels = factorized(event)
     if cause is None and any(label not in (0, 1) for label in labels):
@@ -260,7 +261,7 @@ def tabulate(
         places[outcomes.rows] = codes
         order = find_levels(by.iloc[outcomes.rows])
         groups = {label: outcomes.where(places == labels.index(label)) for label in order}
-    rows, doubts = {}, list[Warning]()
+    rows, doubts = dict[Any, list[float]](), list[Warning]()
     for cause, question in questions.items():
         for label, group in groups.items():
             keys = {"cause": cause, "by": label}
@@ -281,10 +282,9 @@ def tabulate(
 
 def _in_given_order(index: pd.MultiIndex) -> pd.MultiIndex:
     """The index with its levels as they occur, so that pandas takes it as sorted."""
-    codes, levels = zip(
-        *(index.get_level_values(k).factorize() for k in range(index.nlevels - 1)), strict=True
-    )
-    return pd.MultiIndex([*levels, index.levels[-1]], [*codes, index.codes[-1]], names=index.names)
+    outer: Any = [index.get_level_values(k).factorize() for k in range(index.nlevels - 1)]
+    codes, levels = zip(*outer, (index.codes[-1], index.levels[-1]), strict=True)
+    return pd.MultiIndex(levels, codes, names=index.names)
 
 
 def _measure(

@@ -67,7 +67,7 @@ class Outcomes:
     def where(self, kept: NDArray[np.bool_]) -> "Outcomes":
         """The subjects in a mask over the caller's rows."""
         own = kept[self.rows]
-        columns = self.rows, self.time, self.cause, self.counts, self.sampling
+        columns: Any = self.rows, self.time, self.cause, self.counts, self.sampling
         return Outcomes(*(x[own] for x in columns))
 
     def for_causes(self, causes: Iterable[int]) -> "Outcomes":
