@@ -24,6 +24,7 @@ from torchcure.results.causes_fit import CausesFit
 from torchcure.results.comparison import compare
 from torchcure.results.fit import Fit
 from torchcure.results.loading import load
+from torchcure.validation.evaluation import evaluate
 
 __all__ = [
     "CausesDistribution",
@@ -46,6 +47,7 @@ __all__ = [
     "compare",
     "datasets",
     "durations",
+    "evaluate",
     "find_mode",
     "fit",
     "fit_causes",
