@@ -46,11 +46,11 @@ def compare(fits: Mapping[Any, Fit | CausesFit], data: Any = None) -> pd.DataFra
     Example:
         >>> import torchcure as tc
         >>> data = tc.simulation.simulate(300, seed=0)
-        >>> options = dict(time="time", event="event", incidence="w1", method="laplace", seed=0)
-        >>> names = ["exponential", "weibull"]
-        >>> fits = {x: tc.fit(data, spec=tc.Spec.parametric(x), **options) for x in names}
+        >>> options = dict(time="time", event="event", method="laplace", seed=0)
+        >>> options["spec"] = tc.Spec.parametric("weibull")
+        >>> fits = {x: tc.fit(data, incidence=x, **options) for x in ("w2", "w1 + w2")}
         >>> tc.compare(fits)["parameters"].to_dict()
-        {'weibull': 4.0, 'exponential': 3.0}
+        {'w1 + w2': 5.0, 'w2': 4.0}
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError('fits must be a dict of fits by name, such as {"weibull": fit}.')
