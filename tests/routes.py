@@ -162,6 +162,21 @@ def standard_models(device):
     ]
 
 
+def imputed(device):
+    gaps = DATA.assign(w1=DATA["w1"].mask(DATA.index % 7 == 0))
+    result = fit(device, gaps, missing="impute", imputations=2)
+    pooled = tc.pool(fit(device, x, incidence="scale(w1)") for x in result.completed())
+    return [
+        result.survival(gaps[:3], TIMES),
+        result.cure_probability(gaps[:3], point=True),
+        result.average_cure(),
+        result.check(gaps[:100])["expected"],
+        drawn(tc.plots.imputations, result),
+        pooled.summary()["missing_information"],
+        pooled.log_score(),
+    ]
+
+
 def many(device):
     fits = tc.fit_many([DATA, DATA[:150]], **MODEL, **MCMC, device=device)
     return [each.survival(NEW, TIMES) for each in fits]
@@ -302,7 +317,7 @@ FROM_FRAMES = {
     for route in (
         *(predictions, exports, terms, life_table, causes, many, many_rows, second_run),
         standard_models,
-        *(net_term, estimator, plots, validation, without_a_fit),
+        *(imputed, net_term, estimator, plots, validation, without_a_fit),
     )
 }
 ROUTES = FROM_FRAMES | {

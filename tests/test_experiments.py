@@ -25,6 +25,7 @@ QUICK = {
     "forecasts": ("forecasts", "crps"),
     "parametric": ("parametric", "coverage"),
     "shapes_coverage": ("shapes_coverage", "coverage"),
+    "imputation": ("imputation", "bias"),
     "misfit": ("misfit_alarms", "alarms"),
     "sampling": ("sampling", "bias"),
     "designs": ("designs", "bias"),
