@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Development pins torch, while the package itself accepts a range.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint docs
+.PHONY: gpu demo test lint docs
 
 demo: .venv/demo-ready
 	$(BIN)/python -m torchcure --dataset e1684 --figures figures
 
 test: .venv/dev-ready
 	$(BIN)/python -m pytest -q -n 2
+
+gpu: .venv/dev-ready
+	$(BIN)/python -m tests.gpu
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .
