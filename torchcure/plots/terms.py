@@ -61,6 +61,8 @@ def forest(fit: AnyFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         panel.plot(references["ratio"], references["y"], mfc="white", **style)
     ends = rows.loc[~rows["is_sd"], ["lower", "upper"]].clip(1e-6, 1e6)
     low, high = min(0.8, ends["lower"].min()), max(1.25, ends["upper"].max())
+    # Each side reaches a tick.
+    low, high = min(low, 0.5 if low < 0.8 else 1), max(high, 2 if high > 1.25 else 1)
     margin = (high / low) ** 0.06
     ax.set_xlim(low / margin, high * margin)
     canvas.ratio_axis(ax.xaxis, is_narrow=True)

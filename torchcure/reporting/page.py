@@ -143,6 +143,8 @@ class _Report:
             notes.extend(printing.ratio_notes(state, table))
             if any(term.is_penalized for term in state.schema.others):
                 notes.append("sd(...) is the standard deviation of a term's effects, and no ratio.")
+            if isinstance(state, PooledState):
+                notes.append("Counts are means over the imputations.")
             shown = [printing.shown_effects(table), printing.shown_parameters(state)]
             yield from ({"table": x} for x in shown if len(x))
             if table["lower"].notna().any():

@@ -119,7 +119,7 @@ def methods(fit: FitState) -> Iterator[str]:
         yield f"The terms for incidence (the {_INCIDENCE[spec.family]}) were {terms}."
     if terms := formula(fit, "latency", 60):
         kind = "accelerated failure times" if spec.accelerated else "proportional hazards"
-        kind = f", with {kind}" * bool(fit.schema.latency.columns)
+        kind = f", with {kind} for {_WHOSE[spec.family]}" * bool(fit.schema.latency.columns)
         yield f"The terms for latency (the timing of events{kind}) were {terms}."
     yield _baseline(fit)
     yield _tail(fit)
@@ -209,6 +209,8 @@ def _priors(fit: FitState) -> Iterator[str]:
             f"{'Other coefficients' if given else 'Coefficients'} had normal priors with mean 0 "
             f"and SD {size}, per {'SD' if spec.standardize else 'unit'} of the covariate."
         )
+    if sds and model.residualizer is not None:
+        yield "For that, products and powers were first regressed on their lower-order terms."
     if (
         spec.family != "none"
         and tail_of(spec).takes_latency
