@@ -100,7 +100,9 @@ def is_ours(thing):
 def columns(quick_fit):
     """The page also names the columns of results."""
     fit = quick_fit(tc.simulation.simulate(200, cured=40, seed=1))
-    return [*fit.summary(), *fit.table(), *fit.residuals()]
+    others = [tc.simulation.simulate(200, cured=40, seed=1).eval(f"w1 = w1 + {k}") for k in (0, 1)]
+    pooled = tc.pool([quick_fit(x, incidence="center(w1)") for x in others])
+    return [*pooled.summary(), *fit.table(), *fit.residuals()]
 
 
 def test_every_public_name_is_on_the_page():
