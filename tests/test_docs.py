@@ -23,11 +23,12 @@ def by_name(pages):
 def test_code_prints_what_the_page_shows(page):
     with torch.random.fork_rng():
         for block, printed in outputs.run(page):
-            if block["output"] is None:
+            shown = block["output"] or ""
+            if page.name == "README.md" and not shown:  # It may leave an output out, to stay short.
                 assert "Warning: " not in printed
             else:
-                assert outputs.agree(block["output"], printed), (
-                    f"Run python -m docs.outputs on {page.name}. It shows\n{block['output']}\n"
+                assert outputs.agree(shown, printed), (
+                    f"Run python -m docs.outputs on {page.name}. It shows\n{shown}\n"
                     f"but the code prints\n{printed}"
                 )
 

@@ -58,8 +58,8 @@ def pool(fits: Iterable[Any]) -> Any:
     """Join the fits of your own imputations, such as mice's, into one fit with all their draws.
 
     They must be of one model and of the same rows, in the same order. Their scaling and knots may
-    differ. Each is cut to the fewest chains and draws of any, so that all weigh alike. `CausesFit`s
-    are pooled cause by cause.
+    differ. Each is cut to the fewest chains and draws of any, so that all weigh alike. Competing
+    risks are pooled cause by cause.
 
     Example:
         >>> import torchcure as tc
