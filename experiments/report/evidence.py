@@ -30,6 +30,38 @@ def parametric() -> str:
     return f"{markdown(cells.reset_index(), columns)}\n\n{size}"
 
 
+def imputation() -> str:
+    table = read("imputation")
+    table["size"] = table["bias"].abs() / table["posterior_sd"]
+    rows = [
+        {"method": method, "coverage": span(own["cv95"], ".0f"), "mean": own["cv95"].mean()}
+        | own.loc[own["size"].idxmax(), ["size", "term"]].to_dict()
+        | own.set_index("term").loc["arm:age", ["bias", "bias_se"]].to_dict()
+        for method, own in table.groupby("method", sort=False)
+    ]
+    columns = {
+        "Method": "{method}",
+        "Largest bias, in posterior sds": "{size:.2f} (`{term}`)",
+        "Bias of the interaction (se)": "{bias:+.3f} ({bias_se:.3f})",
+        "Coverage of 95% intervals": "{coverage}%, {mean:.1f}% on average",
+    }
+    return markdown(pd.DataFrame(rows), columns)
+
+
+def imputation_cohorts() -> str:
+    moves, cohorts = read("imputation_removal"), read("imputation_cohorts")
+    own, dropped = (moves[moves["method"] == x] for x in ("impute", "complete rows"))
+    return _filled(
+        f"On average an imputed coefficient lay at most {own['shift'].abs().max():.1f} of the full "
+        f"fit's posterior sds from it, and one from complete rows "
+        f"{dropped['shift'].abs().max():.1f}. "
+        f"Their sds were {span(own['width'], '.2f')} and {span(dropped['width'], '.2f')} times the "
+        f"full fit's. In {len(cohorts)} SurvSet cohorts with gaps of their own, in "
+        f"{span(cohorts['incomplete'] / cohorts['rows'], '.0%')} of their rows, the median "
+        f"posterior sd was {span(cohorts['width'], '.2f')} times that from complete rows."
+    )
+
+
 def misfit() -> str:
     alarms, share = read("misfit_alarms"), read("misfit_cost").groupby("method")["share"].max()
     return _filled(

@@ -244,7 +244,7 @@ def filled(covariates: Sequence[Covariate], values: Array, count: int, shifts: A
     ways, has_several = np.arange(count), gaps.sum(1) > 1
     for sweep, order in enumerate(orders, 1):
         active = gaps if sweep == _SWEEPS else gaps & has_several[:, None]
-        for j in np.flatnonzero(active.any(0)):
+        for j in np.flatnonzero(active.any(0)).tolist():
             covariate, rows = covariates[j], np.flatnonzero(active[:, j])
             regression: Any = covariate.regression
             levels = (order[j][(ways[:, None] + shifts[rows]) % count] + 0.5) / count
@@ -289,12 +289,12 @@ def by_subject(
 
     A covariate with gaps must be one that stays the same over a subject's spells.
     """
-    if subject not in map(str, frame.columns):
+    if subject is None or subject not in map(str, frame.columns):
         return values, np.arange(len(values))
-    owners = find_column(frame, str(subject)).factorize(use_na_sentinel=False)[0]
+    owners = find_column(frame, subject).factorize(use_na_sentinel=False)[0]
     first = pd.DataFrame(values).groupby(owners).first().to_numpy(copy=True)
     changes = (np.abs(values - first[owners]) > 0).any(0)
-    for j in np.flatnonzero(changes & np.isnan(values).any(0)):
+    for j in np.flatnonzero(changes & np.isnan(values).any(0)).tolist():
         if covariates[j].is_fillable:
             refuse_rows(
                 find_column(frame, covariates[j].name),

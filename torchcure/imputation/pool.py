@@ -494,7 +494,7 @@ def rescaled_terms(state: PooledState) -> list[tuple[str, str]]:
         sizes = [
             math.prod(len(design.factors[k].kept) for k in x.factors) for x in design.interactions
         ]
-        changed = np.flatnonzero(np.repeat(is_changed, np.array(sizes, int)))
+        changed = np.flatnonzero(np.repeat(is_changed, np.array(sizes, int))).tolist()
         names = [design.columns[k] for own in changed for k in (own, *design.lower_order()[own])]
         for k, extra in enumerate(design.extras):
             if not all(are_equal(extra, x.extras[k]) for x in others):
