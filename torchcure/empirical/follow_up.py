@@ -102,7 +102,7 @@ class FollowUp:
         ]
         if self.is_excess:
             lines.append(
-                "The share is less two standard errors, so a small study can miss a late excess"
+                "Two standard errors were taken off that share, so a small study can miss an excess"
             )
         else:
             followed = round(self.followed_past_last_event, 1)
