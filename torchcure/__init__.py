@@ -7,9 +7,7 @@ from torchcure._version import __version__ as __version__
 from torchcure.checks.follow_up import check_follow_up
 from torchcure.empirical.follow_up import FollowUp
 from torchcure.exceptions import ConvergenceWarning, DataWarning, FollowUpWarning, MisfitWarning
-from torchcure.fitting import fit, pool
-from torchcure.fitting_causes import fit_causes
-from torchcure.fitting_many import fit_many
+from torchcure.fitting import fit, fit_causes, fit_many, pool
 from torchcure.frames.durations import durations
 from torchcure.lifetables.table import LifeTable
 from torchcure.model.data import CureData

@@ -1,8 +1,12 @@
-"""Checks on arguments, with the allowed values in the message."""
+"""Checks of arguments, whose messages say what is allowed."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from itertools import combinations
 from numbers import Integral, Real
+from typing import Any
+
+import pandas as pd
 
 
 def check_choice(name: str, value: object, allowed: Collection[object]) -> None:
@@ -27,3 +31,24 @@ def check_number(
     limits = (("above", above), ("below", below))
     allowed = " and".join(f" {word} {limit:g}" for word, limit in limits if math.isfinite(limit))
     raise ValueError(f"{name} must be a finite number{allowed}; got {value!r}.")
+
+
+def is_reordered(one: pd.Index, other: pd.Index) -> bool:
+    return len(one) == len(other) and not one.equals(other) and set(one) == set(other)
+
+
+def refuse_reordered(paired: Mapping[str, Any]) -> None:
+    """Raise if two pandas objects have the same labels in different orders.
+
+    Either pairing may then be the one that was meant, and the other gives wrong numbers.
+    """
+    labels = {
+        name: x.index for name, x in paired.items() if isinstance(x, pd.Series | pd.DataFrame)
+    }
+    for (first, one), (second, other) in combinations(labels.items(), 2):
+        if is_reordered(one, other):
+            raise ValueError(
+                f"{first} and {second} have the same row labels in different orders. To pair them "
+                f"by label, pass {second}.loc[{first}.index]; to pair them by position, call "
+                ".reset_index(drop=True) on both."
+            )

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchcure as tc
-from torchcure.frames.recipe import refit
+from torchcure.frames.request import refit
 from torchcure.results.causes_fit import states_of
 from torchcure.results.fit import state_of
 

@@ -6,8 +6,7 @@ from torch.testing import assert_close
 
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec
-from torchcure.nn.scaling import moments, subject_columns
-from torchcure.nn.start import choose_start
+from torchcure.nn.start import choose_start, moments, subject_columns
 
 TIME, EVENT = [1.0, 2.0, 3.0, 9.0], [1, 0, 1, 0]
 

@@ -6,9 +6,9 @@ from pandas.testing import assert_frame_equal
 from torch.testing import assert_close
 
 import torchcure as tc
-from torchcure import _progress
+from torchcure import _console
 from torchcure.posterior.representative import spread_draws
-from torchcure.predictions.bands import band
+from torchcure.predictions.chunks import band
 from torchcure.predictions.distributions import QuickDistribution, distributions_at
 from torchcure.predictions.query import Query
 from torchcure.results.fit import state_of
@@ -88,7 +88,7 @@ def test_slabs_change_nothing(fit, monkeypatch):
 
 def test_only_a_long_prediction_shows_a_bar(fit, monkeypatch, capsys):
     fit.survival(ROWS[:3], 1)
-    monkeypatch.setattr(_progress, "_PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(_console, "_PATIENCE_SECONDS", 0.0)
     fit.survival(ROWS[:3], 1, progress=False)
     assert capsys.readouterr().err == ""
     fit.survival(ROWS.iloc[[0, 1] * 9], 1)
@@ -98,7 +98,7 @@ def test_only_a_long_prediction_shows_a_bar(fit, monkeypatch, capsys):
 def test_the_bar_moves_with_each_block(fit, monkeypatch):
     """A block of cumulative incidences takes a while, so the bar cannot wait for a wave of them."""
     steps, seen = [], []
-    monkeypatch.setattr(_progress.tqdm, "update", lambda _, count: steps.append(count))
+    monkeypatch.setattr(_console.tqdm, "update", lambda _, count: steps.append(count))
     monkeypatch.setattr("torchcure.predictions.chunks._ELEMENTS", 4 * 600)
 
     def formula(distribution, at):

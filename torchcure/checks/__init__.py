@@ -10,7 +10,6 @@ from torchcure.checks import (
     covariates,
     external,
     follow_up,
-    late_entry,
     life_tables,
     misfit,
     outcomes,
@@ -29,7 +28,7 @@ OF_ROWS: list[Callable[[Problem], Iterable[Warning]]] = [
     external.counts_past_the_horizon,
     life_tables.table_misses_the_rows,
     follow_up.short_follow_up,
-    late_entry.nothing_known_early,
+    follow_up.nothing_known_early,
     *outcomes.CHECKS,
 ]
 OF_FIT: list[Callable[[Problem, FitState], Iterable[Warning]]] = [

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchcure.exceptions import DataWarning
 from torchcure.frames.problem import Problem
-from torchcure.lifetables.hazard import Lives
-from torchcure.lifetables.link import Link, at_risk
+from torchcure.lifetables.link import Link, Lives, at_risk
 from torchcure.model.data import CureData, case_weights, entry_times, midpoint_times
 
 # Neighbouring units differ by 4 times or more, and a cohort seldom does from its population.

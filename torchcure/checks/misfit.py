@@ -6,7 +6,7 @@ from typing import Any
 
 from torchcure.checks.covariates import values_that_decide
 from torchcure.checks.misfit_cells import Cell, Cells, screened
-from torchcure.checks.misfit_levels import number
+from torchcure.checks.misfit_counts import number
 from torchcure.checks.priors import conflicting_prior, default_prior_decides
 from torchcure.exceptions import MisfitWarning
 from torchcure.formulas.design import Design

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure.checks.misfit_counts import Checked, count
-from torchcure.checks.misfit_levels import Split, number, quantiles, splits
+from torchcure.checks.misfit_counts import Checked, Split, count, number, quantiles, splits
 from torchcure.columns.reading import Array, Label
 from torchcure.frames.state import FitState
 from torchcure.imputation.covariates import with_values

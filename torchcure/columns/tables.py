@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcure._labels import refuse_reordered
+from torchcure._settings import refuse_reordered
 from torchcure.columns.file_formats import is_narrow
 
 

@@ -44,7 +44,7 @@ from torchcure.formulas.parsing import (
     suggested_ridge,
 )
 from torchcure.formulas.tree import MAX_COLUMNS, Budget, Node
-from torchcure.nn.scaling import residualizer
+from torchcure.nn.start import residualizer
 
 Terms = str | Iterable[Any] | None
 

@@ -13,13 +13,11 @@ from torchcure.empirical.curves import scaled_by_events
 from torchcure.empirical.follow_up import FollowUp, assess_follow_up
 from torchcure.formulas.learning import Sample
 from torchcure.formulas.parsing import Formula
-from torchcure.frames.external import joined
 from torchcure.frames.outcomes import ROLES, OutcomeColumns
 from torchcure.frames.priors import build_model, fixed_effects, read_priors
-from torchcure.frames.recipe import Recipe
-from torchcure.frames.request import Request
+from torchcure.frames.request import Recipe, Request
 from torchcure.frames.rounding import Rounding
-from torchcure.frames.schema import Schema, learn_schema
+from torchcure.frames.schema import Schema, joined, learn_schema
 from torchcure.frames.state import Census, FitState
 from torchcure.likelihood.target import check_compatible
 from torchcure.model.data import CureData

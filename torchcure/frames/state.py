@@ -10,7 +10,7 @@ from torchcure._records import expect, saved
 from torchcure.columns.tables import as_frame
 from torchcure.empirical.follow_up import FollowUp
 from torchcure.frames.priors import Priors, fixed_effects, priors_of
-from torchcure.frames.recipe import Recipe
+from torchcure.frames.request import Recipe
 from torchcure.frames.schema import Schema
 from torchcure.model.layout import PARTS
 from torchcure.posterior.run import Run

@@ -16,12 +16,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure.columns.reading import Array, BadRows, find_column, refuse_rows
 from torchcure.empirical.horizons import as_seen_at
 from torchcure.formulas.coding import coded_column
-from torchcure.frames.external import joined
-from torchcure.frames.schema import Schema
+from torchcure.frames.schema import Schema, joined
 from torchcure.imputation.covariates import (
     Covariate,
     Regression,

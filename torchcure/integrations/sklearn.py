@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcure._labels import refuse_reordered
 from torchcure._optional import require
-from torchcure._settings import check_choice
+from torchcure._settings import check_choice, refuse_reordered
 from torchcure._torch_settings import with_default_settings
 from torchcure.columns.reading import non_negative
 from torchcure.columns.tables import to_pandas
@@ -197,7 +196,9 @@ class CureEstimator(BaseEstimator):
         return params
 
     def set_params(self, **params: Any) -> Self:
-        """A `Spec` is frozen, so its fields are changed together, in a copy.
+        """Set parameters, including the spec's fields, such as `spec__knots`.
+
+        A `Spec` is frozen, so its fields are changed together, in a copy.
 
         Fields that make no valid `Spec` are kept as a dict. The error then comes from `fit`, where
         a search can give that setting its `error_score` and go on.
@@ -340,7 +341,7 @@ class _Curves:
         self._fit, self._frame, self._is_hazard = fit, frame, is_hazard
 
     def table(self, rows: slice, times: np.ndarray) -> np.ndarray:
-        """(rows, times)"""
+        """The functions' values for some rows, (rows, times)."""
         survival = _survival(self._fit, self._frame.iloc[rows], times)
         with np.errstate(divide="ignore"):
             return 0 - np.log(survival) if self._is_hazard else survival

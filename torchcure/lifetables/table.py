@@ -23,12 +23,12 @@ from torchcure.columns.reading import (
 )
 from torchcure.columns.tables import as_frame
 from torchcure.exceptions import DataWarning, warn
-from torchcure.lifetables.hazard import Rates
 from torchcure.lifetables.link import (
     OLDEST,
     PER_YEAR,
     Link,
     Population,
+    Rates,
     Stratum,
     Unit,
     described,

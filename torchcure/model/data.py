@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcure._labels import refuse_reordered
+from torchcure._settings import refuse_reordered
 from torchcure._torch_internals import is_traced as is_traced
 from torchcure._torch_internals import value_of
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure.likelihood.target import CureTarget
 from torchcure.model.data import CureData, case_weights, outcomes_of
 from torchcure.model.terms import Part

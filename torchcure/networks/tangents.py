@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure._torch_internals import pytree
 from torchcure.model.terms import Part
 

@@ -1,4 +1,4 @@
-"""Competing events on tensors."""
+"""Competing risks on tensors."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass

@@ -21,8 +21,14 @@ from torchcure.model.terms import Columns, Ridge, Term
 from torchcure.nn.distribution import CureDistribution
 from torchcure.nn.head import CureHead
 from torchcure.nn.recorded import begin_at, curve_at
-from torchcure.nn.scaling import moments, residualizer, subject_columns
-from torchcure.nn.start import choose_start, pooled, pooled_outcomes
+from torchcure.nn.start import (
+    choose_start,
+    moments,
+    pooled,
+    pooled_outcomes,
+    residualizer,
+    subject_columns,
+)
 
 Shrink = Literal["incidence", "latency", "both"] | None
 _OPTIONAL = ("residualizer", "is_reported")

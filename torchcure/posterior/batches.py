@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure.model.data import CureData
 from torchcure.nn.regression import PromotionTimeCure
 from torchcure.posterior.drawing import draw_runs

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure.inference.chains import overdispersed_starts
 from torchcure.inference.coordinates import Coordinates
 from torchcure.inference.draws import Trace

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure._records import saved
 from torchcure.inference.adaptation import dense_places
 from torchcure.inference.coordinates import Coordinates

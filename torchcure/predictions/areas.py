@@ -13,8 +13,7 @@ from torch import Tensor
 from torchcure.columns.reading import listed
 from torchcure.exceptions import DataWarning, warn
 from torchcure.frames.state import FitState
-from torchcure.lifetables.hazard import Background
-from torchcure.lifetables.link import PER_YEAR
+from torchcure.lifetables.link import PER_YEAR, Background
 from torchcure.nn import panels
 from torchcure.nn.distribution import Among
 from torchcure.predictions import discrete, integrals

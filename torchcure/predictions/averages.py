@@ -16,9 +16,16 @@ from torchcure.exceptions import DataWarning, warn
 from torchcure.nn.distribution import Among, CureDistribution, susceptible_share
 from torchcure.predictions import discrete, other_causes
 from torchcure.predictions.bad_rows import Faults
-from torchcure.predictions.cases import Axis, OwnTimes, Subjects, paired
+from torchcure.predictions.cases import (
+    Axis,
+    Histories,
+    OwnTimes,
+    Subjects,
+    first_spells,
+    has_column,
+    paired,
+)
 from torchcure.predictions.distributions import Waned, refuse_susceptible
-from torchcure.predictions.histories import Histories, first_spells, has_column
 from torchcure.predictions.imputed import as_cohorts
 from torchcure.predictions.query import Block, Formula, Prediction, Query
 

@@ -27,9 +27,8 @@ from torchcure.imputation.covariates import (
 from torchcure.imputation.pool import Mixture, PooledState
 from torchcure.nn.distribution import CureDistribution
 from torchcure.predictions.bad_rows import Faults, joined
-from torchcure.predictions.cases import FittedCause
+from torchcure.predictions.cases import FittedCause, has_column
 from torchcure.predictions.distributions import quickened
-from torchcure.predictions.histories import has_column
 
 _FILLS = 100
 # Columns by which `as_cohorts` speaks to the covariates' model.

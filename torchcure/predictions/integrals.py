@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchcure.columns.reading import Label
-from torchcure.lifetables.hazard import Background
+from torchcure.lifetables.link import Background
 from torchcure.model.baselines import Baseline
 from torchcure.nn import panels
 from torchcure.nn.distribution import Among, CureDistribution, curve_behind

@@ -16,8 +16,7 @@ from torch.nn.functional import pad
 
 from torchcure._settings import check_choice
 from torchcure.frames.state import FitState
-from torchcure.lifetables.hazard import Background
-from torchcure.lifetables.link import Link
+from torchcure.lifetables.link import Background, Link
 from torchcure.nn.distribution import Among
 from torchcure.posterior.representative import spread_draws
 from torchcure.predictions import discrete
@@ -73,7 +72,7 @@ def with_table(query: Query, all_causes: bool, asker: str = "all_causes=True") -
     elif outcomes.background is not None:
         remedy += f", as column {outcomes.background!r} has a rate only at each row's own time"
     else:
-        remedy += ", or for competing events use tc.fit_causes"
+        remedy += ", or for competing risks use tc.fit_causes"
     raise ValueError(f"{asker} needs a life table. {remedy}.")
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure._settings import check_choice, check_count, check_number
 from torchcure.columns.reading import Array, find_column, listed
 from torchcure.exceptions import DataWarning, warn
@@ -23,10 +23,9 @@ from torchcure.posterior.options import MAX_DRAW_BYTES
 from torchcure.posterior.representative import spread_draws
 from torchcure.predictions import cases, chunks, discrete
 from torchcure.predictions.bad_rows import Faults
-from torchcure.predictions.bands import BAND, band
-from torchcure.predictions.cases import Axis, Cases, Limit, OwnTimes, Subjects
+from torchcure.predictions.cases import Axis, Cases, Histories, Limit, OwnTimes, Subjects, histories
+from torchcure.predictions.chunks import BAND, band
 from torchcure.predictions.distributions import History
-from torchcure.predictions.histories import Histories, histories
 from torchcure.predictions.imputed import fitted_cause, simplest, variant_count
 from torchcure.predictions.options import Centre, Draws, Errors
 from torchcure.predictions.reach import warn_if_assumed, warn_if_past

@@ -32,7 +32,7 @@ from torchcure.model.spec import is_parametric
 from torchcure.posterior.options import make_generator
 from torchcure.predictions import other_causes
 from torchcure.predictions.averages import cohort_mean
-from torchcure.predictions.bands import BAND, band
+from torchcure.predictions.chunks import BAND, band
 from torchcure.predictions.query import Block, Query
 from torchcure.results.refit import blind_after, models_asked, refitted, rows_at
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchcure._torch_settings import with_default_settings
@@ -15,16 +16,101 @@ from torchcure.columns.tables import as_frame
 from torchcure.exceptions import ConvergenceWarning, DataWarning, warn
 from torchcure.frames.state import FitState
 from torchcure.imputation.pool import PooledState, as_fitted
-from torchcure.model.data import OUTCOMES, CureData, digest, has_digest, outcomes_of
+from torchcure.inference.mode import search_mode
+from torchcure.likelihood.target import CureTarget
+from torchcure.model.data import OUTCOMES, CureData, case_weights, digest, has_digest, outcomes_of
 from torchcure.model.spec import is_parametric
+from torchcure.nn.regression import PromotionTimeCure
 from torchcure.results import scores
 from torchcure.results.causes_fit import CausesFit, joint_query, states_of
 from torchcure.results.fit import Fit, state_of
-from torchcure.results.importance_sampling import reliable_k, smoothed_leave_one_out
-from torchcure.results.maximum_likelihood import maximum_log_likelihood
 from torchcure.terms.nets import NetColumns
 
+_SHORTEST_TAIL = 5
+# The estimate of k is shrunk towards 1/2, as if by so many more draws.
+_PRIOR_DRAWS = 10
+
+# What is left of the priors' precision. It keeps the search finite where the maximum is not.
+_PRIOR_SHARE = 1e-7
+_TOLERANCE = 1e-4
+# An intercept at which the latent distribution's own tail, and not the cured, makes any plateau.
+_FEW_CURED = 4.0
+
 _COLUMNS = ["elpd", "se", "difference", "difference_se", "parameters", "aic", "bic", "cure"]
+
+
+def smoothed_leave_one_out(log_likelihood: Tensor) -> tuple[Tensor, Tensor]:
+    """Each subject's log p(its outcome | the others') and Pareto k, from (draws, subjects).
+
+    The importance ratios are 1 / likelihood. The largest are replaced by the quantiles of a
+    generalized Pareto distribution that is fitted to them, and whose shape is k.
+    """
+    draws, lowest = len(log_likelihood), log_likelihood.amin(0)
+    count = min(math.ceil(min(draws / 5, 3 * math.sqrt(draws))), draws - 1)
+    ratios = (lowest - log_likelihood).exp()  # at most 1
+    largest = ratios.topk(count + 1, 0).values.flip(0)
+    cutoff, tail = largest[0], largest[1:]
+    smoothed, k = tail, torch.full_like(cutoff, math.inf)
+    if count >= _SHORTEST_TAIL:
+        k, scale = _generalized_pareto(tail - cutoff)
+        levels = (torch.arange(count, dtype=k.dtype, device=k.device)[:, None] + 0.5) / count
+        smoothed = (cutoff + scale * (-k * (-levels).log1p()).expm1() / k).clamp(max=1)
+        # There is nothing to fit if the draws agree, or if the ratios of all but a few underflow.
+        smoothed = smoothed.where(k.isfinite(), tail)
+        k = k.where(k.isfinite(), torch.where(cutoff > 0.01, 0.0, math.inf))
+    # A ratio times its likelihood is e^lowest, unless it was smoothed.
+    weighted = draws - count + (smoothed / tail).nan_to_num(1.0, 1.0).sum(0)
+    total = ratios.sum(0) + (smoothed - tail).sum(0)
+    return torch.where(lowest.isinf(), lowest, lowest + (weighted / total).log()), k
+
+
+def reliable_k(draws: int) -> float:
+    """The k above which so many draws are too few."""
+    return min(1 - 1 / math.log10(max(draws, 10)), 0.7)
+
+
+def _generalized_pareto(excess: Tensor) -> tuple[Tensor, Tensor]:
+    """Zhang and Stephens's (2009) estimate of the shape and scale, for each sorted column."""
+    count = len(excess)
+    points = 30 + int(math.sqrt(count))
+    places = torch.arange(points, dtype=excess.dtype, device=excess.device)[:, None] + 0.5
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    grid = 1 / excess[-1] + (1 - (points / places).sqrt()) / (3 * quartile)  # of −shape / scale
+    shapes = torch.stack([(-point * excess).log1p().mean(0) for point in grid])
+    profile = count * ((-grid / shapes).log() - shapes - 1)
+    best = (profile.softmax(0) * grid).sum(0)
+    shape = (-best * excess).log1p().mean(0)
+    return (count * shape + _PRIOR_DRAWS / 2) / (count + _PRIOR_DRAWS), -shape / best
+
+
+@torch.no_grad()
+def maximum_log_likelihood(state: FitState) -> float:
+    """The highest log-likelihood with no prior. A rounded event is on the scale of a density."""
+    model, rows = state.run.model, state.schema.read(state.rows(None))
+    target = CureTarget.of([model], [rows.to(state.run.device)])
+    target = replace(target, prior_precision=_PRIOR_SHARE * target.prior_precision)
+    points = [
+        search_mode(replace(target, start=start[None]), tolerance=_TOLERANCE).expansion.point
+        for start in _starts(model)
+    ]
+    highest = float(target.log_likelihood(torch.cat(points, 1)).nan_to_num(-math.inf).max())
+    own = rows[: len(rows) - len(state.schema.external or ())]
+    events = float(case_weights(own)[own.event].sum())
+    return highest - events * math.log(state.schema.outcomes.step or 1.0)
+
+
+def _starts(model: PromotionTimeCure) -> list[Tensor]:
+    """The posterior mode, and with cure, a start on the way to any maximum that has none."""
+    mode = model.vector()
+    if model.spec.family == "none":
+        return [mode]
+    other = torch.zeros_like(mode)
+    at = model.layout.split(other)
+    at.incidence[0] = _FEW_CURED
+    # Each of many latent causes has that much less of the hazard.
+    log_rate = -_FEW_CURED if model.spec.family == "promotion" else 0.0
+    at.baseline.copy_(mode.new_tensor(model.head.baseline.initial(log_rate)))
+    return [mode, other]
 
 
 @with_default_settings

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchcure.predictions import averages, other_causes
-from torchcure.predictions.histories import first_spells
+from torchcure.predictions.cases import first_spells
 from torchcure.predictions.query import Query
 
 _MOST_ROWS = 10_000

@@ -17,7 +17,7 @@ from torchcure.model.terms import Term
 from torchcure.nn.regression import coefficients_of
 from torchcure.posterior.options import derive_seed
 from torchcure.posterior.run import Run
-from torchcure.predictions.bands import BAND, band
+from torchcure.predictions.chunks import BAND, band
 from torchcure.terms.base import Band, TermDraws
 
 

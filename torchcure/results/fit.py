@@ -33,7 +33,7 @@ from torchcure.results import effects, scores, summary
 from torchcure.results.arviz import to_inference_data
 from torchcure.results.backtest import backtest
 from torchcure.results.fitted import Fitted
-from torchcure.results.sensitivity import cure_sensitivity
+from torchcure.results.refit import cure_sensitivity
 from torchcure.results.table import table
 
 
@@ -668,6 +668,6 @@ class Fit(Fitted):
 def state_of(fit: Fit) -> FitState:
     """The record behind a fit, for the rest of the package. It is no part of the API."""
     if not isinstance(fit, Fit):
-        hint = " For competing events, pass one cause's: causes.fits[cause]." * hasattr(fit, "fits")
+        hint = " For competing risks, pass one cause's: causes.fits[cause]." * hasattr(fit, "fits")
         raise TypeError(f"Expected a Fit; got {type(fit).__name__}.{hint}")
     return fit._state

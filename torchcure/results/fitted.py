@@ -1,4 +1,4 @@
-"""What a fit of one event and a fit of competing events have in common."""
+"""What a fit of one event and a fit of competing risks have in common."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace

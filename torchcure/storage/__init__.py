@@ -3,7 +3,6 @@
 # Importing these registers their records.
 import torchcure.nn.saving
 import torchcure.storage.records  # noqa: F401
-from torchcure.storage.container import File
-from torchcure.storage.file import read, write
+from torchcure.storage.file import File, read, write
 
 __all__ = ["File", "read", "write"]

@@ -11,8 +11,7 @@ from torchcure.frames.outcomes import OutcomeColumns
 from torchcure.frames.schema import Schema
 from torchcure.frames.status import Status
 from torchcure.inference.draws import Trace
-from torchcure.lifetables.hazard import Rates
-from torchcure.lifetables.link import OLDEST, Link, Population
+from torchcure.lifetables.link import OLDEST, Link, Population, Rates
 from torchcure.model import terms
 from torchcure.model.data import CureData
 from torchcure.model.spec import Spec

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure._settings import check_choice, check_count
 from torchcure.columns.reading import Array, factorized, find_column, kind_of, listed, refuse_rows
 from torchcure.exceptions import (
@@ -18,7 +18,7 @@ from torchcure.exceptions import (
     MisfitWarning,
     warn,
 )
-from torchcure.frames.recipe import refit
+from torchcure.frames.request import refit
 from torchcure.validation.evaluation import blamed
 from torchcure.validation.fits import Assessment, Model
 

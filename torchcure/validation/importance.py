@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
-from torchcure._progress import progress_bar
+from torchcure._console import progress_bar
 from torchcure._settings import check_choice, check_count, check_number
 from torchcure.columns.reading import Array, find_columns, listed
 from torchcure.frames.state import FitState

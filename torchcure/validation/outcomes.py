@@ -27,7 +27,7 @@ class Status(NamedTuple):
         weight: Each subject's own weight, scaled to a sum of 1.
         case: That weight over the chance of being uncensored if the event came by then, or else 0.
         control: The same for those known not to have had it, by a competing event or by none.
-        competing: The part of `control` that is of competing events.
+        competing: The part of `control` that is of competing risks.
         uncensored: The chance of being uncensored until just before the subject's own time.
         order: Integers that rise with the time of exit. An event precedes a censoring at its time.
     """
