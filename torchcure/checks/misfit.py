@@ -40,7 +40,7 @@ def curves_miss_the_data(problem: Problem, state: FitState) -> Iterator[Warning]
         "at visits, which time=(lower, upper) reads as intervals."
     )
     yield MisfitWarning(
-        f"The fitted curves miss the data, most at {cells.described(cells.worst(), state)}. "
+        f"The fitted curves miss the data, most for {cells.described(cells.worst(), state)}. "
         f"{advice} fit.check() and tc.plots.check(fit) show more."
     )
 

@@ -233,7 +233,8 @@ class _Report:
         yield {
             "text": "No data show what happens after follow-up, so every cure fraction rests on an "
             f"assumption. Each line above is a refit{spline}, by Laplace approximation. The "
-            "horizon is the time by which events end, or from which they are extrapolated."
+            "horizon is the time by which events end, or from which they are extrapolated. The "
+            "forecast tail assumes no plateau, so it understates cure where the data do reach one."
         }
 
     def _sensitivity(self, fit: Any, state: FitState) -> pd.DataFrame:
