@@ -15,10 +15,14 @@ from tests.test_routes import assert_same
 
 # The routes are small, and a GPU can pay only with many rows.
 TIMED_ROWS = (10_000, 1_000_000)
+DECOMPOSITIONS = (torch.linalg.eigh, torch.linalg.svd, torch.linalg.qr)
 
 
 class CpuRandomNumbers(TorchFunctionMode):
-    """Makes each random draw on the CPU. A GPU's own stream would give other draws for one seed."""
+    """Makes random draws, and the decompositions that shape them, on the CPU.
+
+    A GPU has its own random stream, and may give an eigenvector the other sign.
+    """
 
     def __init__(self):
         super().__init__()
@@ -26,6 +30,9 @@ class CpuRandomNumbers(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
+        if function in DECOMPOSITIONS and not args[0].is_cpu:
+            parts = function(args[0].cpu(), *args[1:], **kwargs)
+            return type(parts)([part.to(args[0].device) for part in parts])
         generator = kwargs.get("generator")
         if generator is None or generator.device.type == "cpu":
             return function(*args, **kwargs)

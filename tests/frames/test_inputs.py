@@ -10,7 +10,6 @@ from pandas.testing import assert_frame_equal
 
 import torchcure as tc
 from torchcure.results.fit import state_of
-from torchcure.terms.groups import GroupColumns
 
 
 def mode(fit):
@@ -184,12 +183,12 @@ def test_causes_that_look_alike_are_named(trial):
 
 
 @pytest.mark.parametrize("new", [7, "7.0", " 007", "s7", "S 007", "Zu\u0308rich"])
-def test_a_known_group_in_another_spelling_is_no_new_group(new):
-    rows = pd.DataFrame({"g": ["007", "S007", "Z\u00fcrich", "1.05"]})
-    group = GroupColumns.learn(("g",), None, rows, rows)
-    assert (group.matrix(pd.DataFrame({"g": ["070", "1.5"]})) < 0).all()
+def test_a_known_group_in_another_spelling_is_no_new_group(new, trial, quick_fit):
+    data = trial.assign(g=["007", "S007", "Z\u00fcrich", "1.05"] * 50)
+    fit = quick_fit(data, incidence="w1 + w2 + (1 | g)")
+    assert (fit.design_matrices(data[:2].assign(g=["070", "1.5"]))[0][:, -1] < 0).all()
     with pytest.raises(ValueError, match="would be taken for a new group"):
-        group.matrix(pd.DataFrame({"g": [new]}))
+        fit.design_matrices(data[:1].assign(g=[new]))
 
 
 def test_a_random_slope_needs_a_level_to_pivot_about(trial, quick_fit):
@@ -206,7 +205,7 @@ def test_the_three_doors_show_their_keywords():
         inspect.signature(x).parameters for x in (tc.fit, tc.fit_many, tc.fit_causes)
     )
     assert list(one.values())[1:] == list(many.values())[1:]
-    assert one.keys() ^ causes.keys() == {"event", "background", "external", "cause", "censored"}
+    assert one.keys() ^ causes.keys() == {"event", "background", "cause", "censored"}
     assert all(re.search(rf"\b{name}[:,]", tc.fit.__doc__) for name in list(one)[1:])
 
 

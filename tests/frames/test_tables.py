@@ -125,7 +125,7 @@ sys.modules["pyarrow"] = None
 import polars as pl, torchcure as tc
 data = pl.DataFrame(tc.simulation.simulate(200, seed=1).to_dict("list"))
 data = data.with_columns(arm=pl.col("w2").cast(int).cast(str).cast(pl.Enum(["1", "0"])))
-print(tc.fit(data, time="time", event="event", incidence="arm", method="laplace"))
+print(tc.fit(data, time="time", event="event", incidence="arm", method="laplace").summary())
 """
     assert "arm[T.0]" in python("-c", script)
 

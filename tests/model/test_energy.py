@@ -18,19 +18,19 @@ def no_barrier(monkeypatch):
 
 
 @torch.no_grad()
-def gaps(model, data, change=lambda frame: frame):
+def gaps(model, data, change=lambda coordinates: coordinates):
     """The energy plus the log density of (u, log τ), at random points. It must be constant."""
     target = CureTarget.of([model], [data])
-    frame = change(search_mode(target, tolerance=1e-3).frame)
-    kernel = BlockKernel(target, frame)
-    u = torch.randn(1, 6, frame.b.shape[-1]).double()
-    log_tau = frame.log_tau + torch.randn(1, 6, len(target.penalties)).double()
-    at = frame.position(u, log_tau)
+    coordinates = change(search_mode(target, tolerance=1e-3).coordinates)
+    kernel = BlockKernel(target, coordinates)
+    u = torch.randn(1, 6, coordinates.b.shape[-1]).double()
+    log_tau = coordinates.log_tau + torch.randn(1, 6, len(target.penalties)).double()
+    at = coordinates.position(u, log_tau)
     energy = potential(kernel.smoothing, at, kernel.log_density(at.w)).flatten()
 
     def log_jacobian(chain):
         def w(u):
-            return frame.position(u[None, None], log_tau[:, chain, None]).w.flatten()
+            return coordinates.position(u[None, None], log_tau[:, chain, None]).w.flatten()
 
         return torch.autograd.functional.jacobian(w, u[0, chain]).slogdet().logabsdet
 
@@ -38,7 +38,7 @@ def gaps(model, data, change=lambda frame: frame):
     expected = model.log_posterior(data, tau.squeeze(-1), at.w[0])
     for penalty, weight in zip(target.penalties, tau.T, strict=True):
         # The density of log τ, with δ integrated out.
-        nu, a, b = penalty.law
+        nu, a, b = penalty.hyperprior
         expected += nu / 2 * weight.log() - (a + nu / 2) * (b + nu / 2 * weight).log()
     total = energy + expected + torch.stack([log_jacobian(chain) for chain in range(6)])
     return total - total[0]
@@ -59,24 +59,24 @@ def test_with_every_kind_of_term(termed):
 @torch.no_grad()
 def test_the_force_is_the_energys_slope_with_every_kind_of_term(termed):
     target = CureTarget.of(*([part] for part in termed))
-    frame = search_mode(target, tolerance=1e-3).frame
-    kernel, size = BlockKernel(target, frame), frame.b.shape[-1]
-    x = torch.cat([torch.randn(1, 1, size).double(), frame.log_tau + 0.5], -1)
+    coordinates = search_mode(target, tolerance=1e-3).coordinates
+    kernel, size = BlockKernel(target, coordinates), coordinates.b.shape[-1]
+    x = torch.cat([torch.randn(1, 1, size).double(), coordinates.log_tau + 0.5], -1)
 
     def energy(x):
-        at = frame.position(x[..., :size], x[..., size:])
+        at = coordinates.position(x[..., :size], x[..., size:])
         return potential(kernel.smoothing, at, kernel.log_density(at.w))
 
     shifts = 1e-5 * torch.eye(x.shape[-1]).double()
-    at = frame.position(x[..., :size], x[..., size:])
-    force = Force(target, frame, torch.float64)(at, target.gradient(at.w))
+    at = coordinates.position(x[..., :size], x[..., size:])
+    force = Force(target, coordinates, torch.float64)(at, target.gradient(at.w))
     assert_close(force, (energy(x - shifts) - energy(x + shifts)).mT / 2e-5, atol=1e-5, rtol=1e-5)
-    assert_close(frame.locate(at.w, at.log_tau)[0], x[..., :size])
+    assert_close(coordinates.locate(at.w, at.log_tau)[0], x[..., :size])
 
 
 def test_a_basis_that_leaves_the_penalty_undiagonalised_is_caught(make_data):
-    def sheared(frame: Coordinates):
-        return frame._replace(basis=frame.basis + 0.1 * frame.basis.roll(1, 1))
+    def sheared(coordinates: Coordinates):
+        return coordinates._replace(basis=coordinates.basis + 0.1 * coordinates.basis.roll(1, 1))
 
     data = make_data(80)
     assert gaps(PromotionTimeCure.from_data(data), data, sheared).abs().max() > 0.01

@@ -69,10 +69,10 @@ def test_an_iteration_stays_on_the_device(trial, spec, extras):
     with PretendDevice() as device:
         data, generator = rows(trial, *extras).to("cuda"), torch.Generator("cuda")
         target = CureTarget.of([tc.PromotionTimeCure.from_data(data, spec)], [data])
-        frame = search_mode(target, tau=10.0, tolerance=1e3).frame
+        coordinates = search_mode(target, tau=10.0, tolerance=1e3).coordinates
         for name in ("block", "univariate"):
-            kernel = KERNELS[name](target, frame)
-            state = kernel.start(*overdispersed_starts(target, frame, 3, generator))
+            kernel = KERNELS[name](target, coordinates)
+            state = kernel.start(*overdispersed_starts(target, coordinates, 3, generator))
             state, tuning = kernel.warm_up(state, 0, generator, lambda: None)
             device.reads.clear()
             with Operations() as used:

@@ -88,7 +88,7 @@ def test_laplace_is_close(e1684, reference, tail):
 def test_the_papers_specification_warns_on_e1684(e1684):
     terms = "scale(age) + ifn + sex"
     with pytest.warns(tc.ConvergenceWarning, match=r"ridge.*default Spec\(\)"):
-        tc.fit(e1684, incidence=terms, latency=terms, spec=tc.Spec.paper(), **OUTCOMES)
+        tc.fit(e1684, incidence=terms, latency=terms, spec=tc.Spec.paper(), draws=160, **OUTCOMES)
 
 
 def test_the_mixture_model_is_near_smcure(e1684):

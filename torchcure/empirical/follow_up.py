@@ -119,21 +119,28 @@ def assess_follow_up(
     rows, tables = scaled_by_events(outcomes_of(data)), lives
     data, lives = _in_order(rows, tables)
     report = _measure(data, lives)
-    if strata:
-        # A stratum that only shares the shape of a cohort with a plateau is no news.
-        half = 0.0 if report.looks_short else _late_share(data, lives, 0.5)
-        limits = {_LATE: _LATE_SHARE_LIMIT, 0.5: max(_HALF_SHARE_LIMIT, half)}
-        short = (x for x, mask in strata.items() if _is_short(*_rows(rows, tables, mask), limits))
-        report = replace(report, short_strata=tuple(short))
-    if report.short_strata or not report.looks_short:
+    if report.looks_short and _rests_on_one_event(data, lives, report):
+        report = replace(report, rests_on_one_event=True)
+        # That event would make its own stratum look short too.
+        strata = {name: mask & ~_is_last_event(rows) for name, mask in (strata or {}).items()}
+    if not strata:
         return report
+    # A stratum that only shares the shape of a cohort with a plateau is no news.
+    half = 0.0 if report.looks_short else _late_share(data, lives, 0.5)
+    limits = {_LATE: _LATE_SHARE_LIMIT, 0.5: max(_HALF_SHARE_LIMIT, half)}
+    short = tuple(x for x, mask in strata.items() if _is_short(*_rows(rows, tables, mask), limits))
+    return replace(report, short_strata=short, rests_on_one_event=False) if short else report
+
+
+def _rests_on_one_event(data: CureData, lives: Expected | None, report: FollowUp) -> bool:
+    """Whether one last event alone breaks a plateau that enough subjects reached."""
     is_last = _is_last_event(data)
-    is_straggler = (
+    return (
         subjects_among(data, is_last) < 1 + ROUNDING
         and report.followed_past_last_event < WITNESSES
         and subjects_among(data, midpoint_times(data) > _span(data)[1]) > WITNESSES + ROUNDING
+        and _levels_off(data, lives, ~is_last)
     )
-    return replace(report, rests_on_one_event=is_straggler and _levels_off(data, lives, ~is_last))
 
 
 def _is_short(data: CureData, lives: Expected | None, limits: dict[float, float]) -> bool:

@@ -284,6 +284,8 @@ def _whitening(precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # On a unit diagonal the eigenvalues do not depend on the covariates' units.
     diagonal = precision.diagonal(dim1=-2, dim2=-1).abs().unsqueeze(-1)
     scale = torch.where(diagonal > 1e-100, diagonal, 1.0).sqrt()
+    # Uncoupled coefficients would tie at 1, and rounding would then choose their eigenvectors.
+    scale = scale * (1 + 1e-6 * torch.ones_like(scale).cumsum(-2))
     values, vectors = torch.linalg.eigh(precision / scale / scale.mT)
     roots = values.abs().clamp(min=_LEAST_EIGENVALUE).sqrt().unsqueeze(-2)
     return (vectors / roots / scale).mT, vectors * roots * scale, values[..., 0] > 0

@@ -276,7 +276,7 @@ class CureEstimator(BaseEstimator):
 
         Example:
             >>> [float(curve(5)) for curve in estimator.predict_cumulative_hazard_function(X[:2])]
-            [0.48, 0.22]
+            [0.5, 0.2]
         """
         return self._functions(X, return_array, is_hazard=True)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from torchcure._torch_internals import pytree
 from torchcure.model.data import as_rows
 from torchcure.nn.distribution import CureDistribution, curve_behind, time_grid
 from torchcure.nn.log_prob import checked

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcure._torch_internals import is_traced
+from torchcure._torch_internals import is_traced, value_of
 from torchcure.model.baselines import Baseline
 from torchcure.model.numerics import LOG2_E, product
 
@@ -189,7 +189,4 @@ def _widening(first: float, growth: float, last: float) -> list[float]:
 
 def _is_none(mask: Tensor) -> bool:
     """Whether a mask is known to be false throughout, so that work can be skipped."""
-    try:
-        return mask.is_cpu and not is_traced() and not mask.any()
-    except RuntimeError:  # Under vmap there is no value to read.
-        return False
+    return mask.is_cpu and value_of(mask.any()) is False

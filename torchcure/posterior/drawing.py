@@ -61,7 +61,9 @@ def draw_runs(
     digests = [digest(data) for data in datasets]
     search, target = mode_and_target(target or CureTarget.of(models, datasets), _MODE_TOLERANCE)
     _check_finite([search.decrement, *search.coordinates], datasets)
-    generator = make_generator(target.start.device, plan.seed, outcome_key(datasets, target.group))
+    baselines = (model.head.baseline for model in models)
+    seen = [x.tail.seen(data, x.horizon) for x, data in zip(baselines, datasets, strict=True)]
+    generator = make_generator(target.start.device, plan.seed, outcome_key(seen, target.group))
     coordinates, dtype = search.coordinates, DTYPES[plan.dtype]
     tuning: dict[str, Tensor] = {}
     if plan.method == "laplace":
