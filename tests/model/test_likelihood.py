@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchcure.likelihood import accelerator, rows, sparse
+from torchcure.likelihood import accelerator, sparse
 from torchcure.likelihood.autograd import AutogradLikelihood
 from torchcure.likelihood.coreset import merged
 from torchcure.likelihood.target import CureTarget
@@ -75,11 +75,11 @@ def test_intervals(exact_spec, make_data, extras):
     assert_matches_autograd(exact_spec, [make_data(60, *extras)])
 
 
-def test_a_block_that_is_cut_to_suit_the_cache(make_data, monkeypatch):
-    monkeypatch.setattr(rows, "_VALUES_IN_CACHE", 1)
-    monkeypatch.setattr(rows, "_LEAST_PIECE", 16)
+def test_rows_that_are_laid_out_by_chain(make_data, monkeypatch):
     monkeypatch.setitem(sparse._WIDEST, "cpu", 1_000)
-    assert_matches_autograd(Spec(), [make_data(60, "entry", "weights"), make_data(40)])
+    assert_matches_autograd(
+        Spec(), [make_data(60, "entry", "weights", "upper", "background"), make_data(40)]
+    )
 
 
 def test_every_kind_of_term_over_several_blocks(termed, monkeypatch):

@@ -18,13 +18,11 @@ from torch.nn.functional import softplus
 from torch.nn.utils.rnn import pad_sequence
 
 from torchcure.likelihood.points import SortedRows
-from torchcure.likelihood.sparse import Bags, SparseMatrix, Window, few_columns
+from torchcure.likelihood.sparse import Bags, SparseMatrix, Window, few_columns, tall_product
 from torchcure.likelihood.tables import Slopes, Tables
 from torchcure.model.families import Family
 from torchcure.model.numerics import LOG2_E
 from torchcure.model.terms import Columns
-
-_VALUES_IN_CACHE, _LEAST_PIECE = 2**15, 2_048
 
 
 class Intervals(NamedTuple):
@@ -117,8 +115,9 @@ class Predictor(NamedTuple):
         groups = SparseMatrix.of(levels, slopes, effects) if levels.shape[-1] else None
         return cls(dense, groups, offsets.sum(-1, keepdim=True) if offsets.shape[-1] else None)
 
-    def times(self, coefficients: Tensor, effects: Tensor, factor: float = 1.0) -> Tensor:
-        total = self.dense.bmm(coefficients if factor == 1 else coefficients * factor)
+    def times(self, coefficients: Tensor, effects: Tensor, factor: float, by_chain: bool) -> Tensor:
+        scaled = coefficients if factor == 1 else coefficients * factor
+        total = tall_product(self.dense, scaled, by_chain)
         if self.groups is not None:
             total.add_(self.groups.times(effects), alpha=factor)
         return total if self.offset is None else total.add_(self.offset, alpha=factor)
@@ -160,9 +159,6 @@ class Block(NamedTuple):
 
     def value(self, family: Family, at: Tables) -> Tensor:
         """The sum of the terms, (D, C), in float64, which the accept step needs at large n."""
-        size = max(_VALUES_IN_CACHE // at.beta.shape[-1], _LEAST_PIECE)
-        if (pieces := self._pieces(size)) is not None:
-            return torch.stack([piece.value(family, at) for piece in pieces]).sum(0)
         eta, risk, latent = self._predictors(at)
         latent.clamp_(min=0)
         others = [
@@ -198,27 +194,13 @@ class Block(NamedTuple):
         by.add("gamma", self.z.dense.mT.bmm(by_log_risk))
         return [by_ for part, by_ in ((self.x, by_eta), (self.z, by_log_risk)) if part.groups]
 
-    def _pieces(self, size: int) -> "list[Block] | None":
-        """A large block of plain rows, cut so that a CPU's cache holds a piece's temporaries."""
-        window, count = self.to_rows, self.x.dense.shape[1]
-        is_plain = not (self.events or self.x.groups or self.z.groups)
-        if not (is_plain and isinstance(window, Window) and window.dense.is_cpu and count > size):
-            return None
-
-        def piece(rows: slice) -> "Block":
-            def cut(x: Any) -> Any:
-                return x if x is None or x.ndim == 0 else x[:, rows]
-
-            x, z = (Predictor(cut(part.dense), None, cut(part.offset)) for part in self[:2])
-            to_rows = window._replace(dense=cut(window.dense))
-            return Block(x, z, cut(self.event), cut(self.weight), to_rows, [])
-
-        return [piece(slice(first, first + size)) for first in range(0, count, size)]
-
     def _predictors(self, at: Tables) -> tuple[Tensor, Tensor, Tensor]:
         """η, the risk and Λ, each (D, n, C)."""
-        risk = self.z.times(at.gamma, at.effects, LOG2_E).exp2_()
-        return self.x.times(at.beta, at.effects), risk, self.to_rows.times(at.totals).mul_(risk)
+        is_dense = isinstance(self.to_rows, Window) and not (self.x.groups or self.z.groups)
+        by_chain = is_dense and at.beta.dtype == torch.float64
+        risk = self.z.times(at.gamma, at.effects, LOG2_E, by_chain).exp2_()
+        latent = self.to_rows.times(at.totals, by_chain).mul_(risk)
+        return self.x.times(at.beta, at.effects, 1.0, by_chain), risk, latent
 
     def _weigh_(self, terms: Tensor) -> Tensor:
         return terms if self.weight is None else terms.mul_(self.weight)

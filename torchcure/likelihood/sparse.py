@@ -80,8 +80,8 @@ class Window(NamedTuple):
         dense = values.new_zeros((*values.shape[:2], last + 1 - first))
         return cls(dense.scatter_add_(-1, columns - first, values), first, width)
 
-    def times(self, table: Tensor) -> Tensor:
-        return self.dense.bmm(table.narrow(1, self.first, self.dense.shape[-1]))
+    def times(self, table: Tensor, by_chain: bool) -> Tensor:
+        return tall_product(self.dense, table.narrow(1, self.first, self.dense.shape[-1]), by_chain)
 
     def transposed_times(self, rows: Tensor) -> Tensor:
         after = self.width - self.first - self.dense.shape[-1]
@@ -94,11 +94,19 @@ class Bags(NamedTuple):
     forward: SparseMatrix
     backward: SparseMatrix
 
-    def times(self, table: Tensor) -> Tensor:
+    def times(self, table: Tensor, by_chain: bool) -> Tensor:
         return self.forward.times(table)
 
     def transposed_times(self, rows: Tensor) -> Tensor:
         return self.backward.times(rows)
+
+
+def tall_product(rows: Tensor, table: Tensor, by_chain: bool) -> Tensor:
+    """(D, n, k) times (D, k, C). With `by_chain`, each chain's values lie together in memory.
+
+    In float64 that product takes half the time. It pays only if all that meets it is laid out so.
+    """
+    return table.mT.bmm(rows.mT).mT if by_chain else rows.bmm(table)
 
 
 def few_columns(columns: Tensor, values: Tensor, width: int) -> Window | Bags:
