@@ -1,6 +1,6 @@
 """The coverage of 95% bands for cumulative incidence and years lost, with times in whole months.
 
-A registry has a life table, and a loan book two competing events. The data and the true values are
+A registry has a life table, and a loan book two competing risks. The data and the true values are
 worked out here, with no code from the package.
 """
 

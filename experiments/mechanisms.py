@@ -25,7 +25,7 @@ from experiments.size import cohort
 
 TRIAL = "scale(age) + ifn + sex"
 # Cohorts whose first run does not converge with every covariate in both parts.
-BENT = ("mgus", "ova", "pharmacoSmoking", "stagec")
+BENT = ("colon", "mgus", "pbc", "Pbc3")
 # What to replace, and with what, to switch a mechanism off.
 SWITCHES = {
     "hand-derived gradient": ("likelihood.target.is_accelerated", lambda _: False),

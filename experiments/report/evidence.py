@@ -15,7 +15,7 @@ def smooth_truths(model: str) -> pd.DataFrame:
 def forecasts() -> str:
     table = read("forecasts")
     columns = {"Forecast": "{method}", "Mean error": "{error:.2f}", "CRPS": "{crps:.3f}"}
-    columns |= {"95% bands hold": "{coverage:.0%}", "Their width": "{width:.2f}"}
+    columns |= {"95% intervals cover": "{coverage:.0%}", "Their width": "{width:.2f}"}
     size = f"That is {table['cuts'].max()} cuts of {table['cohorts'].max()} cohorts."
     return f"{markdown(table, columns)}\n\n{size}"
 
@@ -153,7 +153,7 @@ def wide_features() -> str:
         f"On {span(table['columns'], ',')} columns, its held-out concordance less that of a "
         f"cross-validated ridge Cox model is {span(table['gap'], '+.3f')}. On the widest, "
         f"{widest['converged']:.0%} of the fits converged. On embeddings of simulated notes its "
-        f"bands hold {text['coverage']:.0f}% of the true cure probabilities."
+        f"intervals cover {text['coverage']:.0f}% of the true cure probabilities."
     )
 
 

@@ -11,7 +11,9 @@ _RESAMPLES = 10_000
 
 
 def _rounds(name: str) -> pd.DataFrame:
-    return read(name).eval("rate = ess / seconds\ntail_rate = tail / seconds")
+    """Each round's rate by the lesser of its bulk and tail ESS, and by the bulk's alone."""
+    table = read(name).eval("bulk_rate = ess / seconds")
+    return table.assign(rate=table[["ess", "tail"]].min(axis=1) / table["seconds"])
 
 
 def _medians(name: str) -> pd.DataFrame:
@@ -24,11 +26,11 @@ def _advantage(rounds: pd.DataFrame, peer: str) -> dict[str, float]:
     ours, theirs = (rates["rate", name].to_numpy() for name in ("torchcure", peer))
     picks = np.random.default_rng(0).integers(len(ours), size=(_RESAMPLES, len(ours)))
     low, high = np.quantile(np.median(ours[picks], 1) / np.median(theirs[picks], 1), [0.05, 0.95])
-    tails = rates["tail_rate"].median()
+    bulk = rates["bulk_rate"].median()
     figures = {"ratio": np.median(ours) / np.median(theirs), "low": low, "high": high}
     return figures | {
         "ours": np.median(ours),
-        "tail": tails["torchcure"] / tails[peer],
+        "bulk": bulk["torchcure"] / bulk[peer],
         "best": np.median(ours) / theirs.max(),
     }
 
@@ -55,15 +57,15 @@ def headlines() -> str:
     return (
         f"- **Speed:** on e1684, {first.ratio:.0f} times the effective draws a second of "
         f"{first.peer}, the strongest peer,\n  and {second.ratio:.0f} times those of "
-        f"{second.peer}, on one thread. In the tails it is {first.tail:.0f} and "
-        f"{second.tail:.0f} times.\n- **Size:** a million rows with 20 covariates take "
+        f"{second.peer}, on one thread. That counts the lesser of bulk and tail effective draws."
+        "\n- **Size:** a million rows with 20 covariates take "
         f"{seconds['mcmc']:.0f} s by MCMC, and {seconds['laplace']:.0f} s by Laplace.\n"
         "- **Calibration:** in the paper's simulations with long follow-up, 95% intervals cover "
         f"{span(long_follow_up()['cv95'])}%.\n"
-        "- **Forecasts:** on real cohorts cut short, 95% bands hold what came next "
-        f"{held['forecast']:.0%} of the time.\n  Those of the best parametric model hold it "
+        "- **Forecasts:** on real cohorts cut short, 95% intervals cover what came next "
+        f"{held['forecast']:.0%} of the time.\n  Those of the best parametric model cover it "
         f"{held['parametric']:.0%} of the time.\n"
-        "- **Networks:** on smooth truths, 95% bands hold "
+        "- **Networks:** on smooth truths, 95% intervals cover "
         f"{smooth_truths('net')['coverage'].mean():.0f}% of the true cure probabilities."
     )
 
@@ -72,7 +74,7 @@ def speed() -> str:
     table = pd.concat([_advantages(), _advantages("terms_speed")])
     columns = {"Data": "{data}", "Our ESS/s": "{ours:,.0f}", "Peer": "{peer}"}
     columns |= {"Ratio (90% interval)": "{ratio:.0f} ({low:.0f}–{high:.0f})"}
-    return markdown(table, columns | {"In tail ESS": "{tail:.0f}", "To its best": "{best:.0f}"})
+    return markdown(table, columns | {"In bulk ESS": "{bulk:.0f}", "To its best": "{best:.0f}"})
 
 
 def sharing() -> str:
@@ -166,3 +168,33 @@ def head_step() -> str:
     table = table.rename(columns="n{}".format).reset_index()
     sizes = {f"{int(name[1:]):,}": f"{{{name}:.2f}}" for name in table.columns[1:]}
     return markdown(table, {"Rows a batch": "{encoder}"} | sizes)
+
+
+def mechanisms() -> str:
+    table = read("mechanisms").pivot(index=["mechanism", "data", "seed"], columns="state")
+    off, on = (table.xs(state, axis=1, level="state").astype(float) for state in ("off", "on"))
+    ratios = (off / on)[["seconds", "ess"]].groupby(["mechanism", "data"]).median().reset_index()
+    columns = {"Without the": "{mechanism}", "Data": "{data}", "Time": "{seconds:.2f}"}
+    return markdown(ratios, columns | {"Least ESS": "{ess:.2f}"})
+
+
+def predictions() -> str:
+    table = read("prediction_speed")
+    table["kind"] = np.where(table["point"], "point", "band")
+    columns = {"Fit": "{model}", "Call": "`{call}`", "Result": "{kind}", "Times": "{times}"}
+    columns |= {"µs a row": "{plain_us:.3g}", "With `survived`": "{survived_us:.3g}"}
+    return markdown(table, {name: form.replace(".3g", ",.1f") for name, form in columns.items()})
+
+
+def parametric_speed() -> str:
+    every, *single = (table := read("parametric_speed")).itertuples()
+    ratios = (table["seconds"] / table["lifelines_seconds"]).dropna()
+    return (
+        f"Laplace fits of {len(single)} models take {span(ratios, '.2f')} times as long as "
+        f"those of lifelines.\nAll 21 models and their comparison take {every.seconds:.0f} s."
+    )
+
+
+def imputation_speed() -> str:
+    columns = {"Rows": "{rows:,}", "Method": "{method}", "Seconds": "{seconds:.1f}"}
+    return markdown(read("imputation_speed"), columns | {"Peak GB": "{peak_gb:.2f}"})
