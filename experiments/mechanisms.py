@@ -36,7 +36,7 @@ SWITCHES = {
 }
 # It may use only what every release offers.
 _WORKER = f"""
-import json, resource, sys, time, torch, torchcure as tc
+import json, sys, time, torch, torchcure as tc
 torch.set_num_threads(1)
 data = tc.datasets.load_e1684()
 options = dict(time="time", event="event", incidence={TRIAL!r}, latency={TRIAL!r}, progress=False)
@@ -46,8 +46,7 @@ for seed in map(int, sys.argv[1:]):
     fit = tc.fit(data, **options, seed=seed)
     seconds = time.perf_counter() - start
     least = fit.summary()[["ess_bulk", "ess_tail"]].min().min()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps(dict(seed=seed, seconds=seconds, ess=least, peak=peak)))
+    print(json.dumps(dict(seed=seed, seconds=seconds, ess=least)))
 """
 
 

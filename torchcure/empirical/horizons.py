@@ -47,7 +47,7 @@ _NARROWEST = 1e-6
 def horizon_candidates(data: CureData, has_steps: bool) -> Reach:
     """The candidate times for a tail's horizon.
 
-    The candidates for a horizon. Every row has weight, and some event comes after time 0.
+    Every row has weight, and some event comes after time 0.
     """
     time, last = data.time.double(), exit_times(data).double()
     counted = data.event & (last > 0)

@@ -82,7 +82,7 @@ class AcceleratedLikelihood:
         return cast
 
     def without_floor(self) -> "AcceleratedLikelihood":
-        """The same without the quadrature's floor, which is a third of a small fit's gradient."""
+        """The same without the quadrature's floor, which is much of a small fit's gradient."""
         bare = copy.copy(self)
         bare.nodes = self.nodes._replace(floor=None)
         return bare
