@@ -174,7 +174,7 @@ def mechanisms() -> str:
     table = read("mechanisms").pivot(index=["mechanism", "data", "seed"], columns="state")
     off, on = (table.xs(state, axis=1, level="state").astype(float) for state in ("off", "on"))
     ratios = (off / on)[["seconds", "ess"]].groupby(["mechanism", "data"]).median().reset_index()
-    columns = {"Without the": "{mechanism}", "Data": "{data}", "Time": "{seconds:.2f}"}
+    columns = {"Switched off": "{mechanism}", "Data": "{data}", "Time": "{seconds:.2f}"}
     return markdown(ratios, columns | {"Least ESS": "{ess:.2f}"})
 
 

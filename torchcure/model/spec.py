@@ -30,8 +30,8 @@ _TAIL_OPTIONS = {
     field.name: name for name, x in TAILS.items() for field in fields(x) if field.default is None
 }
 # The fields that only a spline or its pieces read.
-_OF_SPLINES = ("knots", "spacing", "monotone", "time_scale", "bins", "penalty_order", "ridge")
-_OF_SPLINES += ("level_sd", "nu", "a", "b")  # type: ignore[assignment]
+_OF_SPLINES = ["knots", "spacing", "monotone", "time_scale", "bins", "penalty_order", "ridge"]
+_OF_SPLINES += ["level_sd", "nu", "a", "b"]
 _POSITIVE = ("nu", "a", "b", "level_sd", "incidence_sd", "latency_sd")
 
 

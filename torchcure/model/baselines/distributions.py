@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ _GAMMA_COST = 30  # A gradient takes the incomplete gamma function three times.
 class LocationScale(Parametric):
     """log T = μ + σW, for a standard variable W. The parameters are μ, log σ and any others."""
 
-    prior_sds: tuple[float, ...] = (_LOCATION_SD, _SHAPE_SD)  # type: ignore[misc]
+    prior_sds: ClassVar[tuple[float, ...]] = (_LOCATION_SD, _SHAPE_SD)
     is_usually_accelerated = True
 
     @abstractmethod
@@ -128,7 +129,7 @@ class LogLogistic(LocationScale, name="loglogistic"):
 class LogNormal(LocationScale, name="lognormal"):
     """log T is normal, with mean `meanlog` and standard deviation `sdlog`."""
 
-    names: tuple[str, ...] = ("meanlog", "sdlog")  # type: ignore[misc]
+    names: ClassVar[tuple[str, ...]] = ("meanlog", "sdlog")
 
     def standard(self, w: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
         cumulative = -log_ndtr(-w)
