@@ -144,7 +144,7 @@ class GeneralizedGamma(LogNormal, name="gengamma"):
     """Prentice's form: the log-normal at Q = 0, the Weibull at Q = 1 and the gamma at Q = σ."""
 
     names = ("mu", "sigma", "Q")
-    prior_sds = (_LOCATION_SD, _SHAPE_SD, 2.0)  # type: ignore[misc]
+    prior_sds = (_LOCATION_SD, _SHAPE_SD, 2.0)
     row_cost = _GAMMA_COST
 
     def standard(self, w: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
