@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchcure._settings import check_count
 from torchcure._torch_settings import with_default_settings
@@ -18,6 +19,7 @@ from torchcure.results.fitted import Fitted, model_of
 from torchcure.validation.curves import calibration_curve, net_benefit
 from torchcure.validation.evaluation import COLUMNS
 from torchcure.validation.fits import Assessment
+from torchcure.validation.metrics import ranks_of
 from torchcure.validation.outcomes import Outcomes
 
 _BARS, _BARS_HEIGHT = 40, 0.12
@@ -149,9 +151,11 @@ def _in_groups(
 
 def _grouped(predicted: Array, weights: Array, groups: int) -> Array:
     """Each row's group, by the share of the weight that lies below the middle of its ties."""
-    tied = pd.Series(weights).groupby(predicted).sum()
+    # Equal rows can get predictions that differ in their last digits, and these share a rank.
+    places = ranks_of(torch.tensor(predicted))
+    tied = np.bincount(places, weights)
     below = (tied.cumsum() - tied / 2) / (tied.sum() or 1.0)
-    return np.floor(groups * below.reindex(predicted).to_numpy())
+    return np.floor(groups * below[places])
 
 
 def _histogram(ax: Axes, values: Array, weights: Array) -> None:
