@@ -231,9 +231,11 @@ def test_the_keyword_compile_is_accepted_and_changes_nothing(trial, quick_fit):
 
 
 def test_chains_that_do_not_converge_are_run_again_by_the_leapfrog_kernel(tmp_path, capsys):
-    # A small group that left early: only the sum of its effects on cure and on timing is known.
-    data = tc.simulation.simulate(200, seed=2).assign(rare=lambda f: f.index < 20)
-    cut = data["rare"] & (data["time"] > 6)
+    # Small groups that left early: only the sum of each one's effects on cure and timing is known.
+    # With one such group the first run converges for half of all seeds, and so there are three.
+    data = tc.simulation.simulate(400, seed=2)
+    data["rare"] = ["b"] * 15 + ["c"] * 15 + ["d"] * 15 + ["a"] * 355
+    cut = (data["rare"] != "a") & (data["time"] > 6)
     data.loc[cut, ["time", "event"]] = 6.0, 0
     model = MODEL | {"incidence": "rare", "latency": "rare", "chains": 16}
     with pytest.warns(tc.ConvergenceWarning):
