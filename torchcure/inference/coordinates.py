@@ -287,6 +287,8 @@ def _whitening(precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # Uncoupled coefficients would tie at 1, and rounding would then choose their eigenvectors.
     scale = scale * (1 + 1e-6 * torch.ones_like(scale).cumsum(-2))
     values, vectors = torch.linalg.eigh(precision / scale / scale.mT)
+    # Each of them is now its own eigenvector, whose sign rounding would still choose.
+    vectors = torch.where(vectors.amin(-2, keepdim=True) < 1e-9 - 1, -vectors, vectors)
     roots = values.abs().clamp(min=_LEAST_EIGENVALUE).sqrt().unsqueeze(-2)
     return (vectors / roots / scale).mT, vectors * roots * scale, values[..., 0] > 0
 
