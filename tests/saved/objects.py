@@ -173,7 +173,10 @@ def ask_fit(fit):
         yield f"draws of {name}", draws[0, -1].flatten()[:8]
         part, _, term = name.partition(":")
         if term and not term.startswith(("sd(", "strata(")):
-            yield f"effects of {name}", fit.effects(term, part)[:3]
+            # The answers were saved under pandas 2, where [:3] cuts an index of floats by label.
+            effects = fit.effects(term, part)
+            rows = effects.loc if effects.index.dtype.kind == "f" else effects.iloc
+            yield f"effects of {name}", rows[:3]
 
 
 def ask_distribution(law):
