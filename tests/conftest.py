@@ -148,3 +148,10 @@ def fit_loans(loans):
 @pytest.fixture(scope="session")
 def causes(fit_loans):
     return fit_loans()
+
+
+@pytest.fixture
+def seeded_torch():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from hypothesis import settings
 from hypothesis import strategies as st
 
 from torchcure.formulas.learning import Sample, learn_design, read_terms
@@ -50,16 +49,6 @@ def formulas(factors):
         factors,
         lambda inner: st.builds(str.format, st.sampled_from(forms), inner, inner),
         max_leaves=4,
-    )
-
-
-def seeded(examples):
-    return settings(
-        max_examples=examples,
-        derandomize=True,
-        database=None,
-        deadline=None,
-        report_multiple_bugs=False,
     )
 
 

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torchcure as tc
-from tests.frames.formula_cases import LISTED, ROWS, formulas, learn, seeded
+from tests.frames.formula_cases import LISTED, ROWS, formulas, learn
+from tests.public.seeding import seeded
 
 OWN = [
     *("x.clip(0)", "np.tanh(x)", "pd.cut(x, [-9, 0, 9])", "g.isin(['a'])", "I(x > limit)"),

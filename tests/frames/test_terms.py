@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 from sklearn.linear_model import Ridge
 
-from tests.frames.formula_cases import seeded
 from tests.frames.term_cases import EVERY, ROWS, WIDE, features, read
+from tests.public.seeding import seeded
 
 
 def names(formula, rows=ROWS, **scope):

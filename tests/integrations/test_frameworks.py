@@ -26,10 +26,8 @@ GRID = torch.tensor([0.0, 1e-3, 0.7, 3.0, 9.0, 100.0, torch.inf])
 
 
 @pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
+def seeded(seeded_torch):
+    """Every test here starts from the same initial weights."""
 
 
 def trained_head(spec=None):

@@ -26,10 +26,8 @@ SPECS = {
 
 
 @pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
+def seeded(seeded_torch):
+    """Every test here starts from the same initial weights."""
 
 
 @pytest.fixture(params=SPECS)

@@ -27,10 +27,8 @@ QUICK = {"method": "laplace", "draws": 20, "seed": 0, "progress": False}
 
 
 @pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
+def seeded(seeded_torch):
+    """Every test here starts from the same initial weights."""
 
 
 def headed(*layers):

@@ -10,7 +10,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchcure as tc
-from tests.frames.formula_cases import LISTED, ROWS, formulas, learn, seeded
+from tests.frames.formula_cases import LISTED, ROWS, formulas, learn
+from tests.public.seeding import seeded
 from tests.storage.altering import FORMAT_1, File
 from torchcure._records import decode, encode
 from torchcure.formulas import user_code

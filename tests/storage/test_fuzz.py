@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchcure as tc
-from tests.frames.formula_cases import seeded
+from tests.public.seeding import seeded
 from tests.saved.samples import fits_in, read_rows
 from tests.storage.altering import File
 from torchcure.storage.file import FORMAT

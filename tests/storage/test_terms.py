@@ -11,8 +11,8 @@ from pandas.testing import assert_frame_equal
 from torch.testing import assert_close
 
 import torchcure as tc
-from tests.frames.formula_cases import seeded
 from tests.frames.term_cases import EVERY, ROWS, WIDE, features
+from tests.public.seeding import seeded
 from tests.storage.altering import File
 from tests.storage.test_design_records import altered
 
