@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchcure._settings import check_count
 from torchcure._torch_settings import with_default_settings
@@ -152,7 +151,7 @@ def _in_groups(
 def _grouped(predicted: Array, weights: Array, groups: int) -> Array:
     """Each row's group, by the share of the weight that lies below the middle of its ties."""
     # Equal rows can get predictions that differ in their last digits, and these share a rank.
-    places = ranks_of(torch.tensor(predicted))
+    places = ranks_of(predicted)
     tied = np.bincount(places, weights)
     below = (tied.cumsum() - tied / 2) / (tied.sum() or 1.0)
     return np.floor(groups * below[places])

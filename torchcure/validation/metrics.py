@@ -38,13 +38,13 @@ def concordance(status: Status, risk: Tensor) -> Tensor:
             total = total - _ordered_pairs(status.case, status.competing, status.order, ranks)
         return total
 
-    ranks = ranks_of(risk)
+    ranks = ranks_of(risk.numpy())
     return pairs(ranks) / (2 * pairs(np.zeros_like(ranks)))  # If all tie, every pair counts half.
 
 
 def auc(status: Status, risk: Tensor) -> Tensor:
     """How often a case has a higher risk than a control."""
-    pairs = _pairs(status.case, status.control, ranks_of(risk))
+    pairs = _pairs(status.case, status.control, ranks_of(risk.numpy()))
     return pairs / (status.case.sum() * status.control.sum())
 
 
@@ -134,9 +134,9 @@ def regression(status: Status, x: Tensor) -> Tensor:
     return coefficients * status.weight.sum() * math.nan
 
 
-def ranks_of(risk: Tensor) -> Ranks:
+def ranks_of(risk: NDArray[np.float64]) -> Ranks:
     """Each risk's place among the distinct ones."""
-    values, places = np.unique(risk.numpy(), return_inverse=True)
+    values, places = np.unique(risk, return_inverse=True)
     return np.append(0, np.cumsum(np.diff(values) > _TIED * values[1:]))[places]
 
 
